@@ -1,0 +1,116 @@
+"""Small numerical pieces that stay finite, with finite gradients, at singular points."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+# Accelerators round the inputs of a product to 8 or 11 bits unless told otherwise.
+matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+
+LOG_2PI = 1.8378770664093453
+# Below this, some 1,400 standard deviations out, float32 rounding of a log weight changes it by 10%.
+LEAST_LOG_WEIGHT = -1e6
+
+
+def epsilon() -> float:
+    return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def largest_value() -> float:
+    """Beyond this a state has blown up: a sum of its squares would overflow."""
+    return 1e15 if jnp.result_type(float) == jnp.float32 else 1e150
+
+
+def safe_sqrt(x: Array) -> Array:
+    """The square root, with slope 0 at 0."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+
+def safe_divide(a: Array | float, b: Array) -> Array:
+    """a / b, and 0 where b is 0."""
+    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+
+
+def symmetric(matrix: Array) -> Array:
+    return (matrix + matrix.mT) / 2
+
+
+def gram(rows: Array) -> Array:
+    """rows @ rows.T, which is positive semi-definite by construction."""
+    return symmetric(matmul(rows, rows.mT))
+
+
+def nearest_to_zero(samples: Array) -> Array:
+    """The point of the samples' range that is nearest 0, along the last axis.
+
+    Subtracting it takes a large common offset out of a sum, and unlike a mean no outlier can move it away.
+    """
+    samples = lax.stop_gradient(samples)
+    return jnp.clip(0, samples.min(-1, keepdims=True), samples.max(-1, keepdims=True))
+
+
+def weighted_moments(states: Array, weights: Array) -> tuple[Array, Array]:
+    """The mean, and deviations whose Gram matrix is the covariance."""
+    origin = nearest_to_zero(states)
+    shift = jnp.sum((states - origin) * weights[None], -1, keepdims=True)
+    return (origin + shift)[:, 0], (states - origin - shift) * safe_sqrt(weights)[None]
+
+
+@jax.jit
+def psd_cholesky(cov: Array) -> Array:
+    """A lower-triangular L with L @ L.T = cov, for a singular cov too. Null directions get a zero column."""
+    size = len(cov)
+    index = jnp.arange(size)
+
+    def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
+        null = rest[j, j] <= epsilon() * cov[j, j]
+        column = jnp.where(null | (index < j), 0, rest[j] * lax.rsqrt(jnp.where(null, 1, rest[j, j])))
+        return rest - jnp.outer(column, column), column
+
+    return lax.scan(eliminate, symmetric(cov), index, unroll=size <= 4)[1].T
+
+
+def masked_covariance(cov: Array, keep: Array) -> Array:
+    """The covariance of the kept entries, with independent unit entries standing in for the others."""
+    return jnp.where(keep[:, None] & keep[None], cov, jnp.eye(len(cov)))
+
+
+def whitener(cov: Array, keep: Array) -> tuple[Array, Array]:
+    """W and c such that the kept entries r of a N(0, cov) vector have log density c - |W r|^2 / 2."""
+    root = psd_cholesky(masked_covariance(cov, keep))
+    inverse = jax.scipy.linalg.solve_triangular(root, jnp.diag(keep.astype(cov.dtype)), lower=True)
+    return inverse, -jnp.log(jnp.diag(root)).sum() - LOG_2PI / 2 * keep.sum()
+
+
+def with_jitter(cov: Array) -> Array:
+    """Lift the diagonal by a rounding error, so that a smooth kernel's matrix can be inverted."""
+    return cov + 4 * len(cov) * epsilon() * jnp.diag(jnp.diag(cov))
+
+
+def wrap(angle: Array, period: Array | None) -> Array:
+    """Bring each entry within half a period of 0. A period of 0 leaves it alone."""
+    return angle if period is None else angle - period * jnp.round(safe_divide(angle, period))
+
+
+@jax.custom_jvp
+def _substitute_tangent(value: Array, source: Array) -> Array:
+    return value
+
+
+@_substitute_tangent.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return _substitute_tangent(*primals), tangents[1]
+
+
+def with_derivative_of(value: Array, source: Array) -> Array:
+    """`value`, differentiated as `source` is. Where nothing is differentiated, XLA drops `source`."""
+    return _substitute_tangent(lax.stop_gradient(value), source)
+
+
+def push(ring: Array, newest: Any) -> Array:
+    """Put `newest` first along the leading axis, and drop the last entry."""
+    return jnp.concatenate([jnp.asarray(newest, ring.dtype)[None], ring[:-1]])

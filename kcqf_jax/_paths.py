@@ -1,0 +1,72 @@
+"""Trajectories of the prior, advanced one row at a time (the first loop of Algorithm 1)."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ._draws import Draws
+from ._numerics import largest_value, wrap
+from ._system import System
+from .noise import Noise
+
+
+class Paths(NamedTuple):
+    draws: Draws
+    states: Array  # (n, samples)
+    alive: Array  # (samples,): has never blown up
+    process_memory: Any
+    error_memory: Any
+
+
+def begin(system: System, errors: Noise | None, draws: Draws) -> Paths:
+    """Draw x_0. `errors` is the measurement noise to draw along with each trajectory, if any."""
+    first = draws.fold(0)
+    states = first.fold(0).sample(system.model.initial)
+    return Paths(
+        draws.fold(1),
+        states,
+        jnp.ones(draws.count, bool),
+        system.process_noise.begin(first.fold(1)),
+        None if errors is None else errors.begin(first.fold(2)),
+    )
+
+
+def advance(
+    system: System, errors: Noise | None, paths: Paths, row: Array, u: Any
+) -> tuple[Paths, Array, Array | None]:
+    """The paths one row on, with that row's process noise and measurement errors."""
+    process_memory, noise = system.process_noise.advance(paths.process_memory, paths.draws.fold(2 * row), row)
+    error_memory, error = None, None
+    if errors is not None:
+        error_memory, error = errors.advance(paths.error_memory, paths.draws.fold(2 * row + 1), row)
+    states, sound = system.propagate(paths.states, noise, row, u)
+    return Paths(paths.draws, states, paths.alive & sound, process_memory, error_memory), noise, error
+
+
+def _all_errors(system: System) -> Noise | None:
+    return None if system.noise_depends else system.measurement_noise
+
+
+def begin_measured(system: System, draws: Draws) -> Paths:
+    return begin(system, _all_errors(system), draws)
+
+
+def advance_measured(system: System, paths: Paths, row: Array, u: Any) -> tuple[Paths, Array]:
+    """The paths one row on, and their noisy readings, (channels, samples). A blown-up one reads NaN."""
+    paths, _, error = advance(system, _all_errors(system), paths, row, u)
+    predicted = system.predict(paths.states, row, u)
+    if error is not None:
+        period = system.measurement_noise.period
+        readings = wrap(predicted + error, None if period is None else period[:, None])
+    else:
+
+        def read(predicted: Array, seed: Array) -> Array:
+            law, origin = system.reading_law(predicted, row, u)
+            key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+            return wrap(origin + law.sample(key).reshape(-1), law.period)
+
+        seeds = paths.draws.fold(2 * row + 1).each(jax.random.key_data)
+        readings = jax.vmap(read, in_axes=-1, out_axes=-1)(predicted, seeds)
+    return paths, jnp.where(paths.alive[None] & (predicted < largest_value()), readings, jnp.nan)

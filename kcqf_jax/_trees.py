@@ -1,0 +1,79 @@
+"""Pytree helpers."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def updated(module: T, **changes: Any) -> T:
+    """A copy of a module with some fields changed, static ones too. Its `__init__` is not run again."""
+    copy = object.__new__(type(module))
+    for field in dataclasses.fields(module):  # pyright: ignore[reportArgumentType]
+        object.__setattr__(copy, field.name, changes.get(field.name, getattr(module, field.name)))
+    return copy
+
+
+def as_pytree(name: str, function: Any) -> Callable[..., Any]:
+    """Make a plain function static, so that whatever holds it can be an argument of `jax.jit`."""
+    if not callable(function):
+        raise TypeError(f"{name} must be a function or a callable module, but got {function!r}.")
+    return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function
+
+
+def take(tree: T, index: Any) -> T:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def detached(tree: T) -> T:
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
+
+
+def pad_rows(tree: T, size: int) -> T:
+    """Lengthen the leading axis to `size` by repeating the last entry."""
+
+    def pad(leaf: Array) -> Array:
+        missing = size - len(leaf)
+        return jnp.concatenate([leaf, jnp.repeat(leaf[-1:], missing, axis=0)]) if missing else leaf
+
+    return jax.tree.map(pad, tree)
+
+
+def even_blocks(total: int, largest: int) -> tuple[int, int]:
+    """The number and the size of the fewest equal blocks, of at most `largest`, that cover `total`."""
+    number = -(-total // max(largest, 1))
+    return number, -(-total // number)
+
+
+def scan_in_blocks(
+    function: Callable[[Any, Any], tuple[Any, Any]], carry: Any, tree: Any, largest: int
+) -> Any:
+    """The outputs of a scan over equal blocks of the leading axis, joined. The last block is padded."""
+    total = len(jax.tree.leaves(tree)[0])
+    number, size = even_blocks(total, largest)
+    if number == 1:
+        return function(carry, tree)[1]
+    blocks = jax.tree.map(lambda a: a.reshape(number, size, *a.shape[1:]), pad_rows(tree, number * size))
+    results = lax.scan(function, carry, blocks)[1]
+    return jax.tree.map(lambda a: a.reshape(number * size, *a.shape[2:])[:total], results)
+
+
+def map_in_blocks(function: Callable[[Any], Any], tree: Any, largest: int) -> Any:
+    """Apply a batched function block by block. Unlike `lax.map`, a remainder is not compiled again."""
+    return scan_in_blocks(lambda _, block: (None, function(block)), None, tree, largest)
+
+
+def block_elements() -> int:
+    """How many values to work on at once: a CPU wants them in its cache, an accelerator wants many."""
+    return 2**20 if jax.default_backend() == "cpu" else 2**26
+
+
+def recomputed(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For use in a loop: the backward pass computes this again, and stores only what went into it."""
+    return jax.checkpoint(function, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]

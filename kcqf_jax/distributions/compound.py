@@ -1,0 +1,136 @@
+"""Distributions made from others: mixtures and angles."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._checks import positive, require
+from .._numerics import einsum, psd_cholesky, wrap
+from .base import Distribution
+from .foreign import as_distribution
+
+
+def _log_mix(log_terms: Array, weights: Array) -> Array:
+    """log(weights @ exp(log_terms)), with a finite gradient where every term is impossible."""
+    counts = (weights != 0) & (log_terms != -jnp.inf)
+    terms = jnp.where(counts, log_terms + jnp.log(jnp.where(counts, weights, 1)), -jnp.inf)
+    return jnp.where(counts.any(), jax.nn.logsumexp(jnp.where(counts.any(), terms, 0)), -jnp.inf)
+
+
+class Mixture(Distribution):
+    """Component i, with a probability in proportion to `weights[i]`."""
+
+    weights: Array
+    components: tuple[Distribution, ...]
+
+    def __init__(self, weights: ArrayLike, components: Sequence[Any]) -> None:
+        shares = positive("weights", weights, or_zero=True)
+        require("weights", weights, lambda w: w.sum() > 0, "not all zero")
+        self.components = tuple(as_distribution("components", c) for c in components)
+        shapes = [c.shape for c in self.components]
+        if shares.shape != (len(shapes),) or len(set(shapes)) != 1:
+            raise ValueError(
+                "A Mixture needs one weight for each component, and components of one shape, but weights "
+                f"has shape {shares.shape} and the components have shapes {shapes}."
+            )
+        if any(c.period is not None for c in self.components):
+            raise ValueError("components must not be Wrapped. Wrap the mixture: kx.Wrapped(kx.Mixture(...)).")
+        self.weights = shares
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.components[0].shape
+
+    @property
+    def has_density(self) -> bool:
+        return all(c.has_density for c in self.components)
+
+    @property
+    def has_variance(self) -> bool:
+        return all(c.has_variance for c in self.components)
+
+    @property
+    def probabilities(self) -> Array:
+        return self.weights / self.weights.sum()
+
+    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
+        keys = jax.random.split(key, len(self.components) + 1)
+        choice = jax.random.categorical(keys[-1], jnp.log(jax.lax.stop_gradient(self.weights)), shape=shape)
+        draws = [c.sample(keys[i], shape) for i, c in enumerate(self.components)]
+        choice = jnp.broadcast_to(choice.reshape(shape + (1,) * len(self.shape)), shape + self.shape)
+        return jnp.where(self.weights.sum() > 0, jax.lax.select_n(choice, *draws), jnp.nan)
+
+    def moments(self) -> tuple[Array, Array]:
+        means, roots = (jnp.stack(m) for m in zip(*(c.moments() for c in self.components), strict=True))
+        mean = einsum("c,ci->i", self.probabilities, means)
+        spread = jnp.concatenate([roots, (means - mean)[..., None]], axis=-1)
+        return mean, psd_cholesky(einsum("c,cik,cjk->ij", self.probabilities, spread, spread))
+
+    def marginal_log_prob(self, value: Array, read: Array) -> Array:
+        terms = jnp.stack([c.marginal_log_prob(value, read) for c in self.components])
+        return _log_mix(terms, self.probabilities)
+
+
+class Wrapped(Distribution):
+    """Noise on an angle: `base`, wrapped round a circle.
+
+    `channels` lists the angles of a vector; by default every channel is one. For degrees, `period=360`.
+    """
+
+    base: Distribution
+    periods: Array
+
+    def __init__(
+        self, base: Any, *, channels: Sequence[int] | None = None, period: ArrayLike = 2 * math.pi
+    ) -> None:
+        self.base = as_distribution("base", base)
+        every = range(self.base.size)
+        chosen = list(every if channels is None else channels)
+        if not set(chosen) <= set(every):
+            raise ValueError(f"channels must be among {list(every)}, but got {chosen}.")
+        self.periods = jnp.where(np.isin(every, chosen), positive("period", period, max_rank=0), 0)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.base.shape
+
+    @property
+    def independent(self) -> bool:
+        return self.base.independent
+
+    @property
+    def has_density(self) -> bool:
+        return self.base.has_density
+
+    @property
+    def has_variance(self) -> bool:
+        return self.base.has_variance
+
+    @property
+    def period(self) -> Array:
+        return jax.lax.stop_gradient(self.periods)
+
+    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
+        return wrap(self.base.sample(key, shape), self.period.reshape(self.shape))
+
+    def moments(self) -> tuple[Array, Array]:
+        return self.base.moments()
+
+    def channel_log_prob(self, value: Array, channel: Array | int) -> Array:
+        period, centre = self.period[channel], self.moments()[0][channel]
+        nearest = centre + wrap(value - centre, period)
+        # One turn either way covers a standard deviation of up to a third of the circle.
+        turns = [self.base.channel_log_prob(nearest + turn * period, channel) for turn in (0, -1, 1)]
+        return _log_mix(jnp.stack(turns), jnp.where((jnp.arange(3) == 0) | (period > 0), 1.0, 0.0))
+
+    def marginal_log_prob(self, value: Array, read: Array) -> Array:
+        if self.independent:
+            return super().marginal_log_prob(value, read)
+        centre = self.moments()[0]
+        return self.base.marginal_log_prob(centre + wrap(value - centre, self.period), read)

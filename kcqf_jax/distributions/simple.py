@@ -1,0 +1,222 @@
+"""The standard families. Vector parameters give independent channels, but for `Normal(cov=)`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy import special, stats
+from jax.typing import ArrayLike
+
+from .._checks import is_traced, parameter, positive, require, require_covariance
+from .._numerics import gram, matmul, psd_cholesky, safe_sqrt, whitener
+from .base import Distribution
+
+
+def _same_shape(**parameters: Array) -> list[Array]:
+    if len({p.shape for p in parameters.values()} - {()}) > 1:
+        shapes = ", ".join(f"{name} has shape {p.shape}" for name, p in parameters.items())
+        raise ValueError(f"Parameters must be scalars or vectors of one length, but {shapes}.")
+    return list(jnp.broadcast_arrays(*parameters.values()))
+
+
+def _at(values: Array, channel: Array | int) -> Array:
+    return values.reshape(()) if values.size == 1 else values[channel]
+
+
+def _diagonal_moments(mean: Array, std: Array) -> tuple[Array, Array]:
+    return mean.reshape(-1), jnp.diag(std.reshape(-1))
+
+
+def _checked_root(cov: ArrayLike) -> Array:
+    matrix = parameter("cov", cov, max_rank=2)
+    if matrix.ndim == 0:
+        return safe_sqrt(positive("cov", cov, or_zero=True))
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"cov must be a square matrix, but has shape {matrix.shape}. A diagonal is var=.")
+    require_covariance("cov", cov)
+    root = psd_cholesky(matrix)
+    if not is_traced(cov):
+        return root
+    std = jnp.sqrt(jax.lax.stop_gradient(jnp.diag(matrix)))
+    return root + jnp.where(jnp.all(jnp.abs(gram(root) - matrix) <= 1e-2 * jnp.outer(std, std)), 0, jnp.nan)
+
+
+class Normal(Distribution):
+    """A Gaussian. Give exactly one of `var`, `std` and `cov`; each may be zero or singular.
+
+    `scale` holds the standard deviations, or the lower Cholesky factor of `cov`.
+    """
+
+    loc: Array
+    scale: Array
+
+    def __init__(
+        self,
+        mean: ArrayLike = 0.0,
+        *,
+        var: ArrayLike | None = None,
+        std: ArrayLike | None = None,
+        cov: ArrayLike | None = None,
+    ) -> None:
+        given = [name for name, value in (("var", var), ("std", std), ("cov", cov)) if value is not None]
+        if len(given) != 1:
+            raise TypeError(f"Normal takes exactly one of var=, std= and cov=, but got {given or 'none'}.")
+        loc = parameter("mean", mean)
+        if cov is not None:
+            scale = _checked_root(cov)
+        elif parameter(given[0], std if var is None else var, max_rank=2).ndim == 2:
+            raise ValueError(f"{given[0]} must be a scalar or a vector, but got a matrix. A matrix is cov=.")
+        elif var is not None:
+            scale = safe_sqrt(positive("var (a variance)", var, or_zero=True))
+        else:
+            scale = positive("std", std, or_zero=True)
+        self.loc, spread = _same_shape(mean=loc, **{given[0]: scale[0] if scale.ndim == 2 else scale})
+        self.scale = scale if scale.ndim == 2 else spread
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.loc.shape
+
+    @property
+    def independent(self) -> bool:
+        return self.scale.ndim < 2 or self.size == 1
+
+    @property
+    def gaussian(self) -> bool:
+        return True
+
+    @property
+    def has_density(self) -> bool:
+        if is_traced(self.scale):
+            return True
+        scale = np.asarray(self.scale)
+        return bool(np.all(np.diag(scale) if scale.ndim == 2 else scale))
+
+    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
+        unit = jax.random.normal(key, shape + self.shape)
+        return self.loc + (matmul(unit, self.scale.T) if self.scale.ndim == 2 else self.scale * unit)
+
+    def moments(self) -> tuple[Array, Array]:
+        return (self.loc, self.scale) if self.scale.ndim == 2 else _diagonal_moments(self.loc, self.scale)
+
+    def channel_log_prob(self, value: Array, channel: Array | int) -> Array:
+        std = self.std if self.scale.ndim == 2 else self.scale
+        loc, std = _at(self.loc, channel), _at(std, channel)
+        # Standardising first keeps a tiny or huge std from being squared.
+        return stats.norm.logpdf((value - loc) / std) - jnp.log(std)
+
+    def marginal_log_prob(self, value: Array, read: Array) -> Array:
+        if self.independent:
+            return super().marginal_log_prob(value, read)
+        whiten, constant = whitener(self.cov, read)
+        return constant - jnp.sum(matmul(whiten, value - self.loc) ** 2) / 2
+
+
+class _Independent(Distribution):
+    """A family whose parameters all have the shape of a draw."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return jax.tree.leaves(self)[0].shape
+
+    @property
+    def independent(self) -> bool:
+        return True
+
+
+class Uniform(_Independent):
+    """Uniform on [low, high]."""
+
+    low: Array
+    high: Array
+
+    def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
+        self.low, top = _same_shape(low=parameter("low", low), high=parameter("high", high))
+        if not is_traced((low, high)):
+            require("high - low", np.subtract(high, low), lambda width: width > 0, "positive")
+        self.high = jnp.where(top > self.low, top, jnp.nan)
+
+    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
+        return self.low + (self.high - self.low) * jax.random.uniform(key, shape + self.shape)
+
+    def moments(self) -> tuple[Array, Array]:
+        return _diagonal_moments((self.low + self.high) / 2, (self.high - self.low) / 12**0.5)
+
+    def channel_log_prob(self, value: Array, channel: Array | int) -> Array:
+        return stats.uniform.logpdf(value, _at(self.low, channel), _at(self.high - self.low, channel))
+
+
+class Laplace(_Independent):
+    """The double exponential law, with variance 2 scale^2."""
+
+    loc: Array
+    scale: Array
+
+    def __init__(self, loc: ArrayLike, scale: ArrayLike) -> None:
+        self.loc, self.scale = _same_shape(loc=parameter("loc", loc), scale=positive("scale", scale))
+
+    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
+        return self.loc + self.scale * jax.random.laplace(key, shape + self.shape)
+
+    def moments(self) -> tuple[Array, Array]:
+        return _diagonal_moments(self.loc, 2**0.5 * self.scale)
+
+    def channel_log_prob(self, value: Array, channel: Array | int) -> Array:
+        return stats.laplace.logpdf(value, _at(self.loc, channel), _at(self.scale, channel))
+
+
+class StudentT(_Independent):
+    """Student's t. With df <= 2 it has no variance, and `scale` stands in where a spread is needed."""
+
+    df: Array
+    loc: Array
+    scale: Array
+
+    def __init__(self, df: ArrayLike, loc: ArrayLike, scale: ArrayLike) -> None:
+        self.df, self.loc, self.scale = _same_shape(
+            df=positive("df", df), loc=parameter("loc", loc), scale=positive("scale", scale)
+        )
+
+    @property
+    def has_variance(self) -> bool:
+        return is_traced(self.df) or bool(np.all(np.asarray(self.df) > 2))
+
+    @property
+    def var(self) -> Array:
+        return jnp.where(self.df > 2, super().var, jnp.inf)
+
+    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
+        return self.loc + self.scale * jax.random.t(key, self.df, shape + self.shape)
+
+    def moments(self) -> tuple[Array, Array]:
+        excess = jnp.where(self.df > 2, self.df - 2, self.df)
+        return _diagonal_moments(self.loc, self.scale * jnp.sqrt(self.df / excess))
+
+    def channel_log_prob(self, value: Array, channel: Array | int) -> Array:
+        df, loc, scale = (_at(p, channel) for p in (self.df, self.loc, self.scale))
+        # On a CPU log(1 + z) is several times as fast as the log1p in stats.t, and as good for a weight.
+        tail = jnp.log(1 + ((value - loc) * (1 / (scale * jnp.sqrt(df)))) ** 2)
+        return stats.t.logpdf(0.0, df) - jnp.log(scale) - (df + 1) / 2 * tail
+
+
+class Poisson(_Independent):
+    """Counts with mean `rate`, for `kx.noise.Reading`."""
+
+    rate: Array
+
+    def __init__(self, rate: ArrayLike) -> None:
+        self.rate = positive("rate", rate, or_zero=True)
+
+    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
+        counts = jax.random.poisson(key, jax.lax.stop_gradient(self.rate), shape + self.shape)
+        return jnp.where(self.rate >= 0, counts, jnp.nan)
+
+    def moments(self) -> tuple[Array, Array]:
+        return _diagonal_moments(self.rate, safe_sqrt(self.rate))
+
+    def channel_log_prob(self, value: Array, channel: Array | int) -> Array:
+        rate = _at(self.rate, channel)
+        possible = (value >= 0) & (value == jnp.round(value)) & ((rate > 0) | ((rate == 0) & (value == 0)))
+        value = jnp.where(possible, value, 0)
+        log_mass = value * jnp.log(jnp.where(rate > 0, rate, 1)) - rate - special.gammaln(value + 1)
+        return jnp.where(possible, log_mass, -jnp.inf)

@@ -1,0 +1,128 @@
+"""Autoregressive noise, started in its stationary law."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .._checks import is_traced, parameter
+from .._draws import Draws
+from .._numerics import einsum, gram, matmul, psd_cholesky, push
+from .._trees import updated
+from ..distributions import Distribution, as_distribution
+from .base import Noise
+
+_DOUBLINGS = 24  # lags beyond 2^24 count as that lag
+_BURN_IN = 128
+
+
+def _as_matrices(coefficients: Any, size: int, xp: Any = jnp) -> Any:
+    if coefficients.ndim == 3:
+        return coefficients
+    return coefficients.reshape(-1, 1, size if coefficients.ndim == 2 else 1) * xp.eye(size)[None]
+
+
+def _companion(matrices: Any, xp: Any = jnp) -> Any:
+    order, size, _ = matrices.shape
+    return xp.concatenate(
+        [matrices.swapaxes(0, 1).reshape(size, -1), xp.eye((order - 1) * size, order * size)]
+    )
+
+
+class AR(Noise):
+    """w_k = a_1 w_{k-1} + ... + a_p w_{k-p} + e_k, where e_k is drawn from `innovation`.
+
+    `coefficients` has shape (p,) for all channels alike, (p, size) for each its own, or (p, size, size)
+    for a vector autoregression.
+    """
+
+    coefficients: Array
+    innovation: Distribution
+    # Set by bind: the companion matrix to the powers 2^b, and the covariance of p consecutive rows.
+    powers: Any
+    stationary: Any
+
+    def __init__(self, coefficients: ArrayLike, innovation: Any) -> None:
+        self.coefficients = jnp.atleast_1d(parameter("coefficients", coefficients, max_rank=3))
+        self.innovation = as_distribution("innovation", innovation)
+        self.powers = self.stationary = None
+        size = self.innovation.size
+        if any(length != size for length in self.coefficients.shape[1:]):
+            raise ValueError(
+                f"coefficients must have shape (p,), (p, {size}) or (p, {size}, {size}) for an innovation "
+                f"of size {size}, but has shape {self.coefficients.shape}."
+            )
+        if self.innovation.period is not None:
+            raise ValueError("innovation must not be Wrapped. Use Sum(AR(...), kx.Wrapped(white_noise)).")
+        if not is_traced(coefficients):
+            matrices = _as_matrices(np.atleast_1d(np.asarray(coefficients, float)), size, np)
+            if (radius := np.abs(np.linalg.eigvals(_companion(matrices, np))).max()) > 1 - 1e-7:
+                raise ValueError(
+                    f"coefficients must give a stationary AR noise, but {np.asarray(coefficients)} is explosive "
+                    f"or a random walk: its largest root has modulus {radius:.4g}, and must be below 1. "
+                    "Put a random walk in the state."
+                )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.innovation.shape
+
+    @property
+    def order(self) -> int:
+        return len(self.coefficients)
+
+    @property
+    def matrices(self) -> Array:
+        return _as_matrices(self.coefficients, self.size)
+
+    @property
+    def gaussian(self) -> bool:
+        return self.innovation.gaussian
+
+    @property
+    def has_variance(self) -> bool:
+        return self.innovation.has_variance
+
+    @property
+    def has_conditional(self) -> bool:
+        return True
+
+    def bind(self, steps: int | None) -> Noise:
+        def double(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+            power, cov = carry
+            return (matmul(power, power), cov + matmul(matmul(power, cov), power.T)), power
+
+        first = jnp.pad(gram(self.innovation.moments()[1]), (0, (self.order - 1) * self.size))
+        (last, cov), powers = lax.scan(double, (_companion(self.matrices), first), length=_DOUBLINGS)
+        # Traced coefficients cannot raise. Explosive ones give NaN, which the drivers flag.
+        return updated(self, powers=powers, stationary=jnp.where(jnp.abs(last).max() < 0.5, cov, jnp.nan))
+
+    def begin(self, draws: Draws) -> Array:
+        """The last p rows, newest first."""
+        spread = matmul(psd_cholesky(self.stationary), draws.fold(0).normal(self.order * self.size))
+        past = self.mean(jnp.asarray(0))[None, :, None] + spread.reshape(self.order, self.size, -1)
+        if self.gaussian:
+            return past
+        # The Gaussian start has the right moments; the burn-in gives it the right shape.
+        burn = lambda past, i: (self.advance(past, draws.fold(i), i)[0], None)
+        return lax.scan(burn, past, jnp.arange(1, _BURN_IN + 1))[0]
+
+    def advance(self, memory: Array, draws: Draws, row: Array) -> tuple[Array, Array]:
+        value = einsum("pij,pjn->in", self.matrices, memory) + draws.sample(self.innovation)
+        return push(memory, value), value
+
+    def mean(self, row: Array) -> Array:
+        return jnp.linalg.solve(jnp.eye(self.size) - self.matrices.sum(0), self.innovation.moments()[0])
+
+    def covariance(self, i: Array, j: Array) -> Array:
+        lag = jnp.minimum(jnp.abs(i - j), 2**_DOUBLINGS - 1)
+
+        def apply(cov: Array, bit_and_power: tuple[Array, Array]) -> tuple[Array, None]:
+            bit, power = bit_and_power
+            return jnp.where((lag >> bit) & 1, matmul(power, cov), cov), None
+
+        bits = jnp.arange(_DOUBLINGS, dtype=lag.dtype)
+        cov = lax.scan(apply, self.stationary[:, : self.size], (bits, self.powers))[0][: self.size]
+        return jnp.where(i >= j, cov, cov.T)

@@ -1,0 +1,127 @@
+"""What the filters ask of a noise."""
+
+import abc
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._checks import require_memory
+from .._draws import Draws
+from .._numerics import psd_cholesky
+from .._trees import updated
+from ..distributions import Distribution, Normal
+
+
+def normal_from_root(mean: Array, root: Array) -> Normal:
+    return updated(Normal(mean, std=1.0), scale=root)
+
+
+class Noise(eqx.Module):
+    """A random sequence with one scalar or vector for each row of the data.
+
+    A noise can be drawn row by row for a whole ensemble (`begin`, `advance`) and knows its first two
+    moments (`mean`, `covariance`). These four are called on the result of `bind`, and treat a scalar as a
+    vector of one. The rest has defaults that suit a non-Gaussian noise with memory.
+    """
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one row."""
+
+    @abc.abstractmethod
+    def begin(self, draws: Draws) -> Any:
+        """The memory of `draws.count` paths before their first row: a pytree of arrays."""
+
+    @abc.abstractmethod
+    def advance(self, memory: Any, draws: Draws, row: Array) -> tuple[Any, Array]:
+        """The new memory, and this row's values, of shape (size, count)."""
+
+    @abc.abstractmethod
+    def mean(self, row: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def covariance(self, i: Array, j: Array) -> Array:
+        """The (size, size) covariance of row i with row j."""
+
+    def bind(self, steps: int | None) -> "Noise":
+        """This noise with its tables computed, for a run of `steps` rows (None for a live stream)."""
+        return self
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def length(self) -> int | None:
+        """How many rows there are, if that is fixed."""
+        return None
+
+    @property
+    def white(self) -> bool:
+        return False
+
+    @property
+    def gaussian(self) -> bool:
+        return False
+
+    @property
+    def has_density(self) -> bool:
+        """Whether one row, taken alone, has a known density."""
+        return self.gaussian
+
+    @property
+    def has_variance(self) -> bool:
+        return True
+
+    @property
+    def has_conditional(self) -> bool:
+        """Whether a row can be drawn given the last few, as a particle filter must."""
+        return self.gaussian
+
+    @property
+    def period(self) -> Array | None:
+        return None
+
+    def law(self, row: Array) -> Distribution:
+        """The law of one row where `has_density`, and else a Gaussian with its moments."""
+        return normal_from_root(self.mean(row), psd_cholesky(self.covariance(row, row)))
+
+    def covariance_matrix(self, rows: Array) -> Array:
+        """The covariance of these rows, laid end to end."""
+        return kernel_matrix(self.covariance, rows, self.size)
+
+
+def kernel_matrix(kernel: Any, rows: Array, size: int) -> Array:
+    blocks = jax.vmap(jax.vmap(lambda i, j: jnp.asarray(kernel(i, j), float), (None, 0)), (0, None))(
+        rows, rows
+    )
+    return blocks.reshape(len(rows), len(rows), size, size).swapaxes(1, 2).reshape(len(rows) * size, -1)
+
+
+class WholePaths(Noise):
+    """A noise whose paths are drawn whole. Its memory is the paths, of shape (rows, size, count)."""
+
+    def advance(self, memory: Array, draws: Draws, row: Array) -> tuple[Array, Array]:
+        return memory, memory[row]
+
+
+def require_length(name: str, steps: int | None) -> int:
+    if steps is None:
+        raise ValueError(
+            f"{name} draws whole paths, so on a live stream it must know their length, but steps is None. "
+            f"Give {name}(..., steps=) the most steps that you will take."
+        )
+    return steps
+
+
+def require_paths(values_per_path: int, draws: Draws) -> None:
+    require_memory(
+        2 * values_per_path * draws.count,
+        f"Drawing {draws.count:,} whole noise paths of {values_per_path:,} values",
+        "Use fewer samples or steps, or AR noise, which is drawn step by step.",
+    )

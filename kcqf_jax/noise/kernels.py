@@ -1,0 +1,133 @@
+"""Noise given by a covariance kernel over a fixed number of rows."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._checks import count, require_covariance, require_memory
+from .._draws import Draws
+from .._numerics import einsum, matmul
+from .._trees import as_pytree, updated
+from ..distributions import Distribution, Normal, as_distribution
+from .base import Noise, WholePaths, kernel_matrix, require_paths
+from .spectral import leading_modes, symmetric_root
+
+_CHECKED_ROWS = 64
+
+
+class _FromKernel(Noise):
+    kernel: Callable[..., Any]
+    steps: int = eqx.field(static=True)
+    row_shape: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, kernel: Callable[..., Any], *, steps: int) -> None:
+        self.kernel = as_pytree("kernel", kernel)
+        self.steps = count("steps", steps)
+        try:
+            shape = jax.eval_shape(lambda i: jnp.asarray(kernel(i, i)), jnp.asarray(0)).shape
+        except TypeError as error:
+            raise TypeError(
+                "kernel must take two traced row numbers, (i, j), and use jax.numpy and not NumPy, math or "
+                f"`if`, but calling it gave: {str(error).splitlines()[0]}"
+            ) from error
+        if shape != shape[:1] * 2:
+            raise ValueError(f"kernel(i, j) must be a scalar or a square matrix, but has shape {shape}.")
+        self.row_shape = shape[:1]
+        corner = kernel_matrix(kernel, jnp.arange(min(steps, _CHECKED_ROWS)), math.prod(self.row_shape))
+        require_covariance("The matrix of kernel(i, j)", corner)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.row_shape
+
+    @property
+    def length(self) -> int:
+        return self.steps
+
+    def _matrix(self) -> Array:
+        require_memory(
+            6 * (self.steps * self.size) ** 2,
+            f"The covariance matrix of a {type(self).__name__} with steps={self.steps:,}",
+            "Use fewer steps, or a noise that needs no matrix: AR or FractionalGaussian.",
+        )
+        return kernel_matrix(self.kernel, jnp.arange(self.steps), self.size)
+
+
+class GaussianProcess(_FromKernel, WholePaths):
+    """Zero-mean Gaussian noise. `kernel(i, j)` is the covariance of rows i and j: a scalar or a matrix."""
+
+    @property
+    def gaussian(self) -> bool:
+        return True
+
+    def begin(self, draws: Draws) -> Array:
+        root = symmetric_root(self._matrix())
+        require_paths(self.steps * self.size, draws)
+        return matmul(root, draws.normal(len(root))).reshape(self.steps, self.size, -1)
+
+    def mean(self, row: Array) -> Array:
+        return jnp.zeros(self.size)
+
+    def covariance(self, i: Array, j: Array) -> Array:
+        return jnp.asarray(self.kernel(i, j), float).reshape(self.size, self.size)
+
+
+class KarhunenLoeve(_FromKernel):
+    """The `order` leading modes of a kernel, each times an independent coefficient (Eqs. 35-36).
+
+    `coefficient` is the scalar law of each; it is the standard normal by default.
+    """
+
+    order: int = eqx.field(static=True)
+    coefficient: Distribution
+    modes: Any  # (steps, size, order), set by bind
+
+    def __init__(
+        self, kernel: Callable[..., Any], *, steps: int, order: int, coefficient: Any = None
+    ) -> None:
+        super().__init__(kernel, steps=steps)
+        self.order = count("order", order)
+        self.coefficient = as_distribution(
+            "coefficient", Normal(std=1.0) if coefficient is None else coefficient
+        )
+        self.modes = None
+        if self.order > (most := self.steps * math.prod(self.row_shape)):
+            raise ValueError(f"order must be at most {most}, the number of modes, but got {order}.")
+        if self.coefficient.size != 1:
+            raise ValueError(f"coefficient must be a scalar law, but has shape {self.coefficient.shape}.")
+
+    @property
+    def gaussian(self) -> bool:
+        return self.coefficient.gaussian
+
+    @property
+    def has_variance(self) -> bool:
+        return self.coefficient.has_variance
+
+    @property
+    def has_conditional(self) -> bool:
+        return False
+
+    def bind(self, steps: int | None) -> Noise:
+        return updated(
+            self, modes=leading_modes(self._matrix(), self.order).reshape(self.steps, self.size, -1)
+        )
+
+    def begin(self, draws: Draws) -> tuple[Array, Array]:
+        # With the modes in the memory, an online step does not decompose the kernel again.
+        return self.modes, draws.sample(self.coefficient, self.order)[:, 0]
+
+    def advance(self, memory: tuple[Array, Array], draws: Draws, row: Array) -> tuple[Any, Array]:
+        modes, coefficients = memory
+        return memory, matmul(modes[row], coefficients)
+
+    def mean(self, row: Array) -> Array:
+        return self.modes[row].sum(-1) * self.coefficient.moments()[0]
+
+    def covariance(self, i: Array, j: Array) -> Array:
+        return einsum("ao,bo->ab", self.modes[i], self.modes[j]) * self.coefficient.moments()[1] ** 2

@@ -1,0 +1,68 @@
+"""Noise that is known only through a simulator."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._checks import optional_count
+from .._draws import Draws
+from .._numerics import matmul
+from .._trees import as_pytree, updated
+from .base import Noise, WholePaths, require_length, require_paths
+
+_LIBRARY_SIZE = 2048
+
+
+class Sampled(WholePaths):
+    """`draw(key, steps)` returns one whole path, of shape (steps,) or (steps, size).
+
+    `steps` fixes the length; by default it is that of the data. Where a filter needs the noise's moments,
+    they come from 2,048 fixed paths.
+    """
+
+    draw: Callable[..., Any]
+    steps: int | None = eqx.field(static=True)
+    library: Any  # set by bind
+
+    def __init__(self, draw: Callable[..., Any], *, steps: int | None = None) -> None:
+        self.draw = as_pytree("draw", draw)
+        self.steps = optional_count("steps", steps)
+        self.library = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.library.shape[1:-1]
+
+    @property
+    def length(self) -> int | None:
+        return self.steps
+
+    def bind(self, steps: int | None) -> Noise:
+        steps = require_length("Sampled", self.steps or steps)
+        keys = jax.random.split(jax.random.key(0), _LIBRARY_SIZE)
+        library = jax.vmap(lambda key: jnp.asarray(self.draw(key, steps), float), out_axes=-1)(keys)
+        if library.ndim not in (2, 3) or len(library) != steps:
+            raise ValueError(
+                f"draw(key, {steps}) must return shape ({steps},) or ({steps}, size), but returned "
+                f"{library.shape[:-1]}. If its paths are too short, filter fewer steps."
+            )
+        return updated(self, steps=steps, library=library)
+
+    def begin(self, draws: Draws) -> Array:
+        steps = len(self.library)
+        require_paths(steps * self.size, draws)
+        return draws.each(lambda key: jnp.asarray(self.draw(key, steps), float).reshape(steps, self.size))
+
+    def _at(self, row: Array) -> Array:
+        return self.library[row].reshape(self.size, -1)
+
+    def mean(self, row: Array) -> Array:
+        return self._at(row).mean(-1)
+
+    def covariance(self, i: Array, j: Array) -> Array:
+        a, b = (self._at(row) - self.mean(row)[:, None] for row in (i, j))
+        return matmul(a, b.T) / _LIBRARY_SIZE

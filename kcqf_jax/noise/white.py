@@ -1,0 +1,137 @@
+"""Noise without memory."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._draws import Draws
+from .._numerics import gram
+from .._trees import as_pytree
+from ..distributions import Distribution, as_distribution, is_distribution
+from .base import Noise
+
+
+class _Independent(Noise):
+    def begin(self, draws: Draws) -> None:
+        return None
+
+    @property
+    def white(self) -> bool:
+        return True
+
+
+class White(_Independent):
+    """A fresh draw from one distribution at every row."""
+
+    distribution: Distribution
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.distribution.shape
+
+    @property
+    def gaussian(self) -> bool:
+        return self.distribution.gaussian
+
+    @property
+    def has_density(self) -> bool:
+        return self.distribution.has_density
+
+    @property
+    def has_variance(self) -> bool:
+        return self.distribution.has_variance
+
+    @property
+    def period(self) -> Array | None:
+        return self.distribution.period
+
+    def advance(self, memory: None, draws: Draws, row: Array) -> tuple[None, Array]:
+        return None, draws.sample(self.distribution)
+
+    def mean(self, row: Array) -> Array:
+        return self.distribution.moments()[0]
+
+    def covariance(self, i: Array, j: Array) -> Array:
+        return jnp.where(i == j, gram(self.distribution.moments()[1]), 0)
+
+    def law(self, row: Array) -> Distribution:
+        return self.distribution
+
+
+class Memoryless(_Independent):
+    """Each row has the law that it has in `noise`, but is drawn afresh."""
+
+    noise: Noise
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.noise.shape
+
+    @property
+    def length(self) -> int | None:
+        return self.noise.length
+
+    @property
+    def gaussian(self) -> bool:
+        return self.noise.gaussian
+
+    @property
+    def has_variance(self) -> bool:
+        return self.noise.has_variance
+
+    def bind(self, steps: int | None) -> Noise:
+        return Memoryless(self.noise.bind(steps))
+
+    def advance(self, memory: None, draws: Draws, row: Array) -> tuple[None, Array]:
+        if self.gaussian:
+            return None, draws.sample(self.law(row))
+        return None, self.noise.advance(self.noise.begin(draws.fold(0)), draws.fold(1), row)[1]
+
+    def mean(self, row: Array) -> Array:
+        return self.noise.mean(row)
+
+    def covariance(self, i: Array, j: Array) -> Array:
+        return jnp.where(i == j, self.noise.covariance(i, i), 0)
+
+
+class Dependent(_Independent):
+    """White measurement noise whose law changes: `law(predicted, k, u)` returns the error's distribution.
+
+    `predicted` is what `measurement(x, k, u)` gave. The law needs a density.
+    """
+
+    function: Callable[..., Any]
+
+    def __init__(self, law: Callable[..., Any]) -> None:
+        self.function = as_pytree("law", law)
+
+    def given(self, predicted: Array, k: Array, u: Any) -> tuple[Distribution, Array]:
+        """A law and an origin: the reading is the origin plus a draw from the law."""
+        return as_distribution("What measurement_noise returns", self.function(predicted, k, u)), predicted
+
+    @property
+    def has_density(self) -> bool:
+        return True
+
+    def _needs_a_prediction(self, *_: Any) -> Any:
+        raise TypeError(f"{type(self).__name__} noise has a law only once a measurement is predicted.")
+
+    shape = property(_needs_a_prediction)  # pyright: ignore[reportAssignmentType]
+    advance = mean = covariance = _needs_a_prediction  # pyright: ignore[reportAssignmentType]
+
+
+class Reading(Dependent):
+    """As `Dependent`, but `law(predicted, k, u)` is the distribution of the reading itself, as for counts."""
+
+    def given(self, predicted: Array, k: Array, u: Any) -> tuple[Distribution, Array]:
+        return super().given(predicted, k, u)[0], jnp.zeros_like(predicted)
+
+
+def as_noise(name: str, noise: Any) -> Noise:
+    if isinstance(noise, Noise):
+        return noise
+    if callable(noise) and not isinstance(noise, type) and not is_distribution(noise):
+        return Dependent(noise)
+    return White(as_distribution(name, noise))
