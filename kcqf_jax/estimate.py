@@ -1,0 +1,125 @@
+"""What a filter returns."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ._checks import import_extra, is_traced
+from ._numerics import safe_sqrt
+from .posterior import Posterior
+from .status import Status
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """The state's distribution at each step. Leading axes are (runs, steps), (steps,), or none online.
+
+    Attributes:
+        mean: (...,) for a scalar state, else (..., n).
+        cov: (...,) for a scalar state, else (..., n, n).
+        status: the bits of `kx.Status`; 0 is good.
+        ess: the effective sample size of a sampling method; with `per_component`, the smallest.
+        keys: the KCQF's keys as (row, channel), of shape (..., d, 2), or (..., n, d, 2) with
+            `per_component`. An unused place holds -1. None for `n_keys="all"`.
+        log_likelihood: each step's term, from the methods that get it for free.
+        posterior: weighted samples, if the method has `keep_samples=True`.
+        index: the index of the pandas object that was filtered. JAX transformations drop it.
+    """
+
+    mean: Array
+    cov: Array
+    status: Array
+    ess: Array | None = None
+    keys: Array | None = None
+    log_likelihood: Array | None = None
+    posterior: Posterior | None = None
+    index: Any = None
+
+    @property
+    def std(self) -> Array:
+        return safe_sqrt(self.cov if self._scalar else jnp.diagonal(self.cov, axis1=-2, axis2=-1))
+
+    @property
+    def ok(self) -> Array:
+        return self.status == 0
+
+    @property
+    def _scalar(self) -> bool:
+        return self.mean.ndim == self.status.ndim
+
+    def __getitem__(self, item: Any) -> "Estimate":
+        """Select along the leading axes: `estimates[3]` is one run, `estimate[-10:]` the last steps."""
+        items = item if isinstance(item, tuple) else (item,)
+        axes = self.status.ndim
+        if len(items) > axes or any(i is Ellipsis or i is None for i in items):
+            raise IndexError(f"An index must select among {axes} leading axes, but got {item!r}.")
+        if isinstance(items[0], int) and not -len(self.status) <= items[0] < len(self.status):
+            raise IndexError(f"Index {items[0]} is outside an axis of length {len(self.status)}.")
+        index = self.index
+        if index is not None and len(items) == axes:
+            index = index[items[-1]] if isinstance(items[-1], slice) else None
+        return dataclasses.replace(jax.tree.map(lambda leaf: leaf[items], self), index=index)
+
+    def to_frame(self, index: Any = None, names: Any = None) -> Any:
+        """A pandas DataFrame with a row for each step, or for each (run, step).
+
+        `index` labels the steps, and defaults to that of the data. `names` labels a vector's components.
+        """
+        pandas = import_extra("pandas", "tables")
+        status = np.atleast_1d(self.status)
+        steps = status.shape[-1]
+        index = self.index if index is None else index
+        index = pandas.RangeIndex(steps, name="step") if index is None else index
+        if len(index) != steps:
+            raise ValueError(f"index must have one label for each of {steps} steps, but has {len(index)}.")
+        if status.ndim > 1:
+            index = pandas.MultiIndex.from_product(
+                [pandas.RangeIndex(status.size // steps, name="run"), index]
+            )
+        size = self.mean.size // status.size
+        if names is not None and len(names) != size:
+            raise ValueError(f"names must have one entry for each of {size} components, but got {names!r}.")
+        suffixes = [""] if self._scalar and names is None else [f"_{n}" for n in names or range(size)]
+        columns: dict[str, Any] = {}
+        for name, values in (("mean", self.mean), ("std", self.std)):
+            columns |= zip((name + s for s in suffixes), np.asarray(values).reshape(-1, size).T, strict=True)
+        if self.ess is not None:
+            columns["ess"] = np.ravel(self.ess)
+        columns["ok"] = status.ravel() == 0
+        columns["status"] = [Status(code).name for code in status.ravel().tolist()]
+        return pandas.DataFrame(columns, index=index)
+
+    def __repr__(self) -> str:
+        if not all(isinstance(a, np.ndarray | jax.Array) for a in (self.mean, self.cov, self.status)):
+            return f"Estimate(mean={self.mean!r}, cov={self.cov!r}, status={self.status!r})"
+        axes = zip(self.status.shape[::-1], ("steps", *["runs"] * self.status.ndim), strict=False)
+        extent = " x ".join(reversed([f"{size:,} {name}" for size, name in axes])) or "one step"
+        lines = [
+            f"Estimate: {extent}, "
+            + ("scalar state" if self._scalar else f"{self.mean.shape[-1]} components")
+        ]
+        if is_traced(self) or self.status.size == 0:
+            return lines[0]
+        if self.status.ndim < 2:
+            show = lambda a: np.array2string(
+                np.asarray(a)[(-1,) * self.status.ndim], precision=4, threshold=8
+            )
+            lines.append(f"  last    {show(self.mean)} +/- {show(self.std)}")
+        if self.ess is not None:
+            lines.append(f"  ess     median {np.median(self.ess):,.0f}, least {np.min(self.ess):,.1f}")
+        status = np.asarray(self.status)
+        bad = [f"{bit.name} at {n:,}" for bit in Status if (n := np.count_nonzero(status & int(bit)))]
+        lines.append("  status  " + (f"{', '.join(bad)} of {status.size:,} steps" if bad else "all ok"))
+        return "\n".join(lines)
+
+
+jax.tree_util.register_dataclass(
+    Estimate,
+    data_fields=[field.name for field in dataclasses.fields(Estimate) if field.name != "index"],
+    meta_fields=[],
+    drop_fields=["index"],
+)

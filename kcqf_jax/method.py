@@ -1,0 +1,108 @@
+"""What a method must offer the drivers."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ._system import System
+from ._trees import block_elements, map_in_blocks
+from .estimate import Estimate
+from .model import Model
+
+
+class Split(NamedTuple):
+    """How the samples are spread over devices, as seen from inside a `shard_map`."""
+
+    axis: str | None = None
+    devices: int = 1
+
+    def total(self, values: Array) -> Array:
+        return values if self.axis is None else lax.psum(values, self.axis)
+
+
+UNSPLIT = Split()
+
+
+def row_numbers(steps: int) -> Array:
+    return jnp.arange(steps, dtype=jnp.int32)
+
+
+class Method(eqx.Module):
+    """A filter's settings and its algorithm. A subclass needs only `start` and `step`.
+
+    Here states and readings are always vectors, a reading is finite or NaN, and the drivers have checked
+    the arguments. They restore the user's shapes afterwards.
+    """
+
+    @abc.abstractmethod
+    def start(self, system: System, key: Array, u: Any) -> Any:
+        """The carry before the first row: a pytree of arrays. `u` is an example of one row of inputs."""
+
+    @abc.abstractmethod
+    def step(self, system: System, carry: Any, y: Array, row: Array, u: Any) -> tuple[Any, Estimate]: ...
+
+    @property
+    def random(self) -> bool:
+        return True
+
+    @property
+    def shares_samples(self) -> bool:
+        """Whether one ensemble, drawn with one key, serves a whole batch."""
+        return False
+
+    def check(self, model: Model) -> None:
+        """Raise if this method cannot filter the model."""
+
+    def working_size(self, system: System) -> int:
+        """About how many floats one run keeps in use."""
+        return (system.state_size + system.channels) ** 2
+
+    def for_likelihood(self) -> "Method":
+        """This method, set to fill `Estimate.log_likelihood`."""
+        return self
+
+    def for_training(self) -> "Method":
+        """This method, with the gradient that `fit` should use."""
+        return self
+
+    def for_batch(self, ys: np.ndarray | Array) -> "Method":
+        """This method, sized for a batch of known readings."""
+        return self
+
+    def filter(self, system: System, ys: Array, inputs: Any, key: Array) -> Estimate:
+        carry = self.start(system, key, jax.tree.map(lambda leaf: leaf[0], inputs))
+        step = lambda carry, row: self.step(system, carry, *row)
+        return lax.scan(step, carry, (ys, row_numbers(len(ys)), inputs))[1]
+
+    def filter_batch(self, system: System, ys: Array, inputs: Any, key: Array, split: Split) -> Estimate:
+        """Filter runs that share their samples. Only a method that `shares_samples` needs this."""
+        raise NotImplementedError
+
+    def filter_each(self, system: System, ys: Array, inputs: Any, keys: Array, own_inputs: bool) -> Estimate:
+        """Filter each run on its own, as many at a time as suit the device."""
+
+        def one(run: tuple[Array, Array, Any]) -> Estimate:
+            return self.filter(system, run[0], run[2] if own_inputs else inputs, run[1])
+
+        runs = (ys, keys, inputs if own_inputs else None)
+        return map_in_blocks(jax.vmap(one), runs, block_elements() // self.working_size(system))
+
+    def smooth(self, system: System, ys: Array, inputs: Any, key: Array) -> Estimate:
+        raise TypeError(
+            f"method must be able to smooth, but {type(self).__name__} cannot. "
+            "Use kx.KCQF, kx.EKF, kx.UKF or kx.CKF."
+        )
+
+
+def refuse_memory(method: Method, model: Model, other_cure: str = "") -> None:
+    for name, noise in model.noises.items():
+        if not noise.white:
+            raise ValueError(
+                f"{type(method).__name__} needs white noise, but {name} is {type(noise).__name__}, which has "
+                f"memory. Use kx.KCQF{other_cure}, or ignore the memory with kx.forget_memory(model)."
+            )

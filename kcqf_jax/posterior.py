@@ -1,0 +1,92 @@
+"""The conditional distribution of Eq. 20, as weighted samples."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy import stats
+from jax.typing import ArrayLike
+
+from ._checks import require
+from ._numerics import einsum, epsilon, safe_sqrt
+
+
+class Posterior(eqx.Module):
+    """Weighted samples of the state, for each step (and run) of the estimate that holds them.
+
+    Attributes:
+        samples: shape (..., N) for a scalar state, else (..., N, n).
+        log_weights: normalised, of shape (..., N). With `per_component` each component has its own,
+            (..., N, n), and the samples describe the marginals only.
+    """
+
+    samples: Array
+    log_weights: Array
+    scalar: bool = eqx.field(static=True, default=False)
+
+    @property
+    def weights(self) -> Array:
+        return jnp.exp(self.log_weights)
+
+    @property
+    def _per_component(self) -> bool:
+        return not self.scalar and self.log_weights.ndim == self.samples.ndim
+
+    def _over_marginals(self, function: Callable[[Array, Array], Array]) -> Array:
+        """Apply function(samples, weights) to each scalar marginal. The result's axes go before n."""
+        samples = self.samples[..., None, :] if self.scalar else self.samples.mT
+        weights = self.weights.mT if self._per_component else self.weights[..., None, :]
+        flat = [jnp.broadcast_to(a, samples.shape).reshape(-1, samples.shape[-1]) for a in (samples, weights)]
+        results = jax.lax.map(lambda pair: function(*pair), flat)
+        results = jnp.moveaxis(results.reshape(samples.shape[:-1] + results.shape[1:]), samples.ndim - 2, -1)
+        return results[..., 0] if self.scalar else results
+
+    def quantile(self, q: ArrayLike) -> Array:
+        """Each component's quantiles, of shape (..., *q.shape) or (..., *q.shape, n)."""
+        require("q", q, lambda level: (level >= 0) & (level <= 1), "between 0 and 1")
+
+        def of_marginal(samples: Array, weights: Array) -> Array:
+            order = jnp.argsort(jnp.where(weights > 0, samples, jnp.inf))
+            below = jnp.cumsum(weights[order])
+            index = jnp.searchsorted(below, jnp.asarray(q) * below[-1])
+            return samples[order][jnp.minimum(index, (weights > 0).sum() - 1)]
+
+        return self._over_marginals(of_marginal)
+
+    def density(self, x: ArrayLike, bandwidth: ArrayLike | None = None) -> Array:
+        """Each component's Gaussian kernel density at the points x, shaped as `quantile`'s result.
+
+        The default bandwidth is half of Silverman's, at the effective sample size: his rule blurs a
+        posterior that has several modes.
+        """
+        if bandwidth is not None:
+            require("bandwidth", bandwidth, lambda width: width > 0, "positive")
+        points = jnp.asarray(x, float)
+
+        def of_marginal(samples: Array, weights: Array) -> Array:
+            mean = jnp.sum(weights * samples)
+            std = safe_sqrt(jnp.sum(weights * (samples - mean) ** 2))
+            rule = jnp.maximum(
+                0.53 * std * jnp.sum(weights**2) ** 0.2, epsilon() * (jnp.abs(mean) + epsilon())
+            )
+            width = rule if bandwidth is None else jnp.asarray(bandwidth, float)
+            kernels = stats.norm.pdf((points.reshape(-1, 1) - samples[None]) / width) / width
+            return einsum("xn,n->x", kernels, weights).reshape(points.shape)
+
+        return self._over_marginals(of_marginal)
+
+    def expectation(self, function: Callable[[Array], ArrayLike]) -> Array:
+        """The mean of function(state). With `per_component`, it is applied to each component alone."""
+
+        def average(samples: Array, weights: Array) -> Array:
+            values = jax.vmap(lambda x: jnp.asarray(function(x), float))(samples)
+            counted = (weights > 0).reshape(-1, *[1] * (values.ndim - 1))
+            return einsum("n,n...->...", weights, jnp.where(counted, values, 0))
+
+        if self._per_component:
+            return self._over_marginals(average)
+        for _ in self.log_weights.shape[:-1]:
+            average = jax.vmap(average)
+        return average(self.samples, self.weights)

@@ -1,0 +1,51 @@
+"""Why a step is not to be trusted, and what to try."""
+
+import enum
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class FilterWarning(UserWarning):
+    """Some steps of a result are not to be trusted. Its `status` says which, and why."""
+
+
+class Status(enum.IntFlag):
+    """The bits of `Estimate.status`. A step can have several; `Status(int(code)).advice` explains them."""
+
+    OK = 0
+    COLLAPSED = 1
+    IMPOSSIBLE = 2
+    BLOWN_UP = 4
+    BAD_READING = 8
+    COARSE = 16
+    KEY_DROPPED = 32
+    PAST_END = 64
+    NOT_FINITE = 128
+
+    @property
+    def advice(self) -> str:
+        return " ".join(_ADVICE[bit] for bit in self)
+
+
+_ADVICE = {
+    Status.COLLAPSED: "The effective sample size (ESS) collapsed, so a few samples carry the estimate. Try more "
+    "samples or, with the KCQF, fewer keys. If the ESS keeps falling, the prior drifts away from the data: "
+    "use kx.ParticleFilter.",
+    Status.IMPOSSIBLE: "No trajectory could have given the readings, so the estimate is the prior's. Look for "
+    "a wild reading, or try measurement noise with heavier tails, fewer keys or more samples.",
+    Status.BLOWN_UP: "Some trajectories blew up to inf or NaN and got no weight. Check the model's functions "
+    "far from the mean, and that its variances are positive and its AR noise stationary.",
+    Status.BAD_READING: "A reading was infinite or a fill value, and was treated as missing. Mark gaps with NaN.",
+    Status.COARSE: "A reading is so large that the floating-point spacing is coarser than its noise. Unless it "
+    "is a wild value, subtract an origin, or use float64: jax.config.update('jax_enable_x64', True).",
+    Status.KEY_DROPPED: "The runs' gaps differ so much that an old reading was lost as a key. Under jit, raise "
+    "KCQF(history=), up to the number of steps plus 1.",
+    Status.PAST_END: "The step lies past the end of a noise of fixed length. Build the noise with more steps.",
+    Status.NOT_FINITE: "The estimate is not finite. The filter diverged, an input is not finite, or a traced "
+    "parameter is invalid, such as a negative variance.",
+}
+
+
+def flag(status: Status, condition: Array) -> Array:
+    return jnp.where(condition, jnp.int32(status), jnp.int32(0))
