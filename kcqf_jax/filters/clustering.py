@@ -1,0 +1,68 @@
+"""Split particles into Gaussian modes by k-means, with the number of modes chosen by fit."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._numerics import gram, matmul, safe_divide, weighted_moments, whitener
+
+_ITERATIONS = 8
+_RIDGE = 1e-4  # of each component's overall variance, so that a flat cluster has a finite density
+
+
+def _distances(points: Array, centres: Array) -> Array:
+    return jnp.sum((points[None] - centres[:, :, None]) ** 2, 1)
+
+
+def _seed_centres(key: Array, points: Array, alive: Array, count: int) -> Array:
+    """k-means++: each centre is a point, drawn by its squared distance from those before."""
+
+    def add(nearest: Array, key: Array) -> tuple[Array, Array]:
+        centre = points[:, jax.random.categorical(key, jnp.where(alive, jnp.log(nearest + 1e-30), -jnp.inf))]
+        return jnp.minimum(nearest, _distances(points, centre[None])[0]), centre
+
+    return lax.scan(add, jnp.full(points.shape[1], 1e30), jax.random.split(key, count))[1]
+
+
+def _k_means(points: Array, alive: Array, centres: Array, count: Array) -> Array:
+    """Membership, (modes, samples), of the first `count` clusters."""
+    modes = jnp.arange(len(centres))[:, None]
+
+    def members(centres: Array) -> Array:
+        label = jnp.argmin(jnp.where(modes < count, _distances(points, centres), jnp.inf), 0)
+        return ((modes == label[None]) & alive[None]).astype(points.dtype)
+
+    def move(_: int, centres: Array) -> Array:
+        member = members(centres)
+        return safe_divide(matmul(member, points.T), member.sum(1, keepdims=True))
+
+    return members(lax.fori_loop(0, _ITERATIONS, move, centres))
+
+
+def _criterion(points: Array, alive: Array, member: Array, count: Array) -> Array:
+    """The mixture's log-likelihood, less the Bayesian information criterion's charge for its parameters."""
+    size, sizes = len(points), member.sum(1)
+
+    def log_density(weights: Array) -> Array:
+        mean, deviations = weighted_moments(points, weights)
+        whiten, constant = whitener(gram(deviations) + _RIDGE * jnp.eye(size), jnp.ones(size, bool))
+        return constant - jnp.sum(matmul(whiten, points - mean[:, None]) ** 2, 0) / 2
+
+    terms = jax.vmap(log_density)(safe_divide(member, sizes[:, None])) + jnp.log(sizes / sizes.sum())[:, None]
+    fit = jnp.where(alive, jax.nn.logsumexp(terms, 0), 0).sum()
+    charge = count * (size + 1) * (size + 2) / 4 * math.log(len(alive))
+    enough = jnp.all((sizes > size) | (jnp.arange(len(sizes)) >= count))
+    return jnp.where(enough & jnp.isfinite(fit), fit - charge, -jnp.inf)
+
+
+def cluster(key: Array, states: Array, alive: Array, max_modes: int) -> Array:
+    """Membership, (max_modes, samples), as 0 or 1. Modes that are not needed are empty."""
+    _, deviations = weighted_moments(lax.stop_gradient(states), alive / alive.sum())
+    points = safe_divide(deviations, jnp.linalg.norm(deviations, axis=1, keepdims=True)) * jnp.sqrt(
+        alive.sum()
+    )
+    centres, counts = _seed_centres(key, points, alive, max_modes), jnp.arange(1, max_modes + 1)
+    members = jax.vmap(lambda count: _k_means(points, alive, centres, count))(counts)
+    return members[jnp.argmax(jax.vmap(lambda *option: _criterion(points, alive, *option))(members, counts))]

@@ -1,0 +1,135 @@
+"""The extended, unscented and cubature Kalman filters, in square-root form, and their smoother.
+
+They differ only in how they pass a Gaussian through a function. Of each noise they use the mean and the
+covariance. The state and the process noise are transformed apart, each with the other at its mean, so
+the noise need not be additive, and where it is, these are the textbook filters.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .._checks import is_traced, parameter, positive
+from .._numerics import gram
+from .._system import System
+from .._trees import take
+from ..estimate import Estimate
+from ..method import Method, refuse_memory, row_numbers
+from ..model import Model
+from . import transforms
+from .square_root import Gaussian, condition, expected_reading, kalman_update, reading_period, triangular
+from .transforms import Image
+
+
+class GaussianFilter(Method):
+    @abc.abstractmethod
+    def transform(self, function: Callable[[Array], Array], law: Gaussian, period: Array | None) -> Image: ...
+
+    @property
+    def random(self) -> bool:
+        return False
+
+    def check(self, model: Model) -> None:
+        refuse_memory(self, model)
+        for name, law in {"initial": model.initial, **model.noises}.items():
+            if not law.has_variance:
+                raise ValueError(
+                    f"{type(self).__name__} needs a finite variance, but {name} has none. "
+                    "Use a StudentT with df > 2, or kx.KCQF or kx.ParticleFilter."
+                )
+
+    def start(self, system: System, key: Array, u: Any) -> Gaussian:
+        return Gaussian(*system.model.initial.moments())
+
+    def _predict(self, system: System, state: Gaussian, row: Array, u: Any) -> tuple[Array, Array, Array]:
+        """The predicted mean, and matching deviations of the state before and after."""
+        noise = Gaussian(*system.process_noise.law(row).moments())
+        by_state = self.transform(lambda x: system.transition(x, noise.mean, row, u), state, None)
+        by_noise = self.transform(lambda w: system.transition(state.mean, w, row, u), noise, None)
+        mean = by_state.centre + by_state.shift + by_noise.shift
+        return mean, by_state.before, jnp.concatenate([by_state.after, by_noise.after], 1)
+
+    def step(
+        self, system: System, carry: Gaussian, y: Array, row: Array, u: Any
+    ) -> tuple[Gaussian, Estimate]:
+        mean, _, spread = self._predict(system, carry, row, u)
+        image = self.transform(
+            lambda x: expected_reading(system, x, row, u),
+            Gaussian(mean, triangular(spread)),
+            reading_period(system, mean, row, u),
+        )
+        expected = image.centre + image.shift
+        state, log_likelihood = kalman_update(system, mean, image.before, expected, image.after, y, row, u)
+        return state, Estimate(state.mean, gram(state.root), jnp.int32(0), log_likelihood=log_likelihood)
+
+    def smooth(self, system: System, ys: Array, inputs: Any, key: Array) -> Estimate:
+        """Rauch, Tung and Striebel's backward pass."""
+
+        def forward(state: Gaussian, item: tuple[Array, Array, Any]) -> tuple[Gaussian, Gaussian]:
+            state, _ = self.step(system, state, *item)
+            return state, state
+
+        def backward(later: Gaussian, item: tuple[Gaussian, Array, Any]) -> tuple[Gaussian, Gaussian]:
+            state, row, u = item
+            predicted, before, after = self._predict(system, state, row, u)
+            residuals = jnp.concatenate([(later.mean - predicted)[:, None], later.root], 1)
+            shifts, remainder, _ = condition(before, after, residuals)
+            state = Gaussian(
+                state.mean + shifts[:, 0], triangular(jnp.concatenate([remainder, shifts[:, 1:]], 1))
+            )
+            return state, state
+
+        rows = row_numbers(len(ys))
+        last, filtered = lax.scan(forward, self.start(system, key, None), (ys, rows, inputs))
+        items = (take(filtered, slice(-1)), rows[1:], take(inputs, slice(1, None)))
+        earlier = lax.scan(backward, last, items, reverse=True)[1]
+        smoothed = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), earlier, last)
+        return Estimate(smoothed.mean, gram(smoothed.root), jnp.zeros_like(rows))
+
+
+class EKF(GaussianFilter):
+    """The extended Kalman filter, with Jacobians by automatic differentiation."""
+
+    def transform(self, function: Callable[[Array], Array], law: Gaussian, period: Array | None) -> Image:
+        return transforms.linearised(function, law)
+
+
+class UKF(GaussianFilter):
+    """The unscented Kalman filter. The points lie alpha * sqrt(n + kappa) standard deviations out.
+
+    The often quoted alpha = 0.001 takes second differences that only float64 resolves.
+    """
+
+    alpha: Array
+    beta: Array
+    kappa: Array
+    _least_size: int = eqx.field(static=True, repr=False)
+
+    def __init__(self, alpha: ArrayLike = 1.0, beta: ArrayLike = 2.0, kappa: ArrayLike = 0.0) -> None:
+        self.alpha = positive("alpha", alpha, max_rank=0)
+        self.beta = parameter("beta", beta, max_rank=0)
+        self.kappa = parameter("kappa", kappa, max_rank=0)
+        self._least_size = 1 if is_traced(kappa) else max(int(-float(kappa) // 1) + 1, 1)  # pyright: ignore[reportArgumentType]
+
+    def start(self, system: System, key: Array, u: Any) -> Gaussian:
+        if system.state_size < self._least_size:
+            raise ValueError(f"kappa must exceed -{system.state_size}, minus the state's size, but is lower.")
+        return super().start(system, key, u)
+
+    def transform(self, function: Callable[[Array], Array], law: Gaussian, period: Array | None) -> Image:
+        # A negative kappa that suits the state can be too low for a smaller process noise.
+        kappa = jnp.where(len(law.mean) + self.kappa > 0, self.kappa, 0)
+        return transforms.unscented(function, law, period, self.alpha, self.beta, kappa)
+
+
+class CKF(GaussianFilter):
+    """The cubature Kalman filter: 2n equally weighted points."""
+
+    def transform(self, function: Callable[[Array], Array], law: Gaussian, period: Array | None) -> Image:
+        return transforms.unscented(function, law, period, alpha=1.0, beta=0.0, kappa=0.0)

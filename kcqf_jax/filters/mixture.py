@@ -1,0 +1,109 @@
+"""The particle Gaussian mixture filter.
+
+Raihan and Chakravorty, "Particle Gaussian mixture filters I", Automatica, 2018. Propagate particles,
+cluster them into Gaussians, give each a Kalman update, reweight them, and sample afresh.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._checks import count, require_memory
+from .._draws import Draws, Stream
+from .._numerics import einsum, gram, largest_value, safe_divide, weighted_moments, wrap
+from .._system import System, over_samples
+from ..estimate import Estimate
+from ..method import Method, refuse_memory
+from ..model import Model
+from ..status import Status, flag
+from . import transforms
+from .clustering import cluster
+from .resampling import systematic
+from .square_root import Gaussian, expected_reading, kalman_update, reading_period, triangular
+
+
+class PGM(Method):
+    """The particle Gaussian mixture filter. Of the measurement noise it uses the mean and the covariance.
+
+    Args:
+        n_samples: the number of particles.
+        max_modes: the most Gaussians to cluster them into. The number is chosen by fit at each step.
+        unscented: update each mode by the unscented transform (PGM-UT), and not by its particles' statistics.
+    """
+
+    n_samples: int = eqx.field(static=True)
+    max_modes: int = eqx.field(static=True)
+    unscented: bool = eqx.field(static=True)
+
+    def __init__(self, n_samples: int, max_modes: int = 3, unscented: bool = False) -> None:
+        self.n_samples = count("n_samples", n_samples, minimum=2)
+        self.max_modes = min(count("max_modes", max_modes), self.n_samples)
+        self.unscented = bool(unscented)
+
+    def check(self, model: Model) -> None:
+        refuse_memory(self, model)
+
+    def working_size(self, system: System) -> int:
+        return self.n_samples * self.max_modes**2 * (system.state_size + system.channels)
+
+    def start(self, system: System, key: Array, u: Any) -> tuple[Draws, Array]:
+        require_memory(
+            self.working_size(system), f"n_samples={self.n_samples:,}", "Use fewer particles or modes."
+        )
+        draws = Draws.of(key, Stream.PARTICLES, self.n_samples)
+        return draws.fold(1), draws.fold(0).sample(system.model.initial)
+
+    def _update(
+        self, system: System, states: Array, readings: Array, weights: Array, y: Array, row: Array, u: Any
+    ) -> tuple[Gaussian, Array]:
+        """One mode's posterior and log p(y)."""
+        mean, deviations = weighted_moments(states, weights)
+        period = reading_period(system, mean, row, u)
+        if self.unscented:
+            reading = lambda x: expected_reading(system, x, row, u)
+            image = transforms.unscented(
+                reading, Gaussian(mean, triangular(deviations)), period, 1.0, 2.0, 0.0
+            )
+            return kalman_update(
+                system, mean, image.before, image.centre + image.shift, image.after, y, row, u
+            )
+        origin = readings[:, jnp.argmax(weights), None]
+        shift, spread = weighted_moments(
+            wrap(readings - origin, None if period is None else period[:, None]), weights
+        )
+        return kalman_update(system, mean, deviations, origin[:, 0] + shift, spread, y, row, u)
+
+    def step(self, system: System, carry: Any, y: Array, row: Array, u: Any) -> tuple[Any, Estimate]:
+        draws, states = carry
+        noise = system.process_noise.advance(None, draws.fold(3 * row), row)[1]
+        states, alive = system.propagate(states, noise, row, u)
+        readings, finite = over_samples(lambda x: expected_reading(system, x, row, u), states)
+        sound = alive & (finite | jnp.isnan(y)[:, None]).all(0)
+        cluster_key, mode_key = jax.random.split(draws.fold(3 * row + 1).key)
+        member = cluster(cluster_key, states, sound | ~sound.any(), self.max_modes)
+
+        sizes = member.sum(1)
+        # An empty mode borrows the first one's particles, so that its numbers are finite. It gets no weight.
+        shares = jnp.where(sizes[:, None] > 0, safe_divide(member, sizes[:, None]), member[:1] / sizes[0])
+        update = lambda weights: self._update(
+            system, states, jnp.where(finite, readings, 0), weights, y, row, u
+        )
+        modes, fits = jax.vmap(update)(shares)
+        usable = (jnp.abs(modes.mean) < largest_value()).all(1) & jnp.isfinite(fits)
+        log_weights = jnp.where(usable, jnp.log(sizes / sizes.sum()) + fits, -jnp.inf)
+        modes = Gaussian(
+            jnp.where(usable[:, None], modes.mean, 0), jnp.where(usable[:, None, None], modes.root, 0)
+        )
+        weights = jax.nn.softmax(log_weights)
+
+        mean, between = weighted_moments(modes.mean.T, weights)
+        cov = gram(between) + einsum("m,mij->ij", weights, gram(modes.root))
+        mode = systematic(mode_key, jnp.pad(lax.stop_gradient(weights), (0, self.n_samples - len(weights))))
+        fresh = einsum("sij,js->is", modes.root[mode], draws.fold(3 * row + 2).normal(len(mean)))
+        status = flag(Status.BLOWN_UP, ~(sound.all() & usable.all()))
+        ess = lax.stop_gradient(1 / jnp.sum(safe_divide(weights**2, sizes)))
+        estimate = Estimate(mean, cov, status, ess=ess, log_likelihood=jax.nn.logsumexp(log_weights))
+        return (draws, modes.mean[mode].T + fresh), estimate

@@ -1,0 +1,223 @@
+"""The bootstrap particle filter, with key conditions for noise that has memory."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._checks import count, optional_count, require, require_memory
+from .._draws import Draws, Stream
+from .._numerics import (
+    LEAST_LOG_WEIGHT,
+    gram,
+    largest_value,
+    matmul,
+    push,
+    weighted_moments,
+    whitener,
+    with_derivative_of,
+)
+from .._system import System
+from .._trees import recomputed
+from ..estimate import Estimate
+from ..method import Method, refuse_memory
+from ..model import Model
+from ..noise import AR, Noise
+from ..noise.conditional import first_past, given_past
+from ..posterior import Posterior
+from ..status import Status, flag
+from .resampling import RESAMPLERS
+
+
+class Particles(NamedTuple):
+    """Samples lie along the last axis."""
+
+    states: Array
+    past_noise: Any  # (d, size, samples), newest first; None for white noise
+    past_errors: Any
+
+
+class _Carry(NamedTuple):
+    draws: Draws
+    particles: Particles
+    log_weights: Array  # they sum to 1
+
+
+def _white_log_likelihood(
+    system: System, predicted: Array, y: Array, read: Array, row: Array, u: Any
+) -> Array:
+    def of_particle(g: Array) -> Array:
+        law, origin = system.reading_law(g, row, u)
+        return law.marginal_log_prob(y - origin, read)
+
+    return jax.vmap(of_particle, in_axes=-1)(predicted)
+
+
+def _keyed_log_likelihood(
+    noise: Noise, past: Array, errors: Array, read: Array, draws: Draws, row: Array
+) -> tuple[Array, Array]:
+    """p(new errors, keys) / p(keys), and the new past. Unread errors are drawn, so a gap costs no exactness."""
+    shift, law = given_past(noise, past, row)
+    innovation, drawn = errors - shift, draws.sample(law)
+    log_likelihood = jax.vmap(law.marginal_log_prob, (-1, None))(innovation, read)
+    if not law.independent:
+        cov = law.cov
+        whiten, _ = whitener(cov, read)
+        drawn = drawn + matmul(matmul(cov, gram(whiten.T)), innovation - drawn)
+    return log_likelihood, push(past, jnp.where(read[:, None], errors, shift + drawn))
+
+
+class ParticleFilter(Method):
+    """The bootstrap particle filter.
+
+    Args:
+        n_samples: the number of particles.
+        resampling: "systematic", "stratified", "residual" or "multinomial".
+        ess_threshold: resample when the effective sample size is at most this share of `n_samples`.
+            1 resamples at every step, and 0 never.
+        n_keys: take noise with memory, by conditioning each particle on its last `n_keys` noise values
+            and errors. That is exact for AR(p) noise once `n_keys` >= p, and close for other Gaussian noise.
+        keep_samples: return each step's particles as `Estimate.posterior`.
+        min_ess: a step whose effective sample size is smaller is flagged as collapsed.
+    """
+
+    n_samples: int = eqx.field(static=True)
+    resampling: str = eqx.field(static=True)
+    ess_threshold: float = eqx.field(static=True)
+    n_keys: int | None = eqx.field(static=True)
+    keep_samples: bool = eqx.field(static=True)
+    min_ess: float = eqx.field(static=True)
+
+    def __init__(
+        self,
+        n_samples: int,
+        resampling: str = "systematic",
+        ess_threshold: float = 0.5,
+        n_keys: int | None = None,
+        *,
+        keep_samples: bool = False,
+        min_ess: float = 3.0,
+    ) -> None:
+        self.n_samples = count("n_samples", n_samples)
+        if resampling not in RESAMPLERS:
+            raise ValueError(f"resampling must be one of {list(RESAMPLERS)}, but got {resampling!r}.")
+        self.resampling = resampling
+        require(
+            "ess_threshold", ess_threshold, lambda t: (t >= 0) & (t <= 1), "a share of n_samples, from 0 to 1"
+        )
+        self.ess_threshold = float(ess_threshold)
+        self.n_keys = optional_count("n_keys", n_keys)
+        self.keep_samples = bool(keep_samples)
+        require("min_ess", min_ess, lambda ess: ess >= 0, "zero or positive")
+        self.min_ess = float(min_ess)
+
+    def check(self, model: Model) -> None:
+        for name, noise in model.noises.items():
+            if noise.white:
+                continue
+            if self.n_keys is None:
+                refuse_memory(self, model, " or ParticleFilter(n_keys=d)" if noise.has_conditional else "")
+            elif not noise.has_conditional:
+                raise ValueError(
+                    f"ParticleFilter(n_keys=) needs the law of {name} given its past, and this "
+                    f"{type(noise).__name__} has none. Use kx.KCQF, or kx.forget_memory(model)."
+                )
+            elif isinstance(noise, AR) and not noise.gaussian and self.n_keys < noise.order:
+                raise ValueError(
+                    f"n_keys must be at least {noise.order}, the order of the non-Gaussian AR {name}, "
+                    f"but got {self.n_keys}."
+                )
+        noise = model.measurement_noise
+        law = noise.innovation if isinstance(noise, AR) else noise
+        if not law.has_density or (
+            isinstance(noise, AR) and not (noise.gaussian or noise.innovation.independent)
+        ):
+            raise ValueError(
+                "ParticleFilter needs the density of measurement_noise, but it has none in closed form. Give a "
+                "distribution with log_prob and a positive variance, or use kx.KCQF, which only needs to sample it."
+            )
+
+    def working_size(self, system: System) -> int:
+        keys = (self.n_keys or 0) * (system.process_noise.size + system.channels)
+        return self.n_samples * (4 * (system.state_size + system.channels) + keys)
+
+    def start(self, system: System, key: Array, u: Any) -> _Carry:
+        require_memory(self.working_size(system), f"n_samples={self.n_samples:,}", "Use fewer particles.")
+        draws = Draws.of(key, Stream.PARTICLES, self.n_samples)
+        first = draws.fold(0)
+        pasts = (
+            None if noise.white else first_past(noise, self.n_keys or 0, first.fold(label))
+            for label, noise in enumerate((system.process_noise, system.measurement_noise), 1)
+        )
+        particles = Particles(first.fold(0).sample(system.model.initial), *pasts)
+        return _Carry(draws.fold(1), particles, jnp.full(self.n_samples, -math.log(self.n_samples), float))
+
+    def step(self, system: System, carry: _Carry, y: Array, row: Array, u: Any) -> tuple[_Carry, Estimate]:
+        return recomputed(lambda *arguments: self._step(system, *arguments))(carry, y, row, u)
+
+    def _step(self, system: System, carry: _Carry, y: Array, row: Array, u: Any) -> tuple[_Carry, Estimate]:
+        draws, (states, past_noise, past_errors) = carry.draws, carry.particles
+        if past_noise is None:
+            noise = system.process_noise.advance(None, draws.fold(3 * row), row)[1]
+        else:
+            shift, law = given_past(system.process_noise, past_noise, row)
+            noise = shift + draws.fold(3 * row).sample(law)
+            past_noise = push(past_noise, noise)
+        states, alive = system.propagate(states, noise, row, u)
+
+        read = ~jnp.isnan(y)
+        y, predicted = jnp.where(read, y, 0), system.predict(states, row, u)
+        finite = predicted < largest_value()
+        sound, predicted = alive & (finite | ~read[:, None]).all(0), jnp.where(finite, predicted, 1)
+        if past_errors is None:
+            fit = _white_log_likelihood(system, predicted, y, read, row, u)
+        else:
+            arguments = (past_errors, y[:, None] - predicted, read, draws.fold(3 * row + 1), row)
+            fit, past_errors = _keyed_log_likelihood(system.measurement_noise, *arguments)
+
+        weighted = jnp.where(sound & ~jnp.isnan(fit), carry.log_weights + fit, -jnp.inf)
+        peak = lax.stop_gradient(weighted).max()
+        possible = peak > LEAST_LOG_WEIGHT
+        # Where no particle explains the readings, carry on as if they were missing.
+        survivors = jnp.where(
+            alive | ~(alive & (carry.log_weights > -jnp.inf)).any(), carry.log_weights, -jnp.inf
+        )
+        if past_errors is not None:
+            past_errors = jnp.where(possible, past_errors, carry.particles.past_errors)
+        log_weights = jnp.where(possible, weighted, survivors)
+        log_total = jax.nn.logsumexp(log_weights)
+        log_weights = log_weights - log_total
+        weights = jnp.exp(log_weights)
+        ess = lax.stop_gradient(1 / jnp.sum(weights**2))
+        mean, deviations = weighted_moments(states, weights)
+        estimate = Estimate(
+            mean,
+            gram(deviations),
+            flag(Status.IMPOSSIBLE, ~possible)
+            | flag(Status.COLLAPSED, ess < self.min_ess)
+            | flag(Status.BLOWN_UP, ~sound.all()),
+            ess=jnp.where(possible, ess, 0),
+            log_likelihood=jnp.where(possible, log_total, peak),
+            posterior=Posterior(states.T, log_weights) if self.keep_samples else None,
+        )
+        particles = Particles(states, past_noise, past_errors)
+        return _Carry(
+            draws, *self._resample(draws.fold(3 * row + 2).key, particles, log_weights, ess)
+        ), estimate
+
+    def _resample(
+        self, key: Array, particles: Particles, log_weights: Array, ess: Array
+    ) -> tuple[Particles, Array]:
+        due = (ess <= self.ess_threshold * self.n_samples) | (self.ess_threshold == 1)
+        ancestors = RESAMPLERS[self.resampling](key, lax.stop_gradient(jnp.exp(log_weights)))
+        ancestors = jnp.where(due, ancestors, jnp.arange(self.n_samples))
+        inherit = lambda values: values.at[..., ancestors].get(mode="promise_in_bounds")
+        # Equal weights that keep their ancestors' derivative, so that the likelihood's gradient accounts
+        # for resampling (Scibior and Wood, 2021).
+        equal = with_derivative_of(
+            jnp.full_like(log_weights, -math.log(self.n_samples)), inherit(log_weights)
+        )
+        return jax.tree.map(inherit, particles), jnp.where(due, equal, log_weights)

@@ -1,0 +1,84 @@
+"""Gaussian conditioning on square roots.
+
+A covariance is held as rows A with A @ A.T equal to it, so no rounding can make it indefinite.
+Conditioning is then Gram-Schmidt: what is left of the state's rows, once the readings' rows are projected
+out, is a root of the posterior covariance. A row with nothing left is skipped, which gives the
+pseudo-inverse for a singular covariance, with a finite gradient; LAPACK's QR has neither.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._numerics import LOG_2PI, epsilon, wrap
+from .._system import System
+
+_MOST_UNROLLED = 6
+
+
+class Gaussian(NamedTuple):
+    mean: Array
+    root: Array
+
+
+def _project_out(rows: Array, count: int, riders: Array) -> tuple[Array, Array, Array, Array]:
+    """Project each of the first `count` rows out of those below it, doing the same to the columns `riders`.
+
+    Returns the rows and the riders that remain, the coefficients (rows, count), and the whitened riders.
+    """
+    index = jnp.arange(len(rows))
+    negligible = (8 * epsilon()) ** 2 * jnp.sum(rows**2, -1)
+
+    def project(carry: tuple[Array, Array], i: Any) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        rows, riders = carry
+        products = jnp.sum(rows * rows[i][None], -1)
+        null = products[i] <= negligible[i]
+        inverse = jnp.where(null, 0, lax.rsqrt(jnp.where(null, 1, products[i])))
+        column = jnp.where(index >= i, products * inverse, 0)
+        unit, whitened = rows[i] * inverse, riders[i] * inverse
+        return (rows - jnp.outer(column, unit), riders - jnp.outer(column, whitened)), (column, whitened)
+
+    unroll = count <= _MOST_UNROLLED
+    (rows, riders), (columns, whitened) = lax.scan(project, (rows, riders), jnp.arange(count), unroll=unroll)
+    return rows[count:], riders[count:], columns.T, whitened
+
+
+def triangular(rows: Array) -> Array:
+    """A square, lower-triangular root of rows @ rows.T."""
+    return _project_out(rows, len(rows), jnp.zeros((len(rows), 0)))[2]
+
+
+def condition(states: Array, readings: Array, residuals: Array) -> tuple[Array, Array, Array]:
+    """Condition on the readings, where the stacked rows are a root of the joint covariance.
+
+    `states` may lack trailing columns, which count as zero. Returns the gain times each column of
+    `residuals`, a root of what is left of the state's covariance, and the first column's log density.
+    """
+    rows = jnp.concatenate([readings, jnp.pad(states, ((0, 0), (0, readings.shape[1] - states.shape[1])))])
+    riders = jnp.pad(residuals, ((0, len(states)), (0, 0)))
+    remainder, shifts, columns, whitened = _project_out(rows, len(readings), riders)
+    pivots = jnp.diagonal(columns)
+    terms = jnp.log(jnp.where(pivots == 0, 1, pivots)) + (whitened[:, 0] ** 2 + LOG_2PI) / 2
+    return -shifts, remainder, -jnp.where(pivots == 0, 0, terms).sum()
+
+
+def kalman_update(
+    system: System, mean: Array, states: Array, expected: Array, readings: Array, y: Array, row: Array, u: Any
+) -> tuple[Gaussian, Array]:
+    """The posterior and log p(y), from matching columns of deviations in the state and in the reading."""
+    law, _ = system.reading_law(system.measurement(mean, row, u), row, u)
+    read = ~jnp.isnan(y)
+    residual = jnp.where(read, wrap(jnp.where(read, y, 0) - expected, system.period(law)), 0)
+    rows = jnp.where(read[:, None], jnp.concatenate([readings, law.moments()[1]], 1), 0)
+    shift, remainder, log_likelihood = condition(states, rows, residual[:, None])
+    return Gaussian(mean + shift[:, 0], triangular(remainder)), log_likelihood
+
+
+def expected_reading(system: System, x: Array, row: Array, u: Any) -> Array:
+    law, origin = system.reading_law(system.measurement(x, row, u), row, u)
+    return origin + law.moments()[0]
+
+
+def reading_period(system: System, x: Array, row: Array, u: Any) -> Array | None:
+    return system.period(system.reading_law(system.measurement(x, row, u), row, u)[0])

@@ -1,0 +1,50 @@
+"""Ways to pass a Gaussian through a function."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._numerics import safe_sqrt, wrap
+from .square_root import Gaussian
+
+
+class Image(NamedTuple):
+    """The stacked columns of `before` and `after` are a root of the covariance of argument and result."""
+
+    centre: Array  # the function at the mean
+    shift: Array  # the result's mean, less `centre`
+    before: Array
+    after: Array
+
+
+def linearised(function: Callable[[Array], Array], law: Gaussian) -> Image:
+    along = lambda direction: jax.jvp(function, (law.mean,), (direction,))
+    centre, after = jax.vmap(along, in_axes=1, out_axes=(None, 1))(law.root)
+    return Image(centre, jnp.zeros_like(centre), law.root, after)
+
+
+def unscented(
+    function: Callable[[Array], Array],
+    law: Gaussian,
+    period: Array | None,
+    alpha: Array | float,
+    beta: Array | float,
+    kappa: Array | float,
+) -> Image:
+    """The scaled unscented transform, with angles measured from the central point."""
+    size = len(law.mean)
+    reach = alpha**2 * (size + kappa)
+    offsets = jnp.sqrt(reach) * jnp.concatenate([law.root, -law.root], 1)
+    centre = function(law.mean)
+    after = jax.vmap(lambda offset: wrap(function(law.mean + offset) - centre, period), 1, 1)(offsets)
+    shift = after.sum(1) / (2 * reach)
+    # The central point's covariance weight can be negative. Moving the origin of the other points by this
+    # multiple of the shift has the same effect and needs no subtraction of covariances. Where the textbook
+    # covariance could be indefinite, the clip gives the spread about those points' own mean.
+    outer_weight = size / reach
+    pull = (1 - safe_sqrt(jnp.maximum(1 + outer_weight * (beta - alpha**2), 0))) / outer_weight
+    scale = jax.lax.rsqrt(jnp.asarray(2 * reach, float))
+    return Image(centre, shift, scale * offsets, scale * (after - pull * shift[:, None]))
