@@ -1,0 +1,61 @@
+"""State estimation with the Key Conditional Quotient Filter, and the filters it is compared with."""
+
+from . import metrics, noise, plot, systems
+from .distributions import Laplace, Mixture, Normal, Poisson, StudentT, Uniform, Wrapped
+from .drivers import (
+    Simulation,
+    forecast,
+    log_likelihood,
+    prepare,
+    run,
+    run_batch,
+    simulate,
+    smooth,
+    start,
+    step,
+)
+from .estimate import Estimate
+from .filters import CKF, EKF, PGM, UKF, ParticleFilter
+from .kcqf import KCQF
+from .learning import Fit, fit
+from .model import Model, forget_memory
+from .posterior import Posterior
+from .status import FilterWarning, Status
+
+__all__ = [
+    "CKF",
+    "EKF",
+    "KCQF",
+    "PGM",
+    "UKF",
+    "Estimate",
+    "FilterWarning",
+    "Fit",
+    "Laplace",
+    "Mixture",
+    "Model",
+    "Normal",
+    "ParticleFilter",
+    "Poisson",
+    "Posterior",
+    "Simulation",
+    "Status",
+    "StudentT",
+    "Uniform",
+    "Wrapped",
+    "fit",
+    "forecast",
+    "forget_memory",
+    "log_likelihood",
+    "metrics",
+    "noise",
+    "plot",
+    "prepare",
+    "run",
+    "run_batch",
+    "simulate",
+    "smooth",
+    "start",
+    "step",
+    "systems",
+]

@@ -1,0 +1,20 @@
+"""The calls that run any method on any model. Input is checked here, at the edge."""
+
+from .batch import run_batch
+from .offline import forecast, log_likelihood, run, smooth
+from .online import start, step
+from .prepared import prepare
+from .simulation import Simulation, simulate
+
+__all__ = [
+    "Simulation",
+    "forecast",
+    "log_likelihood",
+    "prepare",
+    "run",
+    "run_batch",
+    "simulate",
+    "smooth",
+    "start",
+    "step",
+]

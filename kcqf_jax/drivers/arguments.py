@@ -1,0 +1,139 @@
+"""Turn data as people hold it into arrays, before anything is traced."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._checks import is_traced
+from ..method import Method
+from ..model import Model, require_model
+
+
+def _is_pandas(value: Any) -> bool:
+    return hasattr(value, "iloc") and hasattr(value, "to_numpy")
+
+
+def index_of(ys: Any) -> Any:
+    return ys.index if _is_pandas(ys) else None
+
+
+def _not_numbers(name: str, what: str) -> TypeError:
+    return TypeError(
+        f"{name} must hold real numbers, but {what}. Pass only the numeric columns. "
+        "Dates belong in the index, or as a time step in inputs."
+    )
+
+
+def _from_pandas(name: str, table: Any) -> np.ndarray:
+    if table.ndim == 2:
+        columns = [_from_pandas(name, table.iloc[:, i]) for i in range(table.shape[1])]
+        return np.stack(columns, -1) if columns else np.empty(table.shape)
+    if table.dtype.kind in "biuf":
+        return (
+            table.to_numpy() if isinstance(table.dtype, np.dtype) else table.to_numpy(float, na_value=np.nan)
+        )
+    if not all(isinstance(value, numbers.Real) for value in table.dropna()):
+        raise _not_numbers(name, f"its column {table.name!r} holds text or dates (dtype {table.dtype})")
+    return table.astype(object).where(table.notna(), np.nan).to_numpy(float)
+
+
+def _from_list(name: str, items: Any) -> Any:
+    if all(isinstance(item, int | float) for item in items):
+        return np.asarray(items)
+    rows = [None if item is None else _to_array(name, item) for item in items]
+    shapes = {row.shape for row in rows if row is not None}
+    if len(shapes) > 1:
+        raise ValueError(
+            f"{name} must have entries of one shape, but has {sorted(shapes)}. Pad shorter ones with NaN."
+        )
+    gap = np.full(shapes.pop() if shapes else (), np.nan)
+    return (jnp if is_traced(rows) else np).stack([gap if row is None else row for row in rows])
+
+
+def _to_array(name: str, data: Any) -> Any:
+    """A JAX array, or a NumPy one of real numbers, with NaN for whatever was missing."""
+    if isinstance(data, jax.Array):
+        if jnp.iscomplexobj(data):
+            raise _not_numbers(name, f"has dtype {data.dtype}")
+        return data
+    if _is_pandas(data):
+        return _from_pandas(name, data)
+    if isinstance(data, list | tuple):
+        return _from_list(name, data)
+    if data is None or type(data).__name__ == "NAType":
+        return np.asarray(np.nan)
+    array = np.asanyarray(data)
+    if array.dtype == object and array.ndim:
+        return _from_list(name, array.tolist())
+    if array.dtype.kind not in "biuf":
+        raise _not_numbers(name, f"holds text, dates or objects (dtype {array.dtype})")
+    if isinstance(array, np.ma.MaskedArray):
+        return np.asarray(array.astype(float).filled(np.nan))
+    return np.asarray(array, array.dtype.newbyteorder("="))
+
+
+def as_readings(ys: Any, name: str = "ys") -> Any:
+    if ys is None and name == "ys":
+        raise TypeError("ys must be an array of readings, but got None.")
+    array = _to_array(name, ys)
+    with np.errstate(over="ignore"):  # what overflows float32 is a fill value, and is flagged as one
+        return array if array.dtype == jnp.result_type(float) else array.astype(jnp.result_type(float))
+
+
+def as_inputs(inputs: Any, name: str = "inputs") -> Any:
+    """Any pytree. A list of numbers, or of such lists, is one array."""
+
+    def is_table(node: Any) -> bool:
+        return isinstance(node, list) and all(
+            item is None or isinstance(item, numbers.Real) or is_table(item) for item in node
+        )
+
+    def convert(leaf: Any) -> Any:
+        array = _to_array(name, leaf)
+        if isinstance(array, np.ndarray):
+            if not np.isfinite(array).all():
+                raise ValueError(
+                    f"{name} must be finite, but holds NaN, inf or a gap. The model is evaluated at every "
+                    "step, read or not, so fill them with any harmless value."
+                )
+            if array.dtype.kind in "iu" and np.any(array != array.astype(jnp.result_type(int))):
+                raise ValueError(
+                    f"{name} must fit in {jnp.result_type(int)}, but reaches {np.abs(array).max()}. Subtract an origin."
+                )
+        return array
+
+    return jax.tree.map(convert, inputs, is_leaf=is_table)
+
+
+def as_key(key: Any, needed_by: str | None, runs: int | None = None) -> Array | None:
+    """A typed key, or with `runs` perhaps one for each. Nothing if nobody needs it."""
+    if needed_by is None:
+        return None
+    if key is None:
+        raise ValueError(f"key is missing, and {needed_by} draws random numbers. Pass key=jax.random.key(0).")
+    if isinstance(key, np.ndarray | jax.Array) and key.dtype == np.uint32 and key.ndim:
+        key = jax.random.wrap_key_data(jnp.asarray(key))
+    if not (isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)):
+        raise TypeError(f"key must be a JAX key, such as jax.random.key(0), but got {key!r}.")
+    if key.shape not in ((), (runs,)):
+        wanted = "a single key" if runs is None else f"a single key, or one for each of {runs} runs"
+        raise ValueError(f"key must be {wanted}, but has shape {key.shape}.")
+    return key
+
+
+def check_pair(method: Any, model: Model) -> None:
+    if not isinstance(method, Method):
+        raise TypeError(
+            "method must be a filter, such as kx.KCQF(n_samples=1024, n_keys=3) or kx.EKF(), and comes before "
+            f"the model, but got {method if isinstance(method, type) else type(method).__name__}."
+        )
+    require_model(model)
+    method.check(model)
+
+
+def key_for(method: Method, key: Any, runs: int | None = None) -> Array | None:
+    return as_key(key, type(method).__name__ if method.random else None, runs)

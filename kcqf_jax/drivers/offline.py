@@ -1,0 +1,96 @@
+"""Filter, smooth, forecast or score one recorded sequence."""
+
+from typing import Any
+
+import equinox as eqx
+from jax import Array
+
+from .._checks import count, is_traced
+from .._trees import take
+from ..estimate import Estimate
+from ..method import Method
+from ..model import Model
+from .arguments import as_inputs, as_readings, check_pair, index_of, key_for
+from .batch import filter_batch
+from .report import deliver, warn_about
+from .shapes import bind_to_data, clean, finish
+
+
+@eqx.filter_jit
+def _compiled(
+    method: Method, model: Model, ys: Array, inputs: Any, key: Array, smooth: bool, ahead: int
+) -> Estimate:
+    system, ys = bind_to_data(method, model, ys, inputs, 1, ahead=ahead)
+    ys, status = clean(system, ys, inputs)
+    estimate = finish(system, (method.smooth if smooth else method.filter)(system, ys, inputs, key), status)
+    return take(estimate, slice(-ahead, None)) if ahead else estimate
+
+
+def _estimate(
+    method: Method, model: Model, ys: Any, key: Any, inputs: Any, smooth: bool = False, ahead: int = 0
+) -> Estimate:
+    check_pair(method, model)
+    return _compiled(method, model, as_readings(ys), as_inputs(inputs), key_for(method, key), smooth, ahead)
+
+
+def run(method: Method, model: Model, ys: Any, *, key: Array | None = None, inputs: Any = None) -> Estimate:
+    """Estimate the state at each step from the readings up to it.
+
+    Args:
+        method: a filter, such as `kx.KCQF(n_samples=2048, n_keys=3)`.
+        model: the system.
+        ys: readings of shape (K,) or (K, channels): an array, list or pandas object. NaN marks a gap.
+        key: a JAX key, for the methods that sample.
+        inputs: any pytree of arrays with K rows. Row i is the u of both functions for `ys[i]`.
+
+    Outside `jit`, a run with bad steps gives one `FilterWarning`.
+    """
+    return deliver(_estimate(method, model, ys, key, inputs), index_of(ys))
+
+
+def smooth(
+    method: Method, model: Model, ys: Any, *, key: Array | None = None, inputs: Any = None
+) -> Estimate:
+    """As `run`, but with later readings too.
+
+    The KCQF takes its keys from a window on each side of the step. The Gaussian filters pass backward.
+    """
+    return deliver(_estimate(method, model, ys, key, inputs, smooth=True), index_of(ys))
+
+
+def forecast(
+    method: Method, model: Model, ys: Any, *, steps: int, key: Array | None = None, inputs: Any = None
+) -> Estimate:
+    """Estimate the states of the `steps` steps after the data. `inputs` must cover those steps too."""
+    return deliver(_estimate(method, model, ys, key, inputs, ahead=count("steps", steps)))
+
+
+def log_likelihood(
+    method: Method,
+    model: Model,
+    ys: Any,
+    *,
+    key: Array | None = None,
+    inputs: Any = None,
+    batched: bool = False,
+    per_run_inputs: bool = False,
+    mesh: Any = None,
+) -> Array:
+    """log p(ys), as the method sees it; -inf, and never NaN, where it fails.
+
+    The KCQF's is the sum of log p(y_k | the keys of step k that are older). With `batched`, `ys` is as for
+    `run_batch`, whose other options then apply, and the result has an entry for each run.
+    """
+    check_pair(method, model)
+    method = method.for_likelihood()
+    if batched:
+        estimate = filter_batch(method, model, ys, key, inputs, per_run_inputs, mesh)
+    elif per_run_inputs or mesh is not None:
+        raise ValueError("per_run_inputs and mesh apply to a batch, but batched is False. Pass batched=True.")
+    else:
+        estimate = _estimate(method, model, ys, key, inputs)
+    if estimate.log_likelihood is None:
+        raise TypeError(f"method must have a likelihood, but {type(method).__name__} gives none.")
+    if not is_traced(estimate):
+        warn_about(estimate.status)
+    return estimate.log_likelihood.sum(-1)

@@ -1,0 +1,80 @@
+"""Filter a live stream, one reading at a time."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from .._checks import is_traced
+from .._system import bind
+from ..estimate import Estimate
+from ..method import Method
+from ..model import Model
+from ..noise.sum import shortest
+from ..status import Status, flag
+from .arguments import as_inputs, as_readings, check_pair, key_for
+from .report import deliver
+from .shapes import as_rows, clean_row, finish
+
+
+class State(eqx.Module):
+    """An online filter between two readings: a pytree of arrays, whose size does not grow."""
+
+    steps_taken: Array
+    carry: Any
+    method_name: str = eqx.field(static=True)
+
+
+@eqx.filter_jit
+def _start(method: Method, model: Model, key: Array, u: Any) -> State:
+    system = bind(model, None, u, probe=u is not None)
+    return State(jnp.zeros((), jnp.int32), method.start(system, key, u), type(method).__name__)
+
+
+@eqx.filter_jit
+def _step(method: Method, model: Model, state: State, y: Array | None, u: Any) -> tuple[State, Estimate]:
+    system, row = bind(model, None, u), state.steps_taken
+    y = jnp.full(system.channels, jnp.nan) if y is None else as_rows(y, system.channels, 0)
+    y, status = clean_row(system, y, row, u)
+    carry, estimate = method.step(system, state.carry, y, row, u)
+    if system.length is not None:
+        over = row >= system.length
+        status |= flag(Status.PAST_END, over)
+        blank = lambda values: jnp.where(over, jnp.nan, values)
+        estimate = dataclasses.replace(estimate, mean=blank(estimate.mean), cov=blank(estimate.cov))
+    return State(row + 1, carry, state.method_name), finish(system, estimate, status)
+
+
+def start(method: Method, model: Model, *, key: Array | None = None, u: Any = None) -> State:
+    """The state of an online filter before its first reading. With the same key, stepping gives what `run` gives.
+
+    `u` is an example of one step's inputs. The KCQF needs it if it must remember inputs, that is, with
+    noise that depends on them or with `gradient_steps`.
+    """
+    check_pair(method, model)
+    return _start(method, model, key_for(method, key), as_inputs(u, "u"))
+
+
+def step(method: Method, model: Model, state: State, y: Any, u: Any = None) -> tuple[State, Estimate]:
+    """Take one reading, a scalar or a vector with NaN for unread channels, or None if nothing was read.
+
+    Past the end of a noise of fixed length this raises, or under `jit` gives NaN with `Status.PAST_END`.
+    """
+    check_pair(method, model)
+    if not isinstance(state, State) or state.method_name != type(method).__name__:
+        origin = state.method_name + "'s state" if isinstance(state, State) else type(state).__name__
+        raise TypeError(
+            f"state must come from kx.start or kx.step with this {type(method).__name__}, but got {origin}."
+        )
+    length = shortest(*model.noises.values())
+    if length is not None and not is_traced(state.steps_taken) and state.steps_taken >= length:
+        raise ValueError(
+            f"state has taken all {length} steps that the model's noise has. Build the noise with more "
+            "steps, or use one of no fixed length, such as AR."
+        )
+    state, estimate = _step(
+        method, model, state, None if y is None else as_readings(y, "y"), as_inputs(u, "u")
+    )
+    return state, deliver(estimate)

@@ -1,0 +1,45 @@
+"""Warn about bad steps, where the result is known."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from .._checks import is_traced
+from ..estimate import Estimate
+from ..status import FilterWarning, Status
+
+_LISTED = 8
+
+
+def _where(bad: np.ndarray) -> str:
+    if bad.ndim == 0:
+        return "at this step"
+    rows = np.flatnonzero(bad.reshape(-1, bad.shape[-1]).any(0))
+    listed = ", ".join(map(str, rows[:_LISTED])) + (
+        f" and {len(rows) - _LISTED:,} more" if len(rows) > _LISTED else ""
+    )
+    runs = f" ({bad.sum():,} in all, in {bad.any(-1).sum():,} of {len(bad):,} runs)" if bad.ndim > 1 else ""
+    return f"at step{'s' * (len(rows) > 1)} {listed}{runs}"
+
+
+def warn_about(status: Array, stacklevel: int = 3) -> None:
+    """One warning for the whole call. A result that other hosts share is left to its `status`."""
+    if is_traced(status) or not status.is_fully_addressable:
+        return
+    codes = np.asarray(status)
+    if not codes.any():
+        return
+    found = Status(int(np.bitwise_or.reduce(codes, axis=None)))
+    lines = [
+        f"{np.count_nonzero(codes):,} of {codes.size:,} steps are not to be trusted; see Estimate.status."
+    ]
+    lines += [f"- {bit.name} {_where(codes & int(bit) != 0)}. {bit.advice}" for bit in found]
+    warnings.warn("\n".join(lines), FilterWarning, stacklevel=stacklevel)
+
+
+def deliver(estimate: Estimate, index: Any = None) -> Estimate:
+    warn_about(estimate.status, stacklevel=4)
+    return estimate if index is None else dataclasses.replace(estimate, index=index)

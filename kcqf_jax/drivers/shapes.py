@@ -1,0 +1,140 @@
+"""Check shapes against the model and clean the readings on the way in; restore shapes on the way out.
+
+All of this is traced, so it costs a compiled call nothing on the host.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._checks import require_memory
+from .._numerics import epsilon, largest_value
+from .._system import System, bind
+from .._trees import detached, take
+from ..estimate import Estimate
+from ..method import Method, row_numbers
+from ..model import Model
+from ..posterior import Posterior
+from ..status import Status, flag
+
+_FILL_VALUE = 1e29
+
+
+def check_inputs(inputs: Any, leading: tuple[int, ...], note: str = "") -> None:
+    for path, leaf in jax.tree.leaves_with_path(inputs):
+        if leaf.shape[: len(leading)] != leading:
+            per = "run and step" if len(leading) == 2 else "step"
+            raise ValueError(
+                f"inputs{jax.tree_util.keystr(path)} must have one entry for each {per}, so a shape that "
+                f"starts with {leading}, but has shape {leaf.shape}. Close over what is constant. {note.strip()}"
+            )
+
+
+def as_rows(ys: Array, channels: int, leading: int) -> Array:
+    """Readings with `leading` axes for runs and steps, and then always one for the channels."""
+    if ys.ndim == leading and channels == 1:
+        return ys[..., None]
+    if ys.ndim == leading + 1 and ys.shape[-1] == channels:
+        return ys
+    axes = ["runs", "steps"][2 - leading :]
+    wanted = f"({', '.join([*axes, str(channels)])})" + (f" or ({', '.join(axes)})" if channels == 1 else "")
+    cures = []
+    if leading and ys.ndim == leading + 1 and ys.shape[-2] == channels:
+        cures.append("It looks transposed: put the steps before the channels.")
+    if leading == 1 and (ys.ndim == 3 or (ys.ndim == 2 and channels == 1)):
+        cures.append("For a batch of runs, use kx.run_batch.")
+    if leading == 2 and ys.ndim <= 2:
+        cures.append("For one sequence, use kx.run.")
+    raise ValueError(
+        f"{'ys' if leading else 'y'} must have shape {wanted} for this model's {channels} channel(s), but has "
+        f"shape {ys.shape}. {' '.join(cures) or 'Give every channel, with NaN where it was not read.'}"
+    )
+
+
+def require_steps(ys: Any, leading: int) -> int:
+    if ys.ndim < leading:
+        cure = (
+            "For one sequence, use kx.run." if ys.ndim else "For a single reading, pass [y], or use kx.step."
+        )
+        raise ValueError(
+            f"ys must have {['a steps axis', 'axes for runs and steps'][leading - 1]}, but has shape {ys.shape}. {cure}"
+        )
+    if 0 in ys.shape[:leading]:
+        raise ValueError(
+            f"ys must have at least one step{' and one run' * (leading - 1)}, but has shape {ys.shape}."
+        )
+    return ys.shape[leading - 1]
+
+
+def bind_to_data(
+    method: Method,
+    model: Model,
+    ys: Array,
+    inputs: Any,
+    leading: int,
+    own_inputs: bool = False,
+    ahead: int = 0,
+) -> tuple[System, Array]:
+    """The bound model, and the readings with a channel axis and `ahead` unread rows added."""
+    steps = require_steps(ys, leading) + ahead
+    first = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1 + own_inputs :], leaf.dtype), inputs)
+    note = "A forecast needs inputs for the data and for the steps ahead." if ahead else ""
+    if leading == 2 and not own_inputs:
+        note = "If each run has its own, pass per_run_inputs=True."
+    if leading < ys.ndim:
+        note += f" If ys, of shape {ys.shape}, is transposed or has an axis too many, mend that."
+    check_inputs(inputs, (len(ys), steps) if own_inputs else (steps,), note)
+    system = bind(model, steps, first)
+    ys = as_rows(ys, system.channels, leading)
+    ys = (
+        jnp.pad(ys, [(0, 0)] * (leading - 1) + [(0, ahead), (0, 0)], constant_values=jnp.nan) if ahead else ys
+    )
+    kept = getattr(method, "n_samples", 0) * getattr(method, "keep_samples", False)
+    require_memory(
+        ys.size // system.channels * (system.state_size + 1) * (system.state_size + kept),
+        f"The estimates for ys of shape {ys.shape}",
+        "Filter fewer runs at a time" + (", or drop keep_samples." if kept else "."),
+    )
+    return system, ys
+
+
+def clean_row(system: System, y: Array, row: Array, u: Any) -> tuple[Array, Array]:
+    """One row with its fill values made gaps, and its status."""
+    bad = jnp.abs(y) >= min(largest_value(), _FILL_VALUE)
+    y = jnp.where(bad, jnp.nan, y)
+    reading, u = detached((jnp.nan_to_num(y), u))
+    variance = jnp.sum(detached(system).reading_law(reading, row, u)[0].moments()[1] ** 2, -1)
+    spacing = jnp.ldexp(epsilon(), jnp.frexp(reading)[1] - 1)
+    coarse = (reading != 0) & (variance > 0) & (spacing**2 > variance)
+    return y, flag(Status.BAD_READING, bad.any()) | flag(Status.COARSE, coarse.any())
+
+
+def clean(system: System, ys: Array, inputs: Any, own_inputs: bool = False) -> tuple[Array, Array]:
+    """`clean_row` for a sequence or a batch."""
+    if ys.ndim == 3:
+        return jax.vmap(lambda *run: clean(system, *run), (0, 0 if own_inputs else None))(ys, inputs)
+    return jax.vmap(lambda *item: clean_row(system, *item))(
+        ys, row_numbers(len(ys)), take(inputs, slice(len(ys)))
+    )
+
+
+def finish(system: System, estimate: Estimate, status: Array) -> Estimate:
+    """Add the drivers' flags, and give a scalar state its shape back."""
+    finite = jnp.isfinite(estimate.mean).all(-1) & jnp.isfinite(estimate.cov).all((-2, -1))
+    if (terms := estimate.log_likelihood) is not None:
+        finite &= ~jnp.isnan(terms)
+        estimate = dataclasses.replace(estimate, log_likelihood=jnp.where(finite, terms, -jnp.inf))
+    estimate = dataclasses.replace(
+        estimate, status=estimate.status | status | flag(Status.NOT_FINITE, ~finite)
+    )
+    if system.state_shape:
+        return estimate
+    posterior = estimate.posterior
+    if posterior is not None:
+        posterior = Posterior(posterior.samples[..., 0], posterior.log_weights, scalar=True)
+    return dataclasses.replace(
+        estimate, mean=estimate.mean[..., 0], cov=estimate.cov[..., 0, 0], posterior=posterior
+    )

@@ -1,0 +1,118 @@
+"""Measures of a filter against the truth. Each takes an `Estimate`, of one run or a batch, and true states."""
+
+import time
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy import stats
+
+from ._checks import import_extra, require
+from ._numerics import psd_cholesky
+from .drivers import Simulation, run_batch, simulate
+from .estimate import Estimate
+from .method import Method
+from .model import Model
+from .status import FilterWarning
+
+__all__ = ["compare", "coverage", "mean_rms_error", "nees", "rms_error"]
+
+
+def _errors(estimate: Estimate, truth: Any) -> Array:
+    """The errors, with the axes of the status and then one for the components."""
+    if not isinstance(estimate, Estimate):
+        raise TypeError(
+            f"estimate must be a kx.Estimate, and comes before the truth, but got {type(estimate).__name__}."
+        )
+    states = jnp.asarray(truth.states if isinstance(truth, Simulation) else truth, float)
+    if states.shape != estimate.mean.shape:
+        raise ValueError(
+            f"truth must have the estimate's shape, {estimate.mean.shape}, but has {states.shape}."
+        )
+    return (estimate.mean - states).reshape(*estimate.status.shape, -1)
+
+
+def rms_error(estimate: Estimate, truth: Any) -> Array:
+    """Eq. 33: at each step, the root mean square over runs of the error's length."""
+    squares = jnp.atleast_1d(jnp.sum(_errors(estimate, truth) ** 2, -1))
+    return jnp.sqrt(squares.reshape(-1, squares.shape[-1]).mean(0))
+
+
+def mean_rms_error(estimate: Estimate, truth: Any) -> Array:
+    """Eq. 34: the mean of `rms_error` over the steps. It grows a little with the number of runs."""
+    return rms_error(estimate, truth).mean()
+
+
+def nees(estimate: Estimate, truth: Any) -> Array:
+    """The normalised estimation error squared of every step. For an honest filter its mean is the state's size.
+
+    An error in a direction of zero variance gives inf.
+    """
+    errors = _errors(estimate, truth)
+    size = errors.shape[-1]
+
+    def of_step(error: Array, cov: Array) -> Array:
+        root = psd_cholesky(cov)
+        null = jnp.diag(root) == 0
+        whitened = jax.scipy.linalg.solve_triangular(root + jnp.diag(null * 1.0), error, lower=True)
+        unexplained = jnp.abs(whitened) > 1e-3 * jnp.sqrt(jnp.diag(cov))
+        return jnp.where(null, jnp.where(unexplained, jnp.inf, 0), whitened**2).sum()
+
+    return jax.vmap(of_step)(errors.reshape(-1, size), estimate.cov.reshape(-1, size, size)).reshape(
+        errors.shape[:-1]
+    )
+
+
+def coverage(estimate: Estimate, truth: Any, level: float = 0.95) -> Array:
+    """The share of true values, over runs, steps and components, inside the Gaussian interval of that level."""
+    require("level", level, lambda p: (p > 0) & (p < 1), "between 0 and 1")
+    errors = _errors(estimate, truth)
+    return jnp.mean(jnp.abs(errors) <= stats.norm.ppf((1 + level) / 2) * estimate.std.reshape(errors.shape))
+
+
+def compare(
+    methods: Mapping[str, Method | tuple[Method, Model]],
+    model: Model,
+    *,
+    key: Array,
+    truth: Simulation | None = None,
+    steps: int | None = None,
+    runs: int = 100,
+    inputs: Any = None,
+) -> Any:
+    """Run each named method on the same runs, and return a pandas DataFrame with a row for each.
+
+    Give `truth`, with a runs axis, or `steps` to simulate it. A pair (method, model) filters with a model
+    of its own, such as `kx.forget_memory(model)`. The columns are Eq. 34's error, the median NEES, the
+    coverage of 95% intervals, the share of steps that are ok, and the seconds that the compiled batch takes.
+    """
+    pandas = import_extra("pandas", "tables")
+    if not isinstance(methods, Mapping):
+        raise TypeError(f"methods must be a dict from names to methods, but got {type(methods).__name__}.")
+    if truth is None:
+        if steps is None:
+            raise ValueError("compare needs truth=, a simulation with a runs axis, or steps= to make one.")
+        truth = simulate(model, steps=steps, runs=runs, key=key, inputs=inputs)
+    rows = {}
+    for name, entry in methods.items():
+        method, own_model = entry if isinstance(entry, tuple) else (entry, model)
+        with warnings.catch_warnings(
+            action="ignore", category=FilterWarning
+        ):  # the table has a column for it
+            jax.block_until_ready(run_batch(method, own_model, truth.measurements, key=key, inputs=inputs))
+            began = time.perf_counter()
+            estimate = jax.block_until_ready(
+                run_batch(method, own_model, truth.measurements, key=key, inputs=inputs)
+            )
+            seconds = time.perf_counter() - began
+        rows[name] = {
+            "rms_error": float(mean_rms_error(estimate, truth)),
+            "median_nees": float(jnp.median(nees(estimate, truth))),
+            "coverage": float(coverage(estimate, truth)),
+            "ok": float(estimate.ok.mean()),
+            "seconds": seconds,
+        }
+    return pandas.DataFrame.from_dict(rows, orient="index").rename_axis("method")

@@ -1,0 +1,131 @@
+"""Pictures of a result, with matplotlib. Each function draws on `ax`, or on new axes, and returns them."""
+
+from typing import Any
+
+import numpy as np
+from jax.scipy import stats
+
+from ._checks import import_extra, require
+from .estimate import Estimate
+
+__all__ = ["comparison", "density", "ess", "estimate", "keys"]
+
+
+def _axes(ax: Any) -> Any:
+    return (
+        ax if ax is not None else import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+    )
+
+
+def _times(result: Estimate, times: Any, ax: Any) -> Any:
+    if result.status.ndim != 1:
+        raise ValueError(
+            f"result must be one run, but its leading axes are {result.status.shape}. Pick one, as in estimates[0]."
+        )
+    times = result.index if times is None else times
+    if not ax.get_xlabel():
+        ax.set_xlabel("step" if times is None else getattr(times, "name", None) or "")
+    if times is None:
+        return np.arange(len(result.status))
+    return np.asarray(times.to_timestamp() if hasattr(times, "to_timestamp") else times)
+
+
+def _component(values: Any, component: int) -> np.ndarray:
+    columns = np.asarray(values).reshape(len(values), -1)
+    if not 0 <= component < columns.shape[1]:
+        raise ValueError(f"component must be from 0 to {columns.shape[1] - 1}, but got {component}.")
+    return columns[:, component]
+
+
+def _field(result: Estimate, name: str, cure: str) -> Any:
+    if (value := getattr(result, name)) is None:
+        raise ValueError(f"result must have {name}, but has none. {cure}")
+    return value
+
+
+def estimate(
+    result: Estimate,
+    truth: Any = None,
+    *,
+    component: int = 0,
+    level: float = 0.95,
+    times: Any = None,
+    label: str = "estimate",
+    ax: Any = None,
+) -> Any:
+    """One component's mean, with its Gaussian band of that level, and the true states if given."""
+    require("level", level, lambda p: (p > 0) & (p < 1), "between 0 and 1")
+    ax = _axes(ax)
+    times = _times(result, times, ax)
+    mean, std = _component(result.mean, component), _component(result.std, component)
+    reach = float(stats.norm.ppf((1 + level) / 2)) * std
+    (line,) = ax.plot(times, mean, label=f"{label}, {level:.0%} band")
+    ax.fill_between(times, mean - reach, mean + reach, color=line.get_color(), alpha=0.2, linewidth=0)
+    if truth is not None:
+        ax.plot(times, _component(truth, component), "k.", markersize=4, label="truth")
+    ax.set_ylabel("state" if result.mean.ndim == 1 else f"state[{component}]")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def ess(result: Estimate, *, times: Any = None, ax: Any = None) -> Any:
+    """The effective sample size, with the steps that are not ok marked."""
+    sizes = np.maximum(_field(result, "ess", "Only the sampling methods report it."), 1)
+    ax = _axes(ax)
+    times, bad = _times(result, times, ax), ~np.asarray(result.ok)
+    ax.semilogy(times, sizes, label="ESS")
+    if bad.any():
+        ax.plot(times[bad], sizes[bad], "x", color="tab:red", label="not ok")
+        ax.legend(fontsize="small")
+    ax.set_ylabel("effective sample size")
+    return ax
+
+
+def keys(result: Estimate, *, component: int = 0, times: Any = None, ax: Any = None) -> Any:
+    """How far back each step's keys lie, by channel. With `per_component`, those of one component."""
+    places = np.asarray(_field(result, "keys", "Only the KCQF reports them, and not with n_keys='all'."))
+    ax = _axes(ax)
+    times = _times(result, times, ax)
+    rows, channels = np.moveaxis(places[:, component] if places.ndim == 4 else places, -1, 0)
+    used = np.unique(channels[channels >= 0])
+    for position, channel in enumerate(used):
+        steps, which = np.nonzero(channels == channel)
+        offset = 0.6 * ((position + 0.5) / len(used) - 0.5)  # so that channels do not hide each other
+        ax.plot(
+            times[steps], steps - rows[steps, which] + offset, "s", markersize=3, label=f"channel {channel}"
+        )
+    ax.set_ylabel("lag of each key, in steps")
+    ax.yaxis.get_major_locator().set_params(integer=True)
+    if len(used) > 1:
+        ax.legend(fontsize="small")
+    return ax
+
+
+def density(result: Estimate, step: int, truth: Any = None, *, component: int = 0, ax: Any = None) -> Any:
+    """One component's posterior density at one step. `truth` is the true states of the whole run."""
+    _field(result, "posterior", "Give the method keep_samples=True.")
+    if result.status.ndim != 1:
+        raise ValueError(f"result must be one run, but its leading axes are {result.status.shape}.")
+    posterior: Any = result[step].posterior
+    low, high = _component(posterior.quantile(np.array([0.001, 0.999])), component)
+    margin = 0.25 * (high - low) or 1.0
+    points = np.linspace(low - margin, high + margin, 400)
+    ax = _axes(ax)
+    ax.plot(points, _component(posterior.density(points), component), label=f"step {step}")
+    if truth is not None:
+        ax.axvline(_component(truth, component)[step], color="k", linestyle=":", label="truth")
+    ax.set(xlabel="state" if posterior.scalar else f"state[{component}]", ylabel="posterior density")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def comparison(table: Any, column: str = "rms_error", *, ax: Any = None) -> Any:
+    """One column of the table from `kx.metrics.compare`, as bars."""
+    if column not in table:
+        raise ValueError(f"column must be one of {list(table)}, but got {column!r}.")
+    ax = _axes(ax)
+    ax.bar_label(ax.barh(list(table.index), table[column]), fmt="%.3g", padding=3)
+    ax.yaxis.set_inverted(True)
+    ax.margins(x=0.12)
+    ax.set_xlabel(column.replace("_", " "))
+    return ax

@@ -1,0 +1,80 @@
+"""The paper's two examples, and the Nile's flow. New values of the arguments compile nothing."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ._checks import parameter, positive
+from .distributions import Normal, Uniform
+from .model import Model
+from .noise import KarhunenLoeve
+
+__all__ = ["example_a", "example_b", "local_level", "nile_flow"]
+
+
+class _Growth(eqx.Module):
+    b: Array
+
+    def __call__(self, x: Array, w: Array, k: Array, u: Any) -> Array:
+        return x / 2 + self.b * x / (1 + x**2) + 8 * jnp.cos(1.2 * k) + w
+
+
+class _SquaredExponential(eqx.Module):
+    length: Array
+
+    def __call__(self, i: Array, j: Array) -> Array:
+        return jnp.exp(-(((i - j) / self.length) ** 2))
+
+
+def _square(x: Array, k: Array, u: Any) -> Array:
+    return x**2 / 20
+
+
+def _walk(x: Array, w: Array, k: Array, u: Any) -> Array:
+    return x + w
+
+
+def _level(x: Array, k: Array, u: Any) -> Array:
+    return x
+
+
+def _growth_model(b: ArrayLike, process_noise: Any, r: ArrayLike) -> Model:
+    return Model(
+        Normal(0.0, var=2.0), _Growth(parameter("b", b, 0)), process_noise, _square, Normal(0.0, var=r)
+    )
+
+
+def example_a(*, b: ArrayLike = 25.0, q: ArrayLike = 10.0, r: ArrayLike = 1.0) -> Model:
+    """Eq. 32: x' = x/2 + b x/(1 + x^2) + 8 cos(1.2 k) + N(0, q), read as x^2/20 + N(0, r)."""
+    return _growth_model(b, Normal(0.0, var=q), r)
+
+
+def example_b(*, steps: int = 52, length: ArrayLike = 15.0, order: int = 6, r: ArrayLike = 1.0) -> Model:
+    """Example A driven by Eqs. 35-37: smooth, non-Gaussian noise of variance 10 and correlation `length`."""
+    kernel = _SquaredExponential(positive("length", length, max_rank=0))
+    noise = KarhunenLoeve(kernel, steps=steps, order=order, coefficient=Uniform(-(30**0.5), 30**0.5))
+    return _growth_model(25.0, noise, r)
+
+
+def local_level(*, q: ArrayLike = 1469.1, r: ArrayLike = 15099.0, initial: Any = None) -> Model:
+    """A random walk with steps N(0, q), read with N(0, r). The defaults are Durbin and Koopman's for the Nile."""
+    initial = Normal(1100.0, std=200.0) if initial is None else initial
+    return Model(initial, _walk, Normal(0.0, var=q), _level, Normal(0.0, var=r))
+
+
+def nile_flow() -> tuple[np.ndarray, np.ndarray]:
+    """The years 1871-1970 and the Nile's annual flow at Aswan, in 10^8 m^3 (Cobb, 1978; public domain)."""
+    return np.arange(1871, 1971), np.array(_NILE_FLOW.split(), float)
+
+
+_NILE_FLOW = """
+1120 1160 963 1210 1160 1160 813 1230 1370 1140 995 935 1110 994 1020 960 1180 799 958 1140
+1100 1210 1150 1250 1260 1220 1030 1100 774 840 874 694 940 833 701 916 692 1020 1050 969
+831 726 456 824 702 1120 1100 832 764 821 768 845 864 862 698 845 744 796 1040 759
+781 865 845 944 984 897 822 1010 771 676 649 846 812 742 801 1040 860 874 848 890
+744 749 838 1050 918 986 797 923 975 815 1020 906 901 1170 912 746 919 718 714 740
+"""
