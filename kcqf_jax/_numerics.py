@@ -41,6 +41,8 @@ def symmetric(matrix: Array) -> Array:
 
 def gram(rows: Array) -> Array:
     """rows @ rows.T, which is positive semi-definite by construction."""
+    if rows.shape[-1] <= 8:  # a batch of tiny matrix products is slow on a CPU
+        return sum((c[..., :, None] * c[..., None, :] for c in jnp.unstack(rows, axis=-1)), jnp.zeros(()))
     return symmetric(matmul(rows, rows.mT))
 
 

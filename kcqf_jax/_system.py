@@ -111,9 +111,7 @@ def _traced(name: str, function: Callable[..., Any], **arguments: Any) -> Any:
             "np.sin), jnp.where for a branch, and jnp.asarray on a table that k indexes."
         ) from error
     except (TypeError, ValueError, IndexError, KeyError, AttributeError) as error:
-        shapes = ", ".join(
-            f"{key} of shape {jnp.shape(a)}" for key, a in arguments.items() if key not in "ku"
-        )
+        shapes = ", ".join(f"{key} of shape {jnp.shape(a)}" for key, a in arguments.items() if key not in "ku")
         cure = "Check the sizes of initial and of the noise against what the function expects."
         if arguments["u"] is None and "None" in str(error):
             cure = "It seems to use u, which is None: pass inputs= (or u= to kx.start and kx.step)."
@@ -124,11 +122,7 @@ def _traced(name: str, function: Callable[..., Any], **arguments: Any) -> Any:
 def _result_shape(name: str, function: Callable[..., Any], **arguments: Any) -> tuple[int, ...]:
     result = _traced(name, function, **arguments)
     parts = jax.tree.leaves(result)
-    if (
-        not parts
-        or isinstance(result, dict)
-        or not all(hasattr(p, "shape") or jnp.isscalar(p) for p in parts)
-    ):
+    if not parts or isinstance(result, dict) or not all(hasattr(p, "shape") or jnp.isscalar(p) for p in parts):
         raise TypeError(f"{name} must return a scalar or a vector, but returned {result!r}.")
     return jax.eval_shape(jnp.asarray, result).shape
 
@@ -176,6 +170,4 @@ def bind(model: Model, steps: int | None, u: Any, *, probe: bool = True) -> Syst
     if probe:
         _check_transition(model, process, u)
     known = not probe and not isinstance(measured, Dependent)
-    return System(
-        model, process, measured, measured.shape if known else _measurement_shape(model, measured, u), steps
-    )
+    return System(model, process, measured, measured.shape if known else _measurement_shape(model, measured, u), steps)

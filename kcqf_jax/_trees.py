@@ -51,9 +51,7 @@ def even_blocks(total: int, largest: int) -> tuple[int, int]:
     return number, -(-total // number)
 
 
-def scan_in_blocks(
-    function: Callable[[Any, Any], tuple[Any, Any]], carry: Any, tree: Any, largest: int
-) -> Any:
+def scan_in_blocks(function: Callable[[Any, Any], tuple[Any, Any]], carry: Any, tree: Any, largest: int) -> Any:
     """The outputs of a scan over equal blocks of the leading axis, joined. The last block is padded."""
     total = len(jax.tree.leaves(tree)[0])
     number, size = even_blocks(total, largest)

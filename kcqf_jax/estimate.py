@@ -77,9 +77,7 @@ class Estimate:
         if len(index) != steps:
             raise ValueError(f"index must have one label for each of {steps} steps, but has {len(index)}.")
         if status.ndim > 1:
-            index = pandas.MultiIndex.from_product(
-                [pandas.RangeIndex(status.size // steps, name="run"), index]
-            )
+            index = pandas.MultiIndex.from_product([pandas.RangeIndex(status.size // steps, name="run"), index])
         size = self.mean.size // status.size
         if names is not None and len(names) != size:
             raise ValueError(f"names must have one entry for each of {size} components, but got {names!r}.")
@@ -98,16 +96,11 @@ class Estimate:
             return f"Estimate(mean={self.mean!r}, cov={self.cov!r}, status={self.status!r})"
         axes = zip(self.status.shape[::-1], ("steps", *["runs"] * self.status.ndim), strict=False)
         extent = " x ".join(reversed([f"{size:,} {name}" for size, name in axes])) or "one step"
-        lines = [
-            f"Estimate: {extent}, "
-            + ("scalar state" if self._scalar else f"{self.mean.shape[-1]} components")
-        ]
+        lines = [f"Estimate: {extent}, " + ("scalar state" if self._scalar else f"{self.mean.shape[-1]} components")]
         if is_traced(self) or self.status.size == 0:
             return lines[0]
         if self.status.ndim < 2:
-            show = lambda a: np.array2string(
-                np.asarray(a)[(-1,) * self.status.ndim], precision=4, threshold=8
-            )
+            show = lambda a: np.array2string(np.asarray(a)[(-1,) * self.status.ndim], precision=4, threshold=8)
             lines.append(f"  last    {show(self.mean)} +/- {show(self.std)}")
         if self.ess is not None:
             lines.append(f"  ess     median {np.median(self.ess):,.0f}, least {np.min(self.ess):,.1f}")

@@ -80,9 +80,7 @@ def _train(problem: _Problem, progress: _Progress, first: Array, last: Array) ->
         loss_of = lambda trained: problem.loss(trained, number)
         loss, gradient = jax.value_and_grad(loss_of)(trained)
         extra = {"value": loss, "grad": gradient, "value_fn": loss_of}  # for line searches and schedules
-        updates, state = optax.with_extra_args_support(problem.optimizer).update(
-            gradient, state, trained, **extra
-        )
+        updates, state = optax.with_extra_args_support(problem.optimizer).update(gradient, state, trained, **extra)
         moved = optax.apply_updates(trained, updates)
         finite = _all_finite((loss, gradient))
         good = choose(finite, progress.current, progress.good)
@@ -158,9 +156,7 @@ def fit(
         batch_size,
         per_run_inputs,
     )
-    start = jax.tree.map(
-        lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), (trained, optimizer.init(trained))
-    )
+    start = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), (trained, optimizer.init(trained)))
     state = _Progress(start, start, jnp.zeros(steps), jnp.zeros((), int))
 
     if progress:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ._system import System
-from ._trees import block_elements, map_in_blocks
+from ._trees import map_in_blocks
 from .estimate import Estimate
 from .model import Model
 
@@ -58,9 +58,10 @@ class Method(eqx.Module):
     def check(self, model: Model) -> None:
         """Raise if this method cannot filter the model."""
 
-    def working_size(self, system: System) -> int:
-        """About how many floats one run keeps in use."""
-        return (system.state_size + system.channels) ** 2
+    def runs_at_once(self, system: System) -> int:
+        """How many runs to filter side by side, where they share nothing."""
+        # A CPU does best on a block so small that XLA compiles the whole loop over time as one kernel.
+        return 32 if jax.default_backend() == "cpu" else 2**14
 
     def for_likelihood(self) -> "Method":
         """This method, set to fill `Estimate.log_likelihood`."""
@@ -90,12 +91,11 @@ class Method(eqx.Module):
             return self.filter(system, run[0], run[2] if own_inputs else inputs, run[1])
 
         runs = (ys, keys, inputs if own_inputs else None)
-        return map_in_blocks(jax.vmap(one), runs, block_elements() // self.working_size(system))
+        return map_in_blocks(jax.vmap(one), runs, self.runs_at_once(system))
 
     def smooth(self, system: System, ys: Array, inputs: Any, key: Array) -> Estimate:
         raise TypeError(
-            f"method must be able to smooth, but {type(self).__name__} cannot. "
-            "Use kx.KCQF, kx.EKF, kx.UKF or kx.CKF."
+            f"method must be able to smooth, but {type(self).__name__} cannot. Use kx.KCQF, kx.EKF, kx.UKF or kx.CKF."
         )
 
 

@@ -29,9 +29,7 @@ def _errors(estimate: Estimate, truth: Any) -> Array:
         )
     states = jnp.asarray(truth.states if isinstance(truth, Simulation) else truth, float)
     if states.shape != estimate.mean.shape:
-        raise ValueError(
-            f"truth must have the estimate's shape, {estimate.mean.shape}, but has {states.shape}."
-        )
+        raise ValueError(f"truth must have the estimate's shape, {estimate.mean.shape}, but has {states.shape}.")
     return (estimate.mean - states).reshape(*estimate.status.shape, -1)
 
 
@@ -61,9 +59,7 @@ def nees(estimate: Estimate, truth: Any) -> Array:
         unexplained = jnp.abs(whitened) > 1e-3 * jnp.sqrt(jnp.diag(cov))
         return jnp.where(null, jnp.where(unexplained, jnp.inf, 0), whitened**2).sum()
 
-    return jax.vmap(of_step)(errors.reshape(-1, size), estimate.cov.reshape(-1, size, size)).reshape(
-        errors.shape[:-1]
-    )
+    return jax.vmap(of_step)(errors.reshape(-1, size), estimate.cov.reshape(-1, size, size)).reshape(errors.shape[:-1])
 
 
 def coverage(estimate: Estimate, truth: Any, level: float = 0.95) -> Array:
@@ -99,14 +95,10 @@ def compare(
     rows = {}
     for name, entry in methods.items():
         method, own_model = entry if isinstance(entry, tuple) else (entry, model)
-        with warnings.catch_warnings(
-            action="ignore", category=FilterWarning
-        ):  # the table has a column for it
+        with warnings.catch_warnings(action="ignore", category=FilterWarning):  # the table has a column for it
             jax.block_until_ready(run_batch(method, own_model, truth.measurements, key=key, inputs=inputs))
             began = time.perf_counter()
-            estimate = jax.block_until_ready(
-                run_batch(method, own_model, truth.measurements, key=key, inputs=inputs)
-            )
+            estimate = jax.block_until_ready(run_batch(method, own_model, truth.measurements, key=key, inputs=inputs))
             seconds = time.perf_counter() - began
         rows[name] = {
             "rms_error": float(mean_rms_error(estimate, truth)),

@@ -12,9 +12,7 @@ __all__ = ["comparison", "density", "ess", "estimate", "keys"]
 
 
 def _axes(ax: Any) -> Any:
-    return (
-        ax if ax is not None else import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
-    )
+    return ax if ax is not None else import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
 
 
 def _times(result: Estimate, times: Any, ax: Any) -> Any:
@@ -91,9 +89,7 @@ def keys(result: Estimate, *, component: int = 0, times: Any = None, ax: Any = N
     for position, channel in enumerate(used):
         steps, which = np.nonzero(channels == channel)
         offset = 0.6 * ((position + 0.5) / len(used) - 0.5)  # so that channels do not hide each other
-        ax.plot(
-            times[steps], steps - rows[steps, which] + offset, "s", markersize=3, label=f"channel {channel}"
-        )
+        ax.plot(times[steps], steps - rows[steps, which] + offset, "s", markersize=3, label=f"channel {channel}")
     ax.set_ylabel("lag of each key, in steps")
     ax.yaxis.get_major_locator().set_params(integer=True)
     if len(used) > 1:

@@ -68,9 +68,7 @@ class Posterior(eqx.Module):
         def of_marginal(samples: Array, weights: Array) -> Array:
             mean = jnp.sum(weights * samples)
             std = safe_sqrt(jnp.sum(weights * (samples - mean) ** 2))
-            rule = jnp.maximum(
-                0.53 * std * jnp.sum(weights**2) ** 0.2, epsilon() * (jnp.abs(mean) + epsilon())
-            )
+            rule = jnp.maximum(0.53 * std * jnp.sum(weights**2) ** 0.2, epsilon() * (jnp.abs(mean) + epsilon()))
             width = rule if bandwidth is None else jnp.asarray(bandwidth, float)
             kernels = stats.norm.pdf((points.reshape(-1, 1) - samples[None]) / width) / width
             return einsum("xn,n->x", kernels, weights).reshape(points.shape)

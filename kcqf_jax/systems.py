@@ -43,9 +43,7 @@ def _level(x: Array, k: Array, u: Any) -> Array:
 
 
 def _growth_model(b: ArrayLike, process_noise: Any, r: ArrayLike) -> Model:
-    return Model(
-        Normal(0.0, var=2.0), _Growth(parameter("b", b, 0)), process_noise, _square, Normal(0.0, var=r)
-    )
+    return Model(Normal(0.0, var=2.0), _Growth(parameter("b", b, 0)), process_noise, _square, Normal(0.0, var=r))
 
 
 def example_a(*, b: ArrayLike = 25.0, q: ArrayLike = 10.0, r: ArrayLike = 1.0) -> Model:

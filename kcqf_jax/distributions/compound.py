@@ -86,9 +86,7 @@ class Wrapped(Distribution):
     base: Distribution
     periods: Array
 
-    def __init__(
-        self, base: Any, *, channels: Sequence[int] | None = None, period: ArrayLike = 2 * math.pi
-    ) -> None:
+    def __init__(self, base: Any, *, channels: Sequence[int] | None = None, period: ArrayLike = 2 * math.pi) -> None:
         self.base = as_distribution("base", base)
         every = range(self.base.size)
         chosen = list(every if channels is None else channels)

@@ -84,9 +84,7 @@ class Foreign(Distribution):
 
     def moments(self) -> tuple[Array, Array]:
         mean = _statistic(self.law, "mean")
-        spread = _statistic(
-            self.law, *(["variance"] if self.independent else ["covariance_matrix", "covariance"])
-        )
+        spread = _statistic(self.law, *(["variance"] if self.independent else ["covariance_matrix", "covariance"]))
         if mean is None or spread is None:
             draws = self.sample(jax.random.key(0), (_MOMENT_DRAWS,)).reshape(_MOMENT_DRAWS, -1)
             return draws.mean(0), psd_cholesky(gram((draws - draws.mean(0)).T) / _MOMENT_DRAWS)

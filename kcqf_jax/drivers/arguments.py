@@ -33,9 +33,7 @@ def _from_pandas(name: str, table: Any) -> np.ndarray:
         columns = [_from_pandas(name, table.iloc[:, i]) for i in range(table.shape[1])]
         return np.stack(columns, -1) if columns else np.empty(table.shape)
     if table.dtype.kind in "biuf":
-        return (
-            table.to_numpy() if isinstance(table.dtype, np.dtype) else table.to_numpy(float, na_value=np.nan)
-        )
+        return table.to_numpy() if isinstance(table.dtype, np.dtype) else table.to_numpy(float, na_value=np.nan)
     if not all(isinstance(value, numbers.Real) for value in table.dropna()):
         raise _not_numbers(name, f"its column {table.name!r} holds text or dates (dtype {table.dtype})")
     return table.astype(object).where(table.notna(), np.nan).to_numpy(float)
@@ -47,9 +45,7 @@ def _from_list(name: str, items: Any) -> Any:
     rows = [None if item is None else _to_array(name, item) for item in items]
     shapes = {row.shape for row in rows if row is not None}
     if len(shapes) > 1:
-        raise ValueError(
-            f"{name} must have entries of one shape, but has {sorted(shapes)}. Pad shorter ones with NaN."
-        )
+        raise ValueError(f"{name} must have entries of one shape, but has {sorted(shapes)}. Pad shorter ones with NaN.")
     gap = np.full(shapes.pop() if shapes else (), np.nan)
     return (jnp if is_traced(rows) else np).stack([gap if row is None else row for row in rows])
 

@@ -26,9 +26,7 @@ def _keys_of_runs(method: Method, key: Array | None, runs: int) -> Array | None:
 
 
 @eqx.filter_jit
-def _compiled(
-    method: Method, model: Model, ys: Array, inputs: Any, key: Any, own_inputs: bool, mesh: Any
-) -> Estimate:
+def _compiled(method: Method, model: Model, ys: Array, inputs: Any, key: Any, own_inputs: bool, mesh: Any) -> Estimate:
     system, ys = bind_to_data(method, model, ys, inputs, 2, own_inputs)
     ys, status = clean(system, ys, inputs, own_inputs)
     key = _keys_of_runs(method, key, len(ys))
@@ -50,9 +48,7 @@ def _compiled(
 
     common = (method, system, None if own_inputs else inputs, key if together else None)
     runs = (ys, inputs if own_inputs else None, None if together else key)
-    estimate = (
-        filter_runs(common, runs, UNSPLIT) if mesh is None else over_mesh(filter_runs, mesh, common, runs)
-    )
+    estimate = filter_runs(common, runs, UNSPLIT) if mesh is None else over_mesh(filter_runs, mesh, common, runs)
     return finish(system, estimate, status)
 
 
@@ -92,9 +88,7 @@ def filter_batch(
     if not is_traced(ys) and getattr(ys, "is_fully_addressable", True):
         method = method.for_batch(ys)
     call = _with_progress if progress else _compiled
-    return call(
-        method, model, ys, as_inputs(inputs), key_for(method, key, len(ys)), bool(own_inputs), as_mesh(mesh)
-    )
+    return call(method, model, ys, as_inputs(inputs), key_for(method, key, len(ys)), bool(own_inputs), as_mesh(mesh))
 
 
 def run_batch(

@@ -17,9 +17,7 @@ from .shapes import bind_to_data, clean, finish
 
 
 @eqx.filter_jit
-def _compiled(
-    method: Method, model: Model, ys: Array, inputs: Any, key: Array, smooth: bool, ahead: int
-) -> Estimate:
+def _compiled(method: Method, model: Model, ys: Array, inputs: Any, key: Array, smooth: bool, ahead: int) -> Estimate:
     system, ys = bind_to_data(method, model, ys, inputs, 1, ahead=ahead)
     ys, status = clean(system, ys, inputs)
     estimate = finish(system, (method.smooth if smooth else method.filter)(system, ys, inputs, key), status)
@@ -48,9 +46,7 @@ def run(method: Method, model: Model, ys: Any, *, key: Array | None = None, inpu
     return deliver(_estimate(method, model, ys, key, inputs), index_of(ys))
 
 
-def smooth(
-    method: Method, model: Model, ys: Any, *, key: Array | None = None, inputs: Any = None
-) -> Estimate:
+def smooth(method: Method, model: Model, ys: Any, *, key: Array | None = None, inputs: Any = None) -> Estimate:
     """As `run`, but with later readings too.
 
     The KCQF takes its keys from a window on each side of the step. The Gaussian filters pass backward.

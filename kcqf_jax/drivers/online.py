@@ -74,7 +74,5 @@ def step(method: Method, model: Model, state: State, y: Any, u: Any = None) -> t
             f"state has taken all {length} steps that the model's noise has. Build the noise with more "
             "steps, or use one of no fixed length, such as AR."
         )
-    state, estimate = _step(
-        method, model, state, None if y is None else as_readings(y, "y"), as_inputs(u, "u")
-    )
+    state, estimate = _step(method, model, state, None if y is None else as_readings(y, "y"), as_inputs(u, "u"))
     return state, deliver(estimate)

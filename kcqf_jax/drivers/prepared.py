@@ -38,9 +38,7 @@ def _weigh(prepared: Prepared, ys: Array, leading: int) -> Estimate:
     steps = require_steps(ys, leading)
     ys = as_rows(ys, system.channels, leading)
     if steps > len(ensemble.frames.states):
-        raise ValueError(
-            f"ys has {steps} steps, but only {system.steps} were prepared. Prepare with steps={steps}."
-        )
+        raise ValueError(f"ys has {steps} steps, but only {system.steps} were prepared. Prepare with steps={steps}.")
     ys, status = clean(system, ys, ensemble.inputs)
     estimate = stored.weigh(prepared.method.plan(system), ensemble, ys if leading == 2 else ys[None])
     return finish(system, estimate if leading == 2 else take(estimate, 0), status)

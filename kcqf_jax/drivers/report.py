@@ -18,9 +18,7 @@ def _where(bad: np.ndarray) -> str:
     if bad.ndim == 0:
         return "at this step"
     rows = np.flatnonzero(bad.reshape(-1, bad.shape[-1]).any(0))
-    listed = ", ".join(map(str, rows[:_LISTED])) + (
-        f" and {len(rows) - _LISTED:,} more" if len(rows) > _LISTED else ""
-    )
+    listed = ", ".join(map(str, rows[:_LISTED])) + (f" and {len(rows) - _LISTED:,} more" if len(rows) > _LISTED else "")
     runs = f" ({bad.sum():,} in all, in {bad.any(-1).sum():,} of {len(bad):,} runs)" if bad.ndim > 1 else ""
     return f"at step{'s' * (len(rows) > 1)} {listed}{runs}"
 
@@ -33,9 +31,7 @@ def warn_about(status: Array, stacklevel: int = 3) -> None:
     if not codes.any():
         return
     found = Status(int(np.bitwise_or.reduce(codes, axis=None)))
-    lines = [
-        f"{np.count_nonzero(codes):,} of {codes.size:,} steps are not to be trusted; see Estimate.status."
-    ]
+    lines = [f"{np.count_nonzero(codes):,} of {codes.size:,} steps are not to be trusted; see Estimate.status."]
     lines += [f"- {bit.name} {_where(codes & int(bit) != 0)}. {bit.advice}" for bit in found]
     warnings.warn("\n".join(lines), FilterWarning, stacklevel=stacklevel)
 

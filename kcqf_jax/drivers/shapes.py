@@ -56,16 +56,12 @@ def as_rows(ys: Array, channels: int, leading: int) -> Array:
 
 def require_steps(ys: Any, leading: int) -> int:
     if ys.ndim < leading:
-        cure = (
-            "For one sequence, use kx.run." if ys.ndim else "For a single reading, pass [y], or use kx.step."
-        )
+        cure = "For one sequence, use kx.run." if ys.ndim else "For a single reading, pass [y], or use kx.step."
         raise ValueError(
             f"ys must have {['a steps axis', 'axes for runs and steps'][leading - 1]}, but has shape {ys.shape}. {cure}"
         )
     if 0 in ys.shape[:leading]:
-        raise ValueError(
-            f"ys must have at least one step{' and one run' * (leading - 1)}, but has shape {ys.shape}."
-        )
+        raise ValueError(f"ys must have at least one step{' and one run' * (leading - 1)}, but has shape {ys.shape}.")
     return ys.shape[leading - 1]
 
 
@@ -89,9 +85,7 @@ def bind_to_data(
     check_inputs(inputs, (len(ys), steps) if own_inputs else (steps,), note)
     system = bind(model, steps, first)
     ys = as_rows(ys, system.channels, leading)
-    ys = (
-        jnp.pad(ys, [(0, 0)] * (leading - 1) + [(0, ahead), (0, 0)], constant_values=jnp.nan) if ahead else ys
-    )
+    ys = jnp.pad(ys, [(0, 0)] * (leading - 1) + [(0, ahead), (0, 0)], constant_values=jnp.nan) if ahead else ys
     kept = getattr(method, "n_samples", 0) * getattr(method, "keep_samples", False)
     require_memory(
         ys.size // system.channels * (system.state_size + 1) * (system.state_size + kept),
@@ -116,9 +110,7 @@ def clean(system: System, ys: Array, inputs: Any, own_inputs: bool = False) -> t
     """`clean_row` for a sequence or a batch."""
     if ys.ndim == 3:
         return jax.vmap(lambda *run: clean(system, *run), (0, 0 if own_inputs else None))(ys, inputs)
-    return jax.vmap(lambda *item: clean_row(system, *item))(
-        ys, row_numbers(len(ys)), take(inputs, slice(len(ys)))
-    )
+    return jax.vmap(lambda *item: clean_row(system, *item))(ys, row_numbers(len(ys)), take(inputs, slice(len(ys))))
 
 
 def finish(system: System, estimate: Estimate, status: Array) -> Estimate:
@@ -127,14 +119,10 @@ def finish(system: System, estimate: Estimate, status: Array) -> Estimate:
     if (terms := estimate.log_likelihood) is not None:
         finite &= ~jnp.isnan(terms)
         estimate = dataclasses.replace(estimate, log_likelihood=jnp.where(finite, terms, -jnp.inf))
-    estimate = dataclasses.replace(
-        estimate, status=estimate.status | status | flag(Status.NOT_FINITE, ~finite)
-    )
+    estimate = dataclasses.replace(estimate, status=estimate.status | status | flag(Status.NOT_FINITE, ~finite))
     if system.state_shape:
         return estimate
     posterior = estimate.posterior
     if posterior is not None:
         posterior = Posterior(posterior.samples[..., 0], posterior.log_weights, scalar=True)
-    return dataclasses.replace(
-        estimate, mean=estimate.mean[..., 0], cov=estimate.cov[..., 0, 0], posterior=posterior
-    )
+    return dataclasses.replace(estimate, mean=estimate.mean[..., 0], cov=estimate.cov[..., 0, 0], posterior=posterior)

@@ -60,9 +60,7 @@ def _criterion(points: Array, alive: Array, member: Array, count: Array) -> Arra
 def cluster(key: Array, states: Array, alive: Array, max_modes: int) -> Array:
     """Membership, (max_modes, samples), as 0 or 1. Modes that are not needed are empty."""
     _, deviations = weighted_moments(lax.stop_gradient(states), alive / alive.sum())
-    points = safe_divide(deviations, jnp.linalg.norm(deviations, axis=1, keepdims=True)) * jnp.sqrt(
-        alive.sum()
-    )
+    points = safe_divide(deviations, jnp.linalg.norm(deviations, axis=1, keepdims=True)) * jnp.sqrt(alive.sum())
     centres, counts = _seed_centres(key, points, alive, max_modes), jnp.arange(1, max_modes + 1)
     members = jax.vmap(lambda count: _k_means(points, alive, centres, count))(counts)
     return members[jnp.argmax(jax.vmap(lambda *option: _criterion(points, alive, *option))(members, counts))]

@@ -55,9 +55,7 @@ class GaussianFilter(Method):
         mean = by_state.centre + by_state.shift + by_noise.shift
         return mean, by_state.before, jnp.concatenate([by_state.after, by_noise.after], 1)
 
-    def step(
-        self, system: System, carry: Gaussian, y: Array, row: Array, u: Any
-    ) -> tuple[Gaussian, Estimate]:
+    def step(self, system: System, carry: Gaussian, y: Array, row: Array, u: Any) -> tuple[Gaussian, Estimate]:
         mean, _, spread = self._predict(system, carry, row, u)
         image = self.transform(
             lambda x: expected_reading(system, x, row, u),
@@ -80,9 +78,7 @@ class GaussianFilter(Method):
             predicted, before, after = self._predict(system, state, row, u)
             residuals = jnp.concatenate([(later.mean - predicted)[:, None], later.root], 1)
             shifts, remainder, _ = condition(before, after, residuals)
-            state = Gaussian(
-                state.mean + shifts[:, 0], triangular(jnp.concatenate([remainder, shifts[:, 1:]], 1))
-            )
+            state = Gaussian(state.mean + shifts[:, 0], triangular(jnp.concatenate([remainder, shifts[:, 1:]], 1)))
             return state, state
 
         rows = row_numbers(len(ys))

@@ -15,6 +15,7 @@ from .._checks import count, require_memory
 from .._draws import Draws, Stream
 from .._numerics import einsum, gram, largest_value, safe_divide, weighted_moments, wrap
 from .._system import System, over_samples
+from .._trees import block_elements
 from ..estimate import Estimate
 from ..method import Method, refuse_memory
 from ..model import Model
@@ -46,13 +47,14 @@ class PGM(Method):
     def check(self, model: Model) -> None:
         refuse_memory(self, model)
 
-    def working_size(self, system: System) -> int:
+    def runs_at_once(self, system: System) -> int:
+        return block_elements() // self._floats_per_run(system)
+
+    def _floats_per_run(self, system: System) -> int:
         return self.n_samples * self.max_modes**2 * (system.state_size + system.channels)
 
     def start(self, system: System, key: Array, u: Any) -> tuple[Draws, Array]:
-        require_memory(
-            self.working_size(system), f"n_samples={self.n_samples:,}", "Use fewer particles or modes."
-        )
+        require_memory(self._floats_per_run(system), f"n_samples={self.n_samples:,}", "Use fewer particles or modes.")
         draws = Draws.of(key, Stream.PARTICLES, self.n_samples)
         return draws.fold(1), draws.fold(0).sample(system.model.initial)
 
@@ -64,16 +66,10 @@ class PGM(Method):
         period = reading_period(system, mean, row, u)
         if self.unscented:
             reading = lambda x: expected_reading(system, x, row, u)
-            image = transforms.unscented(
-                reading, Gaussian(mean, triangular(deviations)), period, 1.0, 2.0, 0.0
-            )
-            return kalman_update(
-                system, mean, image.before, image.centre + image.shift, image.after, y, row, u
-            )
+            image = transforms.unscented(reading, Gaussian(mean, triangular(deviations)), period, 1.0, 2.0, 0.0)
+            return kalman_update(system, mean, image.before, image.centre + image.shift, image.after, y, row, u)
         origin = readings[:, jnp.argmax(weights), None]
-        shift, spread = weighted_moments(
-            wrap(readings - origin, None if period is None else period[:, None]), weights
-        )
+        shift, spread = weighted_moments(wrap(readings - origin, None if period is None else period[:, None]), weights)
         return kalman_update(system, mean, deviations, origin[:, 0] + shift, spread, y, row, u)
 
     def step(self, system: System, carry: Any, y: Array, row: Array, u: Any) -> tuple[Any, Estimate]:
@@ -88,15 +84,11 @@ class PGM(Method):
         sizes = member.sum(1)
         # An empty mode borrows the first one's particles, so that its numbers are finite. It gets no weight.
         shares = jnp.where(sizes[:, None] > 0, safe_divide(member, sizes[:, None]), member[:1] / sizes[0])
-        update = lambda weights: self._update(
-            system, states, jnp.where(finite, readings, 0), weights, y, row, u
-        )
+        update = lambda weights: self._update(system, states, jnp.where(finite, readings, 0), weights, y, row, u)
         modes, fits = jax.vmap(update)(shares)
         usable = (jnp.abs(modes.mean) < largest_value()).all(1) & jnp.isfinite(fits)
         log_weights = jnp.where(usable, jnp.log(sizes / sizes.sum()) + fits, -jnp.inf)
-        modes = Gaussian(
-            jnp.where(usable[:, None], modes.mean, 0), jnp.where(usable[:, None, None], modes.root, 0)
-        )
+        modes = Gaussian(jnp.where(usable[:, None], modes.mean, 0), jnp.where(usable[:, None, None], modes.root, 0))
         weights = jax.nn.softmax(log_weights)
 
         mean, between = weighted_moments(modes.mean.T, weights)

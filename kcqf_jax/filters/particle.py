@@ -21,7 +21,7 @@ from .._numerics import (
     with_derivative_of,
 )
 from .._system import System
-from .._trees import recomputed
+from .._trees import block_elements, recomputed
 from ..estimate import Estimate
 from ..method import Method, refuse_memory
 from ..model import Model
@@ -46,9 +46,7 @@ class _Carry(NamedTuple):
     log_weights: Array  # they sum to 1
 
 
-def _white_log_likelihood(
-    system: System, predicted: Array, y: Array, read: Array, row: Array, u: Any
-) -> Array:
+def _white_log_likelihood(system: System, predicted: Array, y: Array, read: Array, row: Array, u: Any) -> Array:
     def of_particle(g: Array) -> Array:
         law, origin = system.reading_law(g, row, u)
         return law.marginal_log_prob(y - origin, read)
@@ -105,9 +103,7 @@ class ParticleFilter(Method):
         if resampling not in RESAMPLERS:
             raise ValueError(f"resampling must be one of {list(RESAMPLERS)}, but got {resampling!r}.")
         self.resampling = resampling
-        require(
-            "ess_threshold", ess_threshold, lambda t: (t >= 0) & (t <= 1), "a share of n_samples, from 0 to 1"
-        )
+        require("ess_threshold", ess_threshold, lambda t: (t >= 0) & (t <= 1), "a share of n_samples, from 0 to 1")
         self.ess_threshold = float(ess_threshold)
         self.n_keys = optional_count("n_keys", n_keys)
         self.keep_samples = bool(keep_samples)
@@ -132,20 +128,21 @@ class ParticleFilter(Method):
                 )
         noise = model.measurement_noise
         law = noise.innovation if isinstance(noise, AR) else noise
-        if not law.has_density or (
-            isinstance(noise, AR) and not (noise.gaussian or noise.innovation.independent)
-        ):
+        if not law.has_density or (isinstance(noise, AR) and not (noise.gaussian or noise.innovation.independent)):
             raise ValueError(
                 "ParticleFilter needs the density of measurement_noise, but it has none in closed form. Give a "
                 "distribution with log_prob and a positive variance, or use kx.KCQF, which only needs to sample it."
             )
 
-    def working_size(self, system: System) -> int:
+    def runs_at_once(self, system: System) -> int:
+        return block_elements() // self._floats_per_run(system)
+
+    def _floats_per_run(self, system: System) -> int:
         keys = (self.n_keys or 0) * (system.process_noise.size + system.channels)
         return self.n_samples * (4 * (system.state_size + system.channels) + keys)
 
     def start(self, system: System, key: Array, u: Any) -> _Carry:
-        require_memory(self.working_size(system), f"n_samples={self.n_samples:,}", "Use fewer particles.")
+        require_memory(self._floats_per_run(system), f"n_samples={self.n_samples:,}", "Use fewer particles.")
         draws = Draws.of(key, Stream.PARTICLES, self.n_samples)
         first = draws.fold(0)
         pasts = (
@@ -182,9 +179,7 @@ class ParticleFilter(Method):
         peak = lax.stop_gradient(weighted).max()
         possible = peak > LEAST_LOG_WEIGHT
         # Where no particle explains the readings, carry on as if they were missing.
-        survivors = jnp.where(
-            alive | ~(alive & (carry.log_weights > -jnp.inf)).any(), carry.log_weights, -jnp.inf
-        )
+        survivors = jnp.where(alive | ~(alive & (carry.log_weights > -jnp.inf)).any(), carry.log_weights, -jnp.inf)
         if past_errors is not None:
             past_errors = jnp.where(possible, past_errors, carry.particles.past_errors)
         log_weights = jnp.where(possible, weighted, survivors)
@@ -204,20 +199,14 @@ class ParticleFilter(Method):
             posterior=Posterior(states.T, log_weights) if self.keep_samples else None,
         )
         particles = Particles(states, past_noise, past_errors)
-        return _Carry(
-            draws, *self._resample(draws.fold(3 * row + 2).key, particles, log_weights, ess)
-        ), estimate
+        return _Carry(draws, *self._resample(draws.fold(3 * row + 2).key, particles, log_weights, ess)), estimate
 
-    def _resample(
-        self, key: Array, particles: Particles, log_weights: Array, ess: Array
-    ) -> tuple[Particles, Array]:
+    def _resample(self, key: Array, particles: Particles, log_weights: Array, ess: Array) -> tuple[Particles, Array]:
         due = (ess <= self.ess_threshold * self.n_samples) | (self.ess_threshold == 1)
         ancestors = RESAMPLERS[self.resampling](key, lax.stop_gradient(jnp.exp(log_weights)))
         ancestors = jnp.where(due, ancestors, jnp.arange(self.n_samples))
         inherit = lambda values: values.at[..., ancestors].get(mode="promise_in_bounds")
         # Equal weights that keep their ancestors' derivative, so that the likelihood's gradient accounts
         # for resampling (Scibior and Wood, 2021).
-        equal = with_derivative_of(
-            jnp.full_like(log_weights, -math.log(self.n_samples)), inherit(log_weights)
-        )
+        equal = with_derivative_of(jnp.full_like(log_weights, -math.log(self.n_samples)), inherit(log_weights))
         return jax.tree.map(inherit, particles), jnp.where(due, equal, log_weights)

@@ -32,9 +32,7 @@ def systematic(key: Array, weights: Array) -> Array:
 def stratified(key: Array, weights: Array) -> Array:
     before = _share_before(weights)
     stratum = jnp.minimum(before.astype(jnp.int32), len(weights) - 1)
-    return _spread(
-        stratum + (jax.random.uniform(key, weights.shape)[stratum] < before - stratum), weights > 0
-    )
+    return _spread(stratum + (jax.random.uniform(key, weights.shape)[stratum] < before - stratum), weights > 0)
 
 
 def multinomial(key: Array, weights: Array) -> Array:

@@ -27,21 +27,32 @@ def _project_out(rows: Array, count: int, riders: Array) -> tuple[Array, Array, 
 
     Returns the rows and the riders that remain, the coefficients (rows, count), and the whitened riders.
     """
-    index = jnp.arange(len(rows))
-    negligible = (8 * epsilon()) ** 2 * jnp.sum(rows**2, -1)
+    negligible = (8 * epsilon()) ** 2 * jnp.sum(rows[:count] ** 2, -1)
 
-    def project(carry: tuple[Array, Array], i: Any) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        rows, riders = carry
+    def project(rows: Array, riders: Array, i: Any, floor: Array) -> tuple[Array, Array, Array, Array]:
         products = jnp.sum(rows * rows[i][None], -1)
-        null = products[i] <= negligible[i]
+        null = products[i] <= floor
         inverse = jnp.where(null, 0, lax.rsqrt(jnp.where(null, 1, products[i])))
-        column = jnp.where(index >= i, products * inverse, 0)
+        column = jnp.where(jnp.arange(len(rows)) >= i, products * inverse, 0)
         unit, whitened = rows[i] * inverse, riders[i] * inverse
-        return (rows - jnp.outer(column, unit), riders - jnp.outer(column, whitened)), (column, whitened)
+        return rows - jnp.outer(column, unit), riders - jnp.outer(column, whitened), column, whitened
 
-    unroll = count <= _MOST_UNROLLED
-    (rows, riders), (columns, whitened) = lax.scan(project, (rows, riders), jnp.arange(count), unroll=unroll)
-    return rows[count:], riders[count:], columns.T, whitened
+    if count > _MOST_UNROLLED:
+
+        def step(carry: tuple[Array, Array], i: Array) -> tuple[Any, Any]:
+            results = project(*carry, i, negligible[i])
+            return results[:2], results[2:]
+
+        (rows, riders), (columns, whitened) = lax.scan(step, (rows, riders), jnp.arange(count))
+        return rows[count:], riders[count:], columns.T, whitened
+
+    # Unrolled, the finished rows can be dropped, which halves the work.
+    done = []
+    for i in range(count):
+        rows, riders, column, whitened = project(rows, riders, 0, negligible[i])
+        rows, riders = rows[1:], riders[1:]
+        done.append((jnp.pad(column, (i, 0)), whitened))
+    return rows, riders, jnp.stack([column for column, _ in done], 1), jnp.stack([white for _, white in done])
 
 
 def triangular(rows: Array) -> Array:

@@ -43,9 +43,11 @@ def choose(plan: Plan, table: Table, candidates: Readings, frame: Frame, truth: 
     prior_mean = quotient.prior_moments(plan, frame)[0]
 
     def search(components: Array) -> Choice:
+        part = frame._replace(states=frame.states[components], origin=frame.origin[components])
+
         def error(index: Array, size: Array) -> Array:
             keys = candidates.take(index[None, None], places < size)
-            sums, _ = quotient.weigh(plan, table, keys, frame.prior, frame.states[components])
+            sums, _ = quotient.weigh(plan, table, keys, part)
             mean = jnp.where(quotient.possible(sums), sums.mean, prior_mean[components][None])
             squared = jnp.where(sound[:, None], (mean - truth[components].T) ** 2, 0).mean(0)
             return jnp.log(squared + 1e-30).sum()  # in logs, no component's units outweigh another's

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from .. import _paths
 from .._draws import GROUP, Draws, Stream
-from .._numerics import largest_value, with_derivative_of
+from .._numerics import largest_value, nearest_to_zero, with_derivative_of
 from . import truncation
 from .plan import Plan
 
@@ -24,6 +24,7 @@ class Frame(NamedTuple):
     """The ensemble at one row."""
 
     states: Array  # (n, samples)
+    origin: Array  # (n, 1): near the states, to keep a large offset out of their sums
     predicted: Array  # (channels, samples)
     prior: Array  # (samples,) log weights: 0, DEAD, or -inf for padding
     noise_variance: Array  # (channels,)
@@ -73,6 +74,7 @@ def advance(plan: Plan, ensemble: Ensemble, row: Array, u: Any) -> tuple[Ensembl
     variance = jnp.where(sound, plan.errors.variance(predicted, row, u), 0)
     frame = Frame(
         states,
+        nearest_to_zero(states),
         predicted,
         prior=jnp.where(real, jnp.where(paths.alive, 0.0, DEAD), -jnp.inf),
         noise_variance=lax.stop_gradient(total(jnp.nan_to_num(variance)) / plan.n_samples),

@@ -82,9 +82,7 @@ class KeyErrors(eqx.Module):
         mean = jax.vmap(lambda row, channel: noise.mean(row)[channel])(keys.row, keys.channel)
         value = keys.value - mean * (1 if self.bandwidth is None else 1 - self.drawn_share)
         if noise.white and noise.law(keys.row[0]).independent:
-            std = jax.vmap(lambda row, channel: noise.law(row).moments()[1][channel, channel])(
-                keys.row, keys.channel
-            )
+            std = jax.vmap(lambda row, channel: noise.law(row).moments()[1][channel, channel])(keys.row, keys.channel)
             std = jnp.where(keys.used, std * (self.bandwidth or 1), 1)
             gain = jnp.where(keys.used, 0.5**0.5 / std, 0)
             misfit = _sum_over_keys(lambda i: ((value[i] - predicted[i]) * gain[i]) ** 2, count)

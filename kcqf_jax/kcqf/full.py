@@ -21,18 +21,14 @@ def begin(plan: Plan, runs: int, samples: int) -> Array:
 
 
 def sums_of(plan: Plan, log_weights: Array, frame: Frame) -> moments.Sums:
-    sums = moments.of_block(log_weights + frame.prior[None, None], frame.states)
+    sums = moments.of_block(log_weights + frame.prior[None, None], frame.states, frame.origin)
     return moments.across_devices(sums, plan.split.axis)
 
 
-def observe(
-    plan: Plan, log_weights: Array, frame: Frame, y: Array, row: Array, u: Any
-) -> tuple[Array, Estimate]:
+def observe(plan: Plan, log_weights: Array, frame: Frame, y: Array, row: Array, u: Any) -> tuple[Array, Estimate]:
     """Add one row, `y` of shape (runs, channels), to normalised log weights."""
     channels = jnp.arange(plan.system.channels)
-    predicted = (
-        repeated(frame.predicted, len(channels)) if plan.system.noise_depends else frame.predicted[:, None]
-    )
+    predicted = repeated(frame.predicted, len(channels)) if plan.system.noise_depends else frame.predicted[:, None]
 
     def of_run(y: Array) -> tuple[Array, Array]:
         keys = Readings(y, jnp.full_like(channels, row), channels, channels, ~jnp.isnan(y))
@@ -42,10 +38,6 @@ def observe(
     updated = log_weights + term[:, None]
     sums = sums_of(plan, updated, frame)
     estimate = quotient.summarise(plan, sums, frame, ~jnp.isnan(y), lambda: updated)
-    estimate = dataclasses.replace(
-        estimate, log_likelihood=quotient.log_ratio(sums, jnp.zeros(()))[:, 0] + constant
-    )
+    estimate = dataclasses.replace(estimate, log_likelihood=quotient.log_ratio(sums, jnp.zeros(()))[:, 0] + constant)
     # An impossible row would stay a key for ever, so it is left out.
-    return jnp.where(
-        quotient.possible(sums)[..., None], updated - sums.log_total[..., None], log_weights
-    ), estimate
+    return jnp.where(quotient.possible(sums)[..., None], updated - sums.log_total[..., None], log_weights), estimate

@@ -16,9 +16,7 @@ from .readings import Readings, Table
 def joint_terms(plan: Plan, candidates: Readings, keys: Readings, row: Array) -> tuple[Readings, Readings]:
     """The row's readings, and as their conditions those of its keys that are older."""
     latest = jax.tree.map(lambda field: field[:, None, : plan.system.channels], candidates)
-    return latest._replace(used=latest.used & (latest.row == row)), keys._replace(
-        used=keys.used & (keys.row < row)
-    )
+    return latest._replace(used=latest.used & (latest.row == row)), keys._replace(used=keys.used & (keys.row < row))
 
 
 def channel_terms(
@@ -36,12 +34,10 @@ def channel_terms(
     return latest._replace(used=latest.used & (latest.row == row)), earlier
 
 
-def estimate(
-    plan: Plan, table: Table, new: Readings, earlier: Readings, frame: Frame, read: Array
-) -> Estimate:
+def estimate(plan: Plan, table: Table, new: Readings, earlier: Readings, frame: Frame, read: Array) -> Estimate:
     both = jax.tree.map(lambda a, b: jnp.concatenate([a, b], -1), earlier, new)
-    sums, constant = quotient.weigh(plan, table, both, frame.prior, None)
-    given, given_constant = quotient.weigh(plan, table, earlier, frame.prior, None)
+    sums, constant = quotient.weigh(plan, table, both, frame, moments_too=False)
+    given, given_constant = quotient.weigh(plan, table, earlier, frame, moments_too=False)
     # Where the earlier keys are impossible, an earlier term has already said so.
     log_given = jnp.where(given.peak > -jnp.inf, given.log_total, 0)
     terms = quotient.log_ratio(sums, log_given) + constant - given_constant

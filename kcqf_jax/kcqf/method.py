@@ -77,12 +77,7 @@ class KCQF(Method):
         self.n_samples = count("n_samples", n_samples)
         self.named = None
         if lags is not None or keys is not None:
-            if (
-                (lags is not None and keys is not None)
-                or n_keys is not None
-                or window is not None
-                or per_component
-            ):
+            if (lags is not None and keys is not None) or n_keys is not None or window is not None or per_component:
                 raise ValueError(
                     "Give lags or keys alone: named keys leave no room for n_keys, window or per_component."
                 )
@@ -92,15 +87,11 @@ class KCQF(Method):
         if isinstance(n_keys, str) and n_keys not in ("all", "auto"):
             raise ValueError(f"n_keys must be an int, 'all' or 'auto', but got {n_keys!r}.")
         if n_keys == "all" and window is not None:
-            raise ValueError(
-                f"window must be None with n_keys='all', which uses every reading, but got {window}."
-            )
+            raise ValueError(f"window must be None with n_keys='all', which uses every reading, but got {window}.")
         self.n_keys = n_keys if isinstance(n_keys, str) else count("n_keys", 3 if n_keys is None else n_keys)
         self.window = optional_count("window", window)
         self.per_component = bool(per_component)
-        self.gradient_steps = (
-            "all" if gradient_steps == "all" else optional_count("gradient_steps", gradient_steps)
-        )
+        self.gradient_steps = "all" if gradient_steps == "all" else optional_count("gradient_steps", gradient_steps)
         self.keep_samples = bool(keep_samples)
         require("min_ess", min_ess, lambda ess: ess >= 0, "zero or positive")
         self.min_ess = float(min_ess)
@@ -117,18 +108,15 @@ class KCQF(Method):
 
     def check(self, model: Model) -> None:
         noise = model.measurement_noise
-        if (
-            isinstance(noise, White)
-            and not noise.has_density
-            and (noise.gaussian or noise.period is not None)
-        ):
+        if isinstance(noise, White) and not noise.has_density and (noise.gaussian or noise.period is not None):
             raise ValueError(
                 "KCQF needs a density for measurement_noise, but it has none: its variance is zero, its "
                 "covariance singular, or it wraps a law with no log_prob. Give every channel some noise."
             )
 
-    def working_size(self, system: System) -> int:
-        return self.n_samples * (system.state_size + system.channels * (self._window(system.channels) or 1))
+    def runs_at_once(self, system: System) -> int:
+        per_sample = system.state_size + system.channels * (self._window(system.channels) or 1)
+        return (self.block_size or block_elements()) // (self.n_samples * per_sample)
 
     def for_likelihood(self) -> Method:
         return updated(self, _likelihood=True, keep_samples=False)

@@ -46,17 +46,20 @@ def _finite(peak: Array) -> Array:
     return jnp.where(peak == -jnp.inf, 0, peak)
 
 
-def of_block(log_weights: Array, states: Array | None) -> Sums:
-    """Sum log weights of shape (runs, groups, samples) over states of shape (n, samples)."""
+def of_block(log_weights: Array, states: Array | None, origin: Array) -> Sums:
+    """Sum log weights of shape (runs, groups, samples) over states of shape (n, samples).
+
+    `origin`, of shape (n, 1), is a point near the states, from which their mean is summed.
+    """
     runs, groups, samples = log_weights.shape
-    log_weights = log_weights.reshape(runs * groups, samples)
+    # Without the barrier XLA computes the log weights twice: for their maximum, and again for exp.
+    log_weights = lax.optimization_barrier(log_weights.reshape(runs * groups, samples))
     peak = lax.stop_gradient(log_weights).max(-1)
     weights = jnp.exp(log_weights - _finite(peak)[:, None])
     peak, squares = peak.reshape(runs, groups), jnp.sum(weights**2, -1).reshape(runs, groups)
     if states is None:
         return Sums(peak, weights.sum(-1).reshape(runs, groups), squares)
 
-    origin = nearest_to_zero(states)
     states = states - origin
     if groups > 1:
         weights = weights.reshape(runs, groups, samples)
@@ -64,12 +67,13 @@ def of_block(log_weights: Array, states: Array | None) -> Sums:
         mean = safe_divide(jnp.sum(weights * states[None], -1), total)
         roots = jnp.exp((log_weights.reshape(weights.shape) - _finite(peak)[..., None]) / 2)
         scaled = roots * (states[None] - mean[..., None])
-        products = (
-            einsum("ris,rjs->rij", a, b) for a, b in ((scaled, scaled), (scaled, roots), (roots, roots))
-        )
+        products = (einsum("ris,rjs->rij", a, b) for a, b in ((scaled, scaled), (scaled, roots), (roots, roots)))
         return Sums(peak, total, squares, mean + origin.T, *products)
 
-    first = matmul(weights, jnp.concatenate([jnp.ones((1, samples)), states]).T)
+    if runs == 1:
+        first = jnp.concatenate([weights.sum(-1), jnp.sum(weights * states, -1)])[None]
+    else:
+        first = matmul(weights, jnp.concatenate([jnp.ones((1, samples)), states]).T)
     total, mean = first[:, :1], safe_divide(first[:, 1:], first[:, :1])
     if len(states) == 1:
         scatter = jnp.sum(weights * (states - mean) ** 2, -1)[:, None, None]

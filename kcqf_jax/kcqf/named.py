@@ -48,9 +48,7 @@ def from_positions(keys: Any) -> tuple:
 def check_fit(named: tuple, channels: int, steps: int | None, both_sides: bool) -> None:
     table = np.asarray(named)
     if table[..., 1].max() >= channels:
-        raise ValueError(
-            f"A named key is on channel {table[..., 1].max()}, but the channels are 0 to {channels - 1}."
-        )
+        raise ValueError(f"A named key is on channel {table[..., 1].max()}, but the channels are 0 to {channels - 1}.")
     if table[..., 0].min() < 0 and not both_sides:
         raise ValueError("A named key lies after its step, where a filter cannot see it. Use kx.smooth.")
     if table.ndim == 3 and (steps is None or steps > len(table)):

@@ -26,9 +26,7 @@ from .readings import Readings, Table
 _FEWEST_SAMPLES_PER_BLOCK = 8192
 
 
-def _log_weights(
-    plan: Plan, keys: Readings, predicted: Array, inputs: Any, shared: bool
-) -> tuple[Array, Array]:
+def _log_weights(plan: Plan, keys: Readings, predicted: Array, inputs: Any, shared: bool) -> tuple[Array, Array]:
     """Log weights, (runs, groups, samples), and the constants that they leave out, (runs, groups)."""
     of_run = jax.vmap(plan.errors.log_prob)
     if not shared:
@@ -45,12 +43,14 @@ def cost_per_weight(plan: Plan, keys: Readings, components: int) -> int:
     return max(components, groups) + groups * stored_terms
 
 
-def weigh(plan: Plan, table: Table, keys: Readings, prior: Array, states: Array | None) -> tuple[Sums, Array]:
+def weigh(plan: Plan, table: Table, keys: Readings, frame: Frame, moments_too: bool = True) -> tuple[Sums, Array]:
     """Each run's sums over the ensemble, and the constants left out of their log weights."""
+    prior, states = frame.prior, frame.states if moments_too else None
     runs, samples, shared = len(keys.value), len(prior), keys.shared
     budget = plan.block_size // cost_per_weight(plan, keys, 1 if states is None else len(states))
     blocks, size = even_blocks(samples, max(budget // runs, min(budget, _FEWEST_SAMPLES_PER_BLOCK)))
-    source = table.predicted[keys.slot] if shared else table.predicted
+    # A gather that XLA fuses into the weighting loop is not vectorised.
+    source = lax.optimization_barrier(table.predicted[keys.slot]) if shared else table.predicted
 
     def of_samples(block: Array | int) -> tuple[Sums, Array]:
         # The last block steps back to stay inside, and masks the samples that it would count again.
@@ -64,7 +64,7 @@ def weigh(plan: Plan, table: Table, keys: Readings, prior: Array, states: Array 
             own = keys._replace(value=part) if shared else part
             rows = predicted if shared else predicted.at[own.slot].get(mode="promise_in_bounds")
             log_weights, constant = _log_weights(plan, own, rows, take(table.inputs, own.slot), shared)
-            return moments.of_block(log_weights + bias[None, None], block_states), constant
+            return moments.of_block(log_weights + bias[None, None], block_states, frame.origin), constant
 
         return map_in_blocks(of_runs, keys.value if shared else keys, budget // size)
 
@@ -81,7 +81,7 @@ def possible(sums: Sums) -> Array:
 
 
 def prior_moments(plan: Plan, frame: Frame) -> tuple[Array, Array]:
-    sums = moments.across_devices(moments.of_block(frame.prior[None, None], frame.states), plan.split.axis)
+    sums = moments.across_devices(moments.of_block(frame.prior[None, None], frame.states, frame.origin), plan.split.axis)
     return sums.mean[0], sums.cov[0]
 
 
@@ -137,11 +137,9 @@ def estimate(
     read: Array,
     prior: tuple[Array, Array] | None = None,
 ) -> Estimate:
-    sums, _ = weigh(plan, table, keys, frame.prior, frame.states)
+    sums, _ = weigh(plan, table, keys, frame)
     log_weights = lambda: _log_weights(plan, keys, *take(table, keys.slot), keys.shared)[0]
     result = summarise(plan, sums, frame, read, log_weights, prior)
     if not plan.report_keys:
         return result
-    return dataclasses.replace(
-        result, keys=keys.positions() if plan.per_component else keys.positions()[:, 0]
-    )
+    return dataclasses.replace(result, keys=keys.positions() if plan.per_component else keys.positions()[:, 0])

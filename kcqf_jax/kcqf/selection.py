@@ -10,9 +10,7 @@ from .plan import Plan, Rule
 from .readings import Readings
 
 
-def reference_values(
-    plan: Plan, predicted: Array, noise_variance: Array, targets: Array, prior: Array
-) -> Array:
+def reference_values(plan: Plan, predicted: Array, noise_variance: Array, targets: Array, prior: Array) -> Array:
     """Eq. 30: |correlation| of each noisy reading, (C, samples), with each target, (n, samples)."""
 
     def deviations(values: Array) -> tuple[Array, Array]:

@@ -42,17 +42,13 @@ def _candidates(plan: Plan, ys: Array, patterns: int, both_sides: bool) -> Readi
     count = jnp.cumsum(read, 1, dtype=jnp.int32)
     rows = jnp.broadcast_to(row_numbers(steps)[None, :, None], read.shape)
     pattern, channel = jnp.arange(patterns)[:, None, None], jnp.arange(channels, dtype=jnp.int32)[None, None]
-    nth_row = (
-        jnp.zeros_like(rows).at[pattern, jnp.where(read, count - 1, steps), channel].set(rows, mode="drop")
-    )
+    nth_row = jnp.zeros_like(rows).at[pattern, jnp.where(read, count - 1, steps), channel].set(rows, mode="drop")
 
     back = jnp.arange(plan.window, dtype=jnp.int32)
     offset = jnp.concatenate([-1 - back, back]) if both_sides else -1 - back
     nth = count[:, :, None] + offset[None, None, :, None]
     used = (nth >= 0) & (nth < count[:, -1:, None])
-    pick = lambda values, index: jnp.take_along_axis(
-        values, index.reshape(patterns, -1, channels), 1, mode="clip"
-    )
+    pick = lambda values, index: jnp.take_along_axis(values, index.reshape(patterns, -1, channels), 1, mode="clip")
     row = pick(nth_row, jnp.maximum(nth, 0))
     slot = row if plan.system.noise_depends else row * channels + channel
     fields = (pick(ys, row), row, jnp.broadcast_to(channel, row.shape), slot, used)
@@ -76,12 +72,8 @@ def _choose_by_simulation(plan: Plan, stored: Stored, key: Array, both_sides: bo
     truth, ys = lax.scan(simulate, auto.begin_pilot(plan, key), (rows, stored.inputs))[1]
     ys = jnp.moveaxis(ys, -1, 0)
     candidates = _candidates(plan, jnp.concatenate([jnp.zeros_like(ys[:1]), ys]), 1, both_sides)
-    candidates = candidates._replace(
-        value=candidates.value[:, 1:]
-    )  # the first run only set the gapless pattern
-    return lax.map(
-        lambda item: auto.choose(plan, _table(plan, stored), *item), (candidates, stored.frames, truth)
-    )
+    candidates = candidates._replace(value=candidates.value[:, 1:])  # the first run only set the gapless pattern
+    return lax.map(lambda item: auto.choose(plan, _table(plan, stored), *item), (candidates, stored.frames, truth))
 
 
 def draw(plan: Plan, steps: int, inputs: Any, key: Array, both_sides: bool = False) -> Stored:
@@ -98,16 +90,12 @@ def draw(plan: Plan, steps: int, inputs: Any, key: Array, both_sides: bool = Fal
         drawn, frame, _ = ensemble.advance(plan, drawn, *item)
         return drawn, (frame, quotient.prior_moments(plan, frame))
 
-    frames, prior = lax.scan(
-        advance, ensemble.begin(plan, key, take(inputs, 0)), (row_numbers(steps), inputs)
-    )[1]
+    frames, prior = lax.scan(advance, ensemble.begin(plan, key, take(inputs, 0)), (row_numbers(steps), inputs))[1]
     stored = Stored(frames, prior, inputs, None)
     if plan.rule is Rule.AUTO:
         return stored._replace(ranking=_choose_by_simulation(plan, stored, key, both_sides))
     if ranks_all:
-        return stored._replace(
-            ranking=lax.map(lambda frame: _scores(plan, frames, frame, slice(None)), frames)
-        )
+        return stored._replace(ranking=lax.map(lambda frame: _scores(plan, frames, frame, slice(None)), frames))
     return stored
 
 
@@ -120,11 +108,7 @@ def _weigh_rows(plan: Plan, stored: Stored, ys: Array, patterns: int, both_sides
         ranking = own.ranking
         if plan.rule is Rule.CORRELATION:
             index = candidates.row * channels + candidates.channel
-            ranking = (
-                _scores(plan, stored.frames, own.frames, index[0])[None]
-                if ranking is None
-                else ranking[index]
-            )
+            ranking = _scores(plan, stored.frames, own.frames, index[0])[None] if ranking is None else ranking[index]
         keys = selection.choose(plan, candidates, row, ranking)
         return quotient.estimate(plan, table, keys, own.frames, read, own.prior)
 
@@ -136,9 +120,7 @@ def _weigh_rows(plan: Plan, stored: Stored, ys: Array, patterns: int, both_sides
         take(stored, slice(steps)),
     )
     rows_at_once = plan.block_size // (plan.n_samples * plan.system.state_size * max(runs, plan.n_keys))
-    return (
-        map_in_blocks(jax.vmap(of_row), items, rows_at_once) if rows_at_once > 1 else lax.map(of_row, items)
-    )
+    return map_in_blocks(jax.vmap(of_row), items, rows_at_once) if rows_at_once > 1 else lax.map(of_row, items)
 
 
 def _weigh_all(plan: Plan, stored: Stored, ys: Array, both_sides: bool) -> Estimate:
@@ -162,9 +144,7 @@ def weigh(plan: Plan, stored: Stored, ys: Array, both_sides: bool = False) -> Es
     runs_first = lambda estimate: jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), estimate)
     if plan.rule is Rule.FULL:
         largest = plan.block_size // (plan.n_samples * plan.system.state_size)
-        return map_in_blocks(
-            lambda block: runs_first(_weigh_all(plan, stored, block, both_sides)), ys, largest
-        )
+        return map_in_blocks(lambda block: runs_first(_weigh_all(plan, stored, block, both_sides)), ys, largest)
     with_patterns = lambda patterns: lambda: runs_first(_weigh_rows(plan, stored, ys, patterns, both_sides))
     if len(ys) == 1:
         return with_patterns(1)()

@@ -57,16 +57,12 @@ def step(plan: Plan, carry: Carry, y: Array, row: Array, u: Any) -> tuple[Carry,
     read = ~jnp.isnan(y)
     predicted = frame.predicted if recent is None else recent.settled
     pattern = read[: len(carry.memory.row)]
-    seen = window.push(
-        plan, carry.memory, jnp.where(read, y, 0), pattern, predicted, frame.noise_variance, row, u
-    )
+    seen = window.push(plan, carry.memory, jnp.where(read, y, 0), pattern, predicted, frame.noise_variance, row, u)
     table = seen.table if recent is None else seen.table_cut_with(recent.replayed, row)
     candidates = seen.candidates()
 
     def scores_for(targets: Array) -> Array:
-        scores = selection.reference_values(
-            plan, seen.slot_predictions(), seen.slot_variance, targets, frame.prior
-        )
+        scores = selection.reference_values(plan, seen.slot_predictions(), seen.slot_variance, targets, frame.prior)
         return scores[candidates.slot]
 
     pilot, ranking = None, None
@@ -94,9 +90,7 @@ def _scan_in_segments(function: Callable[[Any, Any], Any], carry: Any, rows: Any
     root = math.isqrt(steps)
     number, size = min((even_blocks(steps, s) for s in range(root, 2 * root + 1)), key=math.prod)
     segments = jax.tree.map(lambda a: a.reshape(number, size, *a.shape[1:]), pad_rows(rows, number * size))
-    results = lax.scan(
-        recomputed(lambda carry, segment: lax.scan(function, carry, segment)), carry, segments
-    )[1]
+    results = lax.scan(recomputed(lambda carry, segment: lax.scan(function, carry, segment)), carry, segments)[1]
     return jax.tree.map(lambda a: a.reshape(number * size, *a.shape[2:])[:steps], results)
 
 

@@ -35,9 +35,7 @@ def begin(plan: Plan, states: Array, u: Any) -> Tape | None:
         return None
     system, samples = plan.system, states.shape[-1]
     errors = None if plan.errors.drawn is None else jnp.zeros((system.channels, samples))
-    return repeated(
-        Tape(states, jnp.zeros((system.process_noise.size, samples)), errors, u), plan.gradient_steps
-    )
+    return repeated(Tape(states, jnp.zeros((system.process_noise.size, samples)), errors, u), plan.gradient_steps)
 
 
 def record(tape: Tape, states: Array, noise: Array, errors: Array | None, row: Array, u: Any) -> Tape:
@@ -57,9 +55,7 @@ def replay(system: System, tape: Tape, row: Array) -> tuple[Array, Array]:
         past_row = jnp.maximum(row - lag, 0)
         moved, _ = system.propagate(states, entry.noise, past_row, entry.inputs)
         predicted = system.predict(moved, past_row, entry.inputs)
-        return jnp.where(
-            lag <= row, moved, states
-        ), predicted if entry.errors is None else predicted + entry.errors
+        return jnp.where(lag <= row, moved, states), predicted if entry.errors is None else predicted + entry.errors
 
     lags = jnp.arange(len(tape.states), dtype=jnp.int32)
     return lax.scan(step, tape.states[-1], (lags, tape), reverse=True)

@@ -45,11 +45,7 @@ class Window(NamedTuple):
     def slot_predictions(self) -> Array:
         """(slots, samples): each slot's prediction for its own channel."""
         predicted = self.table.predicted
-        return (
-            predicted[:, 0]
-            if predicted.shape[1] == 1
-            else predicted[jnp.arange(len(predicted)), self.slot_channel]
-        )
+        return predicted[:, 0] if predicted.shape[1] == 1 else predicted[jnp.arange(len(predicted)), self.slot_channel]
 
     def table_cut_with(self, replayed: Array, row: Array) -> Table:
         """The table, with its recent rows differentiated as the replay is."""
@@ -68,9 +64,7 @@ def empty(plan: Plan, runs: int, patterns: int, samples: int, u: Any) -> Window:
         value=jnp.zeros((runs, plan.window, channels)),
         row=jnp.full((patterns, plan.window, channels), -1, jnp.int32),
         slot=jnp.zeros((patterns, plan.window, channels), jnp.int32),
-        table=Table(
-            jnp.ones((slots, channels if depends else 1, samples)), repeated(u, slots) if depends else None
-        ),
+        table=Table(jnp.ones((slots, channels if depends else 1, samples)), repeated(u, slots) if depends else None),
         slot_row=jnp.full(slots, -1, jnp.int32),
         slot_variance=jnp.zeros(slots),
     )
@@ -94,9 +88,7 @@ def push(
 
     if plan.system.noise_depends:
         inputs = repeated(u, slots) if window.table.inputs is None else window.table.inputs
-        table = jax.tree.map(
-            write, window.table._replace(inputs=inputs), repeated(Table(predicted, u), channels)
-        )
+        table = jax.tree.map(write, window.table._replace(inputs=inputs), repeated(Table(predicted, u), channels))
     else:
         table = Table(write(window.table.predicted, predicted[:, None]), None)
     return Window(

@@ -26,9 +26,7 @@ def _as_matrices(coefficients: Any, size: int, xp: Any = jnp) -> Any:
 
 def _companion(matrices: Any, xp: Any = jnp) -> Any:
     order, size, _ = matrices.shape
-    return xp.concatenate(
-        [matrices.swapaxes(0, 1).reshape(size, -1), xp.eye((order - 1) * size, order * size)]
-    )
+    return xp.concatenate([matrices.swapaxes(0, 1).reshape(size, -1), xp.eye((order - 1) * size, order * size)])
 
 
 class AR(Noise):

@@ -97,9 +97,7 @@ class Noise(eqx.Module):
 
 
 def kernel_matrix(kernel: Any, rows: Array, size: int) -> Array:
-    blocks = jax.vmap(jax.vmap(lambda i, j: jnp.asarray(kernel(i, j), float), (None, 0)), (0, None))(
-        rows, rows
-    )
+    blocks = jax.vmap(jax.vmap(lambda i, j: jnp.asarray(kernel(i, j), float), (None, 0)), (0, None))(rows, rows)
     return blocks.reshape(len(rows), len(rows), size, size).swapaxes(1, 2).reshape(len(rows) * size, -1)
 
 

@@ -87,14 +87,10 @@ class KarhunenLoeve(_FromKernel):
     coefficient: Distribution
     modes: Any  # (steps, size, order), set by bind
 
-    def __init__(
-        self, kernel: Callable[..., Any], *, steps: int, order: int, coefficient: Any = None
-    ) -> None:
+    def __init__(self, kernel: Callable[..., Any], *, steps: int, order: int, coefficient: Any = None) -> None:
         super().__init__(kernel, steps=steps)
         self.order = count("order", order)
-        self.coefficient = as_distribution(
-            "coefficient", Normal(std=1.0) if coefficient is None else coefficient
-        )
+        self.coefficient = as_distribution("coefficient", Normal(std=1.0) if coefficient is None else coefficient)
         self.modes = None
         if self.order > (most := self.steps * math.prod(self.row_shape)):
             raise ValueError(f"order must be at most {most}, the number of modes, but got {order}.")
@@ -114,9 +110,7 @@ class KarhunenLoeve(_FromKernel):
         return False
 
     def bind(self, steps: int | None) -> Noise:
-        return updated(
-            self, modes=leading_modes(self._matrix(), self.order).reshape(self.steps, self.size, -1)
-        )
+        return updated(self, modes=leading_modes(self._matrix(), self.order).reshape(self.steps, self.size, -1))
 
     def begin(self, draws: Draws) -> tuple[Array, Array]:
         # With the modes in the memory, an online step does not decompose the kernel again.

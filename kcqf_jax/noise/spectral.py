@@ -22,9 +22,7 @@ def _decompose(matrix: Array) -> tuple[Array, Array]:
     valid = (values[-1] >= -1e-4 * values[0]) & (skew <= 1e-4 * jnp.abs(matrix).max())
     # The solver's choice of sign can flip under a tiny change of the matrix.
     lean = matmul(1 / jnp.arange(1.0, len(matrix) + 1), vectors)
-    return jnp.where(valid, jnp.sqrt(jnp.maximum(values, 0)), jnp.nan), jnp.where(
-        lean[None] < 0, -vectors, vectors
-    )
+    return jnp.where(valid, jnp.sqrt(jnp.maximum(values, 0)), jnp.nan), jnp.where(lean[None] < 0, -vectors, vectors)
 
 
 def _in_eigenbasis(tangent: Array, roots: Array, vectors: Array) -> tuple[Array, Array]:

@@ -26,9 +26,7 @@ class Sum(Noise):
     def bind(self, steps: int | None) -> Noise:
         a, b = self.a.bind(steps), self.b.bind(steps)
         if a.size != b.size:
-            raise ValueError(
-                f"The terms of a Sum must have one size, but have shapes {a.shape} and {b.shape}."
-            )
+            raise ValueError(f"The terms of a Sum must have one size, but have shapes {a.shape} and {b.shape}.")
         return Sum(a, b)
 
     @property
@@ -81,6 +79,4 @@ def shortest(*noises: Noise) -> int | None:
 def without_memory(noise: Noise) -> Noise:
     if noise.white:
         return noise
-    return (
-        Sum(without_memory(noise.a), without_memory(noise.b)) if isinstance(noise, Sum) else Memoryless(noise)
-    )
+    return Sum(without_memory(noise.a), without_memory(noise.b)) if isinstance(noise, Sum) else Memoryless(noise)
