@@ -10,11 +10,17 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .distributions import Distribution
 
 GROUP = 32
+_IMPLEMENTATION = "threefry2x32"
+
+
+def as_key(seed: Array) -> Array:
+    return jax.random.wrap_key_data(seed, impl=_IMPLEMENTATION)
 
 
 class Stream(enum.IntEnum):
@@ -33,15 +39,26 @@ class Draws(eqx.Module):
 
     @staticmethod
     def of(key: Array, stream: Stream, count: int, first_sample: Array | int = 0) -> "Draws":
-        seed = jax.random.bits(jax.random.fold_in(key, int(stream)), (2,), jnp.uint32)
-        return Draws(seed, jnp.asarray(first_sample // GROUP, jnp.int32), count)
+        usual = jax.random.key_impl(key) == _IMPLEMENTATION
+        seed = jax.random.key_data(key) if usual else jax.random.bits(key, (2,), jnp.uint32)
+        return Draws(seed, jnp.asarray(first_sample // GROUP, jnp.int32), count).part(int(stream))
 
     @property
     def key(self) -> Array:
-        return jax.random.wrap_key_data(self.seed, impl="threefry2x32")
+        return as_key(self.seed)
 
-    def fold(self, label: Array | int) -> "Draws":
-        return Draws(jax.random.key_data(jax.random.fold_in(self.key, label)), self.first_group, self.count)
+    def part(self, label: int) -> "Draws":
+        """An independent source for each fixed label.
+
+        Threefry gives independent streams for any two keys that differ, so this only has to move the key.
+        `fold_in` would hash it, and every hash is one more loop for XLA to compile.
+        """
+        offset = np.random.SeedSequence(label).generate_state(2)
+        return Draws(self.seed * np.uint32(0x9E3779B1) + offset, self.first_group, self.count)
+
+    def at(self, row: Array) -> "Draws":
+        """An independent source for each value of a traced counter."""
+        return Draws(jax.random.key_data(jax.random.fold_in(self.key, row)), self.first_group, self.count)
 
     def in_groups(self, draw: Callable[[Array, int], Array]) -> Array:
         """Gather `draw(key, size)`, which has `size` samples along its first axis, for every sample."""

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._draws import Draws
+from ._draws import Draws, as_key
 from ._numerics import largest_value, wrap
 from ._system import System
 from .noise import Noise
@@ -22,14 +22,14 @@ class Paths(NamedTuple):
 
 def begin(system: System, errors: Noise | None, draws: Draws) -> Paths:
     """Draw x_0. `errors` is the measurement noise to draw along with each trajectory, if any."""
-    first = draws.fold(0)
-    states = first.fold(0).sample(system.model.initial)
+    first = draws.part(0)
+    states = first.part(0).sample(system.model.initial)
     return Paths(
-        draws.fold(1),
+        draws.part(1),
         states,
         jnp.ones(draws.count, bool),
-        system.process_noise.begin(first.fold(1)),
-        None if errors is None else errors.begin(first.fold(2)),
+        system.process_noise.begin(first.part(1)),
+        None if errors is None else errors.begin(first.part(2)),
     )
 
 
@@ -37,10 +37,10 @@ def advance(
     system: System, errors: Noise | None, paths: Paths, row: Array, u: Any
 ) -> tuple[Paths, Array, Array | None]:
     """The paths one row on, with that row's process noise and measurement errors."""
-    process_memory, noise = system.process_noise.advance(paths.process_memory, paths.draws.fold(2 * row), row)
+    process_memory, noise = system.process_noise.advance(paths.process_memory, paths.draws.at(row).part(0), row)
     error_memory, error = None, None
     if errors is not None:
-        error_memory, error = errors.advance(paths.error_memory, paths.draws.fold(2 * row + 1), row)
+        error_memory, error = errors.advance(paths.error_memory, paths.draws.at(row).part(1), row)
     states, sound = system.propagate(paths.states, noise, row, u)
     return Paths(paths.draws, states, paths.alive & sound, process_memory, error_memory), noise, error
 
@@ -64,9 +64,8 @@ def advance_measured(system: System, paths: Paths, row: Array, u: Any) -> tuple[
 
         def read(predicted: Array, seed: Array) -> Array:
             law, origin = system.reading_law(predicted, row, u)
-            key = jax.random.wrap_key_data(seed, impl="threefry2x32")
-            return wrap(origin + law.sample(key).reshape(-1), law.period)
+            return wrap(origin + law.sample(as_key(seed)).reshape(-1), law.period)
 
-        seeds = paths.draws.fold(2 * row + 1).each(jax.random.key_data)
+        seeds = paths.draws.at(row).part(1).each(jax.random.key_data)
         readings = jax.vmap(read, in_axes=-1, out_axes=-1)(predicted, seeds)
     return paths, jnp.where(paths.alive[None] & (predicted < largest_value()), readings, jnp.nan)

@@ -56,7 +56,7 @@ class PGM(Method):
     def start(self, system: System, key: Array, u: Any) -> tuple[Draws, Array]:
         require_memory(self._floats_per_run(system), f"n_samples={self.n_samples:,}", "Use fewer particles or modes.")
         draws = Draws.of(key, Stream.PARTICLES, self.n_samples)
-        return draws.fold(1), draws.fold(0).sample(system.model.initial)
+        return draws.part(1), draws.part(0).sample(system.model.initial)
 
     def _update(
         self, system: System, states: Array, readings: Array, weights: Array, y: Array, row: Array, u: Any
@@ -74,11 +74,11 @@ class PGM(Method):
 
     def step(self, system: System, carry: Any, y: Array, row: Array, u: Any) -> tuple[Any, Estimate]:
         draws, states = carry
-        noise = system.process_noise.advance(None, draws.fold(3 * row), row)[1]
+        noise = system.process_noise.advance(None, draws.at(row).part(0), row)[1]
         states, alive = system.propagate(states, noise, row, u)
         readings, finite = over_samples(lambda x: expected_reading(system, x, row, u), states)
         sound = alive & (finite | jnp.isnan(y)[:, None]).all(0)
-        cluster_key, mode_key = jax.random.split(draws.fold(3 * row + 1).key)
+        cluster_key, mode_key = jax.random.split(draws.at(row).part(1).key)
         member = cluster(cluster_key, states, sound | ~sound.any(), self.max_modes)
 
         sizes = member.sum(1)
@@ -94,7 +94,7 @@ class PGM(Method):
         mean, between = weighted_moments(modes.mean.T, weights)
         cov = gram(between) + einsum("m,mij->ij", weights, gram(modes.root))
         mode = systematic(mode_key, jnp.pad(lax.stop_gradient(weights), (0, self.n_samples - len(weights))))
-        fresh = einsum("sij,js->is", modes.root[mode], draws.fold(3 * row + 2).normal(len(mean)))
+        fresh = einsum("sij,js->is", modes.root[mode], draws.at(row).part(2).normal(len(mean)))
         status = flag(Status.BLOWN_UP, ~(sound.all() & usable.all()))
         ess = lax.stop_gradient(1 / jnp.sum(safe_divide(weights**2, sizes)))
         estimate = Estimate(mean, cov, status, ess=ess, log_likelihood=jax.nn.logsumexp(log_weights))

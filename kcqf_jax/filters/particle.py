@@ -144,13 +144,13 @@ class ParticleFilter(Method):
     def start(self, system: System, key: Array, u: Any) -> _Carry:
         require_memory(self._floats_per_run(system), f"n_samples={self.n_samples:,}", "Use fewer particles.")
         draws = Draws.of(key, Stream.PARTICLES, self.n_samples)
-        first = draws.fold(0)
+        first = draws.part(0)
         pasts = (
-            None if noise.white else first_past(noise, self.n_keys or 0, first.fold(label))
+            None if noise.white else first_past(noise, self.n_keys or 0, first.part(label))
             for label, noise in enumerate((system.process_noise, system.measurement_noise), 1)
         )
-        particles = Particles(first.fold(0).sample(system.model.initial), *pasts)
-        return _Carry(draws.fold(1), particles, jnp.full(self.n_samples, -math.log(self.n_samples), float))
+        particles = Particles(first.part(0).sample(system.model.initial), *pasts)
+        return _Carry(draws.part(1), particles, jnp.full(self.n_samples, -math.log(self.n_samples), float))
 
     def step(self, system: System, carry: _Carry, y: Array, row: Array, u: Any) -> tuple[_Carry, Estimate]:
         return recomputed(lambda *arguments: self._step(system, *arguments))(carry, y, row, u)
@@ -158,10 +158,10 @@ class ParticleFilter(Method):
     def _step(self, system: System, carry: _Carry, y: Array, row: Array, u: Any) -> tuple[_Carry, Estimate]:
         draws, (states, past_noise, past_errors) = carry.draws, carry.particles
         if past_noise is None:
-            noise = system.process_noise.advance(None, draws.fold(3 * row), row)[1]
+            noise = system.process_noise.advance(None, draws.at(row).part(0), row)[1]
         else:
             shift, law = given_past(system.process_noise, past_noise, row)
-            noise = shift + draws.fold(3 * row).sample(law)
+            noise = shift + draws.at(row).part(0).sample(law)
             past_noise = push(past_noise, noise)
         states, alive = system.propagate(states, noise, row, u)
 
@@ -172,7 +172,7 @@ class ParticleFilter(Method):
         if past_errors is None:
             fit = _white_log_likelihood(system, predicted, y, read, row, u)
         else:
-            arguments = (past_errors, y[:, None] - predicted, read, draws.fold(3 * row + 1), row)
+            arguments = (past_errors, y[:, None] - predicted, read, draws.at(row).part(1), row)
             fit, past_errors = _keyed_log_likelihood(system.measurement_noise, *arguments)
 
         weighted = jnp.where(sound & ~jnp.isnan(fit), carry.log_weights + fit, -jnp.inf)
@@ -199,7 +199,7 @@ class ParticleFilter(Method):
             posterior=Posterior(states.T, log_weights) if self.keep_samples else None,
         )
         particles = Particles(states, past_noise, past_errors)
-        return _Carry(draws, *self._resample(draws.fold(3 * row + 2).key, particles, log_weights, ess)), estimate
+        return _Carry(draws, *self._resample(draws.at(row).part(2).key, particles, log_weights, ess)), estimate
 
     def _resample(self, key: Array, particles: Particles, log_weights: Array, ess: Array) -> tuple[Particles, Array]:
         due = (ess <= self.ess_threshold * self.n_samples) | (self.ess_threshold == 1)

@@ -81,7 +81,9 @@ def possible(sums: Sums) -> Array:
 
 
 def prior_moments(plan: Plan, frame: Frame) -> tuple[Array, Array]:
-    sums = moments.across_devices(moments.of_block(frame.prior[None, None], frame.states, frame.origin), plan.split.axis)
+    sums = moments.across_devices(
+        moments.of_block(frame.prior[None, None], frame.states, frame.origin), plan.split.axis
+    )
     return sums.mean[0], sums.cov[0]
 
 

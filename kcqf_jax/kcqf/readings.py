@@ -1,10 +1,13 @@
 """Readings that are, or could become, keys, and the ensemble's predictions of them."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+T = TypeVar("T")
 
 
 class Table(NamedTuple):
@@ -42,6 +45,12 @@ class Readings(NamedTuple):
         return jnp.broadcast_to(pairs, (*self.value.shape, 2))
 
 
-def read_alike(ys: Array) -> Array:
-    """Whether all runs have their gaps at the same places."""
-    return jnp.all(jnp.isnan(ys) == jnp.isnan(ys[:1]))
+def by_patterns(compute: Callable[[int], T], ys: Array) -> T:
+    """compute(1) if all runs have their gaps at the same places, and else compute(number of runs)."""
+    if len(ys) == 1:
+        return compute(1)
+    return jax.lax.cond(jnp.all(jnp.isnan(ys) == jnp.isnan(ys[:1])), lambda: compute(1), lambda: compute(len(ys)))
+
+
+def runs_first(results: T) -> T:
+    return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), results)

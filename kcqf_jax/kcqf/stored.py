@@ -15,7 +15,7 @@ from ..method import row_numbers
 from . import auto, ensemble, full, quotient, selection
 from .ensemble import Frame
 from .plan import Plan, Rule
-from .readings import Readings, Table, read_alike
+from .readings import Readings, Table, by_patterns, runs_first
 
 
 class Stored(NamedTuple):
@@ -141,11 +141,7 @@ def _weigh_all(plan: Plan, stored: Stored, ys: Array, both_sides: bool) -> Estim
 
 def weigh(plan: Plan, stored: Stored, ys: Array, both_sides: bool = False) -> Estimate:
     """Estimates for readings of shape (runs, steps, channels)."""
-    runs_first = lambda estimate: jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), estimate)
     if plan.rule is Rule.FULL:
         largest = plan.block_size // (plan.n_samples * plan.system.state_size)
         return map_in_blocks(lambda block: runs_first(_weigh_all(plan, stored, block, both_sides)), ys, largest)
-    with_patterns = lambda patterns: lambda: runs_first(_weigh_rows(plan, stored, ys, patterns, both_sides))
-    if len(ys) == 1:
-        return with_patterns(1)()
-    return lax.cond(read_alike(ys), with_patterns(1), with_patterns(len(ys)))
+    return by_patterns(lambda patterns: runs_first(_weigh_rows(plan, stored, ys, patterns, both_sides)), ys)

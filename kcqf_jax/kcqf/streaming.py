@@ -17,7 +17,7 @@ from ..status import Status, flag
 from . import auto, ensemble, full, likelihood, quotient, selection, window
 from .ensemble import Ensemble, Frame
 from .plan import Plan, Rule
-from .readings import read_alike
+from .readings import by_patterns, runs_first
 from .window import Window
 
 
@@ -27,8 +27,11 @@ class Carry(NamedTuple):
     pilot: tuple[_paths.Paths, Window] | None  # the simulated runs of Rule.AUTO
 
 
-def start(plan: Plan, key: Array, u: Any, runs: int = 1, patterns: int = 1) -> Carry:
-    drawn = ensemble.begin(plan, key, u)
+def start(plan: Plan, key: Array, u: Any) -> Carry:
+    return _first_carry(plan, ensemble.begin(plan, key, u), key, u, 1, 1)
+
+
+def _first_carry(plan: Plan, drawn: Ensemble, key: Array, u: Any, runs: int, patterns: int) -> Carry:
     samples = drawn.paths.draws.count
     if plan.rule is Rule.FULL:
         return Carry(drawn, full.begin(plan, runs, samples), None)
@@ -94,24 +97,20 @@ def _scan_in_segments(function: Callable[[Any, Any], Any], carry: Any, rows: Any
     return jax.tree.map(lambda a: a.reshape(number * size, *a.shape[2:])[:steps], results)
 
 
-def _filter(plan: Plan, ys: Array, inputs: Any, key: Array, patterns: int) -> Estimate:
-    carry = start(plan, key, take(inputs, 0), len(ys), patterns)
-    rows = (ys.swapaxes(0, 1), row_numbers(ys.shape[1]), inputs)
-    one = lambda carry, row: step(plan, carry, *row)
-    if patterns > 1:  # its pool is large
-        results = _scan_in_segments(one, carry, rows)
-    else:
-        results = lax.scan(recomputed(one) if plan.rule is Rule.FULL else one, carry, rows)[1]
-    return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), results)
-
-
 def filter_runs(plan: Plan, ys: Array, inputs: Any, key: Array) -> Estimate:
     """Filter readings of shape (runs, steps, channels)."""
-    with_patterns = lambda patterns: lambda: _filter(plan, ys, inputs, key, patterns)
+    drawn = ensemble.begin(plan, key, take(inputs, 0))
+    one = lambda carry, row: step(plan, carry, *row)
+
+    def scan(ys: Array, patterns: int) -> Estimate:
+        carry = _first_carry(plan, drawn, key, take(inputs, 0), len(ys), patterns)
+        rows = (ys.swapaxes(0, 1), row_numbers(ys.shape[1]), inputs)
+        if patterns > 1 or plan.rule is Rule.FULL:  # the carry is large
+            return runs_first(_scan_in_segments(one, carry, rows))
+        return runs_first(lax.scan(one, carry, rows)[1])
+
     if plan.rule is Rule.FULL:
-        # These weights last from row to row, so each block of runs draws the same ensemble again.
-        largest = 4 * plan.block_size // (plan.n_samples * plan.system.state_size)
-        return map_in_blocks(lambda block: _filter(plan, block, inputs, key, 1), ys, largest)
-    if len(ys) == 1:
-        return with_patterns(1)()
-    return lax.cond(read_alike(ys), with_patterns(1), with_patterns(len(ys)))
+        # These weights last from row to row, so each block of runs advances the same ensemble again.
+        largest = plan.block_size // (plan.n_samples * plan.system.state_size)
+        return map_in_blocks(recomputed(lambda block: scan(block, 1)), ys, largest)
+    return by_patterns(lambda patterns: scan(ys, patterns), ys)

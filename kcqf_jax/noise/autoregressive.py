@@ -99,13 +99,13 @@ class AR(Noise):
 
     def begin(self, draws: Draws) -> Array:
         """The last p rows, newest first."""
-        spread = matmul(psd_cholesky(self.stationary), draws.fold(0).normal(self.order * self.size))
+        spread = matmul(psd_cholesky(self.stationary), draws.part(0).normal(self.order * self.size))
         past = self.mean(jnp.asarray(0))[None, :, None] + spread.reshape(self.order, self.size, -1)
         if self.gaussian:
             return past
         # The Gaussian start has the right moments; the burn-in gives it the right shape.
-        burn = lambda past, i: (self.advance(past, draws.fold(i), i)[0], None)
-        return lax.scan(burn, past, jnp.arange(1, _BURN_IN + 1))[0]
+        burn = lambda past, i: (self.advance(past, draws.part(1).at(i), i)[0], None)
+        return lax.scan(burn, past, jnp.arange(_BURN_IN))[0]
 
     def advance(self, memory: Array, draws: Draws, row: Array) -> tuple[Array, Array]:
         value = einsum("pij,pjn->in", self.matrices, memory) + draws.sample(self.innovation)

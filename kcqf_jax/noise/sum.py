@@ -58,11 +58,11 @@ class Sum(Noise):
         return self.b.period if self.a.period is None else self.a.period
 
     def begin(self, draws: Draws) -> Any:
-        return self.a.begin(draws.fold(0)), self.b.begin(draws.fold(1))
+        return self.a.begin(draws.part(0)), self.b.begin(draws.part(1))
 
     def advance(self, memory: Any, draws: Draws, row: Array) -> tuple[Any, Array]:
-        memory_a, a = self.a.advance(memory[0], draws.fold(0), row)
-        memory_b, b = self.b.advance(memory[1], draws.fold(1), row)
+        memory_a, a = self.a.advance(memory[0], draws.part(0), row)
+        memory_b, b = self.b.advance(memory[1], draws.part(1), row)
         return (memory_a, memory_b), a + b
 
     def mean(self, row: Array) -> Array:

@@ -87,7 +87,7 @@ class Memoryless(_Independent):
     def advance(self, memory: None, draws: Draws, row: Array) -> tuple[None, Array]:
         if self.gaussian:
             return None, draws.sample(self.law(row))
-        return None, self.noise.advance(self.noise.begin(draws.fold(0)), draws.fold(1), row)[1]
+        return None, self.noise.advance(self.noise.begin(draws.part(0)), draws.part(1), row)[1]
 
     def mean(self, row: Array) -> Array:
         return self.noise.mean(row)
