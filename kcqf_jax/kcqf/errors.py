@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics import LOG_2PI, largest_value, matmul, nearest_to_zero, whitener, with_jitter
+from .._numerics import LOG_2PI, largest_value, matmul, nearest_to_zero, whitener, with_derivative_of, with_jitter
 from .._system import System
 from .._trees import take
 from ..noise import Noise, Sum
@@ -43,6 +43,17 @@ def _sum_over_keys(term: Callable[[Any], Array], count: int) -> Array:
     return jax.vmap(term)(jnp.arange(count)).sum(0)
 
 
+def _differentiated_as_a_product(log_weights: Array, readings: Array, predicted: Array) -> Array:
+    """Give -|readings - predicted|^2 the derivative of its expansion.
+
+    Over a block of runs that is two matrix products, where the plain derivative is several passes per key.
+    The value does not use the expansion, which cancels in float32.
+    """
+    left = jnp.concatenate([2 * readings, -jnp.sum(readings**2)[None], -jnp.ones(1)])
+    right = jnp.concatenate([predicted, jnp.ones_like(predicted[:1]), jnp.sum(predicted**2, 0)[None]])
+    return with_derivative_of(log_weights, matmul(left, right))
+
+
 class KeyErrors(eqx.Module):
     system: System
     drawn: Noise | None
@@ -66,38 +77,40 @@ class KeyErrors(eqx.Module):
         of_sample = lambda g: jnp.sum(self.system.reading_law(g, row, u)[0].moments()[1] ** 2, 1)
         return jax.vmap(of_sample, in_axes=-1, out_axes=-1)(predicted)
 
-    def log_prob(self, keys: Readings, predicted: Array, inputs: Any) -> tuple[Array, Array]:
+    def log_prob(self, keys: Readings, predicted: Array, inputs: Any, many: bool = False) -> tuple[Array, Array]:
         """For one set of d keys and their (d, ., samples) predictions: each sample's log density.
 
-        It comes as a part that varies and a constant. `inputs` has a row for each key.
+        It comes as a part that varies and a constant. `inputs` has a row for each key. `many` tells that
+        this is mapped over many runs with the same places.
         """
         keys = keys._replace(row=jnp.maximum(keys.row, 0), value=jnp.where(keys.used, keys.value, 0))
         if self.smooth.gaussian or self.bandwidth is not None:
-            return self._gaussian(keys, predicted[:, 0])
+            return self._gaussian(keys, predicted[:, 0], many)
         total = _sum_over_keys(lambda i: self._white_term(keys, predicted, take(inputs, i), i), len(keys.row))
         return jnp.where(jnp.isnan(total), -jnp.inf, total), jnp.zeros(())
 
-    def _gaussian(self, keys: Readings, predicted: Array) -> tuple[Array, Array]:
-        noise, count = self.smooth, len(keys.row)
-        mean = jax.vmap(lambda row, channel: noise.mean(row)[channel])(keys.row, keys.channel)
-        value = keys.value - mean * (1 if self.bandwidth is None else 1 - self.drawn_share)
-        if noise.white and noise.law(keys.row[0]).independent:
-            std = jax.vmap(lambda row, channel: noise.law(row).moments()[1][channel, channel])(keys.row, keys.channel)
-            std = jnp.where(keys.used, std * (self.bandwidth or 1), 1)
-            gain = jnp.where(keys.used, 0.5**0.5 / std, 0)
-            misfit = _sum_over_keys(lambda i: ((value[i] - predicted[i]) * gain[i]) ** 2, count)
-            return -misfit, -jnp.log(std).sum() - LOG_2PI / 2 * keys.used.sum()
-        pair = lambda a, b: noise.covariance(a.row, b.row)[a.channel, b.channel]
+    def _gaussian(self, keys: Readings, predicted: Array, many: bool) -> tuple[Array, Array]:
+        noise, count, width = self.smooth, len(keys.row), self.bandwidth or 1
         places = keys._replace(value=None)
-        cov = jax.vmap(jax.vmap(pair, (None, 0)), (0, None))(places, places) * (self.bandwidth or 1) ** 2
-        whiten, constant = whitener(with_jitter(cov), keys.used)
+        mean = jax.vmap(lambda key: noise.mean(key.row)[key.channel])(places)
+        value = keys.value - mean * (1 if self.bandwidth is None else 1 - self.drawn_share)
         # Whitening the two sides apart costs d^2 per run and per sample, and not per pair of them.
         centre = nearest_to_zero(predicted)
-        left, right = (
-            matmul(whiten * 0.5**0.5, value - centre[:, 0]),
-            matmul(whiten * 0.5**0.5, predicted - centre),
-        )
-        return -_sum_over_keys(lambda i: (left[i] - right[i]) ** 2, count), constant
+        if noise.white and noise.law(keys.row[0]).independent:
+            std = jax.vmap(lambda key: noise.law(key.row).moments()[1][key.channel, key.channel])(places)
+            std = jnp.where(keys.used, std * width, 1)
+            gain = jnp.where(keys.used, 0.5**0.5 / std, 0)
+            constant = -jnp.log(std).sum() - LOG_2PI / 2 * keys.used.sum()
+            left, right = gain * (value - centre[:, 0]), gain[:, None] * (predicted - centre)
+            misfit = lambda i: ((value[i] - predicted[i]) * gain[i]) ** 2
+        else:
+            pair = lambda a, b: noise.covariance(a.row, b.row)[a.channel, b.channel]
+            cov = jax.vmap(jax.vmap(pair, (None, 0)), (0, None))(places, places) * width**2
+            whiten, constant = whitener(with_jitter(cov), keys.used)
+            left, right = (matmul(0.5**0.5 * whiten, side) for side in (value - centre[:, 0], predicted - centre))
+            misfit = lambda i: (left[i] - right[i]) ** 2
+        log_weights = -_sum_over_keys(misfit, count)
+        return _differentiated_as_a_product(log_weights, left, right) if many else log_weights, constant
 
     def _white_term(self, keys: Readings, predicted: Array, u: Any, i: Any) -> Array:
         """Key i's factor. Where channels are dependent, the first key of a row answers for that row."""

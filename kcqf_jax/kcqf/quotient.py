@@ -5,6 +5,7 @@ This has the form of attention. Runs are the queries, predicted readings the key
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -28,7 +29,7 @@ _FEWEST_SAMPLES_PER_BLOCK = 8192
 
 def _log_weights(plan: Plan, keys: Readings, predicted: Array, inputs: Any, shared: bool) -> tuple[Array, Array]:
     """Log weights, (runs, groups, samples), and the constants that they leave out, (runs, groups)."""
-    of_run = jax.vmap(plan.errors.log_prob)
+    of_run = jax.vmap(partial(plan.errors.log_prob, many=shared and len(keys.value) > 1))
     if not shared:
         return jax.vmap(of_run)(keys, predicted, inputs)
     # Only the values are mapped, so whatever depends on the keys' places alone is computed once.
@@ -49,8 +50,7 @@ def weigh(plan: Plan, table: Table, keys: Readings, frame: Frame, moments_too: b
     runs, samples, shared = len(keys.value), len(prior), keys.shared
     budget = plan.block_size // cost_per_weight(plan, keys, 1 if states is None else len(states))
     blocks, size = even_blocks(samples, max(budget // runs, min(budget, _FEWEST_SAMPLES_PER_BLOCK)))
-    # A gather that XLA fuses into the weighting loop is not vectorised.
-    source = lax.optimization_barrier(table.predicted[keys.slot]) if shared else table.predicted
+    source = table.predicted[keys.slot] if shared else table.predicted
 
     def of_samples(block: Array | int) -> tuple[Sums, Array]:
         # The last block steps back to stay inside, and masks the samples that it would count again.
@@ -61,10 +61,13 @@ def weigh(plan: Plan, table: Table, keys: Readings, frame: Frame, moments_too: b
 
         @recomputed
         def of_runs(part: Any) -> tuple[Sums, Array]:
-            own = keys._replace(value=part) if shared else part
-            rows = predicted if shared else predicted.at[own.slot].get(mode="promise_in_bounds")
+            # A gather or a slice that XLA fuses into the weighting loop keeps it from being vectorised.
+            own, rows, prior = lax.optimization_barrier(
+                (keys._replace(value=part) if shared else part, predicted, bias)
+            )
+            rows = rows if shared else rows.at[own.slot].get(mode="promise_in_bounds")
             log_weights, constant = _log_weights(plan, own, rows, take(table.inputs, own.slot), shared)
-            return moments.of_block(log_weights + bias[None, None], block_states, frame.origin), constant
+            return moments.of_block(log_weights + prior[None, None], block_states, frame.origin), constant
 
         return map_in_blocks(of_runs, keys.value if shared else keys, budget // size)
 

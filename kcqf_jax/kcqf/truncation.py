@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics import push
 from .._system import System
 from .plan import Plan
 
@@ -41,8 +40,12 @@ def begin(plan: Plan, states: Array, u: Any) -> Tape | None:
 def record(tape: Tape, states: Array, noise: Array, errors: Array | None, row: Array, u: Any) -> Tape:
     if tape.inputs is None:  # an online filter that was started without an example of u
         tape = tape._replace(inputs=repeated(u, len(tape.states)))
+
     # The first row fills the tape, so that the replay's idle steps are evaluated at harmless values.
-    write = lambda ring, new: jnp.where(row == 0, jnp.asarray(new, ring.dtype)[None], push(ring, new))
+    def write(ring: Array, new: Array) -> Array:
+        fresh = (jnp.arange(len(ring)) == 0) | (row == 0)
+        return jnp.where(fresh.reshape(-1, *[1] * new.ndim), new[None], lax.optimization_barrier(jnp.roll(ring, 1, 0)))
+
     return jax.tree.map(write, tape, Tape(states, noise, errors, u))
 
 
