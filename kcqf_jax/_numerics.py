@@ -25,6 +25,7 @@ def largest_value() -> float:
     return 1e15 if jnp.result_type(float) == jnp.float32 else 1e150
 
 
+@jax.jit
 def safe_sqrt(x: Array) -> Array:
     """The square root, with slope 0 at 0."""
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
@@ -109,7 +110,10 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
 
 
 def with_derivative_of(value: Array, source: Array) -> Array:
-    """`value`, differentiated as `source` is. Where nothing is differentiated, XLA drops `source`."""
+    """`value`, differentiated as `source` is. Where nothing is differentiated, XLA drops `source`.
+
+    The two must be computed from the same arrays, so that `vmap` maps both or neither.
+    """
     return _substitute_tangent(lax.stop_gradient(value), source)
 
 

@@ -17,6 +17,12 @@ from .noise import Dependent, Noise
 from .noise.sum import shortest
 
 
+def _as_vector(function: Callable[..., Any], *arguments: Any) -> Array:
+    # An accelerator would round the state to a few digits in a model's A @ x.
+    with jax.default_matmul_precision("highest"):
+        return jnp.asarray(function(*arguments), float).reshape(-1)
+
+
 class System(eqx.Module):
     """Its functions take the row of the data, and pass on the k of the model's time convention."""
 
@@ -48,10 +54,10 @@ class System(eqx.Module):
 
     def transition(self, x: Array, w: Array, row: Array, u: Any) -> Array:
         x, w = x.reshape(self.state_shape), w.reshape(self.process_noise.shape)
-        return jnp.asarray(self.model.transition(x, w, row, u), float).reshape(-1)
+        return _as_vector(self.model.transition, x, w, row, u)
 
     def measurement(self, x: Array, row: Array, u: Any) -> Array:
-        return jnp.asarray(self.model.measurement(x.reshape(self.state_shape), row + 1, u), float).reshape(-1)
+        return _as_vector(self.model.measurement, x.reshape(self.state_shape), row + 1, u)
 
     def reading_law(self, predicted: Array, row: Array, u: Any) -> tuple[Distribution, Array]:
         """A law and an origin: under white noise, the reading is the origin plus a draw from the law."""

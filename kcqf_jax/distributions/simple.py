@@ -13,7 +13,7 @@ from .base import Distribution
 
 
 def _same_shape(**parameters: Array) -> list[Array]:
-    if len({p.shape for p in parameters.values()} - {()}) > 1:
+    if len({p.shape for p in parameters.values()} - {(), (1,)}) > 1:
         shapes = ", ".join(f"{name} has shape {p.shape}" for name, p in parameters.items())
         raise ValueError(f"Parameters must be scalars or vectors of one length, but {shapes}.")
     return list(jnp.broadcast_arrays(*parameters.values()))
@@ -72,6 +72,10 @@ class Normal(Distribution):
             scale = positive("std", std, or_zero=True)
         self.loc, spread = _same_shape(mean=loc, **{given[0]: scale[0] if scale.ndim == 2 else scale})
         self.scale = scale if scale.ndim == 2 else spread
+        if scale.ndim == 2 and len(scale) != len(self.loc):
+            raise ValueError(
+                f"cov must be {len(self.loc)} x {len(self.loc)} like the mean, but has shape {scale.shape}."
+            )
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -18,7 +18,6 @@ from .._numerics import (
     push,
     weighted_moments,
     whitener,
-    with_derivative_of,
 )
 from .._system import System
 from .._trees import block_elements, recomputed
@@ -208,5 +207,6 @@ class ParticleFilter(Method):
         inherit = lambda values: values.at[..., ancestors].get(mode="promise_in_bounds")
         # Equal weights that keep their ancestors' derivative, so that the likelihood's gradient accounts
         # for resampling (Scibior and Wood, 2021).
-        equal = with_derivative_of(jnp.full_like(log_weights, -math.log(self.n_samples)), inherit(log_weights))
+        inherited = jnp.where(due, inherit(log_weights), 0)
+        equal = inherited - lax.stop_gradient(inherited) - math.log(self.n_samples)
         return jax.tree.map(inherit, particles), jnp.where(due, equal, log_weights)

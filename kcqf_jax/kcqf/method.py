@@ -34,6 +34,8 @@ class KCQF(Method):
         per_component: give each component of the state its own keys.
         gradient_steps: differentiate each trajectory through its last steps only. By default `jax.grad`
             follows it whole, and `fit` follows it for `window` steps; "all" makes `fit` follow it whole.
+        debias: correct the likelihood's gradient for the bias of a small ensemble; its value stays the same.
+            By default `fit` does, and `jax.grad` does not.
         lags: name the keys, as steps back from the current one: [0, 2], or (lag, channel) pairs.
         keys: name each step's keys, in the form of `Estimate.keys`.
         keep_samples: return the weighted samples as `Estimate.posterior`.
@@ -50,6 +52,7 @@ class KCQF(Method):
     window: int | None = eqx.field(static=True)
     per_component: bool = eqx.field(static=True)
     gradient_steps: int | str | None = eqx.field(static=True)
+    debias: bool | None = eqx.field(static=True)
     named: tuple | None = eqx.field(static=True, repr=False)
     keep_samples: bool = eqx.field(static=True)
     min_ess: float = eqx.field(static=True)
@@ -66,6 +69,7 @@ class KCQF(Method):
         per_component: bool = False,
         gradient_steps: int | Literal["all"] | None = None,
         *,
+        debias: bool | None = None,
         lags: Any = None,
         keys: Any = None,
         keep_samples: bool = False,
@@ -92,6 +96,7 @@ class KCQF(Method):
         self.window = optional_count("window", window)
         self.per_component = bool(per_component)
         self.gradient_steps = "all" if gradient_steps == "all" else optional_count("gradient_steps", gradient_steps)
+        self.debias = debias
         self.keep_samples = bool(keep_samples)
         require("min_ess", min_ess, lambda ess: ess >= 0, "zero or positive")
         self.min_ess = float(min_ess)
@@ -122,7 +127,7 @@ class KCQF(Method):
         return updated(self, _likelihood=True, keep_samples=False)
 
     def for_training(self) -> Method:
-        return updated(self, gradient_steps="window") if self.gradient_steps is None else self
+        return updated(self, gradient_steps=self.gradient_steps or "window", debias=self.debias is not False)
 
     def for_batch(self, ys: np.ndarray | Array) -> Method:
         if self.history is not None or self.n_keys == "all" or ys.ndim < 2 or ys.shape[1] < _HISTORY:
@@ -188,6 +193,7 @@ class KCQF(Method):
             named=self.named,
             per_component=per_component,
             gradient_steps=steps if truncates and isinstance(steps, int) else None,
+            debias=bool(self.debias),
             min_ess=self.min_ess,
             block_size=self.block_size or block_elements(),
             history=max(self.history or _HISTORY, length + 1),

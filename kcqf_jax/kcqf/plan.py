@@ -31,6 +31,7 @@ class Plan:
     named: tuple | None  # (lag, channel) pairs, for all rows or for each
     per_component: bool
     gradient_steps: int | None
+    debias: bool
     min_ess: float
     block_size: int
     history: int

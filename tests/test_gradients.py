@@ -1,0 +1,211 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.flatten_util import ravel_pytree
+
+import kcqf_jax as kx
+from kcqf_jax.noise import AR, FractionalGaussian, GaussianProcess, KarhunenLoeve, Sum
+
+from . import linear
+from .linear import KEY, assert_mean_is
+
+READINGS = np.random.default_rng(0).normal(size=(3, 6))
+GAPS = np.where(np.random.default_rng(1).random((3, 6)) < 0.3, np.nan, 0)
+PARAMS = {
+    "a": 0.7,
+    "c": 1.2,
+    "start": 0.3,
+    "scale": 0.8,
+    "length": 3.0,
+    "hurst": 0.7,
+    "r": 0.9,
+    "ys": READINGS,
+    "u": READINGS[0],
+}
+
+
+def build(p, memory=True):
+    kernel = lambda i, j: jnp.exp(-(((i - j) / p["length"]) ** 2))
+    process, errors = kx.Laplace(0.0, p["scale"]), kx.Normal(0.0, var=p["r"])
+    if memory:
+        modes = KarhunenLoeve(kernel, steps=6, order=3, coefficient=kx.Uniform(-p["scale"], p["scale"]))
+        process = Sum(Sum(modes, GaussianProcess(kernel, steps=6)), FractionalGaussian(p["hurst"], std=0.5))
+        errors = AR([p["hurst"] / 2], errors)
+    move, read = lambda x, w, k, u: p["a"] * jnp.sin(x) + u + w, lambda x, k, u: p["c"] * x
+    return kx.Model(kx.Normal(p["start"], var=p["scale"]), move, process, read, errors)
+
+
+def summary(estimate):
+    return jnp.sum(jnp.sin(estimate.mean)) + estimate.cov.sum()
+
+
+def loss_from(driver, method, memory=False, gaps=GAPS):
+    def loss(p):
+        ys = p["ys"] + gaps
+        result = driver(method, build(p, memory), ys if driver is kx.run_batch else ys[0], key=KEY, inputs=p["u"])
+        return summary(result) if isinstance(result, kx.Estimate) else result
+
+    return loss
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        loss_from(kx.run, kx.KCQF(200, 2, window=3), memory=True),
+        loss_from(kx.run_batch, kx.KCQF(200, 2, block_size=150)),
+        loss_from(kx.run_batch, kx.KCQF(200, 2), gaps=GAPS[0]),
+        loss_from(kx.smooth, kx.KCQF(200, 3)),
+        loss_from(kx.log_likelihood, kx.KCQF(50, "auto", window=2)),
+        loss_from(kx.log_likelihood, kx.KCQF(200, "all")),
+        loss_from(kx.smooth, kx.UKF()),
+        loss_from(kx.log_likelihood, kx.PGM(50, 1)),
+    ],
+    ids=["run", "batch with gaps", "batch", "smooth", "auto", "all", "UKF", "PGM"],
+)
+def test_the_gradient_is_the_true_derivative(loss, float64):
+    flat, unflatten = ravel_pytree(jax.tree.map(jnp.asarray, PARAMS))
+    both = jax.jit(jax.value_and_grad(lambda flat: loss(unflatten(flat))))
+    differences = [(both(flat + step)[0] - both(flat - step)[0]) / 2e-6 for step in 1e-6 * np.eye(len(flat))]
+    assert np.count_nonzero(differences) >= 12
+    np.testing.assert_allclose(both(flat)[1], differences, rtol=1e-5, atol=1e-6)
+
+
+def test_truncation_keeps_the_values_and_follows_only_the_last_steps():
+    """With x' = a x + u, the mean at step k owes a^j to the input j steps back."""
+
+    def last_mean(inputs, steps):
+        model = kx.Model(
+            kx.Normal(std=1.0),
+            lambda x, w, k, u: 0.5 * x + u + w,
+            kx.Normal(std=1.0),
+            lambda x, k, u: x,
+            kx.Normal(std=1.0),
+        )
+        return kx.run(kx.KCQF(300, 2, gradient_steps=steps), model, READINGS[0], key=KEY, inputs=inputs).mean[-1]
+
+    (whole_value, whole), (value, cut) = (jax.value_and_grad(last_mean)(jnp.zeros(6), steps) for steps in (None, 3))
+    assert value == whole_value and (whole[:3] != 0).all() and (cut[:3] == 0).all()
+    np.testing.assert_allclose(cut[3:], whole[3:], rtol=1e-4)
+
+
+def test_a_smooth_kernel_has_a_sound_float32_gradient():
+    """Most of its eigenvalues are equal to within rounding, where the usual derivative is NaN."""
+
+    def covariance(length):
+        return kx.systems.example_b(length=length).process_noise.bind(52).covariance_matrix(jnp.arange(52))[10, 20]
+
+    assert jax.grad(covariance)(15.0) == pytest.approx(float(covariance(15.5) - covariance(14.5)), rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "method", [kx.KCQF(200, 2, gradient_steps=2), kx.ParticleFilter(200)], ids=["KCQF", "particle"]
+)
+def test_gradients_are_finite_with_gaps_zero_weights_and_blown_up_trajectories(method):
+    class Move(eqx.Module):
+        network: eqx.nn.MLP
+
+        def __call__(self, x, w, k, u):
+            return self.network(jnp.log(x + w + 2)) + w
+
+    model = kx.Model(
+        kx.Normal(std=1.0),
+        Move(eqx.nn.MLP("scalar", "scalar", 4, 1, jnp.tanh, key=KEY)),
+        kx.Normal(std=1.0),
+        lambda x, k, u: x,
+        kx.Uniform(-1.0, 1.0),
+    )
+
+    def loss(model):
+        estimate = kx.run(method, model, [0.5, np.nan, 40.0, 0.1, 1e30, 0.2], key=KEY)
+        return summary(estimate), estimate.status
+
+    gradient, status = eqx.filter_grad(loss, has_aux=True)(model)
+    assert status[2] & kx.Status.IMPOSSIBLE and status[2] & kx.Status.BLOWN_UP
+    assert np.isfinite(ravel_pytree(gradient)[0]).all() and (gradient.transition.network.layers[0].weight != 0).all()
+
+
+def test_the_particle_gradient_accounts_for_resampling():
+    system, _ = linear.scalar()
+    ys = system.readings()
+
+    def score(p, method, key=None):
+        model = kx.Model(
+            kx.Normal(std=1.0),
+            lambda x, w, k, u: p[0] * x + w,
+            kx.Normal(var=p[1]),
+            lambda x, k, u: x,
+            kx.Normal(var=p[2]),
+        )
+        return kx.log_likelihood(method, model, ys, key=key)
+
+    p, method = jnp.array([0.5, 1.0, 0.6]), kx.ParticleFilter(4000, ess_threshold=1.0)
+    gradients = jax.vmap(lambda key: jax.grad(score)(p, method, key))(jax.random.split(KEY, 60))
+    assert_mean_is(gradients, jax.grad(score)(p, kx.EKF()))
+
+
+def test_the_backward_pass_does_not_hold_runs_by_samples_by_steps():
+    def loss(b, ys):
+        return kx.log_likelihood(
+            kx.KCQF(10_000, 3, gradient_steps=3), kx.systems.example_a(b=b), ys, key=KEY, batched=True
+        ).sum()
+
+    compiled = jax.jit(jax.grad(loss)).lower(25.0, jnp.zeros((64, 500))).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 64 * 10_000 * 500 * 4 * 0.6
+
+
+def test_debiasing_shrinks_the_pull_towards_a_large_measurement_noise():
+    """At the true parameters an unbiased score has mean zero."""
+    ys = kx.simulate(kx.systems.example_a(), 4000, key=KEY).measurements
+
+    def score(debias):
+        method = kx.KCQF(2048, 3, debias=debias)
+        return jax.value_and_grad(lambda r: kx.log_likelihood(method, kx.systems.example_a(r=r), ys, key=KEY))(1.0)
+
+    (value, plain), (same, debiased) = score(False), score(True)
+    assert value == pytest.approx(float(same)) and abs(debiased) < plain / 3
+
+
+FLOW = kx.systems.nile_flow()[1]
+
+
+def nile(p):
+    return kx.systems.local_level(q=jnp.exp(p["q"]), r=jnp.exp(p["r"]), initial=kx.Normal(FLOW[0], var=jnp.exp(p["r"])))
+
+
+def test_fit_finds_the_published_nile_variances_with_a_line_search():
+    result = kx.fit(kx.EKF(), nile, {"q": 6.0, "r": 8.0, "name": "Nile"}, FLOW[1:], optimizer=optax.lbfgs(), steps=25)
+    np.testing.assert_allclose(np.exp([result.params["q"], result.params["r"]]), [1469.1, 15099], rtol=0.02)
+    assert result.losses.shape == (25,) and result.losses[-1] * 99 == pytest.approx(632.5456, abs=0.01)
+
+
+def test_fit_compiles_once_takes_minibatches_and_draws_new_keys(compilations, capsys):
+    ys, still = np.tile(FLOW[1:20], (5, 1)), optax.sgd(0.0)
+    fit = lambda q, **options: kx.fit(
+        kx.ParticleFilter(50),
+        nile,
+        {"q": q, "r": 9.0},
+        ys,
+        key=KEY,
+        batched=True,
+        batch_size=2,
+        steps=6,
+        optimizer=still,
+        **options,
+    )
+    plain = fit(7.0)
+    assert len(set(plain.losses.tolist())) == 6
+    np.testing.assert_array_equal(fit(7.0, progress=True).losses, plain.losses)
+    assert "6/6" in capsys.readouterr().err
+    compilations.clear()
+    fit(8.0)
+    assert not compilations
+
+
+def test_fit_skips_bad_steps_and_keeps_the_last_good_parameters():
+    build = lambda r: kx.systems.local_level(r=r)
+    with pytest.warns(kx.FilterWarning, match="skipped"):
+        result = kx.fit(kx.EKF(), build, 1e5, FLOW, optimizer=optax.sgd(1e11), steps=5)
+    assert result.params == 1e5 and result.skipped == 2 and np.isinf(result.losses[1])
