@@ -16,9 +16,8 @@ kalman = kx.run(kx.EKF(), river, flow)  # exact, since the model is linear and G
 ours = kx.run(kx.KCQF(n_samples=65_536, n_keys=15), river, flow, key=key)
 print("The Nile's flow at Aswan, in 10^8 m^3\n  year  reading  KCQF         exact Kalman filter")
 for i in range(9, 100, 18):
-    print(
-        f"  {years[i]}  {flow[i]:7.0f}  {ours.mean[i]:4.0f} +/- {ours.std[i]:2.0f}  {kalman.mean[i]:4.0f} +/- {kalman.std[i]:2.0f}"
-    )
+    both = (f"{estimate.mean[i]:4.0f} +/- {estimate.std[i]:2.0f}" for estimate in (ours, kalman))
+    print(f"  {years[i]}  {flow[i]:7.0f}", *both, sep="  ")
 distance = np.sqrt(np.mean(((ours.mean - kalman.mean) / kalman.std) ** 2))
 print(f"  RMS distance from the exact answer: {distance:.3f} standard deviations\n")
 top.plot(years, flow, ".", color="gray", markersize=4, label="readings")

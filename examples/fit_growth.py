@@ -43,5 +43,5 @@ for number, (name, method) in enumerate(methods.items()):
 curves.set(xlabel="step", ylabel="loss", ylim=(None, 3.6))
 curves.legend()
 ratios.axhline(1, color="k", linewidth=0.7)
-ratios.set(xticks=range(3), xticklabels=["b", "q", "r"], ylabel="fitted / true")
+ratios.set(xticks=range(3), xticklabels=["b", "q", "r"], ylabel="fitted / true", yscale="log")
 save(figure, options, "fit_growth.png")

@@ -87,6 +87,7 @@ axes["map"].plot(*anchors.T, "r^", label="anchors")
 axes["map"].set(
     aspect="equal", xlabel="x (m)", ylabel="y (m)", title="The end of the log (data: Tim Pfeifer, CC BY-SA 4.0)"
 )
+axes["map"].set_ymargin(0.12)
 axes["map"].legend(fontsize="small", loc="upper center", ncols=3)
 axes["error"].set(ylabel="running RMSE (m)", ylim=(0.03, 1))
 axes["error"].legend(fontsize="x-small", ncols=3)

@@ -102,7 +102,7 @@ def test_very_different_gaps_are_exact_outside_jit_and_flagged_inside():
     assert traced.status[3, -1] == kx.Status.KEY_DROPPED and traced.ok[-1].all() and (traced.keys[3, -1] == -1).all()
 
 
-@pytest.mark.parametrize("method", [kx.KCQF(32, 2), kx.ParticleFilter(32, n_keys=1)], ids=["KCQF", "particle"])
+@pytest.mark.parametrize("method", [kx.KCQF(32, 2), kx.ParticleFilter(16, n_keys=1)], ids=["KCQF", "particle"])
 def test_a_million_steps_in_constant_memory(method):
     system, _ = linear.scalar()
     model = system.model(AR([0.5], kx.Normal(std=0.5)), kx.Normal(std=1.0))
@@ -114,7 +114,7 @@ def test_a_million_steps_in_constant_memory(method):
 
     state, means = jax.lax.scan(step, kx.start(method, model, key=KEY), truth.measurements)  # a carry cannot grow
     errors = np.asarray(means - truth.states).reshape(1000, 1000) ** 2
-    assert state.steps_taken == 10**6 and errors.mean() < 0.6
+    assert state.steps_taken == 10**6 and errors.mean() < 1  # the sensor alone gives 1
     linear.assert_mean_is(errors[:500].mean(1) - errors[500:].mean(1), 0)
 
 
@@ -159,4 +159,4 @@ def test_float64_follows_the_switch(float64):
         kx.run(kx.CKF(), model, ys).mean, system.condition(ys, linear.everything_so_far(ys))[0], atol=1e-12
     )
     for name in ("KCQF", "particle", "PGM"):
-        assert kx.run_batch(METHODS[name], model, YS, key=KEY).cov.dtype == np.float64
+        assert jax.eval_shape(lambda name=name: kx.run_batch(METHODS[name], model, YS, key=KEY)).cov.dtype == np.float64

@@ -148,3 +148,8 @@ def test_angle_channels_wrap(method):
     )
     estimate = kx.run(method, model, [[-np.pi + 0.03, -10.0]] * 5, key=KEY)
     assert estimate.mean[-1, 1] == pytest.approx(-0.3, abs=0.05) and estimate.std[-1, 1] < 0.15
+
+
+def test_a_tiny_alpha_warns_in_float32():
+    with pytest.warns(kx.FilterWarning, match="float64"):
+        kx.UKF(alpha=1e-3)

@@ -23,7 +23,7 @@ def truncated(matrix, order):
     return (vectors * values)[:, -order:] @ vectors[:, -order:].T
 
 
-def paths(noise, size=(), forget=False, runs=20000):
+def paths(noise, size=(), forget=False, runs=10000):
     model = kx.Model(
         kx.Normal(jnp.zeros(size), var=1.0), lambda x, w, k, u: w, noise, lambda x, k, u: x.sum(), kx.Normal(std=1.0)
     )

@@ -49,3 +49,18 @@ def swing_reading(x, xp):
 
 
 SWING_VARIANCES = {"initial": 0.1, "process": 0.001, "measurement": 0.01}
+
+
+def swing_model():
+    import jax.numpy as jnp  # here, because not every peer has them
+
+    import kcqf_jax as kx
+
+    initial, process, measurement = SWING_VARIANCES.values()
+    return kx.Model(
+        kx.Normal(jnp.zeros(4), var=initial),
+        lambda x, w, k, u: swing(x, jnp) + w,
+        kx.Normal(jnp.zeros(4), var=process),
+        lambda x, k, u: swing_reading(x, jnp),
+        kx.Normal(jnp.zeros(2), var=measurement),
+    )

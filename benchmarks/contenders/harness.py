@@ -20,10 +20,10 @@ def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
-def timed(function, budget=0.5):
+def timed(function, budget=1.0):
     """The result, the best time of the calls after the first, and how much longer the first took."""
     times = []
-    while len(times) < 3 or sum(times[1:]) < budget:
+    while (len(times) < 4 and sum(times[1:]) < 5 * budget) or sum(times[1:]) < budget:
         began = time.perf_counter()
         result = function()
         times.append(time.perf_counter() - began)
@@ -42,15 +42,17 @@ def measure_jax(one, batches, job, data):
     ys, key, ready = jax.numpy.asarray(data["ys"]), jax.random.key(0), jax.block_until_ready
     one, first = jax.jit(one), ys[0]
     _, one_seconds, compile_seconds = timed(lambda: ready(one(key, first)))
-    trials = [(timed(lambda f=f: ready(f(key, ys))), f) for f in map(jax.jit, batches)]
-    (result, batch_seconds, batch_compile), fastest = min(trials, key=lambda trial: trial[0][1])
+    batches = {block: jax.jit(batch) for block, batch in batches.items()}
+    trials = {block: timed(lambda batch=batch: ready(batch(key, ys))) for block, batch in batches.items()}
+    block = min(trials, key=lambda block: trials[block][1])
+    fastest, (result, batch_seconds, _) = batches[block], trials[block]
     means = [result[0]] + [fastest(jax.random.key(seed), ys)[0] for seed in range(1, job.get("seeds", 1))]
     return {
         "error": float(np.mean([error_of(mean, data["states"]) for mean in means])),
         "one": one_seconds,
         "batch": batch_seconds,
         "compile": compile_seconds,
-        "batch_compile": batch_compile,
+        "block": block,
         "jax": jax.__version__,
         "device": jax.devices()[0].device_kind,
     }
@@ -64,7 +66,7 @@ def ways_to_batch(one, sizes):
         keyed = lambda key, ys: (jax.random.split(key, len(ys)), ys)
         return lambda key, ys: jax.lax.map(lambda run: one(*run), keyed(key, ys), batch_size=size)
 
-    return [batch(size) for size in sizes]
+    return {size: batch(size) for size in sizes}
 
 
 def serve(measure):

@@ -1,31 +1,32 @@
 import jax
 import jax.numpy as jnp
-from equations import SWING_VARIANCES, swing, swing_reading
+from equations import ar2, swing_model
 from harness import measure_jax, serve, timed
 
 import kcqf_jax as kx
 
 
-def swing_model():
-    initial, process, measurement = SWING_VARIANCES.values()
-    return kx.Model(
-        kx.Normal(jnp.zeros(4), var=initial),
-        lambda x, w, k, u: swing(x, jnp) + w,
-        kx.Normal(jnp.zeros(4), var=process),
-        lambda x, k, u: swing_reading(x, jnp),
-        kx.Normal(jnp.zeros(2), var=measurement),
-    )
+def outputs(estimate):
+    return estimate.mean, estimate.cov, estimate.ess, estimate.status
 
 
-MODELS = {"a": kx.systems.example_a, "b": kx.systems.example_b, "swing": swing_model}
+def model_for(job):
+    if job["example"] == "b" and job["filter"] == "ParticleFilter":  # the peers' AR(2), as noise with memory
+        coefficients, std, _ = ar2()
+        return kx.Model(
+            **{**vars(kx.systems.example_a()), "process_noise": kx.noise.AR(coefficients, kx.Normal(std=std))}
+        )
+    return {"a": kx.systems.example_a, "b": kx.systems.example_b, "swing": swing_model}[job["example"]]()
 
 
 def measure(job, data):
-    model = MODELS[job["example"]]()
-    method = getattr(kx, job["filter"])(*(job[name] for name in ("n", "n_keys") if name in job))
-    outputs = lambda estimate: (estimate.mean, estimate.cov, estimate.ess, estimate.status)
+    model = model_for(job)
+    if job["filter"] in ("EKF", "UKF"):
+        method = getattr(kx, job["filter"])()
+    else:
+        method = getattr(kx, job["filter"])(job["n"], n_keys=job.get("n_keys", 2))
     one = lambda key, ys: outputs(kx.run(method, model, ys, key=key))
-    result = measure_jax(one, [lambda key, ys: outputs(kx.run_batch(method, model, ys, key=key))], job, data)
+    result = measure_jax(one, {None: lambda key, ys: outputs(kx.run_batch(method, model, ys, key=key))}, job, data)
     if job["filter"] == "KCQF":
         ys = jnp.asarray(data["ys"][0])
         prepared = kx.prepare(method, model, steps=len(ys), key=jax.random.key(0))

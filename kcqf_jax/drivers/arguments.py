@@ -68,7 +68,7 @@ def _to_array(name: str, data: Any) -> Any:
     if array.dtype.kind not in "biuf":
         raise _not_numbers(name, f"holds text, dates or objects (dtype {array.dtype})")
     if isinstance(array, np.ma.MaskedArray):
-        return np.asarray(array.astype(float).filled(np.nan))
+        return np.asarray(np.ma.filled(array.astype(float), np.nan))
     return np.asarray(array, array.dtype.newbyteorder("="))
 
 
@@ -131,5 +131,5 @@ def check_pair(method: Any, model: Model) -> None:
     method.check(model)
 
 
-def key_for(method: Method, key: Any, runs: int | None = None) -> Array | None:
+def key_for(method: Method, key: Any, runs: int | None = None) -> Any:
     return as_key(key, type(method).__name__ if method.random else None, runs)

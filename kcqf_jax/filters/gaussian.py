@@ -6,12 +6,14 @@ the noise need not be additive, and where it is, these are the textbook filters.
 """
 
 import abc
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -22,6 +24,7 @@ from .._trees import take
 from ..estimate import Estimate
 from ..method import Method, refuse_memory, row_numbers
 from ..model import Model
+from ..status import FilterWarning
 from . import transforms
 from .square_root import Gaussian, condition, expected_reading, kalman_update, reading_period, triangular
 from .transforms import Image
@@ -97,10 +100,7 @@ class EKF(GaussianFilter):
 
 
 class UKF(GaussianFilter):
-    """The unscented Kalman filter. The points lie alpha * sqrt(n + kappa) standard deviations out.
-
-    The often quoted alpha = 0.001 takes second differences that only float64 resolves.
-    """
+    """The unscented Kalman filter. The points lie alpha * sqrt(n + kappa) standard deviations out."""
 
     alpha: Array
     beta: Array
@@ -109,9 +109,12 @@ class UKF(GaussianFilter):
 
     def __init__(self, alpha: ArrayLike = 1.0, beta: ArrayLike = 2.0, kappa: ArrayLike = 0.0) -> None:
         self.alpha = positive("alpha", alpha, max_rank=0)
+        if not is_traced(alpha) and np.asarray(alpha) < 0.03 and self.alpha.dtype == jnp.float32:
+            message = f"alpha={alpha} takes differences that float32 cannot resolve. Use 0.1 to 1, or float64."
+            warnings.warn(message, FilterWarning, stacklevel=2)
         self.beta = parameter("beta", beta, max_rank=0)
         self.kappa = parameter("kappa", kappa, max_rank=0)
-        self._least_size = 1 if is_traced(kappa) else max(int(-float(kappa) // 1) + 1, 1)  # pyright: ignore[reportArgumentType]
+        self._least_size = 1 if is_traced(kappa) else max(int(-np.asarray(kappa) // 1) + 1, 1)
 
     def start(self, system: System, key: Array, u: Any) -> Gaussian:
         if system.state_size < self._least_size:

@@ -26,7 +26,8 @@ class Choice(NamedTuple):
 
 
 def pilot_runs(plan: Plan) -> int:
-    return min(max(2**20 // plan.n_samples, 512), 4096)
+    """Fewer runs would let their noise stop the search early; more cost time in proportion."""
+    return min(max(2**22 // plan.n_samples, 1024), 4096)
 
 
 def begin_pilot(plan: Plan, key: Array) -> _paths.Paths:

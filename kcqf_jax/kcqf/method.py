@@ -87,7 +87,7 @@ class KCQF(Method):
                 )
             self.named = named.from_positions(keys) if lags is None else named.from_lags(lags)
             table = np.asarray(self.named)
-            n_keys, window = table.shape[-2], int(np.abs(table[..., 0]).max()) + 1
+            n_keys, window = np.size(table, -2), int(np.abs(table[..., 0]).max()) + 1
         if isinstance(n_keys, str) and n_keys not in ("all", "auto"):
             raise ValueError(f"n_keys must be an int, 'all' or 'auto', but got {n_keys!r}.")
         if n_keys == "all" and window is not None:

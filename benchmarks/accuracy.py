@@ -1,0 +1,74 @@
+"""How well "auto" chooses keys, and what keys per component gain: python -m benchmarks.accuracy"""
+
+import time
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+import kcqf_jax as kx
+
+from .pages import fill, machine
+
+STEPS, RUNS, ENSEMBLES = 52, 2000, 4
+KEYS = jax.random.split(jax.random.key(0), ENSEMBLES)
+
+
+def mean_error(method, model, truth):
+    errors = [
+        kx.metrics.mean_rms_error(kx.run_batch(method, model, truth.measurements, key=key), truth) for key in KEYS
+    ]
+    return float(np.mean(errors))
+
+
+def automatic_keys():
+    rows = []
+    models = {"A": kx.systems.example_a(), "B": kx.systems.example_b()}
+    for name, size in tqdm([(name, size) for name in models for size in (50, 500, 2000)]):
+        model, auto = models[name], kx.KCQF(size, "auto")
+        truth = kx.simulate(model, STEPS, runs=RUNS, key=jax.random.key(1))
+        fixed = {d: mean_error(kx.KCQF(size, d), model, truth) for d in range(1, 6 if name == "A" else 11)}
+        errors = []
+        for key in KEYS:
+            began = time.perf_counter()
+            prepared = jax.block_until_ready(kx.prepare(auto, model, steps=STEPS, key=key))
+            seconds = time.perf_counter() - began
+            errors.append(kx.metrics.mean_rms_error(prepared.batch(truth.measurements), truth))
+        best, error = min(fixed, key=fixed.get), np.mean(errors)
+        rows.append(
+            [
+                name,
+                size,
+                best,
+                f"{fixed[best]:.3f}",
+                f"{error:.3f}",
+                f"{error / fixed[best] - 1:+.1%}",
+                f"{seconds:.1f}",
+            ]
+        )
+        jax.clear_caches()
+    columns = ["Example", "Samples", "Best fixed d", "Its error", 'Error of "auto"', "Change", "Seconds to choose"]
+    return pd.DataFrame(rows, columns=columns).to_markdown(index=False, disable_numparse=True)
+
+
+def twenty_dimensions():
+    zero, growth = jnp.zeros(20), kx.systems.example_a().transition
+    model = kx.Model(
+        kx.Normal(zero, var=2.0), growth, kx.Normal(zero, var=10.0), lambda x, k, u: x, kx.Normal(zero, var=9.0)
+    )
+    truth = kx.simulate(model, STEPS, runs=50, key=jax.random.key(1))
+    methods = {
+        "KCQF, 3 keys per component": kx.KCQF(2048, 3, per_component=True),
+        "Bootstrap filter": kx.ParticleFilter(2048),
+    }
+    errors = {name: mean_error(method, model, truth) / 20**0.5 for name, method in methods.items()}
+    return pd.Series(errors, name="RMS error per component").rename_axis("Filter").to_markdown(floatfmt=".2f")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", kx.FilterWarning)
+    fill("which-filter.md", "auto", f"{automatic_keys()}\n\n{machine()}")
+    fill("which-filter.md", "dimensions", twenty_dimensions())

@@ -1,0 +1,71 @@
+"""Run a contender in a process of its own, and each peer in an environment of its own."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+HERE = Path(__file__).parent
+WORK = HERE.parent / ".peers"
+PEERS = {
+    "cuthbert": ["cuthbert==0.1.1"],
+    "smcjax": ["smcjax==1.1.0"],
+    "particles": ["particles==0.4"],
+    "dynamax": ["dynamax==1.0.3"],
+    "filterpy": ["filterpy==1.4.5"],
+}
+_ACCELERATED_JAX = {"gpu": ["jax[cuda12]"], "tpu": ["jax[tpu]"]}
+
+
+def _python_for(peer):
+    """particles pins a NumPy that has no wheels after Python 3.12."""
+    if peer == "particles" and sys.version_info >= (3, 13):
+        for candidate in filter(None, map(shutil.which, ["python3.12", "python3.11"])):
+            if subprocess.run([candidate, "-V"], capture_output=True).returncode == 0:
+                return candidate
+    return sys.executable
+
+
+def install_peers(backend):
+    for peer, requirements in PEERS.items():
+        if peer not in ("particles", "filterpy"):
+            requirements = requirements + _ACCELERATED_JAX.get(backend, [])
+        stamp = WORK / peer / "installed"
+        if not stamp.exists() or stamp.read_text() != str(requirements):
+            print(f"Installing {peer}")
+            subprocess.run([_python_for(peer), "-m", "venv", "--clear", WORK / peer], check=True)
+            subprocess.run([WORK / peer / "bin" / "pip", "install", "--quiet", *requirements], check=True)
+            stamp.write_text(str(requirements))
+
+
+def launch(script, **job):
+    peer = script.removeprefix("with_")
+    python = WORK / peer / "bin" / "python" if peer in PEERS else sys.executable
+    job["data"] = str(WORK / f"{job.get('example', 'a')}.npz")
+    command = [python, HERE / "contenders" / f"{script}.py", json.dumps(job)]
+    done = subprocess.run(command, capture_output=True, text=True, env={**os.environ, "OPENBLAS_NUM_THREADS": "1"})
+    if done.returncode:
+        raise RuntimeError(f"{script} failed on {job}:\n{done.stderr}")
+    result = json.loads(done.stdout.splitlines()[-1])
+    print(script, {k: v for k, v in job.items() if k != "data"}, result, flush=True)
+    return job | result
+
+
+def c_floor():
+    """Weights per second, with the best instruction set that both the compiler and the processor know."""
+    rates = []
+    for architecture in ("native", "skylake-avx512", "haswell"):
+        flags = ["-O3", "-ffast-math", "-fopenmp", f"-march={architecture}"]
+        flags += ["-mprefer-vector-width=512"] * (architecture == "skylake-avx512")
+        if subprocess.run(
+            ["cc", *flags, HERE / "floor.c", "-o", WORK / "floor", "-lm"], capture_output=True
+        ).returncode:
+            continue
+        done = subprocess.run([WORK / "floor"], capture_output=True, text=True)
+        if done.returncode == 0:
+            rates.append(float(done.stdout.split()[0]))
+    if not rates:
+        raise RuntimeError("The C floor needs a compiler, cc, with OpenMP.")
+    return max(rates)

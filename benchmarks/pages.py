@@ -1,0 +1,30 @@
+"""Write measured tables into the docs, between a pair of markers, so that no figure is copied by hand."""
+
+import os
+import platform
+import re
+from pathlib import Path
+
+import jax
+
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+def fill(page, name, text):
+    print(f"\n{text}\n")
+    path, marked = DOCS / page, f"<!-- {name} -->\n\n{text}\n\n<!-- end -->"
+    filled, count = re.subn(rf"<!-- {name} -->.*?<!-- end -->", lambda _: marked, path.read_text(), flags=re.S)
+    if count != 1:
+        raise ValueError(f"{path} must have one block marked {name!r}, but has {count}.")
+    path.write_text(filled)
+
+
+def save(figure, name):
+    figure.savefig(DOCS / "figures" / name, dpi=100)
+
+
+def machine(device=None):
+    info = Path("/proc/cpuinfo")
+    names = re.findall(r"model name\s*: (.*)", info.read_text()) if info.exists() else []
+    processor = f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores"
+    return f"Device: {device or jax.devices()[0].device_kind} ({processor}). JAX {jax.__version__}, float32."

@@ -1,0 +1,89 @@
+"""Run kcqf_jax and its peers side by side on the same readings: python -m benchmarks.speed
+
+`--report` only redraws the tables and the figure from the last measurements.
+"""
+
+import json
+import sys
+
+import jax
+import numpy as np
+
+import kcqf_jax as kx
+
+from .contenders.equations import swing_model
+from .contenders.harness import error_of
+from .exact import grid_filter
+from .launch import WORK, c_floor, install_peers, launch
+from .speed_report import report
+
+BASE = {"n": 10_000, "runs": 1000, "steps": 52}
+CASES = {
+    **{case: {"case": case} for case in ("batch", "weighting", "plain", "vector", "student", "correlated", "gaps")},
+    "samples x 10": {"case": "batch", "n": 100_000},
+    "runs x 10": {"case": "batch", "runs": 10_000},
+    "steps x 10": {"case": "batch", "steps": 520},
+    "million": {"case": "batch", "n": 10**6, "runs": 200},
+    "one": {"case": "one", "n": 2048, "runs": 1},
+    "one, huge": {"case": "one", "n": 10**6, "runs": 1, "steps": 5200, "compile_only": True},
+    **{case: {"case": case, "runs": 64, "steps": 500} for case in ("likelihood", "gradient")},
+}
+PARTICLES = {
+    "a": {"smcjax": [500, 125, 250, 1000, 2000], "particles": [500, 250, 1000], "cuthbert": [500, 250]},
+    "b": {"smcjax": [500, 125, 2000], "particles": [500], "cuthbert": [500]},
+}
+OUR_PARTICLES = {"a": [125, 250, 500, 1000, 2000, 8000], "b": [125, 500, 2000]}
+OUR_SAMPLES = {"a": {3: [256, 1024, 1448, 2048, 8192, 32768]}, "b": {4: [256, 1024, 4096], 7: [4096, 16384, 65536]}}
+
+
+def write_readings():
+    """Save the runs that every contender filters, and return the exact filter's error on example A."""
+    WORK.mkdir(exist_ok=True)
+    models = {"b": kx.systems.example_b(), "swing": swing_model(), "a": kx.systems.example_a()}
+    for name, model in models.items():
+        truth = kx.simulate(model, steps=52, runs=1000, key=jax.random.key(0))
+        np.savez(WORK / f"{name}.npz", ys=truth.measurements, states=truth.states)
+    return error_of(grid_filter(truth.measurements)[0], np.asarray(truth.states))
+
+
+def measure():
+    results = {"exact": write_readings(), "runs": []}
+    results["cases"] = {name: launch("kcqf_cases", **BASE | case) for name, case in CASES.items()}
+    results["floor"] = c_floor()
+    install_peers(results["cases"]["batch"]["backend"])
+
+    def add(name, script, **job):
+        results["runs"].append(launch(script, **job) | {"name": name})
+        return results["runs"][-1]
+
+    for example in "ab":
+        for peer, sizes in PARTICLES[example].items():
+            blocks = {}  # the fastest way to batch is found at the first size, and kept
+            for n in sizes:
+                run = add(peer, f"with_{peer}", example=example, n=n, seeds=2 if peer == "cuthbert" else 3, **blocks)
+                blocks = {"blocks": [run.get("block")]}
+        for n in OUR_PARTICLES[example]:
+            add("our particle filter", "with_kcqf_jax", example=example, filter="ParticleFilter", n=n, seeds=3)
+        for d, sizes in OUR_SAMPLES[example].items():
+            for n in sizes:
+                add(
+                    f"KCQF, {d} keys",
+                    "with_kcqf_jax",
+                    example=example,
+                    filter="KCQF",
+                    n=n,
+                    n_keys=d,
+                    seeds=8 if n < 10**4 else 3,
+                )
+    for kind in ("EKF", "UKF"):
+        for library in ("kcqf_jax", "dynamax", "filterpy"):
+            add(library, f"with_{library}", example="swing", filter=kind)
+    return results
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_platforms", "cpu")  # leave any accelerator to the contenders
+    saved = WORK / "results.json"
+    if "--report" not in sys.argv:
+        saved.write_text(json.dumps(measure()))
+    report(json.loads(saved.read_text()))

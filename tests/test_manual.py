@@ -1,0 +1,83 @@
+"""The README, the docs, the examples and the package as a user gets it."""
+
+import ast
+import os
+import re
+import runpy
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+ROOT = Path(__file__).parents[1]
+DATA = Path(os.environ.get("KCQF_DATA", ROOT.parent / "shared" / "data"))
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLES = sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"common", "many_hosts"})
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_code_block_runs_and_every_link_leads_somewhere(page):
+    text, names = page.read_text(encoding="utf-8"), {"__name__": "manual"}
+    for block in re.findall(r"```python\n(.*?)```", text, flags=re.S):
+        exec(compile(block, str(page), "exec"), names)
+    plt.close("all")
+    for target in re.findall(r"\]\(([^)#]+)[^)]*\)", text):
+        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_example(name, tmp_path, monkeypatch, capsys):
+    """many_hosts.py runs in test_devices.py."""
+    folder = {"labyrinth": DATA / "labyrinth" / "short", "nile_minima": DATA / "nile_minima"}.get(name)
+    if folder and not folder.exists():
+        pytest.skip(f"needs the data in {folder}; set KCQF_DATA")
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.setattr(sys, "argv", [name, "--quick", "--out", str(tmp_path), *([str(folder)] if folder else [])])
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    plt.close("all")
+    assert (tmp_path / f"{name}.png").stat().st_size > 10_000
+    assert not re.search(r"\b(nan|inf)\b", capsys.readouterr().out)
+
+
+def test_the_wheel_works_outside_the_checkout_without_the_extras(tmp_path):
+    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
+    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path)
+    program = """
+import sys
+sys.modules.update(dict.fromkeys(["matplotlib", "pandas", "tqdm"]))
+import jax
+before = dict(jax.config.values)
+import kcqf_jax as kx
+print(kx.__file__, kx.run(kx.EKF(), kx.systems.local_level(), kx.systems.nile_flow()[1]))
+assert all(jax.config.values[name] == value for name, value in before.items())
+"""
+    done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0 and str(tmp_path) in done.stdout and "all ok" in done.stdout, done.stderr
+
+
+def test_imports_point_one_way():
+    layers = [
+        "__init__",
+        "plot metrics systems learning",
+        "drivers",
+        "kcqf filters",
+        "method",
+        "estimate",
+        "posterior status _paths",
+        "_system",
+        "model",
+        "noise",
+        "_draws",
+        "distributions",
+        "_checks _numerics _trees",
+    ]
+    depth = {name: i for i, layer in enumerate(layers) for name in layer.split()}
+    for path in (ROOT / "kcqf_jax").rglob("*.py"):
+        parts = path.relative_to(ROOT / "kcqf_jax").with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                for target in [node.module] if node.module else [alias.name for alias in node.names]:
+                    assert depth[target.split(".")[0]] > depth[parts[0]], f"{path} imports {target}"
