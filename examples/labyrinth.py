@@ -47,7 +47,7 @@ def robot(range_noise):
         initial=kx.Normal([*true_position[0], 0.0], std=[0.1, 0.1, np.pi / 3**0.5]),  # the heading is unknown
         transition=drive,
         process_noise=kx.Normal(0.0, std=[0.05, 0.15]),
-        measurement=lambda state, k, u: jnp.linalg.norm(state[:2] - anchors, axis=1),
+        measurement=lambda state, k, u: jnp.linalg.norm(state[None, :2] - anchors, axis=1),
         measurement_noise=range_noise,
     )
 

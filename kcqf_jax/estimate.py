@@ -94,8 +94,8 @@ class Estimate:
     def __repr__(self) -> str:
         if not all(isinstance(a, np.ndarray | jax.Array) for a in (self.mean, self.cov, self.status)):
             return f"Estimate(mean={self.mean!r}, cov={self.cov!r}, status={self.status!r})"
-        axes = zip(self.status.shape[::-1], ("steps", *["runs"] * self.status.ndim), strict=False)
-        extent = " x ".join(reversed([f"{size:,} {name}" for size, name in axes])) or "one step"
+        axes = zip(self.status.shape[::-1], ("step", *["run"] * self.status.ndim), strict=False)
+        extent = " x ".join(reversed([f"{size:,} {name}{'s' * (size != 1)}" for size, name in axes])) or "one step"
         lines = [f"Estimate: {extent}, " + ("scalar state" if self._scalar else f"{self.mean.shape[-1]} components")]
         if is_traced(self) or self.status.size == 0:
             return lines[0]

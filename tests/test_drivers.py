@@ -160,3 +160,14 @@ def test_float64_follows_the_switch(float64):
     )
     for name in ("KCQF", "particle", "PGM"):
         assert jax.eval_shape(lambda name=name: kx.run_batch(METHODS[name], model, YS, key=KEY)).cov.dtype == np.float64
+
+
+@pytest.mark.parametrize("example", [None, 1], ids=["no example", "an int"])
+def test_start_need_not_know_the_inputs_type(example):
+    noise = lambda g, k, u: kx.Normal(0.0, var=1.0 if u is None else u)
+    model, method = (
+        kx.Model(**{**vars(kx.systems.example_a()), "measurement_noise": noise}),
+        kx.KCQF(64, 2, gradient_steps=1),
+    )
+    _, estimate = kx.step(method, model, kx.start(method, model, key=KEY, u=example), 1.0, 2.5)
+    assert_same(estimate, kx.run(method, model, [1.0], key=KEY, inputs=[2.5])[0])

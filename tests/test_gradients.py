@@ -44,7 +44,7 @@ def summary(estimate):
 
 def loss_from(driver, method, memory=False, gaps=GAPS):
     def loss(p):
-        ys = p["ys"] + gaps
+        ys = p["ys"] + np.broadcast_to(gaps, GAPS.shape)
         result = driver(method, build(p, memory), ys if driver is kx.run_batch else ys[0], key=KEY, inputs=p["u"])
         return summary(result) if isinstance(result, kx.Estimate) else result
 

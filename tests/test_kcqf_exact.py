@@ -111,7 +111,7 @@ def test_error_falls_as_the_root_of_the_sample_size():
     errors = []
     for size in sizes:
         runs = jax.vmap(lambda key, size=size: kx.run(kx.KCQF(size, 2), model, ys, key=key))(jax.random.split(KEY, 100))
-        errors.append(np.sqrt(np.mean((runs.mean - system.condition(ys, runs.keys[0])[0]) ** 2)))
+        errors.append(np.sqrt(np.mean((np.asarray(runs.mean) - system.condition(ys, runs.keys[0])[0]) ** 2)))
     # Each error rests on over 400 independent values, so its log is good to 0.035 and the slope to 0.012.
     assert np.polyfit(np.log(sizes), np.log(errors), 1)[0] == pytest.approx(-0.5, abs=0.05)
 

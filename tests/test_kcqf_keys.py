@@ -122,4 +122,4 @@ def test_auto_beats_the_best_fixed_number_with_few_samples_and_ignores_the_value
     truth = kx.simulate(model, 26, runs=1000, key=KEY)
     auto, fixed = (kx.run_batch(kx.KCQF(50, d), model, truth.measurements, key=KEY) for d in ("auto", 3))
     assert kx.metrics.mean_rms_error(auto, truth) < kx.metrics.mean_rms_error(fixed, truth)
-    assert (auto.keys == auto.keys[0]).all()
+    assert (auto.keys == auto.keys[:1]).all()

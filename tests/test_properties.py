@@ -56,8 +56,8 @@ def test_units_and_the_order_of_channels_do_not_matter(name):
     for seed in SEEDS:
         plain = kx.run(CASES[name], *random_case(seed), key=KEY)
         other = kx.run(CASES[name], *random_case(seed, (1e4, 1e-3), (1e-5, 1.0, 1e6), (2, 0, 1)), key=KEY)
-        np.testing.assert_allclose((other.mean / np.array([1e4, 1e-3]))[:steps], plain.mean[:steps], atol=1e-3)
-        np.testing.assert_allclose((other.std / np.array([1e4, 1e-3]))[:steps], plain.std[:steps], atol=1e-3)
+        np.testing.assert_allclose((other.mean / np.array([[1e4, 1e-3]]))[:steps], plain.mean[:steps], atol=1e-3)
+        np.testing.assert_allclose((other.std / np.array([[1e4, 1e-3]]))[:steps], plain.std[:steps], atol=1e-3)
 
 
 @pytest.mark.parametrize("per_component", [False, True])

@@ -69,7 +69,7 @@ class Mixture(Distribution):
     def moments(self) -> tuple[Array, Array]:
         means, roots = (jnp.stack(m) for m in zip(*(c.moments() for c in self.components), strict=True))
         mean = einsum("c,ci->i", self.probabilities, means)
-        spread = jnp.concatenate([roots, (means - mean)[..., None]], axis=-1)
+        spread = jnp.concatenate([roots, (means - mean[None])[..., None]], axis=-1)
         return mean, psd_cholesky(einsum("c,cik,cjk->ij", self.probabilities, spread, spread))
 
     def marginal_log_prob(self, value: Array, read: Array) -> Array:
@@ -115,7 +115,7 @@ class Wrapped(Distribution):
         return jax.lax.stop_gradient(self.periods)
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
-        return wrap(self.base.sample(key, shape), self.period.reshape(self.shape))
+        return wrap(self.base.sample(key, shape), jnp.broadcast_to(self.period.reshape(self.shape), shape + self.shape))
 
     def moments(self) -> tuple[Array, Array]:
         return self.base.moments()

@@ -87,7 +87,7 @@ class Foreign(Distribution):
         spread = _statistic(self.law, *(["variance"] if self.independent else ["covariance_matrix", "covariance"]))
         if mean is None or spread is None:
             draws = self.sample(jax.random.key(0), (_MOMENT_DRAWS,)).reshape(_MOMENT_DRAWS, -1)
-            return draws.mean(0), psd_cholesky(gram((draws - draws.mean(0)).T) / _MOMENT_DRAWS)
+            return draws.mean(0), psd_cholesky(gram((draws - draws.mean(0, keepdims=True)).T) / _MOMENT_DRAWS)
         root = jnp.diag(safe_sqrt(spread.reshape(-1))) if self.independent else psd_cholesky(spread)
         return mean.reshape(-1), root
 

@@ -23,6 +23,11 @@ def _at(values: Array, channel: Array | int) -> Array:
     return values.reshape(()) if values.size == 1 else values[channel]
 
 
+def _shifted(unit: Array, loc: Array, scale: Array | float) -> Array:
+    """loc + scale * unit, for draws with leading axes."""
+    return jnp.broadcast_to(loc, unit.shape) + jnp.broadcast_to(scale, unit.shape) * unit
+
+
 def _diagonal_moments(mean: Array, std: Array) -> tuple[Array, Array]:
     return mean.reshape(-1), jnp.diag(std.reshape(-1))
 
@@ -98,7 +103,9 @@ class Normal(Distribution):
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
         unit = jax.random.normal(key, shape + self.shape)
-        return self.loc + (matmul(unit, self.scale.T) if self.scale.ndim == 2 else self.scale * unit)
+        if self.scale.ndim == 2:
+            return _shifted(matmul(unit, self.scale.T), self.loc, 1.0)
+        return _shifted(unit, self.loc, self.scale)
 
     def moments(self) -> tuple[Array, Array]:
         return (self.loc, self.scale) if self.scale.ndim == 2 else _diagonal_moments(self.loc, self.scale)
@@ -141,7 +148,7 @@ class Uniform(_Independent):
         self.high = jnp.where(top > self.low, top, jnp.nan)
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
-        return self.low + (self.high - self.low) * jax.random.uniform(key, shape + self.shape)
+        return _shifted(jax.random.uniform(key, shape + self.shape), self.low, self.high - self.low)
 
     def moments(self) -> tuple[Array, Array]:
         return _diagonal_moments((self.low + self.high) / 2, (self.high - self.low) / 12**0.5)
@@ -160,7 +167,7 @@ class Laplace(_Independent):
         self.loc, self.scale = _same_shape(loc=parameter("loc", loc), scale=positive("scale", scale))
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
-        return self.loc + self.scale * jax.random.laplace(key, shape + self.shape)
+        return _shifted(jax.random.laplace(key, shape + self.shape), self.loc, self.scale)
 
     def moments(self) -> tuple[Array, Array]:
         return _diagonal_moments(self.loc, 2**0.5 * self.scale)
@@ -190,7 +197,7 @@ class StudentT(_Independent):
         return jnp.where(self.df > 2, super().var, jnp.inf)
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
-        return self.loc + self.scale * jax.random.t(key, self.df, shape + self.shape)
+        return _shifted(jax.random.t(key, jnp.broadcast_to(self.df, shape + self.shape)), self.loc, self.scale)
 
     def moments(self) -> tuple[Array, Array]:
         excess = jnp.where(self.df > 2, self.df - 2, self.df)
@@ -212,8 +219,8 @@ class Poisson(_Independent):
         self.rate = positive("rate", rate, or_zero=True)
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
-        counts = jax.random.poisson(key, jax.lax.stop_gradient(self.rate), shape + self.shape)
-        return jnp.where(self.rate >= 0, counts, jnp.nan)
+        rate = jnp.broadcast_to(jax.lax.stop_gradient(self.rate), shape + self.shape)
+        return jnp.where(rate >= 0, jax.random.poisson(key, rate), jnp.nan)
 
     def moments(self) -> tuple[Array, Array]:
         return _diagonal_moments(self.rate, safe_sqrt(self.rate))

@@ -47,7 +47,7 @@ def choose(plan: Plan, table: Table, candidates: Readings, frame: Frame, truth: 
         part = frame._replace(states=frame.states[components], origin=frame.origin[components])
 
         def error(index: Array, size: Array) -> Array:
-            keys = candidates.take(index[None, None], places < size)
+            keys = candidates.take(index[None, None], (places < size)[None, None])
             sums, _ = quotient.weigh(plan, table, keys, part)
             mean = jnp.where(quotient.possible(sums), sums.mean, prior_mean[components][None])
             squared = jnp.where(sound[:, None], (mean - truth[components].T) ** 2, 0).mean(0)

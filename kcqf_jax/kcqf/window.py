@@ -80,6 +80,7 @@ def push(
     slot = (free_or_oldest + jnp.arange(channels) * (slots // channels)).astype(jnp.int32)
 
     def write(pool: Array, new: Any) -> Array:
+        pool = pool.astype(jnp.result_type(pool, new))  # start may have seen an int where step sees a float
         return pool.at[slot].set(new, unique_indices=True, indices_are_sorted=True, mode="promise_in_bounds")
 
     def shift(ring: Array, new: Array) -> Array:

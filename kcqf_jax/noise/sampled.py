@@ -44,7 +44,13 @@ class Sampled(WholePaths):
     def bind(self, steps: int | None) -> Noise:
         steps = require_length("Sampled", self.steps or steps)
         keys = jax.random.split(jax.random.key(0), _LIBRARY_SIZE)
-        library = jax.vmap(lambda key: jnp.asarray(self.draw(key, steps), float), out_axes=-1)(keys)
+        try:
+            library = jax.vmap(lambda key: jnp.asarray(self.draw(key, steps), float), out_axes=-1)(keys)
+        except TypeError as error:
+            raise TypeError(
+                "draw must take (key, steps) and use jax.numpy, with recorded paths in a jnp array, but "
+                f"calling it gave: {str(error).splitlines()[0]}"
+            ) from error
         if library.ndim not in (2, 3) or len(library) != steps:
             raise ValueError(
                 f"draw(key, {steps}) must return shape ({steps},) or ({steps}, size), but returned "
