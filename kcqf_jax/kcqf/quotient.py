@@ -62,10 +62,9 @@ def weigh(plan: Plan, table: Table, keys: Readings, frame: Frame, moments_too: b
         @recomputed
         def of_runs(part: Any) -> tuple[Sums, Array]:
             # A gather or a slice that XLA fuses into the weighting loop keeps it from being vectorised.
-            own, rows, prior = lax.optimization_barrier(
-                (keys._replace(value=part) if shared else part, predicted, bias)
-            )
-            rows = rows if shared else rows.at[own.slot].get(mode="promise_in_bounds")
+            own = keys._replace(value=part) if shared else part
+            rows = predicted if shared else predicted.at[own.slot].get(mode="promise_in_bounds")
+            own, rows, prior = lax.optimization_barrier((own, rows, bias))
             log_weights, constant = _log_weights(plan, own, rows, take(table.inputs, own.slot), shared)
             return moments.of_block(log_weights + prior[None, None], block_states, frame.origin), constant
 
