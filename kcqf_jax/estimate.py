@@ -81,7 +81,9 @@ class Estimate:
         size = self.mean.size // status.size
         if names is not None and len(names) != size:
             raise ValueError(f"names must have one entry for each of {size} components, but got {names!r}.")
-        suffixes = [""] if self._scalar and names is None else [f"_{n}" for n in names or range(size)]
+        suffixes = (
+            [""] if self._scalar and names is None else [f"_{n}" for n in (range(size) if names is None else names)]
+        )
         columns: dict[str, Any] = {}
         for name, values in (("mean", self.mean), ("std", self.std)):
             columns |= zip((name + s for s in suffixes), np.asarray(values).reshape(-1, size).T, strict=True)

@@ -209,3 +209,13 @@ def test_fit_skips_bad_steps_and_keeps_the_last_good_parameters():
     with pytest.warns(kx.FilterWarning, match="skipped"):
         result = kx.fit(kx.EKF(), build, 1e5, FLOW, optimizer=optax.sgd(1e11), steps=5)
     assert result.params == 1e5 and result.skipped == 2 and np.isinf(result.losses[1])
+
+
+def test_a_truncated_batch_with_gaps_has_the_gradient_of_its_runs():
+    method = kx.KCQF(200, 2, gradient_steps=2)
+    score = lambda p, ys, batched: kx.log_likelihood(
+        method, build(p, False), ys, key=KEY, inputs=p["u"], batched=batched
+    ).sum()
+    gradient = jax.jit(lambda *arguments: ravel_pytree(jax.grad(score)(PARAMS, *arguments))[0], static_argnums=1)
+    ys = READINGS + GAPS
+    np.testing.assert_allclose(gradient(ys, True), sum(gradient(run, False) for run in ys), rtol=1e-3, atol=1e-4)

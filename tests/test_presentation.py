@@ -44,7 +44,7 @@ def estimate():
 
 
 def test_an_estimate_becomes_a_frame_and_prints_briefly(estimate):
-    frame = estimate.to_frame(names=["x", "v"])
+    frame = estimate.to_frame(names=pd.Index(["x", "v"]))
     assert frame.index.equals(FRAME.index) and frame.status.iloc[5] == "BAD_READING"
     np.testing.assert_array_equal(frame[["mean_x", "mean_v"]], estimate.mean)
     assert estimate[-3:].to_frame().index.equals(FRAME.index[-3:])
