@@ -27,14 +27,14 @@ top.set(title="The Nile's flow at Aswan", xlabel="year", ylabel="$10^8$ m$^3$")
 top.legend(fontsize="small", ncols=3)
 
 model, method = kx.systems.example_b(), kx.KCQF(n_samples=2048, n_keys=4)
-truth = kx.simulate(model, steps=52, runs=200, key=key)
+truth = kx.simulate(model, steps=52, runs=4 if options.quick else 200, key=key)
 white = kx.forget_memory(model)
 methods = {
     "KCQF": method,
     "particle filter, no memory": (kx.ParticleFilter(2048), white),
     "UKF, no memory": (kx.UKF(), white),
 }
-print("Example B against the truth, over 200 runs, with 2,048 samples")
+print(f"Example B against the truth, over {len(truth.states)} runs, with 2,048 samples")
 print(kx.metrics.compare(methods, model, truth=truth, key=key).round(3).to_string())
 kx.plot.estimate(kx.run_batch(method, model, truth.measurements, key=key)[0], truth.states[0], label="KCQF", ax=bottom)
 bottom.set_title("Example B: smooth non-Gaussian noise, read through $x^2/20$")

@@ -9,7 +9,7 @@ from common import parse, save
 import kcqf_jax as kx
 
 options = parse(__doc__)
-steps, seeds = (20, 1) if options.quick else (300, 3)
+steps, seeds = (3, 1) if options.quick else (300, 3)
 optimizer = optax.adam(optax.cosine_decay_schedule(0.05, steps))
 
 

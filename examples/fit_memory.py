@@ -9,7 +9,7 @@ from common import parse, save
 import kcqf_jax as kx
 
 options, key = parse(__doc__), jax.random.key(0)
-steps = 20 if options.quick else 200
+steps = 3 if options.quick else 200
 ys = kx.simulate(kx.systems.example_b(length=15.0), steps=52, runs=32, key=key).measurements
 result = kx.fit(
     kx.KCQF(n_samples=2048, n_keys=4),

@@ -51,7 +51,7 @@ for step_key in jax.random.split(key, steps):
     network, state, value = train(network, state, step_key)
     losses.append(value)
 
-held_out = kx.simulate(model_with(true_force), steps=40, runs=500, key=test_key)
+held_out = kx.simulate(model_with(true_force), steps=40, runs=10 if options.quick else 500, key=test_key)
 forces = {"trained": network} if options.quick else {"untrained": untrained, "trained": network, "true": true_force}
 figure, (curve, shapes) = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
 x = jnp.linspace(-3.5, 3.5, 200)

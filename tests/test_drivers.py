@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import signal
 
 import kcqf_jax as kx
 from kcqf_jax.kcqf.window import slots_needed
@@ -102,18 +103,21 @@ def test_very_different_gaps_are_exact_outside_jit_and_flagged_inside():
     assert traced.status[3, -1] == kx.Status.KEY_DROPPED and traced.ok[-1].all() and (traced.keys[3, -1] == -1).all()
 
 
-@pytest.mark.parametrize("method", [kx.KCQF(32, 2), kx.ParticleFilter(16, n_keys=1)], ids=["KCQF", "particle"])
+@pytest.mark.parametrize("method", [kx.KCQF(32, 2), kx.UKF()], ids=["KCQF", "UKF"])
 def test_a_million_steps_in_constant_memory(method):
     system, _ = linear.scalar()
     model = system.model(AR([0.5], kx.Normal(std=0.5)), kx.Normal(std=1.0))
-    truth = kx.simulate(model, 10**6, key=KEY)
+    model = model if isinstance(method, kx.KCQF) else kx.forget_memory(model)
+    random = np.random.default_rng(0)
+    states = signal.lfilter([0.5], np.convolve([1, -0.8], [1, -0.5]), random.normal(size=10**6))
+    ys = states + random.normal(size=10**6)
 
     def step(state, y):
         state, estimate = kx.step(method, model, state, y)
         return state, estimate.mean
 
-    state, means = jax.lax.scan(step, kx.start(method, model, key=KEY), truth.measurements)  # a carry cannot grow
-    errors = np.asarray(means - truth.states).reshape(1000, 1000) ** 2
+    state, means = jax.lax.scan(step, kx.start(method, model, key=KEY), ys)  # a carry cannot grow
+    errors = np.asarray(means - states).reshape(1000, 1000) ** 2
     assert state.steps_taken == 10**6 and errors.mean() < 1  # the sensor alone gives 1
     linear.assert_mean_is(errors[:500].mean(1) - errors[500:].mean(1), 0)
 

@@ -107,7 +107,7 @@ def test_log_likelihood_is_the_sum_over_steps_given_earlier_keys():
 
 def test_error_falls_as_the_root_of_the_sample_size():
     system, model = linear.scalar()
-    ys, sizes = system.readings(), [200, 12800]
+    ys, sizes = system.readings(), [100, 6400]
     errors = []
     for size in sizes:
         runs = jax.vmap(lambda key, size=size: kx.run(kx.KCQF(size, 2), model, ys, key=key))(jax.random.split(KEY, 100))

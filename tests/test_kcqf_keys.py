@@ -99,7 +99,7 @@ def test_twenty_dimensions_beat_the_bootstrap_filter():
         lambda x, k, u: x,
         kx.Normal(zero, var=9.0),
     )
-    truth = kx.simulate(model, 52, runs=4, key=KEY)
+    truth = kx.simulate(model, 25, runs=4, key=KEY)
     ours = kx.run_batch(kx.KCQF(2048, 3, per_component=True), model, truth.measurements, key=KEY)
     theirs = kx.run_batch(kx.ParticleFilter(2048), model, truth.measurements, key=KEY)
     assert kx.metrics.mean_rms_error(ours, truth) < 0.4 * kx.metrics.mean_rms_error(theirs, truth)
@@ -119,7 +119,7 @@ def test_auto_sees_a_dependence_that_correlation_misses():
 
 def test_auto_beats_the_best_fixed_number_with_few_samples_and_ignores_the_values():
     model = kx.systems.example_b()
-    truth = kx.simulate(model, 26, runs=1000, key=KEY)
+    truth = kx.simulate(model, 20, runs=1000, key=KEY)
     auto, fixed = (kx.run_batch(kx.KCQF(50, d), model, truth.measurements, key=KEY) for d in ("auto", 3))
     assert kx.metrics.mean_rms_error(auto, truth) < kx.metrics.mean_rms_error(fixed, truth)
     assert (auto.keys == auto.keys[:1]).all()

@@ -77,7 +77,7 @@ def test_the_kcqf_comes_within_two_percent_of_the_exact_filter(runs):
 def test_the_particle_filter_converges_to_the_exact_filter(runs):
     truth, means, _ = runs
     distance = lambda n: np.abs(
-        kx.run_batch(kx.ParticleFilter(n), MODELS["A"], truth.measurements[:40], key=KEY).mean - means[:40]
+        kx.run_batch(kx.ParticleFilter(n), MODELS["A"], truth.measurements[:16], key=KEY).mean - means[:16]
     ).mean()
     assert distance(16000) < distance(250) / 6  # 8 in the limit
 

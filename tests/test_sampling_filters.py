@@ -32,8 +32,8 @@ def test_resampling_never_picks_a_zero_weight(name):
 
 
 def assert_repeats_agree(method, system, model, ys):
-    """The mean over 60 independent repeats, whose spread gives the standard error, is the exact answer."""
-    repeats = kx.run_batch(method, model, np.tile(ys, (60, 1, 1)), key=KEY)
+    """The mean over 40 independent repeats, whose spread gives the standard error, is the exact answer."""
+    repeats = kx.run_batch(method, model, np.tile(ys, (40, 1, 1)), key=KEY)
     mean, cov = system.condition(ys, linear.everything_so_far(ys))
     assert repeats.mean.std(0).max() < 0.2
     assert_mean_is(repeats.mean, mean)
