@@ -117,7 +117,7 @@ def test_a_million_steps_in_constant_memory(method):
         return state, estimate.mean
 
     state, means = jax.lax.scan(step, kx.start(method, model, key=KEY), ys)  # a carry cannot grow
-    errors = np.asarray(means - states).reshape(1000, 1000) ** 2
+    errors = np.asarray(means[:, 0] - states).reshape(1000, 1000) ** 2
     assert state.steps_taken == 10**6 and errors.mean() < 1  # the sensor alone gives 1
     linear.assert_mean_is(errors[:500].mean(1) - errors[500:].mean(1), 0)
 
