@@ -32,7 +32,7 @@ PARTICLES = {
     "a": {"smcjax": [500, 125, 250, 1000, 2000], "particles": [500, 250, 1000], "cuthbert": [500, 250]},
     "b": {"smcjax": [500, 125, 2000], "particles": [500], "cuthbert": [500]},
 }
-OUR_PARTICLES = {"a": [125, 250, 500, 1000, 4000], "b": [125, 500, 2000]}
+OUR_PARTICLES = {"a": [125, 250, 500, 1000, 2000, 8000], "b": [125, 500, 2000]}
 OUR_SAMPLES = {"a": {3: [256, 1024, 1448, 2048, 8192, 32768]}, "b": {4: [256, 1024, 4096], 7: [4096, 16384, 65536]}}
 
 
@@ -48,13 +48,8 @@ def write_readings():
 
 def measure():
     results = {"exact": write_readings(), "runs": []}
-    # A shared machine has slow spells that outlast a job, so these are measured twice, minutes apart.
-    rounds = [
-        ({name: launch("kcqf_cases", **BASE | case) for name, case in CASES.items()}, c_floor()) for _ in range(2)
-    ]
-    quickest = lambda result: result.get("seconds", result["compile"])
-    results["cases"] = {name: min((cases[name] for cases, _ in rounds), key=quickest) for name in CASES}
-    results["floor"] = max(floor for _, floor in rounds)
+    results["cases"] = {name: launch("kcqf_cases", **BASE | case) for name, case in CASES.items()}
+    results["floor"] = c_floor()
     install_peers(results["cases"]["batch"]["backend"])
 
     def add(name, script, **job):
@@ -63,9 +58,8 @@ def measure():
 
     for example in "ab":
         for peer, sizes in PARTICLES[example].items():
-            blocks = {}  # the fastest way to batch 500 particles is kept for fewer, and sought again for more
+            blocks = {}  # the fastest way to batch is found at the first size, and kept
             for n in sizes:
-                blocks = {"blocks": [None, 50]} if n > 500 else blocks
                 run = add(peer, f"with_{peer}", example=example, n=n, seeds=2 if peer == "cuthbert" else 3, **blocks)
                 blocks = {"blocks": [run.get("block")]}
         for n in OUR_PARTICLES[example]:

@@ -69,7 +69,7 @@ def map_in_blocks(function: Callable[[Any], Any], tree: Any, largest: int) -> An
 
 def block_elements() -> int:
     """How many values to work on at once: a CPU wants them in its cache, an accelerator wants many."""
-    return 2**21 if jax.default_backend() == "cpu" else 2**26
+    return 2**20 if jax.default_backend() == "cpu" else 2**26
 
 
 def recomputed(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -24,7 +24,7 @@ from .moments import Sums
 from .plan import Plan
 from .readings import Readings, Table
 
-_FEWEST_SAMPLES_PER_BLOCK = 16384
+_FEWEST_SAMPLES_PER_BLOCK = 8192
 
 
 def _log_weights(plan: Plan, keys: Readings, predicted: Array, inputs: Any, shared: bool) -> tuple[Array, Array]:
