@@ -51,12 +51,9 @@ def even_blocks(total: int, largest: int) -> tuple[int, int]:
     return number, -(-total // number)
 
 
-def scan_in_blocks(function: Callable[[Any, Any], tuple[Any, Any]], carry: Any, tree: Any, largest: int) -> Any:
-    """The outputs of a scan over equal blocks of the leading axis, joined. The last block is padded."""
+def scan_in_blocks(function: Callable[[Any, Any], Any], carry: Any, tree: Any, number: int, size: int) -> Any:
+    """The outputs of a scan over `number` blocks of the leading axis, joined. The last block is padded."""
     total = len(jax.tree.leaves(tree)[0])
-    number, size = even_blocks(total, largest)
-    if number == 1:
-        return function(carry, tree)[1]
     blocks = jax.tree.map(lambda a: a.reshape(number, size, *a.shape[1:]), pad_rows(tree, number * size))
     results = lax.scan(function, carry, blocks)[1]
     return jax.tree.map(lambda a: a.reshape(number * size, *a.shape[2:])[:total], results)
@@ -64,7 +61,10 @@ def scan_in_blocks(function: Callable[[Any, Any], tuple[Any, Any]], carry: Any, 
 
 def map_in_blocks(function: Callable[[Any], Any], tree: Any, largest: int) -> Any:
     """Apply a batched function block by block. Unlike `lax.map`, a remainder is not compiled again."""
-    return scan_in_blocks(lambda _, block: (None, function(block)), None, tree, largest)
+    number, size = even_blocks(len(jax.tree.leaves(tree)[0]), largest)
+    if number == 1:
+        return function(tree)
+    return scan_in_blocks(lambda _, block: (None, function(block)), None, tree, number, size)
 
 
 def block_elements() -> int:

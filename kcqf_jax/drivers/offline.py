@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 from jax import Array
 
-from .._checks import count, is_traced
+from .._checks import count
 from .._trees import take
 from ..estimate import Estimate
 from ..method import Method
@@ -87,6 +87,5 @@ def log_likelihood(
         estimate = _estimate(method, model, ys, key, inputs)
     if estimate.log_likelihood is None:
         raise TypeError(f"method must have a likelihood, but {type(method).__name__} gives none.")
-    if not is_traced(estimate):
-        warn_about(estimate.status)
+    warn_about(estimate.status)
     return estimate.log_likelihood.sum(-1)

@@ -5,12 +5,11 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .. import _paths
-from .._trees import detached, even_blocks, map_in_blocks, pad_rows, recomputed, take
+from .._trees import detached, even_blocks, map_in_blocks, recomputed, scan_in_blocks, take
 from ..estimate import Estimate
 from ..method import row_numbers
 from ..status import Status, flag
@@ -92,9 +91,7 @@ def _scan_in_segments(function: Callable[[Any, Any], Any], carry: Any, rows: Any
     steps = len(rows[0])
     root = math.isqrt(steps)
     number, size = min((even_blocks(steps, s) for s in range(root, 2 * root + 1)), key=math.prod)
-    segments = jax.tree.map(lambda a: a.reshape(number, size, *a.shape[1:]), pad_rows(rows, number * size))
-    results = lax.scan(recomputed(lambda carry, segment: lax.scan(function, carry, segment)), carry, segments)[1]
-    return jax.tree.map(lambda a: a.reshape(number * size, *a.shape[2:])[:steps], results)
+    return scan_in_blocks(recomputed(lambda carry, part: lax.scan(function, carry, part)), carry, rows, number, size)
 
 
 def filter_runs(plan: Plan, ys: Array, inputs: Any, key: Array) -> Estimate:
