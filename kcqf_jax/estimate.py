@@ -1,15 +1,18 @@
-"""What a filter returns."""
+"""What a filter returns.
+
+Every method and driver gives an `Estimate`: a pytree of arrays whose leading axes are runs and steps.
+"""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Bool, Int
 
-from ._checks import import_extra, is_traced
-from ._numerics import safe_sqrt
+from ._support.checks import import_extra, is_traced
+from ._support.numerics import safe_sqrt
+from ._support.types import External, Given, PerStep, StatusBits
 from .posterior import Posterior
 from .status import Status
 
@@ -30,28 +33,28 @@ class Estimate:
         index: the index of the pandas object that was filtered. JAX transformations drop it.
     """
 
-    mean: Array
-    cov: Array
-    status: Array
-    ess: Array | None = None
-    keys: Array | None = None
-    log_likelihood: Array | None = None
+    mean: PerStep
+    cov: PerStep
+    status: StatusBits
+    ess: PerStep | None = None
+    keys: Int[Array, "... d 2"] | None = None
+    log_likelihood: PerStep | None = None
     posterior: Posterior | None = None
-    index: Any = None
+    index: External = None
 
     @property
-    def std(self) -> Array:
+    def std(self) -> PerStep:
         return safe_sqrt(self.cov if self._scalar else jnp.diagonal(self.cov, axis1=-2, axis2=-1))
 
     @property
-    def ok(self) -> Array:
+    def ok(self) -> Bool[Array, "..."]:
         return self.status == 0
 
     @property
     def _scalar(self) -> bool:
         return self.mean.ndim == self.status.ndim
 
-    def __getitem__(self, item: Any) -> "Estimate":
+    def __getitem__(self, item: Given) -> "Estimate":
         """Select along the leading axes: `estimates[3]` is one run, `estimate[-10:]` the last steps."""
         items = item if isinstance(item, tuple) else (item,)
         axes = self.status.ndim
@@ -64,7 +67,7 @@ class Estimate:
             index = index[items[-1]] if isinstance(items[-1], slice) else None
         return dataclasses.replace(jax.tree.map(lambda leaf: leaf[items], self), index=index)
 
-    def to_frame(self, index: Any = None, names: Any = None) -> Any:
+    def to_frame(self, index: Given = None, names: Given = None) -> External:
         """A pandas DataFrame with a row for each step, or for each (run, step).
 
         `index` labels the steps, and defaults to that of the data. `names` labels a vector's components.
@@ -84,7 +87,7 @@ class Estimate:
         suffixes = (
             [""] if self._scalar and names is None else [f"_{n}" for n in (range(size) if names is None else names)]
         )
-        columns: dict[str, Any] = {}
+        columns: dict[str, Given] = {}
         for name, values in (("mean", self.mean), ("std", self.std)):
             columns |= zip((name + s for s in suffixes), np.asarray(values).reshape(-1, size).T, strict=True)
         if self.ess is not None:
@@ -102,8 +105,9 @@ class Estimate:
         if is_traced(self) or self.status.size == 0:
             return lines[0]
         if self.status.ndim < 2:
-            show = lambda a: np.array2string(np.asarray(a)[(-1,) * self.status.ndim], precision=4, threshold=8)
-            lines.append(f"  last    {show(self.mean)} +/- {show(self.std)}")
+            last = (np.asarray(values)[(-1,) * self.status.ndim] for values in (self.mean, self.std))
+            mean, std = (np.array2string(values, precision=4, threshold=8) for values in last)
+            lines.append(f"  last    {mean} +/- {std}")
         if self.ess is not None:
             lines.append(f"  ess     median {np.median(self.ess):,.0f}, least {np.min(self.ess):,.1f}")
         status = np.asarray(self.status)

@@ -2,18 +2,21 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Float, Int
 
-from ._checks import count, import_extra, is_traced, optional_count
-from ._trees import take
+from ._support.checks import count, import_extra, is_traced, optional_count
+from ._support.trees import take
+from ._support.types import Given, Inputs, RandomKey, Row, Scalar, Tree, Truth
 from .drivers import log_likelihood
-from .drivers.arguments import as_inputs, as_key, as_readings, check_pair
+from .drivers.arguments import as_inputs, as_readings, check_pair, checked_key
 from .drivers.shapes import check_inputs, require_steps
 from .method import Method
 from .model import Model
@@ -29,64 +32,78 @@ class Fit(NamedTuple):
     skipped: how many steps were skipped because the loss or its gradient was not finite.
     """
 
-    params: Any
-    losses: Array
-    skipped: Array
+    params: Tree
+    losses: Float[Array, " steps"]
+    skipped: Int[Array, ""]
 
 
 class _Problem(eqx.Module):
     method: Method
-    build: Callable[[Any], Model]
-    fixed: Any  # what is not trained: everything in params but its float arrays
-    ys: Array
-    inputs: Any
-    key: Array
-    optimizer: Any = eqx.field(static=True)
+    build: Callable[[Tree], Model]
+    fixed: Tree  # what is not trained: everything in params but its float arrays
+    ys: Float[Array, "..."]
+    inputs: Inputs
+    key: RandomKey
+    optimizer: optax.GradientTransformation = eqx.field(static=True)
     batched: bool = eqx.field(static=True)
     batch_size: int | None = eqx.field(static=True)
     per_run_inputs: bool = eqx.field(static=True)
 
-    def loss(self, trained: Any, number: Array) -> Array:
+    def loss(self, trained: Tree, number: Row) -> Scalar:
         batch_key, filter_key = jax.random.split(jax.random.fold_in(self.key, number))
         ys, inputs = self.ys, self.inputs
         if self.batch_size is not None:
             chosen = jax.random.choice(batch_key, len(ys), (self.batch_size,), replace=False)
             ys, inputs = ys[chosen], take(inputs, chosen) if self.per_run_inputs else inputs
         model = self.build(eqx.combine(trained, self.fixed))
-        options = {"batched": self.batched, "per_run_inputs": self.per_run_inputs}
-        total = log_likelihood(self.method, model, ys, key=filter_key, inputs=inputs, **options)
+        total = log_likelihood(
+            self.method,
+            model,
+            ys,
+            key=filter_key,
+            inputs=inputs,
+            batched=self.batched,
+            per_run_inputs=self.per_run_inputs,
+        )
         return -total.mean() / ys.shape[self.batched]
 
 
 class _Progress(NamedTuple):
-    current: Any  # (parameters, optimiser state)
-    good: Any  # the last of those with a finite loss and gradient
-    losses: Array
-    skipped: Array
+    current: Tree  # (parameters, optimiser state)
+    good: Tree  # the last of those with a finite loss and gradient
+    losses: Float[Array, " steps"]
+    skipped: Int[Array, ""]
 
 
-def _all_finite(tree: Any) -> Array:
+def _either(condition: Truth, a: Tree, b: Tree) -> Tree:
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
+
+
+def _is_float(leaf: Given) -> bool:
+    return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
+
+
+def _all_finite(tree: Tree) -> Truth:
     return jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]))
 
 
 @eqx.filter_jit
-def _train(problem: _Problem, progress: _Progress, first: Array, last: Array) -> _Progress:
+def _train(problem: _Problem, progress: _Progress, first: Row, last: Row) -> _Progress:
     """Steps `first` to `last`. The one after the final step only checks where that landed."""
     steps = len(progress.losses)
-    choose = lambda condition, a, b: jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
-    def step(number: Array, progress: _Progress) -> _Progress:
+    def step(number: Row, progress: _Progress) -> _Progress:
         trained, state = progress.current
-        loss_of = lambda trained: problem.loss(trained, number)
+        loss_of = partial(problem.loss, number=number)
         loss, gradient = jax.value_and_grad(loss_of)(trained)
         extra = {"value": loss, "grad": gradient, "value_fn": loss_of}  # for line searches and schedules
         updates, state = optax.with_extra_args_support(problem.optimizer).update(gradient, state, trained, **extra)
         moved = optax.apply_updates(trained, updates)
         finite = _all_finite((loss, gradient))
-        good = choose(finite, progress.current, progress.good)
+        good = _either(finite, progress.current, progress.good)
         taken = finite & _all_finite(moved)
         return _Progress(
-            current=choose(taken, (moved, state), good),
+            current=_either(taken, (moved, state), good),
             good=good,
             losses=progress.losses.at[number].set(loss, mode="drop"),
             skipped=progress.skipped + (~taken & (number < steps)),
@@ -97,13 +114,13 @@ def _train(problem: _Problem, progress: _Progress, first: Array, last: Array) ->
 
 def fit(
     method: Method,
-    build: Callable[[Any], Model],
-    params: Any,
-    ys: Any,
+    build: Callable[[Tree], Model],
+    params: Tree,
+    ys: Given,
     *,
-    key: Array | None = None,
+    key: Given = None,
     batched: bool = False,
-    inputs: Any = None,
+    inputs: Inputs = None,
     optimizer: optax.GradientTransformation | None = None,
     steps: int = 200,
     batch_size: int | None = None,
@@ -132,8 +149,7 @@ def fit(
         )
     if per_run_inputs:
         check_inputs(inputs, ys.shape[:2])
-    is_float = lambda leaf: isinstance(leaf, float) or eqx.is_inexact_array(leaf)
-    trained, fixed = eqx.partition(params, is_float)
+    trained, fixed = eqx.partition(params, _is_float)
     if not jax.tree.leaves(trained):
         raise ValueError(f"params must hold a float to train, but got {params!r}. Write 4.0 and not 4.")
     trained = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), trained)
@@ -141,7 +157,7 @@ def fit(
     method = method.for_training()
     if batched and not is_traced(ys):
         method = method.for_batch(ys)
-    seed = as_key(key, "fit" if method.random or batch_size is not None else None)
+    seed = checked_key(key, "fit" if method.random or batch_size is not None else None)
     optimizer = _DEFAULT_OPTIMIZER if optimizer is None else optimizer
     seed = jax.random.key(0) if seed is None else seed
     problem = _Problem(

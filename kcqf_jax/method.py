@@ -1,34 +1,46 @@
-"""What a method must offer the drivers."""
+"""What a method must offer the drivers, and what it is handed.
+
+A method is a filter's settings with its algorithm. The drivers check the user's data, bind the model into a
+`System`, and call the hooks of `Method`. To write your own, subclass it with `start` and `step`.
+"""
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Float, Int, Key, Shaped
 
-from ._system import System
-from ._trees import map_in_blocks
+from ._support.trees import map_in_blocks
+from ._support.types import Batch, Inputs, MaybeKey, Memory, ReadingVector, Row, Series
+from .engine.system import System
 from .estimate import Estimate
 from .model import Model
 
+__all__ = ["Method", "Split", "System"]
+
 
 class Split(NamedTuple):
-    """How the samples are spread over devices, as seen from inside a `shard_map`."""
+    """How the samples are spread over devices, as seen from inside a `shard_map`.
+
+    `axis` names the mesh axis that splits them, and is None if one device holds them all.
+    """
 
     axis: str | None = None
     devices: int = 1
 
-    def total(self, values: Array) -> Array:
+    def total(self, values: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
+        """The sum over the devices."""
         return values if self.axis is None else lax.psum(values, self.axis)
 
 
 UNSPLIT = Split()
 
 
-def row_numbers(steps: int) -> Array:
+def row_numbers(steps: int) -> Int[Array, " steps"]:
     return jnp.arange(steps, dtype=jnp.int32)
 
 
@@ -40,11 +52,11 @@ class Method(eqx.Module):
     """
 
     @abc.abstractmethod
-    def start(self, system: System, key: Array, u: Any) -> Any:
+    def start(self, system: System, key: MaybeKey, u: Inputs) -> Memory:
         """The carry before the first row: a pytree of arrays. `u` is an example of one row of inputs."""
 
     @abc.abstractmethod
-    def step(self, system: System, carry: Any, y: Array, row: Array, u: Any) -> tuple[Any, Estimate]: ...
+    def step(self, system: System, carry: Memory, y: ReadingVector, row: Row, u: Inputs) -> tuple[Memory, Estimate]: ...
 
     @property
     def random(self) -> bool:
@@ -71,29 +83,42 @@ class Method(eqx.Module):
         """This method, with the gradient that `fit` should use."""
         return self
 
-    def for_batch(self, ys: np.ndarray | Array) -> "Method":
+    def for_batch(self, ys: Float[np.ndarray | Array, "runs ..."]) -> "Method":
         """This method, sized for a batch of known readings."""
         return self
 
-    def filter(self, system: System, ys: Array, inputs: Any, key: Array) -> Estimate:
+    def filter(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
         carry = self.start(system, key, jax.tree.map(lambda leaf: leaf[0], inputs))
-        step = lambda carry, row: self.step(system, carry, *row)
-        return lax.scan(step, carry, (ys, row_numbers(len(ys)), inputs))[1]
+        rows = (ys, row_numbers(len(ys)), inputs)
+        return lax.scan(lambda carry, row: self.step(system, carry, *row), carry, rows)[1]
 
-    def filter_batch(self, system: System, ys: Array, inputs: Any, key: Array, split: Split) -> Estimate:
+    def filter_batch(self, system: System, ys: Batch, inputs: Inputs, key: MaybeKey, split: Split) -> Estimate:
         """Filter runs that share their samples. Only a method that `shares_samples` needs this."""
         raise NotImplementedError
 
-    def filter_each(self, system: System, ys: Array, inputs: Any, keys: Array, own_inputs: bool) -> Estimate:
+    def filter_each(
+        self, system: System, ys: Batch, inputs: Inputs, keys: Key[Array, " runs"] | None, own_inputs: bool
+    ) -> Estimate:
         """Filter each run on its own, as many at a time as suit the device."""
 
-        def one(run: tuple[Array, Array, Any]) -> Estimate:
-            return self.filter(system, run[0], run[2] if own_inputs else inputs, run[1])
+        def one(run: tuple[Series, MaybeKey, Inputs]) -> Estimate:
+            readings, key, run_inputs = run
+            return self.filter(system, readings, run_inputs if own_inputs else inputs, key)
 
         runs = (ys, keys, inputs if own_inputs else None)
         return map_in_blocks(jax.vmap(one), runs, self.runs_at_once(system))
 
-    def smooth(self, system: System, ys: Array, inputs: Any, key: Array) -> Estimate:
+    def prepare(self, system: System, steps: int, inputs: Inputs, key: MaybeKey) -> Memory:
+        """All that can be computed for `steps` rows before any reading comes, as a pytree of arrays."""
+        raise TypeError(
+            f"method must be a kx.KCQF, but got {type(self).__name__}, which has nothing to prepare. Use kx.run."
+        )
+
+    def filter_prepared(self, system: System, prepared: Memory, ys: Batch, inputs: Inputs) -> Estimate:
+        """Filter runs of at most the prepared length, with the result of `prepare`."""
+        raise NotImplementedError
+
+    def smooth(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
         raise TypeError(
             f"method must be able to smooth, but {type(self).__name__} cannot. Use kx.KCQF, kx.EKF, kx.UKF or kx.CKF."
         )

@@ -3,15 +3,16 @@
 import time
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy import stats
+from jaxtyping import Float
 
-from ._checks import import_extra, require
-from ._numerics import psd_cholesky
+from ._support.checks import import_extra, require
+from ._support.numerics import psd_cholesky
+from ._support.types import External, Given, Inputs, PerStep, Scalar, Square, Vector
 from .drivers import Simulation, run_batch, simulate
 from .estimate import Estimate
 from .method import Method
@@ -21,7 +22,7 @@ from .status import FilterWarning
 __all__ = ["compare", "coverage", "mean_rms_error", "nees", "rms_error"]
 
 
-def _errors(estimate: Estimate, truth: Any) -> Array:
+def _errors(estimate: Estimate, truth: Given) -> PerStep:
     """The errors, with the axes of the status and then one for the components."""
     if not isinstance(estimate, Estimate):
         raise TypeError(
@@ -33,18 +34,18 @@ def _errors(estimate: Estimate, truth: Any) -> Array:
     return (estimate.mean - states).reshape(*estimate.status.shape, -1)
 
 
-def rms_error(estimate: Estimate, truth: Any) -> Array:
+def rms_error(estimate: Estimate, truth: Given) -> Float[Array, " steps"]:
     """Eq. 33: at each step, the root mean square over runs of the error's length."""
     squares = jnp.atleast_1d(jnp.sum(_errors(estimate, truth) ** 2, -1))
     return jnp.sqrt(squares.reshape(-1, squares.shape[-1]).mean(0))
 
 
-def mean_rms_error(estimate: Estimate, truth: Any) -> Array:
+def mean_rms_error(estimate: Estimate, truth: Given) -> Scalar:
     """Eq. 34: the mean of `rms_error` over the steps. It grows a little with the number of runs."""
     return rms_error(estimate, truth).mean()
 
 
-def nees(estimate: Estimate, truth: Any) -> Array:
+def nees(estimate: Estimate, truth: Given) -> PerStep:
     """The normalised estimation error squared of every step. For an honest filter its mean is the state's size.
 
     An error in a direction of zero variance gives inf.
@@ -52,7 +53,7 @@ def nees(estimate: Estimate, truth: Any) -> Array:
     errors = _errors(estimate, truth)
     size = errors.shape[-1]
 
-    def of_step(error: Array, cov: Array) -> Array:
+    def of_step(error: Vector, cov: Square) -> Scalar:
         root = psd_cholesky(cov)
         null = jnp.diag(root) == 0
         whitened = jax.scipy.linalg.solve_triangular(root + jnp.diag(null * 1.0), error, lower=True)
@@ -62,7 +63,7 @@ def nees(estimate: Estimate, truth: Any) -> Array:
     return jax.vmap(of_step)(errors.reshape(-1, size), estimate.cov.reshape(-1, size, size)).reshape(errors.shape[:-1])
 
 
-def coverage(estimate: Estimate, truth: Any, level: float = 0.95) -> Array:
+def coverage(estimate: Estimate, truth: Given, level: float = 0.95) -> Scalar:
     """The share of true values, over runs, steps and components, inside the Gaussian interval of that level."""
     require("level", level, lambda p: (p > 0) & (p < 1), "between 0 and 1")
     errors = _errors(estimate, truth)
@@ -73,12 +74,12 @@ def compare(
     methods: Mapping[str, Method | tuple[Method, Model]],
     model: Model,
     *,
-    key: Array,
+    key: Given,
     truth: Simulation | None = None,
     steps: int | None = None,
     runs: int = 100,
-    inputs: Any = None,
-) -> Any:
+    inputs: Inputs = None,
+) -> External:
     """Run each named method on the same runs, and return a pandas DataFrame with a row for each.
 
     Give `truth`, with a runs axis, or `steps` to simulate it. A pair (method, model) filters with a model

@@ -1,11 +1,15 @@
-"""The state-space model of Eq. 1."""
+"""The state-space model of Eq. 1.
+
+A `Model` is a pytree, so it can be an argument of `jit` and `grad`. Users save its array leaves, so their order
+and shapes never change.
+"""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 
-from ._trees import as_pytree, updated
+from ._support.trees import as_pytree, updated
+from ._support.types import Given
 from .distributions import Distribution, as_distribution
 from .noise import Dependent, Noise
 from .noise.sum import without_memory
@@ -28,18 +32,18 @@ class Model(eqx.Module):
     """
 
     initial: Distribution
-    transition: Callable[..., Any]
+    transition: Callable[..., Given]
     process_noise: Noise
-    measurement: Callable[..., Any]
+    measurement: Callable[..., Given]
     measurement_noise: Noise
 
     def __init__(
         self,
-        initial: Any,
-        transition: Callable[..., Any],
-        process_noise: Any,
-        measurement: Callable[..., Any],
-        measurement_noise: Any,
+        initial: Given,
+        transition: Callable[..., Given],
+        process_noise: Given,
+        measurement: Callable[..., Given],
+        measurement_noise: Given,
     ) -> None:
         self.initial = as_distribution("initial", initial)
         self.transition = as_pytree("transition", transition)
@@ -57,7 +61,7 @@ class Model(eqx.Module):
         return {"process_noise": self.process_noise, "measurement_noise": self.measurement_noise}
 
 
-def require_model(model: Any) -> None:
+def require_model(model: Given) -> None:
     if not isinstance(model, Model):
         raise TypeError(f"model must be a kx.Model, but got {type(model).__name__}.")
 

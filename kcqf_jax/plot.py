@@ -1,21 +1,20 @@
 """Pictures of a result, with matplotlib. Each function draws on `ax`, or on new axes, and returns them."""
 
-from typing import Any
-
 import numpy as np
 from jax.scipy import stats
 
-from ._checks import import_extra, require
+from ._support.checks import import_extra, require
+from ._support.types import External, Given
 from .estimate import Estimate
 
 __all__ = ["comparison", "density", "ess", "estimate", "keys"]
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: External) -> External:
     return ax if ax is not None else import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
 
 
-def _times(result: Estimate, times: Any, ax: Any) -> Any:
+def _times(result: Estimate, times: Given, ax: External) -> External:
     if result.status.ndim != 1:
         raise ValueError(
             f"result must be one run, but its leading axes are {result.status.shape}. Pick one, as in estimates[0]."
@@ -28,14 +27,14 @@ def _times(result: Estimate, times: Any, ax: Any) -> Any:
     return np.asarray(times.to_timestamp() if hasattr(times, "to_timestamp") else times)
 
 
-def _component(values: Any, component: int) -> np.ndarray:
+def _component(values: Given, component: int) -> np.ndarray:
     columns = np.asarray(values).reshape(len(values), -1)
     if not 0 <= component < columns.shape[1]:
         raise ValueError(f"component must be from 0 to {columns.shape[1] - 1}, but got {component}.")
     return columns[:, component]
 
 
-def _field(result: Estimate, name: str, cure: str) -> Any:
+def _field(result: Estimate, name: str, cure: str) -> External:
     if (value := getattr(result, name)) is None:
         raise ValueError(f"result must have {name}, but has none. {cure}")
     return value
@@ -43,14 +42,14 @@ def _field(result: Estimate, name: str, cure: str) -> Any:
 
 def estimate(
     result: Estimate,
-    truth: Any = None,
+    truth: Given = None,
     *,
     component: int = 0,
     level: float = 0.95,
-    times: Any = None,
+    times: Given = None,
     label: str = "estimate",
-    ax: Any = None,
-) -> Any:
+    ax: External = None,
+) -> External:
     """One component's mean, with its Gaussian band of that level, and the true states if given."""
     require("level", level, lambda p: (p > 0) & (p < 1), "between 0 and 1")
     ax = _axes(ax)
@@ -66,7 +65,7 @@ def estimate(
     return ax
 
 
-def ess(result: Estimate, *, times: Any = None, ax: Any = None) -> Any:
+def ess(result: Estimate, *, times: Given = None, ax: External = None) -> External:
     """The effective sample size, with the steps that are not ok marked."""
     sizes = np.maximum(_field(result, "ess", "Only the sampling methods report it."), 1)
     ax = _axes(ax)
@@ -79,7 +78,7 @@ def ess(result: Estimate, *, times: Any = None, ax: Any = None) -> Any:
     return ax
 
 
-def keys(result: Estimate, *, component: int = 0, times: Any = None, ax: Any = None) -> Any:
+def keys(result: Estimate, *, component: int = 0, times: Given = None, ax: External = None) -> External:
     """How far back each step's keys lie, by channel. With `per_component`, those of one component."""
     places = np.asarray(_field(result, "keys", "Only the KCQF reports them, and not with n_keys='all'."))
     ax = _axes(ax)
@@ -97,12 +96,12 @@ def keys(result: Estimate, *, component: int = 0, times: Any = None, ax: Any = N
     return ax
 
 
-def density(result: Estimate, step: int, truth: Any = None, *, component: int = 0, ax: Any = None) -> Any:
+def density(result: Estimate, step: int, truth: Given = None, *, component: int = 0, ax: External = None) -> External:
     """One component's posterior density at one step. `truth` is the true states of the whole run."""
     _field(result, "posterior", "Give the method keep_samples=True.")
     if result.status.ndim != 1:
         raise ValueError(f"result must be one run, but its leading axes are {result.status.shape}.")
-    posterior: Any = result[step].posterior
+    posterior: External = result[step].posterior
     low, high = _component(posterior.quantile(np.array([0.001, 0.999])), component)
     margin = 0.25 * (high - low) or 1.0
     points = np.linspace(low - margin, high + margin, 400)
@@ -115,7 +114,7 @@ def density(result: Estimate, step: int, truth: Any = None, *, component: int = 
     return ax
 
 
-def comparison(table: Any, column: str = "rms_error", *, ax: Any = None) -> Any:
+def comparison(table: External, column: str = "rms_error", *, ax: External = None) -> External:
     """One column of the table from `kx.metrics.compare`, as bars."""
     if column not in table:
         raise ValueError(f"column must be one of {list(table)}, but got {column!r}.")

@@ -5,12 +5,13 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.scipy import stats
 from jax.typing import ArrayLike
+from jaxtyping import Array, Float
 
-from ._checks import require
-from ._numerics import einsum, epsilon, safe_sqrt
+from ._support.checks import require
+from ._support.numerics import einsum, epsilon, safe_sqrt
+from ._support.types import Given, PerSample, PerStep
 
 
 class Posterior(eqx.Module):
@@ -22,19 +23,19 @@ class Posterior(eqx.Module):
             (..., N, n), and the samples describe the marginals only.
     """
 
-    samples: Array
-    log_weights: Array
+    samples: PerStep
+    log_weights: PerStep
     scalar: bool = eqx.field(static=True, default=False)
 
     @property
-    def weights(self) -> Array:
+    def weights(self) -> PerStep:
         return jnp.exp(self.log_weights)
 
     @property
     def _per_component(self) -> bool:
         return not self.scalar and self.log_weights.ndim == self.samples.ndim
 
-    def _over_marginals(self, function: Callable[[Array, Array], Array]) -> Array:
+    def _over_marginals(self, function: Callable[[PerSample, PerSample], PerStep]) -> PerStep:
         """Apply function(samples, weights) to each scalar marginal. The result's axes go before n."""
         samples = self.samples[..., None, :] if self.scalar else self.samples.mT
         weights = self.weights.mT if self._per_component else self.weights[..., None, :]
@@ -43,11 +44,11 @@ class Posterior(eqx.Module):
         results = jnp.moveaxis(results.reshape(samples.shape[:-1] + results.shape[1:]), samples.ndim - 2, -1)
         return results[..., 0] if self.scalar else results
 
-    def quantile(self, q: ArrayLike) -> Array:
+    def quantile(self, q: ArrayLike) -> PerStep:
         """Each component's quantiles, of shape (..., *q.shape) or (..., *q.shape, n)."""
         require("q", q, lambda level: (level >= 0) & (level <= 1), "between 0 and 1")
 
-        def of_marginal(samples: Array, weights: Array) -> Array:
+        def of_marginal(samples: PerSample, weights: PerSample) -> PerStep:
             order = jnp.argsort(jnp.where(weights > 0, samples, jnp.inf))
             below = jnp.cumsum(weights[order])
             index = jnp.searchsorted(below, jnp.asarray(q) * below[-1])
@@ -55,7 +56,7 @@ class Posterior(eqx.Module):
 
         return self._over_marginals(of_marginal)
 
-    def density(self, x: ArrayLike, bandwidth: ArrayLike | None = None) -> Array:
+    def density(self, x: ArrayLike, bandwidth: ArrayLike | None = None) -> PerStep:
         """Each component's Gaussian kernel density at the points x, shaped as `quantile`'s result.
 
         The default bandwidth is half of Silverman's, at the effective sample size: his rule blurs a
@@ -65,7 +66,7 @@ class Posterior(eqx.Module):
             require("bandwidth", bandwidth, lambda width: width > 0, "positive")
         points = jnp.asarray(x, float)
 
-        def of_marginal(samples: Array, weights: Array) -> Array:
+        def of_marginal(samples: PerSample, weights: PerSample) -> PerStep:
             mean = jnp.sum(weights * samples)
             std = safe_sqrt(jnp.sum(weights * (samples - mean) ** 2))
             rule = jnp.maximum(0.53 * std * jnp.sum(weights**2) ** 0.2, epsilon() * (jnp.abs(mean) + epsilon()))
@@ -75,10 +76,10 @@ class Posterior(eqx.Module):
 
         return self._over_marginals(of_marginal)
 
-    def expectation(self, function: Callable[[Array], ArrayLike]) -> Array:
+    def expectation(self, function: Callable[[Given], ArrayLike]) -> PerStep:
         """The mean of function(state). With `per_component`, it is applied to each component alone."""
 
-        def average(samples: Array, weights: Array) -> Array:
+        def average(samples: Float[Array, "samples ..."], weights: PerSample) -> PerStep:
             values = jax.vmap(lambda x: jnp.asarray(function(x), float))(samples)
             counted = (weights > 0).reshape(-1, *[1] * (values.ndim - 1))
             return einsum("n,n...->...", weights, jnp.where(counted, values, 0))

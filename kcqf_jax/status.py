@@ -3,7 +3,7 @@
 import enum
 
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Bool, Int
 
 
 class FilterWarning(UserWarning):
@@ -47,5 +47,5 @@ _ADVICE = {
 }
 
 
-def flag(status: Status, condition: Array) -> Array:
+def flag(status: Status, condition: Bool[Array, "*shape"]) -> Int[Array, "*shape"]:
     return jnp.where(condition, jnp.int32(status), jnp.int32(0))

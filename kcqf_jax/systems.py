@@ -1,14 +1,12 @@
 """The paper's two examples, and the Nile's flow. New values of the arguments compile nothing."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
-from ._checks import parameter, positive
+from ._support.checks import parameter, positive
+from ._support.types import Given, Inputs, Row, Scalar, Values
 from .distributions import Normal, Uniform
 from .model import Model
 from .noise import KarhunenLoeve
@@ -17,32 +15,32 @@ __all__ = ["example_a", "example_b", "local_level", "nile_flow"]
 
 
 class _Growth(eqx.Module):
-    b: Array
+    b: Scalar
 
-    def __call__(self, x: Array, w: Array, k: Array, u: Any) -> Array:
+    def __call__(self, x: Values, w: Values, k: Row, u: Inputs) -> Values:
         return x / 2 + self.b * x / (1 + x**2) + 8 * jnp.cos(1.2 * k) + w
 
 
 class _SquaredExponential(eqx.Module):
-    length: Array
+    length: Scalar
 
-    def __call__(self, i: Array, j: Array) -> Array:
+    def __call__(self, i: Row, j: Row) -> Scalar:
         return jnp.exp(-(((i - j) / self.length) ** 2))
 
 
-def _square(x: Array, k: Array, u: Any) -> Array:
+def _square(x: Values, k: Row, u: Inputs) -> Values:
     return x**2 / 20
 
 
-def _walk(x: Array, w: Array, k: Array, u: Any) -> Array:
+def _walk(x: Values, w: Values, k: Row, u: Inputs) -> Values:
     return x + w
 
 
-def _level(x: Array, k: Array, u: Any) -> Array:
+def _level(x: Values, k: Row, u: Inputs) -> Values:
     return x
 
 
-def _growth_model(b: ArrayLike, process_noise: Any, r: ArrayLike) -> Model:
+def _growth_model(b: ArrayLike, process_noise: Given, r: ArrayLike) -> Model:
     return Model(Normal(0.0, var=2.0), _Growth(parameter("b", b, 0)), process_noise, _square, Normal(0.0, var=r))
 
 
@@ -58,7 +56,7 @@ def example_b(*, steps: int = 52, length: ArrayLike = 15.0, order: int = 6, r: A
     return _growth_model(25.0, noise, r)
 
 
-def local_level(*, q: ArrayLike = 1469.1, r: ArrayLike = 15099.0, initial: Any = None) -> Model:
+def local_level(*, q: ArrayLike = 1469.1, r: ArrayLike = 15099.0, initial: Given = None) -> Model:
     """A random walk with steps N(0, q), read with N(0, r). The defaults are Durbin and Koopman's for the Nile."""
     initial = Normal(1100.0, std=200.0) if initial is None else initial
     return Model(initial, _walk, Normal(0.0, var=q), _level, Normal(0.0, var=r))

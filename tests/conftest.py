@@ -8,10 +8,19 @@ older_emitters = " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").star
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1" + older_emitters)
 
 import jax  # noqa: E402
+import jaxtyping  # noqa: E402
 import pytest  # noqa: E402
 
+from . import shapes  # noqa: E402
+
+jaxtyping.install_import_hook("kcqf_jax", f"{shapes.__name__}.arrays_only")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+def pytest_configure(config):
+    # In pyproject.toml this line would import the package before the hook above is in place.
+    config.addinivalue_line("filterwarnings", "ignore::kcqf_jax.FilterWarning")
 
 
 @pytest.fixture

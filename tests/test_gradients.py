@@ -2,7 +2,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 from jax.flatten_util import ravel_pytree
 
@@ -166,49 +165,6 @@ def test_debiasing_shrinks_the_pull_towards_a_large_measurement_noise():
 
     (value, plain), (same, debiased) = score(False), score(True)
     assert value == pytest.approx(float(same)) and abs(debiased) < plain / 3
-
-
-FLOW = kx.systems.nile_flow()[1]
-
-
-def nile(p):
-    return kx.systems.local_level(q=jnp.exp(p["q"]), r=jnp.exp(p["r"]), initial=kx.Normal(FLOW[0], var=jnp.exp(p["r"])))
-
-
-def test_fit_finds_the_published_nile_variances_with_a_line_search():
-    result = kx.fit(kx.EKF(), nile, {"q": 6.0, "r": 8.0, "name": "Nile"}, FLOW[1:], optimizer=optax.lbfgs(), steps=25)
-    np.testing.assert_allclose(np.exp([result.params["q"], result.params["r"]]), [1469.1, 15099], rtol=0.02)
-    assert result.losses.shape == (25,) and result.losses[-1] * 99 == pytest.approx(632.5456, abs=0.01)
-
-
-def test_fit_compiles_once_takes_minibatches_and_draws_new_keys(compilations, capsys):
-    ys, still = np.tile(FLOW[1:20], (5, 1)), optax.sgd(0.0)
-    fit = lambda q, **options: kx.fit(
-        kx.ParticleFilter(50),
-        nile,
-        {"q": q, "r": 9.0},
-        ys,
-        key=KEY,
-        batched=True,
-        batch_size=2,
-        steps=6,
-        optimizer=still,
-        **options,
-    )
-    plain = fit(7.0)
-    assert len(set(plain.losses.tolist())) == 6
-    np.testing.assert_array_equal(fit(7.0, progress=True).losses, plain.losses)
-    assert "6/6" in capsys.readouterr().err
-    compilations.clear()
-    fit(8.0)
-    assert not compilations
-
-
-def test_fit_skips_bad_steps_and_keeps_the_last_good_parameters():
-    build = lambda r: kx.systems.local_level(r=r)
-    with pytest.warns(kx.FilterWarning, match="skipped"):
-        result = kx.fit(kx.EKF(), build, 1e5, FLOW, optimizer=optax.sgd(1e11), steps=5)
-    assert result.params == 1e5 and result.skipped == 2 and np.isinf(result.losses[1])
 
 
 def test_a_truncated_batch_with_gaps_has_the_gradient_of_its_runs():

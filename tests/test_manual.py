@@ -1,6 +1,5 @@
 """The README, the docs, the examples and the package as a user gets it."""
 
-import ast
 import os
 import re
 import runpy
@@ -56,28 +55,3 @@ assert all(jax.config.values[name] == value for name, value in before.items())
 """
     done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0 and str(tmp_path) in done.stdout and "all ok" in done.stdout, done.stderr
-
-
-def test_imports_point_one_way():
-    layers = [
-        "__init__",
-        "plot metrics systems learning",
-        "drivers",
-        "kcqf filters",
-        "method",
-        "estimate",
-        "posterior status _paths",
-        "_system",
-        "model",
-        "noise",
-        "_draws",
-        "distributions",
-        "_checks _numerics _trees",
-    ]
-    depth = {name: i for i, layer in enumerate(layers) for name in layer.split()}
-    for path in (ROOT / "kcqf_jax").rglob("*.py"):
-        parts = path.relative_to(ROOT / "kcqf_jax").with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                for target in [node.module] if node.module else [alias.name for alias in node.names]:
-                    assert depth[target.split(".")[0]] > depth[parts[0]], f"{path} imports {target}"

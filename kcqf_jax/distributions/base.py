@@ -1,4 +1,7 @@
-"""What the filters ask of a distribution."""
+"""What the filters ask of a distribution.
+
+Besides draws and moments they need marginal densities, since a key or a reading with gaps covers only some channels.
+"""
 
 import abc
 import math
@@ -6,10 +9,11 @@ import math
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Array, Float
 
-from .._numerics import gram, safe_sqrt
+from .._support.numerics import gram, safe_sqrt
+from .._support.types import Channel, ChannelMask, Parameter, RandomKey, ReadingVector, Scalar, Square, Vector
 
 
 class Distribution(eqx.Module):
@@ -23,11 +27,11 @@ class Distribution(eqx.Module):
     def shape(self) -> tuple[int, ...]: ...
 
     @abc.abstractmethod
-    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: RandomKey, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         """Independent draws, of shape `shape + self.shape`."""
 
     @abc.abstractmethod
-    def moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Vector, Square]:
         """The mean as a vector, and a square matrix L whose L @ L.T is the covariance."""
 
     @property
@@ -52,27 +56,27 @@ class Distribution(eqx.Module):
         return True
 
     @property
-    def period(self) -> Array | None:
+    def period(self) -> Vector | None:
         """Each channel's period, with 0 for one that is no angle; None without angles."""
         return None
 
     @property
-    def mean(self) -> Array:
+    def mean(self) -> Parameter:
         return self.moments()[0].reshape(self.shape)
 
     @property
-    def cov(self) -> Array:
+    def cov(self) -> Parameter:
         return gram(self.moments()[1]).reshape(self.shape * 2)
 
     @property
-    def var(self) -> Array:
+    def var(self) -> Parameter:
         return jnp.diag(self.cov) if self.shape else self.cov
 
     @property
-    def std(self) -> Array:
+    def std(self) -> Parameter:
         return safe_sqrt(self.var)
 
-    def log_prob(self, value: ArrayLike) -> Array:
+    def log_prob(self, value: ArrayLike) -> Float[Array, "..."]:
         """The joint log density of all channels. Leading axes of `value` are kept."""
         value = jnp.asarray(value, float)
         leading = value.shape[: value.ndim - len(self.shape)]
@@ -81,11 +85,11 @@ class Distribution(eqx.Module):
         joint = jax.vmap(self.marginal_log_prob, (0, None))
         return joint(value.reshape(-1, self.size), jnp.ones(self.size, bool)).reshape(leading)
 
-    def channel_log_prob(self, value: Array, channel: Array | int) -> Array:
+    def channel_log_prob(self, value: Scalar, channel: Channel) -> Scalar:
         """The marginal log density of one channel at one value."""
         return self.marginal_log_prob(jnp.full(self.size, value), jnp.arange(self.size) == channel)
 
-    def marginal_log_prob(self, value: Array, read: Array) -> Array:
+    def marginal_log_prob(self, value: ReadingVector, read: ChannelMask) -> Scalar:
         """The joint log density of the channels that were read. The other values must be finite."""
         terms = jax.vmap(self.channel_log_prob)(value, jnp.arange(self.size))
         return jnp.where(read, terms, 0).sum()

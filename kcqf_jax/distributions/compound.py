@@ -2,21 +2,21 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Array, Float
 
-from .._checks import positive, require
-from .._numerics import einsum, psd_cholesky, wrap
+from .._support.checks import positive, require
+from .._support.numerics import einsum, psd_cholesky, wrap
+from .._support.types import Channel, ChannelMask, Given, Parameter, RandomKey, ReadingVector, Scalar, Square, Vector
 from .base import Distribution
 from .foreign import as_distribution
 
 
-def _log_mix(log_terms: Array, weights: Array) -> Array:
+def _log_mix(log_terms: Vector, weights: Vector) -> Scalar:
     """log(weights @ exp(log_terms)), with a finite gradient where every term is impossible."""
     counts = (weights != 0) & (log_terms != -jnp.inf)
     terms = jnp.where(counts, log_terms + jnp.log(jnp.where(counts, weights, 1)), -jnp.inf)
@@ -26,10 +26,10 @@ def _log_mix(log_terms: Array, weights: Array) -> Array:
 class Mixture(Distribution):
     """Component i, with a probability in proportion to `weights[i]`."""
 
-    weights: Array
+    weights: Parameter
     components: tuple[Distribution, ...]
 
-    def __init__(self, weights: ArrayLike, components: Sequence[Any]) -> None:
+    def __init__(self, weights: ArrayLike, components: Sequence[Given]) -> None:
         shares = positive("weights", weights, or_zero=True)
         require("weights", weights, lambda w: w.sum() > 0, "not all zero")
         self.components = tuple(as_distribution("components", c) for c in components)
@@ -56,23 +56,23 @@ class Mixture(Distribution):
         return all(c.has_variance for c in self.components)
 
     @property
-    def probabilities(self) -> Array:
+    def probabilities(self) -> Parameter:
         return self.weights / self.weights.sum()
 
-    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
-        keys = jax.random.split(key, len(self.components) + 1)
-        choice = jax.random.categorical(keys[-1], jnp.log(jax.lax.stop_gradient(self.weights)), shape=shape)
-        draws = [c.sample(keys[i], shape) for i, c in enumerate(self.components)]
+    def sample(self, key: RandomKey, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+        random_keys = jax.random.split(key, len(self.components) + 1)
+        choice = jax.random.categorical(random_keys[-1], jnp.log(jax.lax.stop_gradient(self.weights)), shape=shape)
+        draws = [c.sample(random_keys[i], shape) for i, c in enumerate(self.components)]
         choice = jnp.broadcast_to(choice.reshape(shape + (1,) * len(self.shape)), shape + self.shape)
         return jnp.where(self.weights.sum() > 0, jax.lax.select_n(choice, *draws), jnp.nan)
 
-    def moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Vector, Square]:
         means, roots = (jnp.stack(m) for m in zip(*(c.moments() for c in self.components), strict=True))
         mean = einsum("c,ci->i", self.probabilities, means)
         spread = jnp.concatenate([roots, (means - mean[None])[..., None]], axis=-1)
         return mean, psd_cholesky(einsum("c,cik,cjk->ij", self.probabilities, spread, spread))
 
-    def marginal_log_prob(self, value: Array, read: Array) -> Array:
+    def marginal_log_prob(self, value: ReadingVector, read: ChannelMask) -> Scalar:
         terms = jnp.stack([c.marginal_log_prob(value, read) for c in self.components])
         return _log_mix(terms, self.probabilities)
 
@@ -84,9 +84,9 @@ class Wrapped(Distribution):
     """
 
     base: Distribution
-    periods: Array
+    periods: Parameter
 
-    def __init__(self, base: Any, *, channels: Sequence[int] | None = None, period: ArrayLike = 2 * math.pi) -> None:
+    def __init__(self, base: Given, *, channels: Sequence[int] | None = None, period: ArrayLike = 2 * math.pi) -> None:
         self.base = as_distribution("base", base)
         every = range(self.base.size)
         chosen = list(every if channels is None else channels)
@@ -111,23 +111,23 @@ class Wrapped(Distribution):
         return self.base.has_variance
 
     @property
-    def period(self) -> Array:
+    def period(self) -> Vector:
         return jax.lax.stop_gradient(self.periods)
 
-    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: RandomKey, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         return wrap(self.base.sample(key, shape), jnp.broadcast_to(self.period.reshape(self.shape), shape + self.shape))
 
-    def moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Vector, Square]:
         return self.base.moments()
 
-    def channel_log_prob(self, value: Array, channel: Array | int) -> Array:
+    def channel_log_prob(self, value: Scalar, channel: Channel) -> Scalar:
         period, centre = self.period[channel], self.moments()[0][channel]
         nearest = centre + wrap(value - centre, period)
         # One turn either way covers a standard deviation of up to a third of the circle.
         turns = [self.base.channel_log_prob(nearest + turn * period, channel) for turn in (0, -1, 1)]
         return _log_mix(jnp.stack(turns), jnp.where((jnp.arange(3) == 0) | (period > 0), 1.0, 0.0))
 
-    def marginal_log_prob(self, value: Array, read: Array) -> Array:
+    def marginal_log_prob(self, value: ReadingVector, read: ChannelMask) -> Scalar:
         if self.independent:
             return super().marginal_log_prob(value, read)
         centre = self.moments()[0]

@@ -1,16 +1,16 @@
 """Other libraries' distributions: anything with `sample(key)`, and `log_prob(value)` for a density."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.scipy import stats
+from jaxtyping import Array, Float
 
-from .._numerics import gram, psd_cholesky, safe_sqrt
+from .._support.numerics import gram, psd_cholesky, safe_sqrt
+from .._support.types import ChannelMask, External, Given, Parameter, RandomKey, ReadingVector, Scalar, Square, Vector
 from .base import Distribution
 from .simple import Laplace, Normal, StudentT, Uniform
 
@@ -22,7 +22,7 @@ _QUADRATURE_POINTS = 128
 class _Opaque:
     """Holds an object that is no pytree, and may not be hashable, as static data."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: Given) -> None:
         self.value = value
 
     def __hash__(self) -> int:
@@ -32,7 +32,7 @@ class _Opaque:
         return isinstance(other, _Opaque) and other.value is self.value
 
 
-def _statistic(law: Any, *names: str) -> Array | None:
+def _statistic(law: External, *names: str) -> Parameter | None:
     """The first of these attributes or methods that the law implements."""
     for name in names:
         try:
@@ -44,11 +44,11 @@ def _statistic(law: Any, *names: str) -> Array | None:
 
 
 class Foreign(Distribution):
-    held: Any
+    held: Given
     draw_shape: tuple[int, ...] = eqx.field(static=True)
     density_shape: tuple[int, ...] | None = eqx.field(static=True)
 
-    def __init__(self, name: str, law: Any) -> None:
+    def __init__(self, name: str, law: Given) -> None:
         if jax.tree_util.all_leaves([law]):
             self.held = _Opaque(law)
         else:
@@ -63,7 +63,7 @@ class Foreign(Distribution):
             self.density_shape = None
 
     @property
-    def law(self) -> Any:
+    def law(self) -> Given:
         return self.held.value if isinstance(self.held, _Opaque) else self.held
 
     @property
@@ -78,11 +78,11 @@ class Foreign(Distribution):
     def has_density(self) -> bool:
         return self.density_shape is not None
 
-    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: RandomKey, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         draws = jax.vmap(lambda k: self.law.sample(k))(jax.random.split(key, math.prod(shape)))
         return jnp.asarray(draws, float).reshape(shape + self.shape)
 
-    def moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Vector, Square]:
         mean = _statistic(self.law, "mean")
         spread = _statistic(self.law, *(["variance"] if self.independent else ["covariance_matrix", "covariance"]))
         if mean is None or spread is None:
@@ -91,9 +91,9 @@ class Foreign(Distribution):
         root = jnp.diag(safe_sqrt(spread.reshape(-1))) if self.independent else psd_cholesky(spread)
         return mean.reshape(-1), root
 
-    def _log_prob(self, value: Array) -> Array:
+    def _log_prob(self, value: ReadingVector) -> Float[Array, "..."]:
         value = value.reshape(self.shape)
-        support: Any = getattr(self.law, "support", None)
+        support: Given = getattr(self.law, "support", None)
         if not hasattr(support, "feasible_like"):
             return self.law.log_prob(value)
         # Without validation, NumPyro's formulas give finite nonsense outside the support.
@@ -101,12 +101,12 @@ class Foreign(Distribution):
         feasible = jax.lax.stop_gradient(jnp.asarray(support.feasible_like(value), float))
         return jnp.where(inside, self.law.log_prob(jnp.where(inside, value, feasible)), -jnp.inf)
 
-    def marginal_log_prob(self, value: Array, read: Array) -> Array:
+    def marginal_log_prob(self, value: ReadingVector, read: ChannelMask) -> Scalar:
         if self.independent:
             return jnp.where(read, self._log_prob(value).reshape(-1), 0).sum()
         return jax.lax.cond(read.all(), lambda: self._log_prob(value), lambda: self._integrate(value, read))
 
-    def _integrate(self, value: Array, read: Array) -> Array:
+    def _integrate(self, value: ReadingVector, read: ChannelMask) -> Scalar:
         """Integrate the joint density over the unread channels, on a Latin hypercube of Cauchy quantiles."""
         cells = np.tile(np.arange(_QUADRATURE_POINTS) + 0.5, (self.size, 1))
         points = np.tan(np.pi * (np.random.default_rng(0).permuted(cells, axis=1).T / cells.shape[1] - 0.5))
@@ -114,7 +114,7 @@ class Foreign(Distribution):
         centre = jnp.nan_to_num(centre)
         scale = jnp.nan_to_num(jnp.linalg.norm(root, axis=1), nan=1.0, posinf=1.0)
 
-        def add(total: Array, point: Array) -> tuple[Array, None]:
+        def add(total: Scalar, point: ReadingVector) -> tuple[Scalar, None]:
             proposal = jnp.where(read, 0, stats.cauchy.logpdf(point) - jnp.log(scale)).sum()
             term = self._log_prob(jnp.where(read, value, centre + scale * point)) - proposal
             return jnp.logaddexp(total, term), None
@@ -123,7 +123,7 @@ class Foreign(Distribution):
         return jnp.where(read.any(), total - math.log(_QUADRATURE_POINTS), 0)
 
 
-def _native(law: Any) -> Distribution | None:
+def _native(law: Given) -> Distribution | None:
     """Our own form of a NumPyro or distreqx family that we have, for its exact marginals."""
     if type(law).__module__.split(".")[0] not in ("numpyro", "distreqx"):
         return None
@@ -147,11 +147,11 @@ def _native(law: Any) -> Distribution | None:
     return None
 
 
-def is_distribution(law: Any) -> bool:
+def is_distribution(law: Given) -> bool:
     return callable(getattr(law, "sample", None)) and not isinstance(law, type)
 
 
-def as_distribution(name: str, law: Any) -> Distribution:
+def as_distribution(name: str, law: Given) -> Distribution:
     if isinstance(law, Distribution):
         return law
     if not is_distribution(law):

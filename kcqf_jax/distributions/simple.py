@@ -3,36 +3,37 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.scipy import special, stats
 from jax.typing import ArrayLike
+from jaxtyping import Array, Float
 
-from .._checks import is_traced, parameter, positive, require, require_covariance
-from .._numerics import gram, matmul, psd_cholesky, safe_sqrt, whitener
+from .._support.checks import is_traced, parameter, positive, require, require_covariance
+from .._support.numerics import gram, matmul, psd_cholesky, safe_sqrt, whitener
+from .._support.types import Channel, ChannelMask, Parameter, RandomKey, ReadingVector, Scalar, Square, Values, Vector
 from .base import Distribution
 
 
-def _same_shape(**parameters: Array) -> list[Array]:
+def _same_shape(**parameters: Parameter) -> list[Parameter]:
     if len({p.shape for p in parameters.values()} - {(), (1,)}) > 1:
         shapes = ", ".join(f"{name} has shape {p.shape}" for name, p in parameters.items())
         raise ValueError(f"Parameters must be scalars or vectors of one length, but {shapes}.")
     return list(jnp.broadcast_arrays(*parameters.values()))
 
 
-def _at(values: Array, channel: Array | int) -> Array:
+def _at(values: Parameter, channel: Channel) -> Scalar:
     return values.reshape(()) if values.size == 1 else values[channel]
 
 
-def _shifted(unit: Array, loc: Array, scale: Array | float) -> Array:
+def _shifted(unit: Values, loc: Parameter, scale: Parameter | float) -> Values:
     """loc + scale * unit, for draws with leading axes."""
     return jnp.broadcast_to(loc, unit.shape) + jnp.broadcast_to(scale, unit.shape) * unit
 
 
-def _diagonal_moments(mean: Array, std: Array) -> tuple[Array, Array]:
+def _diagonal_moments(mean: Parameter, std: Parameter) -> tuple[Vector, Square]:
     return mean.reshape(-1), jnp.diag(std.reshape(-1))
 
 
-def _checked_root(cov: ArrayLike) -> Array:
+def _checked_root(cov: ArrayLike) -> Scalar | Square:
     matrix = parameter("cov", cov, max_rank=2)
     if matrix.ndim == 0:
         return safe_sqrt(positive("cov", cov, or_zero=True))
@@ -52,8 +53,8 @@ class Normal(Distribution):
     `scale` holds the standard deviations, or the lower Cholesky factor of `cov`.
     """
 
-    loc: Array
-    scale: Array
+    loc: Parameter
+    scale: Parameter
 
     def __init__(
         self,
@@ -101,22 +102,22 @@ class Normal(Distribution):
         scale = np.asarray(self.scale)
         return bool(np.all(np.diag(scale) if scale.ndim == 2 else scale))
 
-    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: RandomKey, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         unit = jax.random.normal(key, shape + self.shape)
         if self.scale.ndim == 2:
             return _shifted(matmul(unit, self.scale.T), self.loc, 1.0)
         return _shifted(unit, self.loc, self.scale)
 
-    def moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Vector, Square]:
         return (self.loc, self.scale) if self.scale.ndim == 2 else _diagonal_moments(self.loc, self.scale)
 
-    def channel_log_prob(self, value: Array, channel: Array | int) -> Array:
+    def channel_log_prob(self, value: Scalar, channel: Channel) -> Scalar:
         std = self.std if self.scale.ndim == 2 else self.scale
         loc, std = _at(self.loc, channel), _at(std, channel)
         # Standardising first keeps a tiny or huge std from being squared.
         return stats.norm.logpdf((value - loc) / std) - jnp.log(std)
 
-    def marginal_log_prob(self, value: Array, read: Array) -> Array:
+    def marginal_log_prob(self, value: ReadingVector, read: ChannelMask) -> Scalar:
         if self.independent:
             return super().marginal_log_prob(value, read)
         whiten, constant = whitener(self.cov, read)
@@ -138,8 +139,8 @@ class _Independent(Distribution):
 class Uniform(_Independent):
     """Uniform on [low, high]."""
 
-    low: Array
-    high: Array
+    low: Parameter
+    high: Parameter
 
     def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
         self.low, top = _same_shape(low=parameter("low", low), high=parameter("high", high))
@@ -147,41 +148,41 @@ class Uniform(_Independent):
             require("high - low", np.subtract(high, low), lambda width: width > 0, "positive")
         self.high = jnp.where(top > self.low, top, jnp.nan)
 
-    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: RandomKey, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         return _shifted(jax.random.uniform(key, shape + self.shape), self.low, self.high - self.low)
 
-    def moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Vector, Square]:
         return _diagonal_moments((self.low + self.high) / 2, (self.high - self.low) / 12**0.5)
 
-    def channel_log_prob(self, value: Array, channel: Array | int) -> Array:
+    def channel_log_prob(self, value: Scalar, channel: Channel) -> Scalar:
         return stats.uniform.logpdf(value, _at(self.low, channel), _at(self.high - self.low, channel))
 
 
 class Laplace(_Independent):
     """The double exponential law, with variance 2 scale^2."""
 
-    loc: Array
-    scale: Array
+    loc: Parameter
+    scale: Parameter
 
     def __init__(self, loc: ArrayLike, scale: ArrayLike) -> None:
         self.loc, self.scale = _same_shape(loc=parameter("loc", loc), scale=positive("scale", scale))
 
-    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: RandomKey, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         return _shifted(jax.random.laplace(key, shape + self.shape), self.loc, self.scale)
 
-    def moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Vector, Square]:
         return _diagonal_moments(self.loc, 2**0.5 * self.scale)
 
-    def channel_log_prob(self, value: Array, channel: Array | int) -> Array:
+    def channel_log_prob(self, value: Scalar, channel: Channel) -> Scalar:
         return stats.laplace.logpdf(value, _at(self.loc, channel), _at(self.scale, channel))
 
 
 class StudentT(_Independent):
     """Student's t. With df <= 2 it has no variance, and `scale` stands in where a spread is needed."""
 
-    df: Array
-    loc: Array
-    scale: Array
+    df: Parameter
+    loc: Parameter
+    scale: Parameter
 
     def __init__(self, df: ArrayLike, loc: ArrayLike, scale: ArrayLike) -> None:
         self.df, self.loc, self.scale = _same_shape(
@@ -193,17 +194,17 @@ class StudentT(_Independent):
         return is_traced(self.df) or bool(np.all(np.asarray(self.df) > 2))
 
     @property
-    def var(self) -> Array:
+    def var(self) -> Parameter:
         return jnp.where(self.df > 2, super().var, jnp.inf)
 
-    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: RandomKey, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         return _shifted(jax.random.t(key, jnp.broadcast_to(self.df, shape + self.shape)), self.loc, self.scale)
 
-    def moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Vector, Square]:
         excess = jnp.where(self.df > 2, self.df - 2, self.df)
         return _diagonal_moments(self.loc, self.scale * jnp.sqrt(self.df / excess))
 
-    def channel_log_prob(self, value: Array, channel: Array | int) -> Array:
+    def channel_log_prob(self, value: Scalar, channel: Channel) -> Scalar:
         df, loc, scale = (_at(p, channel) for p in (self.df, self.loc, self.scale))
         # On a CPU log(1 + z) is several times as fast as the log1p in stats.t, and as good for a weight.
         tail = jnp.log(1 + ((value - loc) * (1 / (scale * jnp.sqrt(df)))) ** 2)
@@ -213,19 +214,19 @@ class StudentT(_Independent):
 class Poisson(_Independent):
     """Counts with mean `rate`, for `kx.noise.Reading`."""
 
-    rate: Array
+    rate: Parameter
 
     def __init__(self, rate: ArrayLike) -> None:
         self.rate = positive("rate", rate, or_zero=True)
 
-    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: RandomKey, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         rate = jnp.broadcast_to(jax.lax.stop_gradient(self.rate), shape + self.shape)
         return jnp.where(rate >= 0, jax.random.poisson(key, rate), jnp.nan)
 
-    def moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Vector, Square]:
         return _diagonal_moments(self.rate, safe_sqrt(self.rate))
 
-    def channel_log_prob(self, value: Array, channel: Array | int) -> Array:
+    def channel_log_prob(self, value: Scalar, channel: Channel) -> Scalar:
         rate = _at(self.rate, channel)
         possible = (value >= 0) & (value == jnp.round(value)) & ((rate > 0) | ((rate == 0) & (value == 0)))
         value = jnp.where(possible, value, 0)

@@ -1,23 +1,23 @@
 """Turn data as people hold it into arrays, before anything is traced."""
 
 import numbers
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Key
 
-from .._checks import is_traced
+from .._support.checks import is_traced
+from .._support.types import Given, Inputs
 from ..method import Method
 from ..model import Model, require_model
 
 
-def _is_pandas(value: Any) -> bool:
+def _is_pandas(value: Given) -> bool:
     return hasattr(value, "iloc") and hasattr(value, "to_numpy")
 
 
-def index_of(ys: Any) -> Any:
+def index_of(ys: Given) -> Given:
     return ys.index if _is_pandas(ys) else None
 
 
@@ -28,7 +28,7 @@ def _not_numbers(name: str, what: str) -> TypeError:
     )
 
 
-def _from_pandas(name: str, table: Any) -> np.ndarray:
+def _from_pandas(name: str, table: Given) -> np.ndarray:
     if table.ndim == 2:
         columns = [_from_pandas(name, table.iloc[:, i]) for i in range(table.shape[1])]
         return np.stack(columns, -1) if columns else np.empty(table.shape)
@@ -39,7 +39,7 @@ def _from_pandas(name: str, table: Any) -> np.ndarray:
     return table.astype(object).where(table.notna(), np.nan).to_numpy(float)
 
 
-def _from_list(name: str, items: Any) -> Any:
+def _from_list(name: str, items: Given) -> Given:
     if all(isinstance(item, int | float) for item in items):
         return np.asarray(items)
     rows = [None if item is None else _to_array(name, item) for item in items]
@@ -50,7 +50,7 @@ def _from_list(name: str, items: Any) -> Any:
     return (jnp if is_traced(rows) else np).stack([gap if row is None else row for row in rows])
 
 
-def _to_array(name: str, data: Any) -> Any:
+def _to_array(name: str, data: Given) -> Given:
     """A JAX array, or a NumPy one of real numbers, with NaN for whatever was missing."""
     if isinstance(data, jax.Array):
         if jnp.iscomplexobj(data):
@@ -72,7 +72,7 @@ def _to_array(name: str, data: Any) -> Any:
     return np.asarray(array, array.dtype.newbyteorder("="))
 
 
-def as_readings(ys: Any, name: str = "ys") -> Any:
+def as_readings(ys: Given, name: str = "ys") -> Given:
     if ys is None and name == "ys":
         raise TypeError("ys must be an array of readings, but got None.")
     array = _to_array(name, ys)
@@ -80,15 +80,15 @@ def as_readings(ys: Any, name: str = "ys") -> Any:
         return array if array.dtype == jnp.result_type(float) else array.astype(jnp.result_type(float))
 
 
-def as_inputs(inputs: Any, name: str = "inputs") -> Any:
-    """Any pytree. A list of numbers, or of such lists, is one array."""
+def as_inputs(inputs: Inputs, name: str = "inputs") -> Given:
+    """Given pytree. A list of numbers, or of such lists, is one array."""
 
-    def is_table(node: Any) -> bool:
+    def is_table(node: Given) -> bool:
         return isinstance(node, list) and all(
             item is None or isinstance(item, numbers.Real) or is_table(item) for item in node
         )
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: Given) -> Given:
         array = _to_array(name, leaf)
         if isinstance(array, np.ndarray):
             if not np.isfinite(array).all():
@@ -105,7 +105,7 @@ def as_inputs(inputs: Any, name: str = "inputs") -> Any:
     return jax.tree.map(convert, inputs, is_leaf=is_table)
 
 
-def as_key(key: Any, needed_by: str | None, runs: int | None = None) -> Array | None:
+def checked_key(key: Given, needed_by: str | None, runs: int | None = None) -> Key[Array, "..."] | None:
     """A typed key, or with `runs` perhaps one for each. Nothing if nobody needs it."""
     if needed_by is None:
         return None
@@ -121,7 +121,7 @@ def as_key(key: Any, needed_by: str | None, runs: int | None = None) -> Array | 
     return key
 
 
-def check_pair(method: Any, model: Model) -> None:
+def check_pair(method: Given, model: Model) -> None:
     if not isinstance(method, Method):
         raise TypeError(
             "method must be a filter, such as kx.KCQF(n_samples=1024, n_keys=3) or kx.EKF(), and comes before "
@@ -131,5 +131,5 @@ def check_pair(method: Any, model: Model) -> None:
     method.check(model)
 
 
-def key_for(method: Method, key: Any, runs: int | None = None) -> Any:
-    return as_key(key, type(method).__name__ if method.random else None, runs)
+def key_for(method: Method, key: Given, runs: int | None = None) -> Given:
+    return checked_key(key, type(method).__name__ if method.random else None, runs)

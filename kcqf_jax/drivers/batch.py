@@ -1,14 +1,17 @@
-"""Filter many runs at once."""
+"""Filter many runs at once.
 
-from typing import Any
+A method whose runs share one ensemble gets the whole batch. Any other filters blocks of runs side by side.
+"""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Key
 
-from .._checks import import_extra, is_traced
-from .._trees import even_blocks, pad_rows, take
+from .._support.checks import import_extra, is_traced
+from .._support.trees import even_blocks, pad_rows, take
+from .._support.types import Given, Inputs, Tree
 from ..estimate import Estimate
 from ..method import UNSPLIT, Method, Split
 from ..model import Model
@@ -20,23 +23,31 @@ from .sharding import as_mesh, over_mesh
 _PROGRESS_UPDATES = 20
 
 
-def _keys_of_runs(method: Method, key: Array | None, runs: int) -> Array | None:
+def _key_for_each_run(method: Method, key: Key[Array, "..."] | None, runs: int) -> Key[Array, "..."] | None:
     """A key for each run, unless one is to serve them all."""
     return key if key is None or key.ndim or method.shares_samples else jax.random.split(key, runs)
 
 
 @eqx.filter_jit
-def _compiled(method: Method, model: Model, ys: Array, inputs: Any, key: Any, own_inputs: bool, mesh: Any) -> Estimate:
+def _filter_runs(
+    method: Method,
+    model: Model,
+    ys: Float[Array, "..."],
+    inputs: Inputs,
+    key: Given,
+    own_inputs: bool,
+    mesh: Mesh | None,
+) -> Estimate:
     system, ys = bind_to_data(method, model, ys, inputs, 2, own_inputs)
     ys, status = clean(system, ys, inputs, own_inputs)
-    key = _keys_of_runs(method, key, len(ys))
+    key = _key_for_each_run(method, key, len(ys))
     together = method.shares_samples and not own_inputs and key is not None and key.ndim == 0
     if key is not None and key.ndim == 0 and not together:
         key = jnp.broadcast_to(key, (len(ys),))
 
-    def filter_runs(common: Any, runs: Any, split: Split) -> Estimate:
+    def on_device(common: Tree, runs: Tree, split: Split) -> Estimate:
         method, system, shared_inputs, shared_key = common
-        ys, run_inputs, keys = runs
+        ys, run_inputs, random_keys = runs
         if together:
             return method.filter_batch(system, ys, shared_inputs, shared_key, split)
         if split.axis is not None:
@@ -44,60 +55,64 @@ def _compiled(method: Method, model: Model, ys: Array, inputs: Any, key: Any, ow
                 "mesh can split the samples only where all runs share them: with kx.KCQF, one key and shared "
                 "inputs. Use a mesh whose only axis is 'runs'."
             )
-        return method.filter_each(system, ys, run_inputs if own_inputs else shared_inputs, keys, own_inputs)
+        return method.filter_each(system, ys, run_inputs if own_inputs else shared_inputs, random_keys, own_inputs)
 
     common = (method, system, None if own_inputs else inputs, key if together else None)
     runs = (ys, inputs if own_inputs else None, None if together else key)
-    estimate = filter_runs(common, runs, UNSPLIT) if mesh is None else over_mesh(filter_runs, mesh, common, runs)
+    estimate = on_device(common, runs, UNSPLIT) if mesh is None else over_mesh(on_device, mesh, common, runs)
     return finish(system, estimate, status)
 
 
 def _with_progress(
-    method: Method, model: Model, ys: Any, inputs: Any, key: Any, own_inputs: bool, mesh: Any
+    method: Method, model: Model, ys: Given, inputs: Inputs, key: Given, own_inputs: bool, mesh: Mesh | None
 ) -> Estimate:
     """The same result, from equal chunks of runs that share one compilation."""
     if is_traced((method, model, ys, inputs, key)):
         raise ValueError("progress=True needs a call outside jit, vmap and grad. Pass progress=False here.")
     if own_inputs:
         check_inputs(inputs, ys.shape[:2])
-    key = _keys_of_runs(method, key, len(ys))
-    own_keys = key is not None and key.ndim == 1
+    key = _key_for_each_run(method, key, len(ys))
+    key_per_run = key is not None and key.ndim == 1
     _, size = even_blocks(len(ys), -(-len(ys) // _PROGRESS_UPDATES))
+
+    def chunk(tree: Tree, first: int) -> Tree:
+        return pad_rows(take(tree, slice(first, first + size)), size)
+
     parts = []
     with import_extra("tqdm.auto", "progress").tqdm(total=len(ys), unit="run") as bar:
         for first in range(0, len(ys), size):
-            chunk = lambda tree, first=first: pad_rows(take(tree, slice(first, first + size)), size)
-            arguments = (chunk(ys), chunk(inputs) if own_inputs else inputs, chunk(key) if own_keys else key)
-            parts.append(jax.block_until_ready(_compiled(method, model, *arguments, own_inputs, mesh)))
+            chunk_inputs = chunk(inputs, first) if own_inputs else inputs
+            arguments = (chunk(ys, first), chunk_inputs, chunk(key, first) if key_per_run else key)
+            parts.append(jax.block_until_ready(_filter_runs(method, model, *arguments, own_inputs, mesh)))
             bar.update(min(size, len(ys) - first))
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[: len(ys)], *parts)
 
 
-def filter_batch(
+def estimate_batch(
     method: Method,
     model: Model,
-    ys: Any,
-    key: Any,
-    inputs: Any,
+    ys: Given,
+    key: Given,
+    inputs: Inputs,
     own_inputs: bool,
-    mesh: Any,
+    mesh: Mesh | None,
     progress: bool = False,
 ) -> Estimate:
     ys = as_readings(ys)
     require_steps(ys, 2)
     if not is_traced(ys) and getattr(ys, "is_fully_addressable", True):
         method = method.for_batch(ys)
-    call = _with_progress if progress else _compiled
+    call = _with_progress if progress else _filter_runs
     return call(method, model, ys, as_inputs(inputs), key_for(method, key, len(ys)), bool(own_inputs), as_mesh(mesh))
 
 
 def run_batch(
     method: Method,
     model: Model,
-    ys: Any,
+    ys: Given,
     *,
-    key: Array | None = None,
-    inputs: Any = None,
+    key: Given = None,
+    inputs: Inputs = None,
     per_run_inputs: bool = False,
     mesh: jax.sharding.Mesh | None = None,
     progress: bool = False,
@@ -113,4 +128,4 @@ def run_batch(
         progress: show a progress bar.
     """
     check_pair(method, model)
-    return deliver(filter_batch(method, model, ys, key, inputs, per_run_inputs, mesh, progress))
+    return deliver(estimate_batch(method, model, ys, key, inputs, per_run_inputs, mesh, progress))

@@ -1,23 +1,25 @@
 """Filter, smooth, forecast or score one recorded sequence."""
 
-from typing import Any
-
 import equinox as eqx
-from jax import Array
+from jax.sharding import Mesh
+from jaxtyping import Array, Float
 
-from .._checks import count
-from .._trees import take
+from .._support.checks import count
+from .._support.trees import take
+from .._support.types import Given, Inputs, MaybeKey, PerStep
 from ..estimate import Estimate
 from ..method import Method
 from ..model import Model
 from .arguments import as_inputs, as_readings, check_pair, index_of, key_for
-from .batch import filter_batch
+from .batch import estimate_batch
 from .report import deliver, warn_about
 from .shapes import bind_to_data, clean, finish
 
 
 @eqx.filter_jit
-def _compiled(method: Method, model: Model, ys: Array, inputs: Any, key: Array, smooth: bool, ahead: int) -> Estimate:
+def _filter_one(
+    method: Method, model: Model, ys: Float[Array, "..."], inputs: Inputs, key: MaybeKey, smooth: bool, ahead: int
+) -> Estimate:
     system, ys = bind_to_data(method, model, ys, inputs, 1, ahead=ahead)
     ys, status = clean(system, ys, inputs)
     estimate = finish(system, (method.smooth if smooth else method.filter)(system, ys, inputs, key), status)
@@ -25,13 +27,12 @@ def _compiled(method: Method, model: Model, ys: Array, inputs: Any, key: Array, 
 
 
 def _estimate(
-    method: Method, model: Model, ys: Any, key: Any, inputs: Any, smooth: bool = False, ahead: int = 0
+    method: Method, model: Model, ys: Given, key: Given, inputs: Inputs, smooth: bool = False, ahead: int = 0
 ) -> Estimate:
-    check_pair(method, model)
-    return _compiled(method, model, as_readings(ys), as_inputs(inputs), key_for(method, key), smooth, ahead)
+    return _filter_one(method, model, as_readings(ys), as_inputs(inputs), key_for(method, key), smooth, ahead)
 
 
-def run(method: Method, model: Model, ys: Any, *, key: Array | None = None, inputs: Any = None) -> Estimate:
+def run(method: Method, model: Model, ys: Given, *, key: Given = None, inputs: Inputs = None) -> Estimate:
     """Estimate the state at each step from the readings up to it.
 
     Args:
@@ -43,35 +44,38 @@ def run(method: Method, model: Model, ys: Any, *, key: Array | None = None, inpu
 
     Outside `jit`, a run with bad steps gives one `FilterWarning`.
     """
+    check_pair(method, model)
     return deliver(_estimate(method, model, ys, key, inputs), index_of(ys))
 
 
-def smooth(method: Method, model: Model, ys: Any, *, key: Array | None = None, inputs: Any = None) -> Estimate:
+def smooth(method: Method, model: Model, ys: Given, *, key: Given = None, inputs: Inputs = None) -> Estimate:
     """As `run`, but with later readings too.
 
     The KCQF takes its keys from a window on each side of the step. The Gaussian filters pass backward.
     """
+    check_pair(method, model)
     return deliver(_estimate(method, model, ys, key, inputs, smooth=True), index_of(ys))
 
 
 def forecast(
-    method: Method, model: Model, ys: Any, *, steps: int, key: Array | None = None, inputs: Any = None
+    method: Method, model: Model, ys: Given, *, steps: int, key: Given = None, inputs: Inputs = None
 ) -> Estimate:
     """Estimate the states of the `steps` steps after the data. `inputs` must cover those steps too."""
+    check_pair(method, model)
     return deliver(_estimate(method, model, ys, key, inputs, ahead=count("steps", steps)))
 
 
 def log_likelihood(
     method: Method,
     model: Model,
-    ys: Any,
+    ys: Given,
     *,
-    key: Array | None = None,
-    inputs: Any = None,
+    key: Given = None,
+    inputs: Inputs = None,
     batched: bool = False,
     per_run_inputs: bool = False,
-    mesh: Any = None,
-) -> Array:
+    mesh: Mesh | None = None,
+) -> PerStep:
     """log p(ys), as the method sees it; -inf, and never NaN, where it fails.
 
     The KCQF's is the sum of log p(y_k | the keys of step k that are older). With `batched`, `ys` is as for
@@ -80,7 +84,7 @@ def log_likelihood(
     check_pair(method, model)
     method = method.for_likelihood()
     if batched:
-        estimate = filter_batch(method, model, ys, key, inputs, per_run_inputs, mesh)
+        estimate = estimate_batch(method, model, ys, key, inputs, per_run_inputs, mesh)
     elif per_run_inputs or mesh is not None:
         raise ValueError("per_run_inputs and mesh apply to a batch, but batched is False. Pass batched=True.")
     else:

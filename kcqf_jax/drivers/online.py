@@ -1,14 +1,14 @@
 """Filter a live stream, one reading at a time."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float
 
-from .._checks import is_traced
-from .._system import bind
+from .._support.checks import is_traced
+from .._support.types import Given, Inputs, MaybeKey, Memory, Row
+from ..engine.binding import bind
 from ..estimate import Estimate
 from ..method import Method
 from ..model import Model
@@ -22,19 +22,21 @@ from .shapes import as_rows, clean_row, finish
 class State(eqx.Module):
     """An online filter between two readings: a pytree of arrays, whose size does not grow."""
 
-    steps_taken: Array
-    carry: Any
+    steps_taken: Row
+    carry: Memory
     method_name: str = eqx.field(static=True)
 
 
 @eqx.filter_jit
-def _start(method: Method, model: Model, key: Array, u: Any) -> State:
+def _start(method: Method, model: Model, key: MaybeKey, u: Inputs) -> State:
     system = bind(model, None, u, probe=u is not None)
     return State(jnp.zeros((), jnp.int32), method.start(system, key, u), type(method).__name__)
 
 
 @eqx.filter_jit
-def _step(method: Method, model: Model, state: State, y: Array | None, u: Any) -> tuple[State, Estimate]:
+def _step(
+    method: Method, model: Model, state: State, y: Float[Array, "..."] | None, u: Inputs
+) -> tuple[State, Estimate]:
     system, row = bind(model, None, u), state.steps_taken
     y = jnp.full(system.channels, jnp.nan) if y is None else as_rows(y, system.channels, 0)
     y, status = clean_row(system, y, row, u)
@@ -42,12 +44,12 @@ def _step(method: Method, model: Model, state: State, y: Array | None, u: Any) -
     if system.length is not None:
         over = row >= system.length
         status |= flag(Status.PAST_END, over)
-        blank = lambda values: jnp.where(over, jnp.nan, values)
-        estimate = dataclasses.replace(estimate, mean=blank(estimate.mean), cov=blank(estimate.cov))
+        mean, cov = (jnp.where(over, jnp.nan, values) for values in (estimate.mean, estimate.cov))
+        estimate = dataclasses.replace(estimate, mean=mean, cov=cov)
     return State(row + 1, carry, state.method_name), finish(system, estimate, status)
 
 
-def start(method: Method, model: Model, *, key: Array | None = None, u: Any = None) -> State:
+def start(method: Method, model: Model, *, key: Given = None, u: Inputs = None) -> State:
     """The state of an online filter before its first reading. With the same key, stepping gives what `run` gives.
 
     `u` is an example of one step's inputs. The KCQF needs it if it must remember inputs, that is, with
@@ -57,7 +59,7 @@ def start(method: Method, model: Model, *, key: Array | None = None, u: Any = No
     return _start(method, model, key_for(method, key), as_inputs(u, "u"))
 
 
-def step(method: Method, model: Model, state: State, y: Any, u: Any = None) -> tuple[State, Estimate]:
+def step(method: Method, model: Model, state: State, y: Given, u: Inputs = None) -> tuple[State, Estimate]:
     """Take one reading, a scalar or a vector with NaN for unread channels, or None if nothing was read.
 
     Past the end of a noise of fixed length this raises, or under `jit` gives NaN with `Status.PAST_END`.

@@ -2,12 +2,11 @@
 
 import dataclasses
 import warnings
-from typing import Any
 
 import numpy as np
-from jax import Array
 
-from .._checks import is_traced
+from .._support.checks import is_traced
+from .._support.types import External, StatusBits
 from ..estimate import Estimate
 from ..status import FilterWarning, Status
 
@@ -23,7 +22,7 @@ def _where(bad: np.ndarray) -> str:
     return f"at step{'s' * (len(rows) > 1)} {listed}{runs}"
 
 
-def warn_about(status: Array, stacklevel: int = 3) -> None:
+def warn_about(status: StatusBits, stacklevel: int = 3) -> None:
     """One warning for the whole call. A result that other hosts share is left to its `status`."""
     if is_traced(status) or not status.is_fully_addressable:
         return
@@ -36,6 +35,6 @@ def warn_about(status: Array, stacklevel: int = 3) -> None:
     warnings.warn("\n".join(lines), FilterWarning, stacklevel=stacklevel)
 
 
-def deliver(estimate: Estimate, index: Any = None) -> Estimate:
+def deliver(estimate: Estimate, index: External = None) -> Estimate:
     warn_about(estimate.status, stacklevel=4)
     return estimate if index is None else dataclasses.replace(estimate, index=index)

@@ -4,16 +4,18 @@ All of this is traced, so it costs a compiled call nothing on the host.
 """
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float
 
-from .._checks import require_memory
-from .._numerics import epsilon, largest_value
-from .._system import System, bind
-from .._trees import detached, take
+from .._support.checks import require_memory
+from .._support.derivatives import detached
+from .._support.numerics import epsilon, largest_value
+from .._support.trees import take
+from .._support.types import Batch, Given, Inputs, ReadingVector, Row, Series, StatusBits, Values
+from ..engine.binding import bind
+from ..engine.system import System
 from ..estimate import Estimate
 from ..method import Method, row_numbers
 from ..model import Model
@@ -23,7 +25,7 @@ from ..status import Status, flag
 _FILL_VALUE = 1e29
 
 
-def check_inputs(inputs: Any, leading: tuple[int, ...], note: str = "") -> None:
+def check_inputs(inputs: Inputs, leading: tuple[int, ...], note: str = "") -> None:
     for path, leaf in jax.tree.leaves_with_path(inputs):
         if leaf.shape[: len(leading)] != leading:
             per = "run and step" if len(leading) == 2 else "step"
@@ -33,7 +35,7 @@ def check_inputs(inputs: Any, leading: tuple[int, ...], note: str = "") -> None:
             )
 
 
-def as_rows(ys: Array, channels: int, leading: int) -> Array:
+def as_rows(ys: Float[Array, "..."], channels: int, leading: int) -> Float[Array, "... channels"]:
     """Readings with `leading` axes for runs and steps, and then always one for the channels."""
     if ys.ndim == leading and channels == 1:
         return ys[..., None]
@@ -54,7 +56,7 @@ def as_rows(ys: Array, channels: int, leading: int) -> Array:
     )
 
 
-def require_steps(ys: Any, leading: int) -> int:
+def require_steps(ys: Given, leading: int) -> int:
     if ys.ndim < leading:
         cure = "For one sequence, use kx.run." if ys.ndim else "For a single reading, pass [y], or use kx.step."
         raise ValueError(
@@ -68,12 +70,12 @@ def require_steps(ys: Any, leading: int) -> int:
 def bind_to_data(
     method: Method,
     model: Model,
-    ys: Array,
-    inputs: Any,
+    ys: Float[Array, "..."],
+    inputs: Inputs,
     leading: int,
     own_inputs: bool = False,
     ahead: int = 0,
-) -> tuple[System, Array]:
+) -> tuple[System, Series | Batch]:
     """The bound model, and the readings with a channel axis and `ahead` unread rows added."""
     steps = require_steps(ys, leading) + ahead
     first = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1 + own_inputs :], leaf.dtype), inputs)
@@ -95,7 +97,7 @@ def bind_to_data(
     return system, ys
 
 
-def clean_row(system: System, y: Array, row: Array, u: Any) -> tuple[Array, Array]:
+def clean_row(system: System, y: ReadingVector, row: Row, u: Inputs) -> tuple[ReadingVector, StatusBits]:
     """One row with its fill values made gaps, and its status."""
     bad = jnp.abs(y) >= min(largest_value(), _FILL_VALUE)
     y = jnp.where(bad, jnp.nan, y)
@@ -106,14 +108,14 @@ def clean_row(system: System, y: Array, row: Array, u: Any) -> tuple[Array, Arra
     return y, flag(Status.BAD_READING, bad.any()) | flag(Status.COARSE, coarse.any())
 
 
-def clean(system: System, ys: Array, inputs: Any, own_inputs: bool = False) -> tuple[Array, Array]:
+def clean(system: System, ys: Values, inputs: Inputs, own_inputs: bool = False) -> tuple[Values, StatusBits]:
     """`clean_row` for a sequence or a batch."""
     if ys.ndim == 3:
         return jax.vmap(lambda *run: clean(system, *run), (0, 0 if own_inputs else None))(ys, inputs)
     return jax.vmap(lambda *item: clean_row(system, *item))(ys, row_numbers(len(ys)), take(inputs, slice(len(ys))))
 
 
-def finish(system: System, estimate: Estimate, status: Array) -> Estimate:
+def finish(system: System, estimate: Estimate, status: StatusBits) -> Estimate:
     """Add the drivers' flags, and give a scalar state its shape back."""
     finite = jnp.isfinite(estimate.mean).all(-1) & jnp.isfinite(estimate.cov).all((-2, -1))
     if (terms := estimate.log_likelihood) is not None:

@@ -1,20 +1,20 @@
 """Split a batch's runs, its samples, or both, over a mesh of devices."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
-from .._trees import pad_rows, take
+from .._support.trees import pad_rows, take
+from .._support.types import Given, Tree
 from ..estimate import Estimate
 from ..method import UNSPLIT, Split
 
 RUNS, SAMPLES = "runs", "samples"
 
 
-def as_mesh(mesh: Any) -> Mesh | None:
+def as_mesh(mesh: Given) -> Mesh | None:
     if mesh is None:
         return None
     if not isinstance(mesh, Mesh):
@@ -28,12 +28,15 @@ def as_mesh(mesh: Any) -> Mesh | None:
     return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
 
 
-def over_mesh(filter_runs: Callable[[Any, Any, Split], Estimate], mesh: Mesh, common: Any, runs: Any) -> Estimate:
+def over_mesh(filter_runs: Callable[[Tree, Tree, Split], Estimate], mesh: Mesh, common: Tree, runs: Tree) -> Estimate:
     """Give every device `common` and its share of `runs`, which is padded to divide evenly."""
     total, groups = len(runs[0]), mesh.shape.get(RUNS, 1)
     split = Split(SAMPLES, mesh.shape[SAMPLES]) if mesh.shape.get(SAMPLES, 1) > 1 else UNSPLIT
     by_run = PartitionSpec(RUNS) if RUNS in mesh.shape else PartitionSpec()
     arrays, rest = eqx.partition(common, eqx.is_array)
-    local = lambda arrays, runs: filter_runs(eqx.combine(arrays, rest), runs, split)
+
+    def local(arrays: Tree, runs: Tree) -> Estimate:
+        return filter_runs(eqx.combine(arrays, rest), runs, split)
+
     sharded = jax.shard_map(local, mesh=mesh, in_specs=(PartitionSpec(), by_run), out_specs=by_run, check_vma=False)
     return take(sharded(arrays, pad_rows(runs, -(-total // groups) * groups)), slice(total))

@@ -1,49 +1,50 @@
 """Draw states and readings from a model."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from .. import _paths
-from .._checks import count, is_traced, optional_count, require_memory
-from .._draws import Draws, Stream
-from .._system import bind
-from .._trees import take
+from .._support.checks import count, is_traced, optional_count, require_memory
+from .._support.draws import Draws, Stream
+from .._support.trees import take
+from .._support.types import Given, Inputs, PerStep, Predicted, RandomKey, Row, States, Truth
+from ..engine.binding import bind
+from ..engine.paths import Paths, advance_measured, begin_measured
 from ..method import row_numbers
 from ..model import Model, require_model
 from ..status import FilterWarning
-from .arguments import as_inputs, as_key
+from .arguments import as_inputs, checked_key
 from .shapes import check_inputs
 
 
 class Simulation(NamedTuple):
     """Row i holds x_{i+1} and its reading. Both are NaN from the step at which a run blows up."""
 
-    states: Array
-    measurements: Array
-    initial: Array  # x_0
+    states: PerStep
+    measurements: PerStep
+    initial: PerStep  # x_0
 
     @property
-    def ok(self) -> Array:
+    def ok(self) -> Truth:
         """Whether every state and reading is finite."""
         return jnp.isfinite(self.states).all() & jnp.isfinite(self.measurements).all()
 
 
 @eqx.filter_jit
-def _simulate(model: Model, steps: int, runs: int, key: Array, inputs: Any) -> Simulation:
+def _simulate(model: Model, steps: int, runs: int, key: RandomKey, inputs: Inputs) -> Simulation:
     system = bind(model, steps, take(inputs, 0))
     size = runs * steps * (system.state_size + system.channels)
     require_memory(2 * size, f"Simulating runs={runs:,} of steps={steps:,}", "Use fewer runs or steps.")
 
-    def advance(paths: _paths.Paths, item: tuple[Array, Any]) -> tuple[_paths.Paths, tuple[Array, Array]]:
-        paths, readings = _paths.advance_measured(system, paths, *item)
+    def advance(paths: Paths, item: tuple[Row, Inputs]) -> tuple[Paths, tuple[States, Predicted]]:
+        paths, readings = advance_measured(system, paths, *item)
         return paths, (jnp.where(paths.alive[None], paths.states, jnp.nan), readings)
 
-    first = _paths.begin_measured(system, Draws.of(key, Stream.SIMULATION, runs))
+    first = begin_measured(system, Draws.of(key, Stream.SIMULATION, runs))
     states, readings = lax.scan(advance, first, (row_numbers(steps), inputs))[1]
     return Simulation(
         jnp.moveaxis(states, -1, 0).reshape(runs, steps, *system.state_shape),
@@ -56,9 +57,9 @@ def simulate(
     model: Model,
     steps: int,
     *,
-    key: Array,
+    key: Given,
     runs: int | None = None,
-    inputs: Any = None,
+    inputs: Inputs = None,
     per_run_inputs: bool = False,
 ) -> Simulation:
     """Draw `.states` and `.measurements`, with a runs axis first if `runs` is given.
@@ -67,12 +68,12 @@ def simulate(
     """
     require_model(model)
     steps, runs, inputs = count("steps", steps), optional_count("runs", runs), as_inputs(inputs)
-    seed = as_key(key, "simulate")
+    seed = checked_key(key, "simulate")
     assert seed is not None
     if per_run_inputs and runs is not None:
         check_inputs(inputs, (runs, steps))
-        one = lambda key, inputs: take(_simulate(model, steps, 1, key, inputs), 0)
-        result = jax.vmap(one)(jax.random.split(seed, runs), inputs)
+        of_one_run = jax.vmap(lambda key, inputs: take(_simulate(model, steps, 1, key, inputs), 0))
+        result = of_one_run(jax.random.split(seed, runs), inputs)
     else:
         check_inputs(inputs, (steps,))
         result = _simulate(model, steps, runs or 1, seed, inputs)

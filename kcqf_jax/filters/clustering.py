@@ -4,48 +4,53 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Float, Int
 
-from .._numerics import gram, matmul, safe_divide, weighted_moments, whitener
+from .._support.numerics import gram, matmul, safe_divide, weighted_moments, whitener
+from .._support.types import PerSample, RandomKey, SampleMask, Scalar, States, StateVector
+
+Centres = Float[Array, "modes n"]
+PerMode = Float[Array, "modes samples"]
 
 _ITERATIONS = 8
 _RIDGE = 1e-4  # of each component's overall variance, so that a flat cluster has a finite density
 
 
-def _distances(points: Array, centres: Array) -> Array:
+def _distances(points: States, centres: Centres) -> PerMode:
     return jnp.sum((points[None] - centres[:, :, None]) ** 2, 1)
 
 
-def _seed_centres(key: Array, points: Array, alive: Array, count: int) -> Array:
+def _seed_centres(key: RandomKey, points: States, alive: SampleMask, count: int) -> Centres:
     """k-means++: each centre is a point, drawn by its squared distance from those before."""
 
-    def add(nearest: Array, key: Array) -> tuple[Array, Array]:
+    def add(nearest: PerSample, key: RandomKey) -> tuple[PerSample, StateVector]:
         centre = points[:, jax.random.categorical(key, jnp.where(alive, jnp.log(nearest + 1e-30), -jnp.inf))]
         return jnp.minimum(nearest, _distances(points, centre[None])[0]), centre
 
     return lax.scan(add, jnp.full(points.shape[1], 1e30), jax.random.split(key, count))[1]
 
 
-def _k_means(points: Array, alive: Array, centres: Array, count: Array) -> Array:
+def _k_means(points: States, alive: SampleMask, centres: Centres, count: Int[Array, ""]) -> PerMode:
     """Membership, (modes, samples), of the first `count` clusters."""
     modes = jnp.arange(len(centres))[:, None]
 
-    def members(centres: Array) -> Array:
+    def members(centres: Centres) -> PerMode:
         label = jnp.argmin(jnp.where(modes < count, _distances(points, centres), jnp.inf), 0)
         return ((modes == label[None]) & alive[None]).astype(points.dtype)
 
-    def move(_: int, centres: Array) -> Array:
+    def move(_: int, centres: Centres) -> Centres:
         member = members(centres)
         return safe_divide(matmul(member, points.T), member.sum(1, keepdims=True))
 
     return members(lax.fori_loop(0, _ITERATIONS, move, centres))
 
 
-def _criterion(points: Array, alive: Array, member: Array, count: Array) -> Array:
+def _criterion(points: States, alive: SampleMask, member: PerMode, count: Int[Array, ""]) -> Scalar:
     """The mixture's log-likelihood, less the Bayesian information criterion's charge for its parameters."""
     size, sizes = len(points), member.sum(1)
 
-    def log_density(weights: Array) -> Array:
+    def log_density(weights: PerSample) -> PerSample:
         mean, deviations = weighted_moments(points, weights)
         whiten, constant = whitener(gram(deviations) + _RIDGE * jnp.eye(size), jnp.ones(size, bool))
         return constant - jnp.sum(matmul(whiten, points - mean[:, None]) ** 2, 0) / 2
@@ -57,7 +62,7 @@ def _criterion(points: Array, alive: Array, member: Array, count: Array) -> Arra
     return jnp.where(enough & jnp.isfinite(fit), fit - charge, -jnp.inf)
 
 
-def cluster(key: Array, states: Array, alive: Array, max_modes: int) -> Array:
+def cluster(key: RandomKey, states: States, alive: SampleMask, max_modes: int) -> PerMode:
     """Membership, (max_modes, samples), as 0 or 1. Modes that are not needed are empty."""
     _, deviations = weighted_moments(lax.stop_gradient(states), alive / alive.sum())
     points = safe_divide(deviations, jnp.linalg.norm(deviations, axis=1, keepdims=True)) * jnp.sqrt(alive.sum())

@@ -7,32 +7,31 @@ the noise need not be additive, and where it is, these are the textbook filters.
 
 import abc
 import warnings
-from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.typing import ArrayLike
 
-from .._checks import is_traced, parameter, positive
-from .._numerics import gram
-from .._system import System
-from .._trees import take
+from .._support.checks import is_traced, parameter, positive
+from .._support.numerics import gram
+from .._support.trees import take
+from .._support.types import Inputs, MaybeKey, ReadingVector, Row, Scalar, Series, StateVector, Vector
+from ..engine.system import System
 from ..estimate import Estimate
 from ..method import Method, refuse_memory, row_numbers
 from ..model import Model
 from ..status import FilterWarning
 from . import transforms
-from .square_root import Gaussian, condition, expected_reading, kalman_update, reading_period, triangular
-from .transforms import Image
+from .square_root import Deviations, Gaussian, condition, expected_reading, kalman_update, reading_period, triangular
+from .transforms import Image, VectorMap
 
 
 class GaussianFilter(Method):
     @abc.abstractmethod
-    def transform(self, function: Callable[[Array], Array], law: Gaussian, period: Array | None) -> Image: ...
+    def transform(self, function: VectorMap, law: Gaussian, period: Vector | None) -> Image: ...
 
     @property
     def random(self) -> bool:
@@ -47,10 +46,12 @@ class GaussianFilter(Method):
                     "Use a StudentT with df > 2, or kx.KCQF or kx.ParticleFilter."
                 )
 
-    def start(self, system: System, key: Array, u: Any) -> Gaussian:
+    def start(self, system: System, key: MaybeKey, u: Inputs) -> Gaussian:
         return Gaussian(*system.model.initial.moments())
 
-    def _predict(self, system: System, state: Gaussian, row: Array, u: Any) -> tuple[Array, Array, Array]:
+    def _predict(
+        self, system: System, state: Gaussian, row: Row, u: Inputs
+    ) -> tuple[StateVector, Deviations, Deviations]:
         """The predicted mean, and matching deviations of the state before and after."""
         noise = Gaussian(*system.process_noise.law(row).moments())
         by_state = self.transform(lambda x: system.transition(x, noise.mean, row, u), state, None)
@@ -58,7 +59,7 @@ class GaussianFilter(Method):
         mean = by_state.centre + by_state.shift + by_noise.shift
         return mean, by_state.before, jnp.concatenate([by_state.after, by_noise.after], 1)
 
-    def step(self, system: System, carry: Gaussian, y: Array, row: Array, u: Any) -> tuple[Gaussian, Estimate]:
+    def step(self, system: System, carry: Gaussian, y: ReadingVector, row: Row, u: Inputs) -> tuple[Gaussian, Estimate]:
         mean, _, spread = self._predict(system, carry, row, u)
         image = self.transform(
             lambda x: expected_reading(system, x, row, u),
@@ -69,14 +70,14 @@ class GaussianFilter(Method):
         state, log_likelihood = kalman_update(system, mean, image.before, expected, image.after, y, row, u)
         return state, Estimate(state.mean, gram(state.root), jnp.int32(0), log_likelihood=log_likelihood)
 
-    def smooth(self, system: System, ys: Array, inputs: Any, key: Array) -> Estimate:
+    def smooth(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
         """Rauch, Tung and Striebel's backward pass."""
 
-        def forward(state: Gaussian, item: tuple[Array, Array, Any]) -> tuple[Gaussian, Gaussian]:
+        def forward(state: Gaussian, item: tuple[ReadingVector, Row, Inputs]) -> tuple[Gaussian, Gaussian]:
             state, _ = self.step(system, state, *item)
             return state, state
 
-        def backward(later: Gaussian, item: tuple[Gaussian, Array, Any]) -> tuple[Gaussian, Gaussian]:
+        def backward(later: Gaussian, item: tuple[Gaussian, Row, Inputs]) -> tuple[Gaussian, Gaussian]:
             state, row, u = item
             predicted, before, after = self._predict(system, state, row, u)
             residuals = jnp.concatenate([(later.mean - predicted)[:, None], later.root], 1)
@@ -95,16 +96,16 @@ class GaussianFilter(Method):
 class EKF(GaussianFilter):
     """The extended Kalman filter, with Jacobians by automatic differentiation."""
 
-    def transform(self, function: Callable[[Array], Array], law: Gaussian, period: Array | None) -> Image:
+    def transform(self, function: VectorMap, law: Gaussian, period: Vector | None) -> Image:
         return transforms.linearised(function, law)
 
 
 class UKF(GaussianFilter):
     """The unscented Kalman filter. The points lie alpha * sqrt(n + kappa) standard deviations out."""
 
-    alpha: Array
-    beta: Array
-    kappa: Array
+    alpha: Scalar
+    beta: Scalar
+    kappa: Scalar
     _least_size: int = eqx.field(static=True, repr=False)
 
     def __init__(self, alpha: ArrayLike = 1.0, beta: ArrayLike = 2.0, kappa: ArrayLike = 0.0) -> None:
@@ -116,12 +117,12 @@ class UKF(GaussianFilter):
         self.kappa = parameter("kappa", kappa, max_rank=0)
         self._least_size = 1 if is_traced(kappa) else max(int(-np.asarray(kappa) // 1) + 1, 1)
 
-    def start(self, system: System, key: Array, u: Any) -> Gaussian:
+    def start(self, system: System, key: MaybeKey, u: Inputs) -> Gaussian:
         if system.state_size < self._least_size:
             raise ValueError(f"kappa must exceed -{system.state_size}, minus the state's size, but is lower.")
         return super().start(system, key, u)
 
-    def transform(self, function: Callable[[Array], Array], law: Gaussian, period: Array | None) -> Image:
+    def transform(self, function: VectorMap, law: Gaussian, period: Vector | None) -> Image:
         # A negative kappa that suits the state can be too low for a smaller process noise.
         kappa = jnp.where(len(law.mean) + self.kappa > 0, self.kappa, 0)
         return transforms.unscented(function, law, period, self.alpha, self.beta, kappa)
@@ -130,5 +131,5 @@ class UKF(GaussianFilter):
 class CKF(GaussianFilter):
     """The cubature Kalman filter: 2n equally weighted points."""
 
-    def transform(self, function: Callable[[Array], Array], law: Gaussian, period: Array | None) -> Image:
+    def transform(self, function: VectorMap, law: Gaussian, period: Vector | None) -> Image:
         return transforms.unscented(function, law, period, alpha=1.0, beta=0.0, kappa=0.0)

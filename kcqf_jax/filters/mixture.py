@@ -4,18 +4,19 @@ Raihan and Chakravorty, "Particle Gaussian mixture filters I", Automatica, 2018.
 cluster them into Gaussians, give each a Kalman update, reweight them, and sample afresh.
 """
 
-from typing import Any
+from functools import partial
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from .._checks import count, require_memory
-from .._draws import Draws, Stream
-from .._numerics import einsum, gram, largest_value, safe_divide, weighted_moments, wrap
-from .._system import System, over_samples
-from .._trees import block_elements
+from .._support.checks import count, require_memory
+from .._support.draws import Draws, Stream
+from .._support.numerics import einsum, gram, largest_value, safe_divide, weighted_moments, wrap
+from .._support.trees import block_elements
+from .._support.types import Inputs, MaybeKey, Memory, PerSample, Predicted, ReadingVector, Row, Scalar, States
+from ..engine.system import System, over_samples
 from ..estimate import Estimate
 from ..method import Method, refuse_memory
 from ..model import Model
@@ -53,26 +54,33 @@ class PGM(Method):
     def _floats_per_run(self, system: System) -> int:
         return self.n_samples * self.max_modes**2 * (system.state_size + system.channels)
 
-    def start(self, system: System, key: Array, u: Any) -> tuple[Draws, Array]:
+    def start(self, system: System, key: MaybeKey, u: Inputs) -> tuple[Draws, States]:
         require_memory(self._floats_per_run(system), f"n_samples={self.n_samples:,}", "Use fewer particles or modes.")
         draws = Draws.of(key, Stream.PARTICLES, self.n_samples)
         return draws.part(1), draws.part(0).sample(system.model.initial)
 
     def _update(
-        self, system: System, states: Array, readings: Array, weights: Array, y: Array, row: Array, u: Any
-    ) -> tuple[Gaussian, Array]:
+        self,
+        system: System,
+        states: States,
+        readings: Predicted,
+        weights: PerSample,
+        y: ReadingVector,
+        row: Row,
+        u: Inputs,
+    ) -> tuple[Gaussian, Scalar]:
         """One mode's posterior and log p(y)."""
         mean, deviations = weighted_moments(states, weights)
         period = reading_period(system, mean, row, u)
         if self.unscented:
-            reading = lambda x: expected_reading(system, x, row, u)
+            reading = partial(expected_reading, system, row=row, u=u)
             image = transforms.unscented(reading, Gaussian(mean, triangular(deviations)), period, 1.0, 2.0, 0.0)
             return kalman_update(system, mean, image.before, image.centre + image.shift, image.after, y, row, u)
         origin = readings[:, jnp.argmax(weights), None]
         shift, spread = weighted_moments(wrap(readings - origin, None if period is None else period[:, None]), weights)
         return kalman_update(system, mean, deviations, origin[:, 0] + shift, spread, y, row, u)
 
-    def step(self, system: System, carry: Any, y: Array, row: Array, u: Any) -> tuple[Any, Estimate]:
+    def step(self, system: System, carry: Memory, y: ReadingVector, row: Row, u: Inputs) -> tuple[Memory, Estimate]:
         draws, states = carry
         noise = system.process_noise.advance(None, draws.at(row).part(0), row)[1]
         states, alive = system.propagate(states, noise, row, u)
@@ -84,8 +92,8 @@ class PGM(Method):
         sizes = member.sum(1)
         # An empty mode borrows the first one's particles, so that its numbers are finite. It gets no weight.
         shares = jnp.where(sizes[:, None] > 0, safe_divide(member, sizes[:, None]), member[:1] / sizes[0])
-        update = lambda weights: self._update(system, states, jnp.where(finite, readings, 0), weights, y, row, u)
-        modes, fits = jax.vmap(update)(shares)
+        readings = jnp.where(finite, readings, 0)
+        modes, fits = jax.vmap(lambda weights: self._update(system, states, readings, weights, y, row, u))(shares)
         usable = (jnp.abs(modes.mean) < largest_value()).all(1) & jnp.isfinite(fits)
         log_weights = jnp.where(usable, jnp.log(sizes / sizes.sum()) + fits, -jnp.inf)
         modes = Gaussian(jnp.where(usable[:, None], modes.mean, 0), jnp.where(usable[:, None, None], modes.root, 0))

@@ -1,16 +1,22 @@
-"""The bootstrap particle filter, with key conditions for noise that has memory."""
+"""The bootstrap particle filter, with key conditions for noise that has memory.
+
+Particles move by the model, are weighted by the reading, and are resampled when a few of them hold most of the
+weight. Under noise with memory each particle also carries its last few noise values, and draws the next given those.
+"""
 
 import math
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from .._checks import count, optional_count, require, require_memory
-from .._draws import Draws, Stream
-from .._numerics import (
+from .._support.checks import count, optional_count, require, require_memory
+from .._support.derivatives import recomputed
+from .._support.draws import Draws, Stream
+from .._support.numerics import (
     LEAST_LOG_WEIGHT,
     gram,
     largest_value,
@@ -19,8 +25,22 @@ from .._numerics import (
     weighted_moments,
     whitener,
 )
-from .._system import System
-from .._trees import block_elements, recomputed
+from .._support.trees import block_elements
+from .._support.types import (
+    ChannelMask,
+    Inputs,
+    MaybeKey,
+    NoiseRows,
+    PerSample,
+    Predicted,
+    RandomKey,
+    ReadingVector,
+    Row,
+    Scalar,
+    States,
+    Values,
+)
+from ..engine.system import System
 from ..estimate import Estimate
 from ..method import Method, refuse_memory
 from ..model import Model
@@ -34,19 +54,21 @@ from .resampling import RESAMPLERS
 class Particles(NamedTuple):
     """Samples lie along the last axis."""
 
-    states: Array
-    past_noise: Any  # (d, size, samples), newest first; None for white noise
-    past_errors: Any
+    states: States
+    past_noise: NoiseRows | None  # newest first; None for white noise
+    past_errors: NoiseRows | None
 
 
-class _Carry(NamedTuple):
+class _Cloud(NamedTuple):
     draws: Draws
     particles: Particles
-    log_weights: Array  # they sum to 1
+    log_weights: PerSample  # they sum to 1
 
 
-def _white_log_likelihood(system: System, predicted: Array, y: Array, read: Array, row: Array, u: Any) -> Array:
-    def of_particle(g: Array) -> Array:
+def _white_log_likelihood(
+    system: System, predicted: Predicted, y: ReadingVector, read: ChannelMask, row: Row, u: Inputs
+) -> PerSample:
+    def of_particle(g: ReadingVector) -> Scalar:
         law, origin = system.reading_law(g, row, u)
         return law.marginal_log_prob(y - origin, read)
 
@@ -54,8 +76,8 @@ def _white_log_likelihood(system: System, predicted: Array, y: Array, read: Arra
 
 
 def _keyed_log_likelihood(
-    noise: Noise, past: Array, errors: Array, read: Array, draws: Draws, row: Array
-) -> tuple[Array, Array]:
+    noise: Noise, past: NoiseRows, errors: Predicted, read: ChannelMask, draws: Draws, row: Row
+) -> tuple[PerSample, NoiseRows]:
     """p(new errors, keys) / p(keys), and the new past. Unread errors are drawn, so a gap costs no exactness."""
     shift, law = given_past(noise, past, row)
     innovation, drawn = errors - shift, draws.sample(law)
@@ -137,10 +159,10 @@ class ParticleFilter(Method):
         return block_elements() // self._floats_per_run(system)
 
     def _floats_per_run(self, system: System) -> int:
-        keys = (self.n_keys or 0) * (system.process_noise.size + system.channels)
-        return self.n_samples * (4 * (system.state_size + system.channels) + keys)
+        remembered = (self.n_keys or 0) * (system.process_noise.size + system.channels)
+        return self.n_samples * (4 * (system.state_size + system.channels) + remembered)
 
-    def start(self, system: System, key: Array, u: Any) -> _Carry:
+    def start(self, system: System, key: MaybeKey, u: Inputs) -> _Cloud:
         require_memory(self._floats_per_run(system), f"n_samples={self.n_samples:,}", "Use fewer particles.")
         draws = Draws.of(key, Stream.PARTICLES, self.n_samples)
         first = draws.part(0)
@@ -149,12 +171,12 @@ class ParticleFilter(Method):
             for label, noise in enumerate((system.process_noise, system.measurement_noise), 1)
         )
         particles = Particles(first.part(0).sample(system.model.initial), *pasts)
-        return _Carry(draws.part(1), particles, jnp.full(self.n_samples, -math.log(self.n_samples), float))
+        return _Cloud(draws.part(1), particles, jnp.full(self.n_samples, -math.log(self.n_samples), float))
 
-    def step(self, system: System, carry: _Carry, y: Array, row: Array, u: Any) -> tuple[_Carry, Estimate]:
+    def step(self, system: System, carry: _Cloud, y: ReadingVector, row: Row, u: Inputs) -> tuple[_Cloud, Estimate]:
         return recomputed(lambda *arguments: self._step(system, *arguments))(carry, y, row, u)
 
-    def _step(self, system: System, carry: _Carry, y: Array, row: Array, u: Any) -> tuple[_Carry, Estimate]:
+    def _step(self, system: System, carry: _Cloud, y: ReadingVector, row: Row, u: Inputs) -> tuple[_Cloud, Estimate]:
         draws, (states, past_noise, past_errors) = carry.draws, carry.particles
         if past_noise is None:
             noise = system.process_noise.advance(None, draws.at(row).part(0), row)[1]
@@ -179,8 +201,7 @@ class ParticleFilter(Method):
         possible = peak > LEAST_LOG_WEIGHT
         # Where no particle explains the readings, carry on as if they were missing.
         survivors = jnp.where(alive | ~(alive & (carry.log_weights > -jnp.inf)).any(), carry.log_weights, -jnp.inf)
-        if past_errors is not None:
-            past_errors = jnp.where(possible, past_errors, carry.particles.past_errors)
+        past_errors = jax.tree.map(partial(jnp.where, possible), past_errors, carry.particles.past_errors)
         log_weights = jnp.where(possible, weighted, survivors)
         log_total = jax.nn.logsumexp(log_weights)
         log_weights = log_weights - log_total
@@ -198,13 +219,18 @@ class ParticleFilter(Method):
             posterior=Posterior(states.T, log_weights) if self.keep_samples else None,
         )
         particles = Particles(states, past_noise, past_errors)
-        return _Carry(draws, *self._resample(draws.at(row).part(2).key, particles, log_weights, ess)), estimate
+        return _Cloud(draws, *self._resample(draws.at(row).part(2).key, particles, log_weights, ess)), estimate
 
-    def _resample(self, key: Array, particles: Particles, log_weights: Array, ess: Array) -> tuple[Particles, Array]:
+    def _resample(
+        self, key: RandomKey, particles: Particles, log_weights: PerSample, ess: Scalar
+    ) -> tuple[Particles, PerSample]:
         due = (ess <= self.ess_threshold * self.n_samples) | (self.ess_threshold == 1)
         ancestors = RESAMPLERS[self.resampling](key, lax.stop_gradient(jnp.exp(log_weights)))
         ancestors = jnp.where(due, ancestors, jnp.arange(self.n_samples))
-        inherit = lambda values: values.at[..., ancestors].get(mode="promise_in_bounds")
+
+        def inherit(values: Values) -> Values:
+            return values.at[..., ancestors].get(mode="promise_in_bounds")
+
         # Equal weights that keep their ancestors' derivative, so that the likelihood's gradient accounts
         # for resampling (Scibior and Wood, 2021).
         inherited = jnp.where(due, inherit(log_weights), 0)

@@ -8,10 +8,15 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Int
+
+from .._support.types import PerSample, RandomKey, SampleMask
+
+Ancestors = Int[Array, " samples"]
 
 
-def _spread(starts: Array, chosen: Array) -> Array:
+def _spread(starts: Int[Array, " samples"], chosen: SampleMask) -> Ancestors:
     """Each chosen particle fills the places from its start to the next one's, in linear time."""
     index = jnp.arange(len(starts), dtype=jnp.int32)
     first = jnp.argmax(chosen).astype(jnp.int32)
@@ -19,29 +24,29 @@ def _spread(starts: Array, chosen: Array) -> Array:
     return lax.cummax(marks)
 
 
-def _share_before(weights: Array) -> Array:
+def _share_before(weights: PerSample) -> PerSample:
     """N times the weight of the particles before each."""
     total = jnp.cumsum(weights)
     return jnp.concatenate([jnp.zeros(1), total[:-1]]) * (len(weights) / total[-1])
 
 
-def systematic(key: Array, weights: Array) -> Array:
+def systematic(key: RandomKey, weights: PerSample) -> Ancestors:
     return _spread(jnp.ceil(_share_before(weights) - jax.random.uniform(key)).astype(jnp.int32), weights > 0)
 
 
-def stratified(key: Array, weights: Array) -> Array:
+def stratified(key: RandomKey, weights: PerSample) -> Ancestors:
     before = _share_before(weights)
     stratum = jnp.minimum(before.astype(jnp.int32), len(weights) - 1)
     return _spread(stratum + (jax.random.uniform(key, weights.shape)[stratum] < before - stratum), weights > 0)
 
 
-def multinomial(key: Array, weights: Array) -> Array:
+def multinomial(key: RandomKey, weights: PerSample) -> Ancestors:
     points = jax.random.uniform(key, weights.shape) * len(weights)
     picks = jnp.searchsorted(_share_before(weights), points, side="right") - 1
     return _spread(jnp.arange(len(weights)), weights > 0)[picks]
 
 
-def residual(key: Array, weights: Array) -> Array:
+def residual(key: RandomKey, weights: PerSample) -> Ancestors:
     expected = weights * len(weights)
     copies = jnp.floor(expected).astype(jnp.int32)
     certain = _spread(jnp.cumsum(copies) - copies, copies > 0)
@@ -50,6 +55,6 @@ def residual(key: Array, weights: Array) -> Array:
     return jnp.where(jnp.arange(len(weights)) < copies.sum(), certain, by_chance)
 
 
-RESAMPLERS: dict[str, Callable[[Array, Array], Array]] = {
+RESAMPLERS: dict[str, Callable[[RandomKey, PerSample], Ancestors]] = {
     function.__name__: function for function in (systematic, stratified, residual, multinomial)
 }

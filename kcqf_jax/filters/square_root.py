@@ -6,30 +6,37 @@ out, is a root of the posterior covariance. A row with nothing left is skipped, 
 pseudo-inverse for a singular covariance, with a finite gradient; LAPACK's QR has neither.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Float
 
-from .._numerics import LOG_2PI, epsilon, wrap
-from .._system import System
+from .._support.numerics import LOG_2PI, epsilon, wrap
+from .._support.types import Channel, Inputs, ReadingVector, Row, Scalar, Square, StateVector, Vector
+from ..engine.system import System
+
+Deviations = Float[Array, "_ _"]  # rows whose Gram matrix is a covariance
+Columns = Float[Array, "_ _"]
 
 _MOST_UNROLLED = 6
 
 
 class Gaussian(NamedTuple):
-    mean: Array
-    root: Array
+    mean: Vector
+    root: Square
 
 
-def _project_out(rows: Array, count: int, riders: Array) -> tuple[Array, Array, Array, Array]:
+def _project_out(rows: Deviations, count: int, riders: Columns) -> tuple[Deviations, Columns, Columns, Columns]:
     """Project each of the first `count` rows out of those below it, doing the same to the columns `riders`.
 
     Returns the rows and the riders that remain, the coefficients (rows, count), and the whitened riders.
     """
     negligible = (8 * epsilon()) ** 2 * jnp.sum(rows[:count] ** 2, -1)
 
-    def project(rows: Array, riders: Array, i: Any, floor: Array) -> tuple[Array, Array, Array, Array]:
+    def project(
+        rows: Deviations, riders: Columns, i: Channel, floor: Scalar
+    ) -> tuple[Deviations, Columns, Vector, Float[Array, " riders"]]:
         products = jnp.sum(rows * rows[i][None], -1)
         null = products[i] <= floor
         inverse = jnp.where(null, 0, lax.rsqrt(jnp.where(null, 1, products[i])))
@@ -39,7 +46,7 @@ def _project_out(rows: Array, count: int, riders: Array) -> tuple[Array, Array, 
 
     if count > _MOST_UNROLLED:
 
-        def step(carry: tuple[Array, Array], i: Array) -> tuple[Any, Any]:
+        def step(carry: tuple[Deviations, Columns], i: Channel) -> tuple[tuple, tuple]:
             results = project(*carry, i, negligible[i])
             return results[:2], results[2:]
 
@@ -55,12 +62,14 @@ def _project_out(rows: Array, count: int, riders: Array) -> tuple[Array, Array, 
     return rows, riders, jnp.stack([column for column, _ in done], 1), jnp.stack([white for _, white in done])
 
 
-def triangular(rows: Array) -> Array:
+def triangular(rows: Float[Array, "size _"]) -> Square:
     """A square, lower-triangular root of rows @ rows.T."""
     return _project_out(rows, len(rows), jnp.zeros((len(rows), 0)))[2]
 
 
-def condition(states: Array, readings: Array, residuals: Array) -> tuple[Array, Array, Array]:
+def condition(
+    states: Float[Array, "n _"], readings: Float[Array, "channels width"], residuals: Float[Array, "channels columns"]
+) -> tuple[Float[Array, "n columns"], Float[Array, "n width"], Scalar]:
     """Condition on the readings, where the stacked rows are a root of the joint covariance.
 
     `states` may lack trailing columns, which count as zero. Returns the gain times each column of
@@ -75,8 +84,15 @@ def condition(states: Array, readings: Array, residuals: Array) -> tuple[Array, 
 
 
 def kalman_update(
-    system: System, mean: Array, states: Array, expected: Array, readings: Array, y: Array, row: Array, u: Any
-) -> tuple[Gaussian, Array]:
+    system: System,
+    mean: StateVector,
+    states: Float[Array, "n width"],
+    expected: ReadingVector,
+    readings: Float[Array, "channels width"],
+    y: ReadingVector,
+    row: Row,
+    u: Inputs,
+) -> tuple[Gaussian, Scalar]:
     """The posterior and log p(y), from matching columns of deviations in the state and in the reading."""
     law, _ = system.reading_law(system.measurement(mean, row, u), row, u)
     read = ~jnp.isnan(y)
@@ -86,10 +102,10 @@ def kalman_update(
     return Gaussian(mean + shift[:, 0], triangular(remainder)), log_likelihood
 
 
-def expected_reading(system: System, x: Array, row: Array, u: Any) -> Array:
+def expected_reading(system: System, x: StateVector, row: Row, u: Inputs) -> ReadingVector:
     law, origin = system.reading_law(system.measurement(x, row, u), row, u)
     return origin + law.moments()[0]
 
 
-def reading_period(system: System, x: Array, row: Array, u: Any) -> Array | None:
+def reading_period(system: System, x: StateVector, row: Row, u: Inputs) -> ReadingVector | None:
     return system.period(system.reading_law(system.measurement(x, row, u), row, u)[0])

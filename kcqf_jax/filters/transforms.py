@@ -5,34 +5,38 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from .._numerics import safe_sqrt, wrap
-from .square_root import Gaussian
+from .._support.numerics import safe_sqrt, wrap
+from .._support.types import Scalar, StateVector, Vector
+from .square_root import Deviations, Gaussian
+
+VectorMap = Callable[[Vector], Vector]
 
 
 class Image(NamedTuple):
     """The stacked columns of `before` and `after` are a root of the covariance of argument and result."""
 
-    centre: Array  # the function at the mean
-    shift: Array  # the result's mean, less `centre`
-    before: Array
-    after: Array
+    centre: Vector  # the function at the mean
+    shift: Vector  # the result's mean, less `centre`
+    before: Deviations
+    after: Deviations
 
 
-def linearised(function: Callable[[Array], Array], law: Gaussian) -> Image:
-    along = lambda direction: jax.jvp(function, (law.mean,), (direction,))
+def linearised(function: VectorMap, law: Gaussian) -> Image:
+    def along(direction: StateVector) -> tuple[Vector, Vector]:
+        return jax.jvp(function, (law.mean,), (direction,))
+
     centre, after = jax.vmap(along, in_axes=1, out_axes=(None, 1))(law.root)
     return Image(centre, jnp.zeros_like(centre), law.root, after)
 
 
 def unscented(
-    function: Callable[[Array], Array],
+    function: VectorMap,
     law: Gaussian,
-    period: Array | None,
-    alpha: Array | float,
-    beta: Array | float,
-    kappa: Array | float,
+    period: Vector | None,
+    alpha: Scalar | float,
+    beta: Scalar | float,
+    kappa: Scalar | float,
 ) -> Image:
     """The scaled unscented transform, with angles measured from the central point."""
     size = len(law.mean)

@@ -1,84 +1,80 @@
 """The trajectories of Algorithm 1. They never see a reading, so one ensemble serves every run."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Bool, Shaped
 
-from .. import _paths
-from .._draws import GROUP, Draws, Stream
-from .._numerics import largest_value, nearest_to_zero, with_derivative_of
-from . import truncation
-from .plan import Plan
-
-# A blown-up trajectory's log weight. It is finite, so that an ensemble of only such still has moments.
-DEAD = -1e30
-
-
-class Ensemble(NamedTuple):
-    paths: _paths.Paths
-    tape: truncation.Tape | None
+from .._support.derivatives import detached
+from .._support.draws import GROUP, Draws, Stream
+from .._support.numerics import largest_value, nearest_to_zero
+from .._support.types import Inputs, MaybeKey, Predicted, Row
+from ..engine.paths import Paths, advance_paths, begin_paths
+from ..engine.system import System
+from ..method import Split
+from .densities import Density
+from .gradients import PathGradient, Tape
+from .scene import DEAD, Frame
 
 
-class Frame(NamedTuple):
-    """The ensemble at one row."""
-
-    states: Array  # (n, samples)
-    origin: Array  # (n, 1): near the states, to keep a large offset out of their sums
-    predicted: Array  # (channels, samples)
-    prior: Array  # (samples,) log weights: 0, DEAD, or -inf for padding
-    noise_variance: Array  # (channels,)
-    lost_states: Array  # () whether any trajectory has blown up
-    lost_predictions: Array  # (channels,)
+class Trajectories(NamedTuple):
+    paths: Paths
+    tape: Tape | None
 
 
-class Recent(NamedTuple):
-    """With a truncated gradient, the predictions as a later row must differentiate them."""
+class Ensemble(eqx.Module):
+    """Draws `n_samples` trajectories, or this device's share of them, a row at a time."""
 
-    replayed: Array  # (h, channels, samples), newest first, all from one cut
-    settled: Array  # (channels, samples): this row's, as of a time when it lies behind the cut
+    system: System
+    density: Density
+    gradient: PathGradient
+    n_samples: int
+    split: Split
 
+    @property
+    def samples_here(self) -> int:
+        if self.split.axis is None:
+            return self.n_samples
+        return -(-self.n_samples // (GROUP * self.split.devices)) * GROUP
 
-def begin(plan: Plan, key: Array, u: Any) -> Ensemble:
-    count, first = plan.n_samples, 0
-    if plan.split.axis is not None:
-        count = -(-count // (GROUP * plan.split.devices)) * GROUP
-        first = lax.axis_index(plan.split.axis) * count
-    paths = _paths.begin(plan.system, plan.errors.drawn, Draws.of(key, Stream.ENSEMBLE, count, first))
-    return Ensemble(paths, truncation.begin(plan, paths.states, u))
+    def begin(self, key: MaybeKey, u: Inputs) -> Trajectories:
+        first = 0 if self.split.axis is None else lax.axis_index(self.split.axis) * self.samples_here
+        paths = begin_paths(self.system, self.density.drawn, Draws.of(key, Stream.ENSEMBLE, self.samples_here, first))
+        errors = None if self.density.drawn is None else jnp.zeros((self.system.channels, self.samples_here))
+        noise = jnp.zeros((self.system.process_noise.size, self.samples_here))
+        return Trajectories(paths, self.gradient.begin(Tape(paths.states, noise, errors, u)))
 
+    def advance(self, before: Trajectories, row: Row, u: Inputs) -> tuple[Trajectories, Frame]:
+        """Eq. 1 for every trajectory."""
+        paths, noise, errors = advance_paths(self.system, self.density.drawn, before.paths, row, u)
+        paths = paths._replace(states=self.gradient.carried(paths.states))
+        predicted = self.system.predict(paths.states, row, u)
+        sound = (predicted < largest_value()) & paths.alive[None]
+        if errors is not None:
+            errors = self.density.drawn_share * errors
+            sound &= jnp.abs(errors) < largest_value()
+            predicted = predicted + errors
+        tape = self.gradient.record(before.tape, Tape(before.paths.states, noise, errors, u), row)
+        return Trajectories(paths, tape), self._frame(paths, predicted, sound, row, u)
 
-def advance(plan: Plan, ensemble: Ensemble, row: Array, u: Any) -> tuple[Ensemble, Frame, Recent | None]:
-    system, tape, recent = plan.system, ensemble.tape, None
-    paths, noise, error = _paths.advance(system, plan.errors.drawn, ensemble.paths, row, u)
-    if tape is not None:
-        paths = paths._replace(states=lax.stop_gradient(paths.states))
-    states, predicted = paths.states, system.predict(paths.states, row, u)
-    sound = (predicted < largest_value()) & paths.alive[None]
-    if error is not None:
-        error = plan.errors.drawn_share * error
-        sound &= jnp.abs(error) < largest_value()
-        predicted = predicted + error
-    predicted = jnp.where(sound, predicted, largest_value())
-    if tape is not None:
-        tape = truncation.record(tape, ensemble.paths.states, noise, error, row, u)
-        replayed_states, replayed = truncation.replay(system, tape, row)
-        recent = Recent(replayed, predicted)
-        states, predicted = (
-            with_derivative_of(states, replayed_states),
-            with_derivative_of(predicted, replayed[0]),
+    def _frame(
+        self, paths: Paths, predicted: Predicted, sound: Bool[Array, "channels samples"], row: Row, u: Inputs
+    ) -> Frame:
+        real = paths.draws.first_group * GROUP + jnp.arange(paths.draws.count) < self.n_samples
+
+        def over_ensemble(values: Shaped[Array, "size samples"]) -> Shaped[Array, " size"]:
+            return self.split.total(jnp.where(real[None], values, 0).sum(-1))
+
+        predicted = jnp.where(sound, predicted, largest_value())
+        variance = jnp.nan_to_num(jnp.where(sound, self.density.variance(predicted, row, u), 0))
+        return Frame(
+            paths.states,
+            nearest_to_zero(paths.states),
+            predicted,
+            log_prior=jnp.where(real, jnp.where(paths.alive, 0.0, DEAD), -jnp.inf),
+            noise_variance=detached(over_ensemble(variance) / self.n_samples),
+            lost_states=over_ensemble(~paths.alive[None])[0] > 0,
+            lost_predictions=over_ensemble(~sound) > 0,
         )
-
-    real = paths.draws.first_group * GROUP + jnp.arange(paths.draws.count) < plan.n_samples
-    total = lambda values: plan.split.total(jnp.where(real[None], values, 0).sum(-1))
-    variance = jnp.where(sound, plan.errors.variance(predicted, row, u), 0)
-    frame = Frame(
-        states,
-        nearest_to_zero(states),
-        predicted,
-        prior=jnp.where(real, jnp.where(paths.alive, 0.0, DEAD), -jnp.inf),
-        noise_variance=lax.stop_gradient(total(jnp.nan_to_num(variance)) / plan.n_samples),
-        lost_states=total(~paths.alive[None])[0] > 0,
-        lost_predictions=total(~sound) > 0,
-    )
-    return Ensemble(paths, tape), frame, recent

@@ -1,68 +1,63 @@
-"""log p(y_k | earlier keys), as the quotient of two sample means."""
-
-from collections.abc import Callable
+"""log p(y_k | earlier keys), as the quotient of two of Eq. 27's sums: with the new readings and without them."""
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float
 
-from .._numerics import with_derivative_of
+from .._support.types import Tree
 from ..estimate import Estimate
-from . import quotient, selection
-from .ensemble import Frame
-from .moments import Sums
-from .plan import Plan
-from .readings import Readings, Table
-
-_TRUSTED_ESS = 100
-
-
-def joint_terms(plan: Plan, candidates: Readings, keys: Readings, row: Array) -> tuple[Readings, Readings]:
-    """The row's readings, and as their conditions those of its keys that are older."""
-    latest = jax.tree.map(lambda field: field[:, None, : plan.system.channels], candidates)
-    return latest._replace(used=latest.used & (latest.row == row)), keys._replace(used=keys.used & (keys.row < row))
+from .algorithm import KeyFilter
+from .gradients import debiased
+from .quotient import PerGroup, Sums
+from .readings import Readings
+from .scene import DEAD, Scene
+from .selection.base import highest_scoring
+from .selection.correlation import candidate_scores
 
 
-def channel_terms(
-    plan: Plan, candidates: Readings, row: Array, scores_for: Callable[[Array], Array], frame: Frame
-) -> tuple[Readings, Readings]:
-    """Each channel's reading, and the d - 1 before it that say most about it: the chain rule.
-
-    In many dimensions no sample fits a whole row at once.
-    """
-    channels = jnp.arange(plan.system.channels)
-    latest = jax.tree.map(lambda field: field[:, : len(channels), None], candidates)
-    before = (candidates.row < row)[:, None] | (candidates.channel[:, None] < channels[None, :, None])
-    scores = jnp.where(before & (plan.n_keys > 1), scores_for(frame.predicted).mT, -1)
-    earlier = selection.best(candidates, scores, max(plan.n_keys - 1, 1))
-    return latest._replace(used=latest.used & (latest.row == row)), earlier
+def log_ratio(sums: Sums, log_denominator: Float[Array, "..."]) -> PerGroup:
+    """The log of a quotient of two sums of weights, which is -inf where nothing could explain the keys."""
+    return jnp.where(sums.peak > DEAD / 2, sums.log_total - log_denominator, -jnp.inf)
 
 
-def _debiased(plan: Plan, terms: Array, sums: Sums, given: Sums) -> Array:
-    """Terms whose gradient has less of the bias that comes from taking the log of a sample mean.
+class RowLikelihood(KeyFilter):
+    """Algorithm 1 with the likelihood of each row in place of the state's moments."""
 
-    That log is too low by about 1 / (2 ESS), which a fit cures by widening the measurement noise. So add
-    it back. Where few samples fit the earlier keys the correction fails, and such terms count for less.
-    Their weight does not depend on the new reading, so it biases nothing itself.
-    """
-    corrected = terms + 0.5 / jnp.maximum(sums.ess, 1) - 0.5 / jnp.maximum(given.ess, 1)
-    support = jax.lax.stop_gradient(given.ess) / min(_TRUSTED_ESS, plan.n_samples / 20)
-    return corrected * support**2 / (1 + support**2)
+    debias: bool
+
+    def _new_and_earlier(self, scene: Scene, notes: Tree) -> tuple[Readings, Readings]:
+        """The row's readings, and as their conditions those of its keys that are older."""
+        latest = jax.tree.map(lambda field: field[:, None, : scene.read.shape[1]], scene.candidates)
+        key_readings = self.selection.choose(scene, notes)
+        return latest.only(latest.row == scene.row), key_readings.only(key_readings.row < scene.row)
+
+    def estimate(self, scene: Scene, notes: Tree) -> Estimate:
+        new, earlier = self._new_and_earlier(scene, notes)
+        joint, joint_constant = self.weigher.denominators(scene.table, earlier.joined(new), scene.frame)
+        given, given_constant = self.weigher.denominators(scene.table, earlier, scene.frame)
+        # Where the earlier keys are impossible, an earlier term has already said so.
+        log_given = jnp.where(given.peak > -jnp.inf, given.log_total, 0)
+        terms = log_ratio(joint, log_given) + joint_constant - given_constant
+        if self.debias:
+            terms = debiased(terms, joint, given, self.ensemble.n_samples)
+        runs, size = len(scene.read), len(scene.frame.states)
+        return Estimate(
+            mean=jnp.zeros((runs, size)),
+            cov=jnp.zeros((runs, size, size)),
+            status=self.summary.status(joint, scene.frame, scene.read),
+            log_likelihood=jnp.where(new.used.any(-1), terms, 0).sum(-1),
+        )
 
 
-def estimate(plan: Plan, table: Table, new: Readings, earlier: Readings, frame: Frame, read: Array) -> Estimate:
-    both = jax.tree.map(lambda a, b: jnp.concatenate([a, b], -1), earlier, new)
-    sums, constant = quotient.weigh(plan, table, both, frame, moments_too=False)
-    given, given_constant = quotient.weigh(plan, table, earlier, frame, moments_too=False)
-    # Where the earlier keys are impossible, an earlier term has already said so.
-    log_given = jnp.where(given.peak > -jnp.inf, given.log_total, 0)
-    terms = quotient.log_ratio(sums, log_given) + constant - given_constant
-    if plan.debias:
-        terms = with_derivative_of(terms, _debiased(plan, terms, sums, given))
-    runs, size = len(read), len(frame.states)
-    return Estimate(
-        mean=jnp.zeros((runs, size)),
-        cov=jnp.zeros((runs, size, size)),
-        status=quotient.status_of(plan, sums, frame, read),
-        log_likelihood=jnp.where(new.used.any(-1), terms, 0).sum(-1),
-    )
+class ChannelLikelihood(RowLikelihood):
+    """The chain rule over the channels, because in many dimensions no sample fits a whole row at once."""
+
+    def _new_and_earlier(self, scene: Scene, notes: Tree) -> tuple[Readings, Readings]:
+        """Each channel's reading, and the d - 1 before it that say most about it by Eq. 30."""
+        candidates, conditions = scene.candidates, self.selection.n_keys - 1
+        channels = jnp.arange(scene.read.shape[1])
+        latest = jax.tree.map(lambda field: field[:, : len(channels), None], candidates)
+        before = (candidates.row < scene.row)[:, None] | (candidates.channel[:, None] < channels[None, :, None])
+        scores = candidate_scores(scene, scene.frame.predicted, self.weigher.split).mT
+        earlier = highest_scoring(candidates, jnp.where(before & (conditions > 0), scores, -1), max(conditions, 1))
+        return latest.only(latest.row == scene.row), earlier

@@ -1,21 +1,32 @@
-"""The KCQF's settings, and its face to the drivers."""
+"""The KCQF's settings, and the parts that they choose for a model. The algorithm itself is in `algorithm`."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import equinox as eqx
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
-from .._checks import count, optional_count, require, require_memory
-from .._system import System
-from .._trees import block_elements, take, updated
+from .._support.checks import count, optional_count, require, require_memory
+from .._support.trees import block_elements, take, updated
+from .._support.types import Batch, Given, Inputs, MaybeKey, Memory, ReadingVector, Row, Series
+from ..engine.system import System
 from ..estimate import Estimate
 from ..method import UNSPLIT, Method, Split
 from ..model import Model
 from ..noise.white import White
-from . import named, stored, streaming, window
-from .errors import KeyErrors
-from .plan import Plan, Rule
+from .algorithm import EveryKeyFilter, KeyFilter
+from .blocks import Weigher
+from .densities import density_for
+from .ensemble import Ensemble
+from .full import FullFilter
+from .gradients import PathGradient, Truncated
+from .likelihood import ChannelLikelihood, RowLikelihood
+from .pool import PoolLayout, slots_needed
+from .selection import AllRead, ByCorrelation, BySimulation, Covering, Latest, Named, Selection
+from .selection.auto import trial_runs
+from .selection.named import check_named, table_of_lags, table_of_positions
+from .summary import Summary
+from .window import Reach
 
 _AUTO_CANDIDATES = 10
 _AUTO_MOST_KEYS = 12
@@ -70,8 +81,8 @@ class KCQF(Method):
         gradient_steps: int | Literal["all"] | None = None,
         *,
         debias: bool | None = None,
-        lags: Any = None,
-        keys: Any = None,
+        lags: Given = None,
+        keys: Given = None,
         keep_samples: bool = False,
         min_ess: float = 3.0,
         bandwidth: float | None = None,
@@ -85,7 +96,7 @@ class KCQF(Method):
                 raise ValueError(
                     "Give lags or keys alone: named keys leave no room for n_keys, window or per_component."
                 )
-            self.named = named.from_positions(keys) if lags is None else named.from_lags(lags)
+            self.named = table_of_positions(keys) if lags is None else table_of_lags(lags)
             table = np.asarray(self.named)
             n_keys, window = np.size(table, -2), int(np.abs(table[..., 0]).max()) + 1
         if isinstance(n_keys, str) and n_keys not in ("all", "auto"):
@@ -120,7 +131,7 @@ class KCQF(Method):
             )
 
     def runs_at_once(self, system: System) -> int:
-        per_sample = system.state_size + system.channels * (self._window(system.channels) or 1)
+        per_sample = system.state_size + system.channels * (self._window_length(system.channels) or 1)
         return (self.block_size or block_elements()) // (self.n_samples * per_sample)
 
     def for_likelihood(self) -> Method:
@@ -129,93 +140,113 @@ class KCQF(Method):
     def for_training(self) -> Method:
         return updated(self, gradient_steps=self.gradient_steps or "window", debias=self.debias is not False)
 
-    def for_batch(self, ys: np.ndarray | Array) -> Method:
+    def for_batch(self, ys: Float[np.ndarray | Array, "runs ..."]) -> Method:
         if self.history is not None or self.n_keys == "all" or ys.ndim < 2 or ys.shape[1] < _HISTORY:
             return self
         read = np.isfinite(ys).reshape(*ys.shape[:2], -1)
         if read.size == 0 or (read == read[:1]).all():
             return self
-        needed = window.slots_needed(read, self._window(read.shape[-1]) or 1)
+        needed = slots_needed(read, self._window_length(read.shape[-1]) or 1)
         # A power of two, so that similar data share a compilation.
         return self if needed <= _HISTORY else updated(self, history=1 << (needed - 1).bit_length())
 
-    def _window(self, channels: int) -> int | None:
+    def _window_length(self, channels: int) -> int | None:
         if self.n_keys == "auto":
             return self.window or max(3, -(-_AUTO_CANDIDATES // channels))
         return None if isinstance(self.n_keys, str) else self.window or self.n_keys
 
-    def _keys(self, system: System, both_sides: bool) -> tuple[Rule, int, int]:
-        """The rule, the number of keys and the window."""
-        channels, length = system.channels, self._window(system.channels)
+    def _reach(self, system: System, ahead: bool) -> tuple[Reach, int]:
+        """The window, and how many keys to take from it."""
+        channels, length = system.channels, self._window_length(system.channels)
         if length is None:
-            if system.measurement_noise.white:
-                return Rule.FULL, channels, 1
-            if (length := system.steps or system.length) is None:
+            length = 1 if system.measurement_noise.white else system.steps or system.length
+            if length is None:
                 raise ValueError(
                     "n_keys='all' under measurement noise with memory keeps every row, which a live stream "
                     "cannot. Give n_keys a number, or the noise a fixed number of steps."
                 )
-            return Rule.LATEST, length * channels, length
-        candidates = length * channels * (2 if both_sides else 1)
+            return Reach(length, ahead), length * channels
+        reach = Reach(length, ahead)
         if isinstance(self.n_keys, str):
-            return Rule.AUTO, min(candidates, _AUTO_MOST_KEYS), length
+            return reach, min(reach.count(channels), _AUTO_MOST_KEYS)
         if self.named is not None:
-            named.check_fit(self.named, channels, system.steps, both_sides)
-            return Rule.NAMED, self.n_keys, length
-        if candidates < self.n_keys:
+            check_named(self.named, channels, system.steps, ahead)
+        elif reach.count(channels) < self.n_keys:
             raise ValueError(
-                f"window={length} holds {candidates} readings of {channels} channel(s), too few for "
+                f"window={length} holds {reach.count(channels)} readings of {channels} channel(s), too few for "
                 f"n_keys={self.n_keys}. Use window={-(-self.n_keys // channels)} or more, or fewer keys."
             )
-        return Rule.LATEST if candidates == self.n_keys else Rule.CORRELATION, self.n_keys, length
+        return reach, self.n_keys
 
-    def plan(self, system: System, split: Split = UNSPLIT, both_sides: bool = False) -> Plan:
-        rule, n_keys, length = self._keys(system, both_sides)
-        per_component = self.per_component and system.state_size > 1 and self.n_keys != "all"
-        if self._likelihood and per_component and rule is Rule.AUTO:
-            rule, n_keys = Rule.CORRELATION, min(n_keys, length)
-        steps = length if self.gradient_steps == "window" and self.n_keys != "all" else self.gradient_steps
-        truncates = isinstance(steps, int) and (system.steps is None or steps < system.steps)
+    def _selection(self, system: System, reach: Reach, n_keys: int, summary: Summary, layout: PoolLayout) -> Selection:
+        weigher, per_component = summary.weigher, summary.per_component
+        if self.named is not None:
+            return Named(n_keys, reach, self.named)
+        if self.n_keys == "auto" and self._likelihood and per_component:
+            return ByCorrelation(min(n_keys, reach.length), reach, weigher.split)
+        if self.n_keys == "auto":
+            return BySimulation(n_keys, reach, system, weigher, layout, trial_runs(self.n_samples), per_component)
+        if reach.count(system.channels) == n_keys:
+            return Latest(n_keys, reach, groups=system.state_size if per_component else 1)
+        if self.n_keys == "all":
+            return AllRead(n_keys, reach)
+        if per_component or system.state_size == 1:
+            return ByCorrelation(n_keys, reach, weigher.split)
+        return Covering(n_keys, reach, weigher.split)
+
+    def _gradient(self, system: System, reach: Reach) -> PathGradient:
+        steps = reach.length if self.gradient_steps == "window" and self.n_keys != "all" else self.gradient_steps
+        if isinstance(steps, int) and (system.steps is None or steps < system.steps):
+            return Truncated(system, steps)
+        return PathGradient()
+
+    def _check_size(self, system: System, reach: Reach, split: Split) -> None:
         require_memory(
-            self.n_samples / split.devices * (4 * system.state_size + (length + 4) * system.channels),
+            self.n_samples / split.devices * (4 * system.state_size + (reach.length + 4) * system.channels),
             f"n_samples={self.n_samples:,}",
             "Use fewer samples, or split them over more devices with run_batch(mesh=).",
         )
         if self.keep_samples and split.axis is not None:
             raise ValueError("keep_samples cannot gather samples that a mesh splits. Split only the runs.")
-        return Plan(
-            errors=KeyErrors(system, self.bandwidth or min(self.n_samples ** (-1 / (n_keys + 4)), 0.9)),
-            split=split,
-            rule=rule,
-            n_samples=self.n_samples,
-            n_keys=n_keys,
-            window=length,
-            named=self.named,
-            per_component=per_component,
-            gradient_steps=steps if truncates and isinstance(steps, int) else None,
-            debias=bool(self.debias),
-            min_ess=self.min_ess,
-            block_size=self.block_size or block_elements(),
-            history=max(self.history or _HISTORY, length + 1),
-            likelihood=self._likelihood,
-            report_keys=self.n_keys != "all",
-            keep_samples=self.keep_samples,
-        )
 
-    def start(self, system: System, key: Array, u: Any) -> Any:
-        return streaming.start(self.plan(system), key, u)
+    def _filter_for(
+        self, system: System, u: Inputs, split: Split = UNSPLIT, ahead: bool = False
+    ) -> KeyFilter | FullFilter:
+        reach, n_keys = self._reach(system, ahead)
+        self._check_size(system, reach, split)
+        per_component = self.per_component and system.state_size > 1 and self.n_keys != "all"
+        density = density_for(system, self.bandwidth or min(self.n_samples ** (-1 / (n_keys + 4)), 0.9), u)
+        ensemble = Ensemble(system, density, self._gradient(system, reach), self.n_samples, split)
+        weigher = Weigher(density, self.block_size or block_elements(), split)
+        summary = Summary(weigher, self.min_ess, self.keep_samples, per_component)
+        if self.n_keys == "all" and system.measurement_noise.white:
+            return FullFilter(ensemble, weigher, summary, ahead)
+        most_rows = max(self.history or _HISTORY, reach.length + 1)
+        layout = PoolLayout(reach.length, most_rows, system.channels, ensemble.samples_here, system.noise_depends)
+        parts = ensemble, self._selection(system, reach, n_keys, summary, layout), weigher, summary, layout
+        if self._likelihood:
+            return (ChannelLikelihood if per_component else RowLikelihood)(*parts, debias=bool(self.debias))
+        return EveryKeyFilter(*parts) if self.n_keys == "all" else KeyFilter(*parts)
 
-    def step(self, system: System, carry: Any, y: Array, row: Array, u: Any) -> tuple[Any, Estimate]:
-        carry, estimate = streaming.step(self.plan(system), carry, y[None], row, u)
+    def start(self, system: System, key: MaybeKey, u: Inputs) -> Memory:
+        return self._filter_for(system, u).start(key, u)
+
+    def step(self, system: System, carry: Memory, y: ReadingVector, row: Row, u: Inputs) -> tuple[Memory, Estimate]:
+        carry, estimate = self._filter_for(system, u).step(carry, y[None], row, u)
         return carry, take(estimate, 0)
 
-    def filter(self, system: System, ys: Array, inputs: Any, key: Array) -> Estimate:
+    def filter(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
         return take(self.filter_batch(system, ys[None], inputs, key, UNSPLIT), 0)
 
-    def filter_batch(self, system: System, ys: Array, inputs: Any, key: Array, split: Split) -> Estimate:
-        return streaming.filter_runs(self.plan(system, split), ys, inputs, key)
+    def filter_batch(self, system: System, ys: Batch, inputs: Inputs, key: MaybeKey, split: Split) -> Estimate:
+        return self._filter_for(system, take(inputs, 0), split).filter_runs(ys, inputs, key)
 
-    def smooth(self, system: System, ys: Array, inputs: Any, key: Array) -> Estimate:
-        plan = self.plan(system, both_sides=True)
-        ensemble = stored.draw(plan, len(ys), inputs, key, both_sides=True)
-        return take(stored.weigh(plan, ensemble, ys[None], both_sides=True), 0)
+    def prepare(self, system: System, steps: int, inputs: Inputs, key: MaybeKey) -> Memory:
+        return self._filter_for(system, take(inputs, 0)).store(steps, inputs, key)
+
+    def filter_prepared(self, system: System, prepared: Memory, ys: Batch, inputs: Inputs) -> Estimate:
+        return self._filter_for(system, take(inputs, 0)).weigh_stored(prepared, ys, inputs)
+
+    def smooth(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
+        smoother = self._filter_for(system, take(inputs, 0), ahead=True)
+        return take(smoother.weigh_stored(smoother.store(len(ys), inputs, key), ys[None], inputs), 0)

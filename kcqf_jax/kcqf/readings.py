@@ -1,56 +1,71 @@
-"""Readings that are, or could become, keys, and the ensemble's predictions of them."""
+"""Readings that are, or could become, keys, and what the ensemble predicted for them.
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+A reading points to its predictions by a slot. So runs with different gaps can share one table of predictions,
+and nothing downstream knows whether that table is a small pool or the whole stored ensemble.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Bool, Float, Int
 
-T = TypeVar("T")
+from .._support.types import Inputs
 
-
-class Table(NamedTuple):
-    """What the ensemble predicted, in slots."""
-
-    # (slots, 1, samples). If the noise depends on the prediction, a slot holds every channel of its row.
-    predicted: Array
-    inputs: Any  # each slot's inputs, if the noise needs them
+Places = Int[Array, "patterns ..."]
 
 
 class Readings(NamedTuple):
-    """Scalar readings. Candidates have shape (runs, C), and keys (runs, groups, d).
+    """Scalar readings. Candidates have shape (runs, candidates), and key readings (runs, groups, d).
 
-    Where all runs were read at the same places, every field but `value` has a runs axis of length 1.
+    Where all runs were read at the same places, every field but `value` has a first axis of length 1.
     """
 
-    value: Array
-    row: Array
-    channel: Array
-    slot: Array
-    used: Array
+    value: Float[Array, "runs ..."]
+    row: Places
+    channel: Places
+    slot: Places
+    used: Bool[Array, "patterns ..."]
 
     @property
     def shared(self) -> bool:
         return len(self.row) == 1
 
-    def take(self, index: Array, used: Array) -> "Readings":
-        """The candidates at `index`, of shape (runs or 1, groups, d), of which only `used` count."""
-        keys = jax.tree.map(lambda field: jnp.take_along_axis(field[:, None], index, -1, mode="clip"), self)
-        return keys._replace(used=keys.used & used)
+    def pick(self, index: Int[Array, "#patterns #groups d"], used: Bool[Array, "#patterns #groups d"]) -> "Readings":
+        """The candidates at `index`, of which only `used` count."""
+        picked = jax.tree.map(lambda field: jnp.take_along_axis(field[:, None], index, -1, mode="clip"), self)
+        return picked.only(used)
 
-    def positions(self) -> Array:
+    def only(self, used: Bool[Array, "..."]) -> "Readings":
+        return self._replace(used=self.used & used)
+
+    def joined(self, other: "Readings") -> "Readings":
+        return jax.tree.map(lambda ours, theirs: jnp.concatenate([ours, theirs], -1), self, other)
+
+    def positions(self) -> Int[Array, "runs groups d 2"]:
         """(row, channel) of every key in every run, with -1 in unused places."""
         pairs = jnp.where(self.used[..., None], jnp.stack([self.row, self.channel], -1), -1)
         return jnp.broadcast_to(pairs, (*self.value.shape, 2))
 
 
-def by_patterns(compute: Callable[[int], T], ys: Array) -> T:
-    """compute(1) if all runs have their gaps at the same places, and else compute(number of runs)."""
-    if len(ys) == 1:
-        return compute(1)
-    return jax.lax.cond(jnp.all(jnp.isnan(ys) == jnp.isnan(ys[:1])), lambda: compute(1), lambda: compute(len(ys)))
+class Predictions(NamedTuple):
+    """What a density needs to know of some readings.
+
+    That is each one's own prediction, so a width of 1. If the noise depends on the prediction, it is the
+    predictions of every channel of its row, and that row's inputs.
+    """
+
+    values: Float[Array, "*entries width samples"]
+    inputs: Inputs = None
 
 
-def runs_first(results: T) -> T:
-    return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), results)
+class Table(NamedTuple):
+    """The ensemble's predictions, with a slot for each scalar reading."""
+
+    predicted: Float[Array, "slots samples"]
+    noise_variance: Float[Array, " slots"]
+    for_density: Predictions  # the channels of one row may share an entry
+
+    def entry_of(self, slot: Int[Array, "*shape"]) -> Int[Array, "*shape"]:
+        slots_per_entry = len(self.predicted) // len(self.for_density.values)
+        return slot if slots_per_entry == 1 else slot // slots_per_entry

@@ -3,6 +3,7 @@
 A bare distribution given to a `Model` is white noise. The classes here cover the rest.
 """
 
+from .._support.draws import Draws
 from .autoregressive import AR
 from .base import Noise
 from .fractional import FractionalGaussian
@@ -14,6 +15,7 @@ from .white import Dependent, Reading
 __all__ = [
     "AR",
     "Dependent",
+    "Draws",
     "FractionalGaussian",
     "GaussianProcess",
     "KarhunenLoeve",

@@ -1,16 +1,18 @@
 """Autoregressive noise, started in its stationary law."""
 
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Int
 
-from .._checks import is_traced, parameter
-from .._draws import Draws
-from .._numerics import einsum, gram, matmul, psd_cholesky, push
-from .._trees import updated
+from .._support.checks import is_traced, parameter
+from .._support.draws import Draws
+from .._support.numerics import einsum, gram, matmul, psd_cholesky, push
+from .._support.trees import updated
+from .._support.types import Given, NoiseRows, NoiseValues, Parameter, Row, Square, Values, Vector
 from ..distributions import Distribution, as_distribution
 from .base import Noise
 
@@ -18,13 +20,13 @@ _DOUBLINGS = 24  # lags beyond 2^24 count as that lag
 _BURN_IN = 128
 
 
-def _as_matrices(coefficients: Any, size: int, xp: Any = jnp) -> Any:
+def _as_matrices(coefficients: Given, size: int, xp: ModuleType = jnp) -> Given:
     if coefficients.ndim == 3:
         return coefficients
     return coefficients.reshape(-1, 1, size if coefficients.ndim == 2 else 1) * xp.eye(size)[None]
 
 
-def _companion(matrices: Any, xp: Any = jnp) -> Any:
+def _companion(matrices: Given, xp: ModuleType = jnp) -> Given:
     order, size, _ = matrices.shape
     return xp.concatenate([matrices.swapaxes(0, 1).reshape(size, -1), xp.eye((order - 1) * size, order * size)])
 
@@ -36,16 +38,16 @@ class AR(Noise):
     for a vector autoregression.
     """
 
-    coefficients: Array
+    coefficients: Parameter
     innovation: Distribution
     # Set by bind: the companion matrix to the powers 2^b, and the covariance of p consecutive rows.
-    powers: Any
-    stationary: Any
+    powers: Float[Array, "doublings past past"]
+    stationary: Float[Array, "past past"]
 
-    def __init__(self, coefficients: ArrayLike, innovation: Any) -> None:
+    def __init__(self, coefficients: ArrayLike, innovation: Given) -> None:
         self.coefficients = jnp.atleast_1d(parameter("coefficients", coefficients, max_rank=3))
         self.innovation = as_distribution("innovation", innovation)
-        self.powers = self.stationary = None
+        self.powers = self.stationary = None  # pyright: ignore[reportAttributeAccessIssue]
         size = self.innovation.size
         if any(length != size for length in self.coefficients.shape[1:]):
             raise ValueError(
@@ -72,7 +74,7 @@ class AR(Noise):
         return len(self.coefficients)
 
     @property
-    def matrices(self) -> Array:
+    def matrices(self) -> Float[Array, "order size size"]:
         return _as_matrices(self.coefficients, self.size)
 
     @property
@@ -88,7 +90,7 @@ class AR(Noise):
         return True
 
     def bind(self, steps: int | None) -> Noise:
-        def double(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        def double(carry: tuple[Square, Square], _: None) -> tuple[tuple[Square, Square], Square]:
             power, cov = carry
             return (matmul(power, power), cov + matmul(matmul(power, cov), power.T)), power
 
@@ -97,27 +99,30 @@ class AR(Noise):
         # Traced coefficients cannot raise. Explosive ones give NaN, which the drivers flag.
         return updated(self, powers=powers, stationary=jnp.where(jnp.abs(last).max() < 0.5, cov, jnp.nan))
 
-    def begin(self, draws: Draws) -> Array:
+    def begin(self, draws: Draws) -> NoiseRows:
         """The last p rows, newest first."""
         spread = matmul(psd_cholesky(self.stationary), draws.part(0).normal(self.order * self.size))
         past = self.mean(jnp.asarray(0))[None, :, None] + spread.reshape(self.order, self.size, -1)
         if self.gaussian:
             return past
         # The Gaussian start has the right moments; the burn-in gives it the right shape.
-        burn = lambda past, i: (self.advance(past, draws.part(1).at(i), i)[0], None)
+
+        def burn(past: NoiseRows, row: Row) -> tuple[NoiseRows, None]:
+            return self.advance(past, draws.part(1).at(row), row)[0], None
+
         return lax.scan(burn, past, jnp.arange(_BURN_IN))[0]
 
-    def advance(self, memory: Array, draws: Draws, row: Array) -> tuple[Array, Array]:
+    def advance(self, memory: NoiseRows, draws: Draws, row: Row) -> tuple[NoiseRows, NoiseValues]:
         value = einsum("pij,pjn->in", self.matrices, memory) + draws.sample(self.innovation)
         return push(memory, value), value
 
-    def mean(self, row: Array) -> Array:
+    def mean(self, row: Row) -> Vector:
         return jnp.linalg.solve(jnp.eye(self.size) - self.matrices.sum(0), self.innovation.moments()[0])
 
-    def covariance(self, i: Array, j: Array) -> Array:
+    def covariance(self, i: Row, j: Row) -> Square:
         lag = jnp.minimum(jnp.abs(i - j), 2**_DOUBLINGS - 1)
 
-        def apply(cov: Array, bit_and_power: tuple[Array, Array]) -> tuple[Array, None]:
+        def apply(cov: Values, bit_and_power: tuple[Int[Array, ""], Square]) -> tuple[Values, None]:
             bit, power = bit_and_power
             return jnp.where((lag >> bit) & 1, matmul(power, cov), cov), None
 

@@ -1,22 +1,27 @@
-"""What the filters ask of a noise."""
+"""What the filters ask of a noise.
+
+A noise is a random sequence. The sampling methods draw it row by row for a whole ensemble, and whatever must
+condition on its past uses its mean and covariance.
+"""
 
 import abc
 import math
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Int
 
-from .._checks import require_memory
-from .._draws import Draws
-from .._numerics import psd_cholesky
-from .._trees import updated
+from .._support.checks import require_memory
+from .._support.draws import Draws
+from .._support.numerics import psd_cholesky
+from .._support.trees import updated
+from .._support.types import Given, Memory, NoiseRows, NoiseValues, Row, Square, Vector
 from ..distributions import Distribution, Normal
 
 
-def normal_from_root(mean: Array, root: Array) -> Normal:
+def normal_from_root(mean: Vector, root: Square) -> Normal:
     return updated(Normal(mean, std=1.0), scale=root)
 
 
@@ -34,18 +39,18 @@ class Noise(eqx.Module):
         """The shape of one row."""
 
     @abc.abstractmethod
-    def begin(self, draws: Draws) -> Any:
+    def begin(self, draws: Draws) -> Memory:
         """The memory of `draws.count` paths before their first row: a pytree of arrays."""
 
     @abc.abstractmethod
-    def advance(self, memory: Any, draws: Draws, row: Array) -> tuple[Any, Array]:
+    def advance(self, memory: Memory, draws: Draws, row: Row) -> tuple[Memory, NoiseValues]:
         """The new memory, and this row's values, of shape (size, count)."""
 
     @abc.abstractmethod
-    def mean(self, row: Array) -> Array: ...
+    def mean(self, row: Row) -> Vector: ...
 
     @abc.abstractmethod
-    def covariance(self, i: Array, j: Array) -> Array:
+    def covariance(self, i: Row, j: Row) -> Square:
         """The (size, size) covariance of row i with row j."""
 
     def bind(self, steps: int | None) -> "Noise":
@@ -84,19 +89,19 @@ class Noise(eqx.Module):
         return self.gaussian
 
     @property
-    def period(self) -> Array | None:
+    def period(self) -> Vector | None:
         return None
 
-    def law(self, row: Array) -> Distribution:
+    def law(self, row: Row) -> Distribution:
         """The law of one row where `has_density`, and else a Gaussian with its moments."""
         return normal_from_root(self.mean(row), psd_cholesky(self.covariance(row, row)))
 
-    def covariance_matrix(self, rows: Array) -> Array:
+    def covariance_matrix(self, rows: Int[Array, " rows"]) -> Square:
         """The covariance of these rows, laid end to end."""
         return kernel_matrix(self.covariance, rows, self.size)
 
 
-def kernel_matrix(kernel: Any, rows: Array, size: int) -> Array:
+def kernel_matrix(kernel: Callable[[Row, Row], Given], rows: Int[Array, " rows"], size: int) -> Square:
     blocks = jax.vmap(jax.vmap(lambda i, j: jnp.asarray(kernel(i, j), float), (None, 0)), (0, None))(rows, rows)
     return blocks.reshape(len(rows), len(rows), size, size).swapaxes(1, 2).reshape(len(rows) * size, -1)
 
@@ -104,7 +109,7 @@ def kernel_matrix(kernel: Any, rows: Array, size: int) -> Array:
 class WholePaths(Noise):
     """A noise whose paths are drawn whole. Its memory is the paths, of shape (rows, size, count)."""
 
-    def advance(self, memory: Array, draws: Draws, row: Array) -> tuple[Array, Array]:
+    def advance(self, memory: NoiseRows, draws: Draws, row: Row) -> tuple[NoiseRows, NoiseValues]:
         return memory, memory[row]
 
 

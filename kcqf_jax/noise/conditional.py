@@ -2,16 +2,16 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from .._draws import Draws
-from .._numerics import einsum, masked_covariance, psd_cholesky, with_jitter
+from .._support.draws import Draws
+from .._support.numerics import einsum, masked_covariance, psd_cholesky, with_jitter
+from .._support.types import NoiseRows, NoiseValues, Row
 from ..distributions import Distribution
 from .autoregressive import AR
 from .base import Noise, normal_from_root
 
 
-def first_past(noise: Noise, n_keys: int, draws: Draws) -> Array:
+def first_past(noise: Noise, n_keys: int, draws: Draws) -> NoiseRows:
     """The rows before the first, newest first, of shape (depth, size, count)."""
     if not noise.gaussian:
         return noise.begin(draws)
@@ -20,7 +20,7 @@ def first_past(noise: Noise, n_keys: int, draws: Draws) -> Array:
     return jnp.zeros((depth, noise.size, draws.count))
 
 
-def given_past(noise: Noise, past: Array, row: Array) -> tuple[Array, Distribution]:
+def given_past(noise: Noise, past: NoiseRows, row: Row) -> tuple[NoiseValues, Distribution]:
     """This row is the first result, of shape (size, count), plus a draw from the second."""
     if isinstance(noise, AR) and not noise.gaussian:
         unstable = 0 * noise.stationary[0, 0]  # NaN for explosive traced coefficients

@@ -2,21 +2,25 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Array, Real
 
-from .._checks import optional_count, parameter, positive, require
-from .._draws import Draws
-from .._numerics import safe_sqrt
-from .._trees import updated
+from .._support.checks import optional_count, parameter, positive, require
+from .._support.draws import Draws
+from .._support.numerics import safe_sqrt
+from .._support.trees import updated
+from .._support.types import NoiseRows, Parameter, Row, Scalar, Square, Values, Vector
 from .base import Noise, WholePaths, require_length, require_paths
 
 _SERIES_FROM = 6
 
 
-def _correlation(lag: Array, hurst: Array) -> Array:
+def _correlation(lag: Real[Array, "*shape"], hurst: Scalar) -> Values:
     lag, exponent = jnp.abs(lag).astype(hurst.dtype), 2 * hurst
-    power = lambda base: jnp.where(base > 0, jnp.where(base > 0, base, 1) ** exponent, 0)
+
+    def power(base: Values) -> Values:
+        return jnp.where(base > 0, jnp.where(base > 0, base, 1) ** exponent, 0)
+
     near = (power(lag + 1) + power(jnp.abs(lag - 1))) / 2 - power(lag)
     # That second difference cancels to nothing at long lags, where its binomial series is exact.
     far_lag = jnp.maximum(lag, _SERIES_FROM)
@@ -33,8 +37,8 @@ class FractionalGaussian(WholePaths):
     A vector `std` gives independent channels. `steps` fixes the length; by default it is that of the data.
     """
 
-    hurst: Array
-    std: Array
+    hurst: Scalar
+    std: Parameter
     steps: int | None = eqx.field(static=True)
 
     def __init__(self, hurst: ArrayLike, *, std: ArrayLike = 1.0, steps: int | None = None) -> None:
@@ -59,7 +63,7 @@ class FractionalGaussian(WholePaths):
     def bind(self, steps: int | None) -> Noise:
         return updated(self, steps=self.steps or steps)
 
-    def begin(self, draws: Draws) -> Array:
+    def begin(self, draws: Draws) -> NoiseRows:
         """Exact paths in K log K time, by filtering white noise on a circle of twice the length."""
         steps = require_length("FractionalGaussian", self.steps)
         require_paths(4 * steps * self.size, draws)
@@ -69,8 +73,8 @@ class FractionalGaussian(WholePaths):
         paths = jnp.fft.irfft(gain * jnp.fft.rfft(draws.normal(2 * steps, self.size), axis=0), axis=0)
         return paths[:steps] * self.std.reshape(1, -1, 1)
 
-    def mean(self, row: Array) -> Array:
+    def mean(self, row: Row) -> Vector:
         return jnp.zeros(self.size)
 
-    def covariance(self, i: Array, j: Array) -> Array:
+    def covariance(self, i: Row, j: Row) -> Square:
         return _correlation(i - j, self.hurst) * jnp.diag(self.std.reshape(-1) ** 2)

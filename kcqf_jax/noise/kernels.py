@@ -2,17 +2,17 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float
 
-from .._checks import count, require_covariance, require_memory
-from .._draws import Draws
-from .._numerics import einsum, matmul
-from .._trees import as_pytree, updated
+from .._support.checks import count, require_covariance, require_memory
+from .._support.draws import Draws
+from .._support.numerics import einsum, matmul
+from .._support.trees import as_pytree, updated
+from .._support.types import Given, Memory, NoiseRows, NoiseValues, Row, Square, Vector
 from ..distributions import Distribution, Normal, as_distribution
 from .base import Noise, WholePaths, kernel_matrix, require_paths
 from .spectral import leading_modes, symmetric_root
@@ -21,11 +21,11 @@ _CHECKED_ROWS = 64
 
 
 class _FromKernel(Noise):
-    kernel: Callable[..., Any]
+    kernel: Callable[..., Given]
     steps: int = eqx.field(static=True)
     row_shape: tuple[int, ...] = eqx.field(static=True)
 
-    def __init__(self, kernel: Callable[..., Any], *, steps: int) -> None:
+    def __init__(self, kernel: Callable[..., Given], *, steps: int) -> None:
         self.kernel = as_pytree("kernel", kernel)
         self.steps = count("steps", steps)
         try:
@@ -49,7 +49,7 @@ class _FromKernel(Noise):
     def length(self) -> int:
         return self.steps
 
-    def _matrix(self) -> Array:
+    def _matrix(self) -> Square:
         require_memory(
             6 * (self.steps * self.size) ** 2,
             f"The covariance matrix of a {type(self).__name__} with steps={self.steps:,}",
@@ -65,15 +65,15 @@ class GaussianProcess(_FromKernel, WholePaths):
     def gaussian(self) -> bool:
         return True
 
-    def begin(self, draws: Draws) -> Array:
+    def begin(self, draws: Draws) -> NoiseRows:
         root = symmetric_root(self._matrix())
         require_paths(self.steps * self.size, draws)
         return matmul(root, draws.normal(len(root))).reshape(self.steps, self.size, -1)
 
-    def mean(self, row: Array) -> Array:
+    def mean(self, row: Row) -> Vector:
         return jnp.zeros(self.size)
 
-    def covariance(self, i: Array, j: Array) -> Array:
+    def covariance(self, i: Row, j: Row) -> Square:
         return jnp.asarray(self.kernel(i, j), float).reshape(self.size, self.size)
 
 
@@ -85,13 +85,13 @@ class KarhunenLoeve(_FromKernel):
 
     order: int = eqx.field(static=True)
     coefficient: Distribution
-    modes: Any  # (steps, size, order), set by bind
+    modes: Float[Array, "steps size order"]  # set by bind
 
-    def __init__(self, kernel: Callable[..., Any], *, steps: int, order: int, coefficient: Any = None) -> None:
+    def __init__(self, kernel: Callable[..., Given], *, steps: int, order: int, coefficient: Given = None) -> None:
         super().__init__(kernel, steps=steps)
         self.order = count("order", order)
         self.coefficient = as_distribution("coefficient", Normal(std=1.0) if coefficient is None else coefficient)
-        self.modes = None
+        self.modes = None  # pyright: ignore[reportAttributeAccessIssue]
         if self.order > (most := self.steps * math.prod(self.row_shape)):
             raise ValueError(f"order must be at most {most}, the number of modes, but got {order}.")
         if self.coefficient.size != 1:
@@ -112,16 +112,16 @@ class KarhunenLoeve(_FromKernel):
     def bind(self, steps: int | None) -> Noise:
         return updated(self, modes=leading_modes(self._matrix(), self.order).reshape(self.steps, self.size, -1))
 
-    def begin(self, draws: Draws) -> tuple[Array, Array]:
+    def begin(self, draws: Draws) -> Memory:
         # With the modes in the memory, an online step does not decompose the kernel again.
         return self.modes, draws.sample(self.coefficient, self.order)[:, 0]
 
-    def advance(self, memory: tuple[Array, Array], draws: Draws, row: Array) -> tuple[Any, Array]:
+    def advance(self, memory: Memory, draws: Draws, row: Row) -> tuple[Memory, NoiseValues]:
         modes, coefficients = memory
         return memory, matmul(modes[row], coefficients)
 
-    def mean(self, row: Array) -> Array:
+    def mean(self, row: Row) -> Vector:
         return self.modes[row].sum(-1) * self.coefficient.moments()[0]
 
-    def covariance(self, i: Array, j: Array) -> Array:
+    def covariance(self, i: Row, j: Row) -> Square:
         return einsum("ao,bo->ab", self.modes[i], self.modes[j]) * self.coefficient.moments()[1] ** 2

@@ -1,17 +1,17 @@
 """Noise that is known only through a simulator."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float
 
-from .._checks import optional_count
-from .._draws import Draws
-from .._numerics import matmul
-from .._trees import as_pytree, updated
+from .._support.checks import optional_count
+from .._support.draws import Draws
+from .._support.numerics import matmul
+from .._support.trees import as_pytree, updated
+from .._support.types import Given, NoiseRows, NoiseValues, Row, Square, Vector
 from .base import Noise, WholePaths, require_length, require_paths
 
 _LIBRARY_SIZE = 2048
@@ -24,14 +24,14 @@ class Sampled(WholePaths):
     they come from 2,048 fixed paths.
     """
 
-    draw: Callable[..., Any]
+    draw: Callable[..., Given]
     steps: int | None = eqx.field(static=True)
-    library: Any  # set by bind
+    library: Float[Array, "steps ... paths"]  # set by bind
 
-    def __init__(self, draw: Callable[..., Any], *, steps: int | None = None) -> None:
+    def __init__(self, draw: Callable[..., Given], *, steps: int | None = None) -> None:
         self.draw = as_pytree("draw", draw)
         self.steps = optional_count("steps", steps)
-        self.library = None
+        self.library = None  # pyright: ignore[reportAttributeAccessIssue]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -43,9 +43,9 @@ class Sampled(WholePaths):
 
     def bind(self, steps: int | None) -> Noise:
         steps = require_length("Sampled", self.steps or steps)
-        keys = jax.random.split(jax.random.key(0), _LIBRARY_SIZE)
+        random_keys = jax.random.split(jax.random.key(0), _LIBRARY_SIZE)
         try:
-            library = jax.vmap(lambda key: jnp.asarray(self.draw(key, steps), float), out_axes=-1)(keys)
+            library = jax.vmap(lambda key: jnp.asarray(self.draw(key, steps), float), out_axes=-1)(random_keys)
         except TypeError as error:
             raise TypeError(
                 "draw must take (key, steps) and use jax.numpy, with recorded paths in a jnp array, but "
@@ -58,17 +58,17 @@ class Sampled(WholePaths):
             )
         return updated(self, steps=steps, library=library)
 
-    def begin(self, draws: Draws) -> Array:
+    def begin(self, draws: Draws) -> NoiseRows:
         steps = len(self.library)
         require_paths(steps * self.size, draws)
         return draws.each(lambda key: jnp.asarray(self.draw(key, steps), float).reshape(steps, self.size))
 
-    def _at(self, row: Array) -> Array:
+    def _at(self, row: Row) -> NoiseValues:
         return self.library[row].reshape(self.size, -1)
 
-    def mean(self, row: Array) -> Array:
+    def mean(self, row: Row) -> Vector:
         return self._at(row).mean(-1)
 
-    def covariance(self, i: Array, j: Array) -> Array:
+    def covariance(self, i: Row, j: Row) -> Square:
         a, b = (self._at(row) - self.mean(row)[:, None] for row in (i, j))
         return matmul(a, b.T) / _LIBRARY_SIZE

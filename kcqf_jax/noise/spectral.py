@@ -9,12 +9,15 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float
 
-from .._numerics import epsilon, matmul, symmetric
+from .._support.numerics import epsilon, matmul, symmetric
+from .._support.types import Square, Vector
+
+Modes = Float[Array, "size order"]
 
 
-def _decompose(matrix: Array) -> tuple[Array, Array]:
+def _decompose(matrix: Square) -> tuple[Vector, Square]:
     """The roots of the eigenvalues, largest first, and the eigenvectors. NaN if this is no covariance."""
     values, vectors = jnp.linalg.eigh(matrix)
     values, vectors = values[::-1], vectors[:, ::-1]
@@ -25,7 +28,7 @@ def _decompose(matrix: Array) -> tuple[Array, Array]:
     return jnp.where(valid, jnp.sqrt(jnp.maximum(values, 0)), jnp.nan), jnp.where(lean[None] < 0, -vectors, vectors)
 
 
-def _in_eigenbasis(tangent: Array, roots: Array, vectors: Array) -> tuple[Array, Array]:
+def _in_eigenbasis(tangent: Square, roots: Vector, vectors: Square) -> tuple[Square, Square]:
     """The change of the matrix, and that of its symmetric square root."""
     change = matmul(vectors.T, matmul(symmetric(tangent), vectors))
     total = roots[:, None] + roots[None]
@@ -34,27 +37,27 @@ def _in_eigenbasis(tangent: Array, roots: Array, vectors: Array) -> tuple[Array,
 
 
 @jax.custom_jvp
-def symmetric_root(matrix: Array) -> Array:
+def symmetric_root(matrix: Square) -> Square:
     roots, vectors = _decompose(matrix)
     return matmul(vectors * roots[None], vectors.T)
 
 
 @symmetric_root.defjvp
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _root_derivative(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Square, Square]:
     roots, vectors = _decompose(primals[0])
     _, change = _in_eigenbasis(tangents[0], roots, vectors)
     return matmul(vectors * roots[None], vectors.T), matmul(vectors, matmul(change, vectors.T))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
-def leading_modes(matrix: Array, order: int) -> Array:
+def leading_modes(matrix: Square, order: int) -> Modes:
     """The first `order` unit eigenvectors, each times the root of its eigenvalue (Eqs. 35-36)."""
     roots, vectors = _decompose(matrix)
     return (vectors * roots[None])[:, :order]
 
 
 @leading_modes.defjvp
-def _(order: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _modes_derivative(order: int, primals: tuple[Square], tangents: tuple[Square]) -> tuple[Modes, Modes]:
     roots, vectors = _decompose(primals[0])
     change, root_change = _in_eigenbasis(tangents[0], roots, vectors)
     gap = roots[None] ** 2 - roots[:, None] ** 2

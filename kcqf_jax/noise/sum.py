@@ -1,10 +1,7 @@
 """The sum of two independent noises."""
 
-from typing import Any
-
-from jax import Array
-
-from .._draws import Draws
+from .._support.draws import Draws
+from .._support.types import Given, Memory, NoiseValues, Row, Square, Vector
 from .base import Noise
 from .white import Dependent, Memoryless, as_noise
 
@@ -15,7 +12,7 @@ class Sum(Noise):
     a: Noise
     b: Noise
 
-    def __init__(self, a: Any, b: Any) -> None:
+    def __init__(self, a: Given, b: Given) -> None:
         self.a, self.b = as_noise("a", a), as_noise("b", b)
         if isinstance(self.a, Dependent) or isinstance(self.b, Dependent):
             raise TypeError(
@@ -54,21 +51,21 @@ class Sum(Noise):
         return self.a.has_conditional and self.b.has_conditional and self.gaussian
 
     @property
-    def period(self) -> Array | None:
+    def period(self) -> Vector | None:
         return self.b.period if self.a.period is None else self.a.period
 
-    def begin(self, draws: Draws) -> Any:
+    def begin(self, draws: Draws) -> Memory:
         return self.a.begin(draws.part(0)), self.b.begin(draws.part(1))
 
-    def advance(self, memory: Any, draws: Draws, row: Array) -> tuple[Any, Array]:
+    def advance(self, memory: Memory, draws: Draws, row: Row) -> tuple[Memory, NoiseValues]:
         memory_a, a = self.a.advance(memory[0], draws.part(0), row)
         memory_b, b = self.b.advance(memory[1], draws.part(1), row)
         return (memory_a, memory_b), a + b
 
-    def mean(self, row: Array) -> Array:
+    def mean(self, row: Row) -> Vector:
         return self.a.mean(row) + self.b.mean(row)
 
-    def covariance(self, i: Array, j: Array) -> Array:
+    def covariance(self, i: Row, j: Row) -> Square:
         return self.a.covariance(i, j) + self.b.covariance(i, j)
 
 
@@ -80,3 +77,16 @@ def without_memory(noise: Noise) -> Noise:
     if noise.white:
         return noise
     return Sum(without_memory(noise.a), without_memory(noise.b)) if isinstance(noise, Sum) else Memoryless(noise)
+
+
+def drawn_and_exact(noise: Noise) -> tuple[Noise | None, Noise | None]:
+    """Split a measurement noise into a part to draw with the trajectories, and a part whose density is exact."""
+    if noise.gaussian or (noise.white and noise.has_density):
+        return None, noise
+    if isinstance(noise, Sum):
+        options = [(noise.a, noise.b), (noise.b, noise.a)]
+        for other, term in options[::-1] if noise.a.period is not None else options:
+            drawn, exact = drawn_and_exact(term)
+            if exact is not None:
+                return (other if drawn is None else Sum(other, drawn)), exact
+    return noise, None

@@ -1,19 +1,18 @@
 """Noise without memory."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
-from .._draws import Draws
-from .._numerics import gram
-from .._trees import as_pytree
+from .._support.draws import Draws
+from .._support.numerics import gram
+from .._support.trees import as_pytree
+from .._support.types import Given, Inputs, NoiseValues, Row, Square, Values, Vector
 from ..distributions import Distribution, as_distribution, is_distribution
 from .base import Noise
 
 
-class _Independent(Noise):
+class _Fresh(Noise):
     def begin(self, draws: Draws) -> None:
         return None
 
@@ -22,7 +21,7 @@ class _Independent(Noise):
         return True
 
 
-class White(_Independent):
+class White(_Fresh):
     """A fresh draw from one distribution at every row."""
 
     distribution: Distribution
@@ -44,23 +43,23 @@ class White(_Independent):
         return self.distribution.has_variance
 
     @property
-    def period(self) -> Array | None:
+    def period(self) -> Vector | None:
         return self.distribution.period
 
-    def advance(self, memory: None, draws: Draws, row: Array) -> tuple[None, Array]:
+    def advance(self, memory: None, draws: Draws, row: Row) -> tuple[None, NoiseValues]:
         return None, draws.sample(self.distribution)
 
-    def mean(self, row: Array) -> Array:
+    def mean(self, row: Row) -> Vector:
         return self.distribution.moments()[0]
 
-    def covariance(self, i: Array, j: Array) -> Array:
+    def covariance(self, i: Row, j: Row) -> Square:
         return jnp.where(i == j, gram(self.distribution.moments()[1]), 0)
 
-    def law(self, row: Array) -> Distribution:
+    def law(self, row: Row) -> Distribution:
         return self.distribution
 
 
-class Memoryless(_Independent):
+class Memoryless(_Fresh):
     """Each row has the law that it has in `noise`, but is drawn afresh."""
 
     noise: Noise
@@ -84,30 +83,30 @@ class Memoryless(_Independent):
     def bind(self, steps: int | None) -> Noise:
         return Memoryless(self.noise.bind(steps))
 
-    def advance(self, memory: None, draws: Draws, row: Array) -> tuple[None, Array]:
+    def advance(self, memory: None, draws: Draws, row: Row) -> tuple[None, NoiseValues]:
         if self.gaussian:
             return None, draws.sample(self.law(row))
         return None, self.noise.advance(self.noise.begin(draws.part(0)), draws.part(1), row)[1]
 
-    def mean(self, row: Array) -> Array:
+    def mean(self, row: Row) -> Vector:
         return self.noise.mean(row)
 
-    def covariance(self, i: Array, j: Array) -> Array:
+    def covariance(self, i: Row, j: Row) -> Square:
         return jnp.where(i == j, self.noise.covariance(i, i), 0)
 
 
-class Dependent(_Independent):
+class Dependent(_Fresh):
     """White measurement noise whose law changes: `law(predicted, k, u)` returns the error's distribution.
 
     `predicted` is what `measurement(x, k, u)` gave. The law needs a density.
     """
 
-    function: Callable[..., Any]
+    function: Callable[..., Given]
 
-    def __init__(self, law: Callable[..., Any]) -> None:
+    def __init__(self, law: Callable[..., Given]) -> None:
         self.function = as_pytree("law", law)
 
-    def given(self, predicted: Array, k: Array, u: Any) -> tuple[Distribution, Array]:
+    def given(self, predicted: Values, k: Row, u: Inputs) -> tuple[Distribution, Values]:
         """A law and an origin: the reading is the origin plus a draw from the law."""
         return as_distribution("What measurement_noise returns", self.function(predicted, k, u)), predicted
 
@@ -115,7 +114,7 @@ class Dependent(_Independent):
     def has_density(self) -> bool:
         return True
 
-    def _needs_a_prediction(self, *_: Any) -> Any:
+    def _needs_a_prediction(self, *_: Given) -> Given:
         raise TypeError(f"{type(self).__name__} noise has a law only once a measurement is predicted.")
 
     shape = property(_needs_a_prediction)  # pyright: ignore[reportAssignmentType]
@@ -125,11 +124,11 @@ class Dependent(_Independent):
 class Reading(Dependent):
     """As `Dependent`, but `law(predicted, k, u)` is the distribution of the reading itself, as for counts."""
 
-    def given(self, predicted: Array, k: Array, u: Any) -> tuple[Distribution, Array]:
+    def given(self, predicted: Values, k: Row, u: Inputs) -> tuple[Distribution, Values]:
         return super().given(predicted, k, u)[0], jnp.zeros_like(predicted)
 
 
-def as_noise(name: str, noise: Any) -> Noise:
+def as_noise(name: str, noise: Given) -> Noise:
     if isinstance(noise, Noise):
         return noise
     if callable(noise) and not isinstance(noise, type) and not is_distribution(noise):

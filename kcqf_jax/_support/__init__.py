@@ -1,0 +1,1 @@
+"""Helpers that know nothing of filters: argument checks, numerics, pytrees, derivatives and random draws."""

@@ -1,0 +1,98 @@
+"""Random numbers for an ensemble.
+
+Samples are drawn in small groups, each with a key of its own. So sample j is the same however the
+ensemble is split over devices, and no device draws another's share. Samples lie along the last axis.
+"""
+
+import enum
+from collections.abc import Callable
+from typing import Protocol
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, Shaped, UInt32
+
+from .types import MaybeKey, RandomKey, Row
+
+Seed = UInt32[Array, "2"]
+Drawn = Shaped[Array, "... samples"]
+
+GROUP = 32
+_IMPLEMENTATION = "threefry2x32"
+
+
+def key_from_seed(seed: Seed) -> RandomKey:
+    return jax.random.wrap_key_data(seed, impl=_IMPLEMENTATION)
+
+
+class _Drawable(Protocol):
+    @property
+    def size(self) -> int: ...
+
+    def sample(self, key: RandomKey, shape: tuple[int, ...] = ()) -> Float[Array, "..."]: ...
+
+
+class Stream(enum.IntEnum):
+    """Each use of a key has its own stream, so that a filter never draws the truth it is tested on."""
+
+    SIMULATION = 0x5EED0
+    ENSEMBLE = 0x5EED1
+    PILOT = 0x5EED2
+    PARTICLES = 0x5EED3
+
+
+class Draws(eqx.Module):
+    """The random numbers that a noise is handed, for `count` samples at once.
+
+    `normal`, `sample` and `each` draw, with the samples along the last axis. One source always gives the same
+    numbers, so take a `part` of it for each independent use.
+    """
+
+    seed: Seed  # raw key data, so that a filter's state holds plain arrays
+    first_group: Int[Array, ""]
+    count: int = eqx.field(static=True)
+
+    @staticmethod
+    def of(key: MaybeKey, stream: Stream, count: int, first_sample: Int[Array, ""] | int = 0) -> "Draws":
+        assert key is not None, "the drivers give a key to every method that is `random`"
+        usual = jax.random.key_impl(key) == _IMPLEMENTATION
+        seed = jax.random.key_data(key) if usual else jax.random.bits(key, (2,), jnp.uint32)
+        return Draws(seed, jnp.asarray(first_sample // GROUP, jnp.int32), count).part(int(stream))
+
+    @property
+    def key(self) -> RandomKey:
+        return key_from_seed(self.seed)
+
+    def part(self, label: int) -> "Draws":
+        """An independent source for each fixed label.
+
+        Threefry gives independent streams for any two keys that differ, so this only has to move the key.
+        `fold_in` would hash it, and every hash is one more loop for XLA to compile.
+        """
+        offset = np.random.SeedSequence(label).generate_state(2)
+        return Draws(self.seed * np.uint32(0x9E3779B1) + offset, self.first_group, self.count)
+
+    def at(self, row: Row) -> "Draws":
+        """An independent source for each value of a traced counter."""
+        return Draws(jax.random.key_data(jax.random.fold_in(self.key, row)), self.first_group, self.count)
+
+    def in_groups(self, draw: Callable[[RandomKey, int], Shaped[Array, "group ..."]]) -> Drawn:
+        """Gather `draw(key, size)`, which has `size` samples along its first axis, for every sample."""
+        groups = self.first_group + jnp.arange(-(-self.count // GROUP), dtype=jnp.int32)
+        values = jax.vmap(lambda group: draw(jax.random.fold_in(self.key, group), GROUP))(groups)
+        return jnp.moveaxis(values.reshape(-1, *values.shape[2:])[: self.count], 0, -1)
+
+    def sample(self, law: _Drawable, *leading: int) -> Drawn:
+        """Draws of shape (*leading, law.size, count)."""
+        values = self.in_groups(lambda key, size: law.sample(key, (size, *leading)))
+        return values.reshape(*leading, law.size, self.count)
+
+    def normal(self, *leading: int) -> Drawn:
+        """Standard normal draws of shape (*leading, count)."""
+        return self.in_groups(lambda key, size: jax.random.normal(key, (size, *leading)))
+
+    def each(self, draw: Callable[[RandomKey], Shaped[Array, "..."]]) -> Drawn:
+        """`draw(key)` once for every sample."""
+        return self.in_groups(lambda key, size: jax.vmap(draw)(jax.random.split(key, size)))

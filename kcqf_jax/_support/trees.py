@@ -1,0 +1,84 @@
+"""Pytrees: copies, slices, and loops over blocks of their leading axis.
+
+Work is cut into blocks so that a CPU keeps it in its cache and an accelerator in its memory.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int, Shaped
+
+from .types import Given, Tree
+
+T = TypeVar("T")
+
+
+def updated(module: T, **changes: Tree) -> T:
+    """A copy of a module with some fields changed, static ones too. Its `__init__` is not run again."""
+    copy = object.__new__(type(module))
+    for field in dataclasses.fields(module):  # pyright: ignore[reportArgumentType]
+        object.__setattr__(copy, field.name, changes.get(field.name, getattr(module, field.name)))
+    return copy
+
+
+def as_pytree(name: str, function: Given) -> Callable[..., Given]:
+    """Make a plain function static, so that whatever holds it can be an argument of `jax.jit`."""
+    if not callable(function):
+        raise TypeError(f"{name} must be a function or a callable module, but got {function!r}.")
+    return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function
+
+
+def take(tree: T, index: int | slice | Int[Array, "..."]) -> T:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def repeated(tree: T, times: int) -> T:
+    """Every leaf with a new leading axis of that many copies."""
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (times, *jnp.shape(leaf))), tree)
+
+
+def swap_leading(tree: T) -> T:
+    """From steps first to runs first, or back."""
+    return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), tree)
+
+
+def pad_rows(tree: T, size: int) -> T:
+    """Lengthen the leading axis to `size` by repeating the last entry."""
+
+    def pad(leaf: Shaped[np.ndarray | Array, "rows ..."]) -> Shaped[np.ndarray | Array, "padded ..."]:
+        missing = size - len(leaf)
+        return jnp.concatenate([leaf, jnp.repeat(leaf[-1:], missing, axis=0)]) if missing else leaf
+
+    return jax.tree.map(pad, tree)
+
+
+def even_blocks(total: int, largest: int) -> tuple[int, int]:
+    """The number and the size of the fewest equal blocks, of at most `largest`, that cover `total`."""
+    number = -(-total // max(largest, 1))
+    return number, -(-total // number)
+
+
+def scan_in_blocks(function: Callable[[Tree, Tree], Tree], carry: Tree, tree: Tree, number: int, size: int) -> Tree:
+    """The outputs of a scan over `number` blocks of the leading axis, joined. The last block is padded."""
+    total = len(jax.tree.leaves(tree)[0])
+    blocks = jax.tree.map(lambda a: a.reshape(number, size, *a.shape[1:]), pad_rows(tree, number * size))
+    results = lax.scan(function, carry, blocks)[1]
+    return jax.tree.map(lambda a: a.reshape(number * size, *a.shape[2:])[:total], results)
+
+
+def map_in_blocks(function: Callable[[Tree], Tree], tree: Tree, largest: int) -> Tree:
+    """Apply a batched function block by block. Unlike `lax.map`, a remainder is not compiled again."""
+    number, size = even_blocks(len(jax.tree.leaves(tree)[0]), largest)
+    if number == 1:
+        return function(tree)
+    return scan_in_blocks(lambda _, block: (None, function(block)), None, tree, number, size)
+
+
+def block_elements() -> int:
+    """How many values to work on at once: a CPU wants them in its cache, an accelerator wants many."""
+    return 2**20 if jax.default_backend() == "cpu" else 2**26

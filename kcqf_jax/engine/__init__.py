@@ -1,0 +1,1 @@
+"""A model made ready for the methods: checked against its inputs, with vectors throughout, and with trajectories."""

@@ -1,0 +1,125 @@
+"""A model as the methods see it.
+
+Users write functions of one sample, in shapes of their own. Methods want vectors, whole ensembles and noise
+tables that are already computed. `System` stands between the two.
+"""
+
+import math
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._support.derivatives import with_derivative_of
+from .._support.numerics import largest_value
+from .._support.types import (
+    Given,
+    Inputs,
+    NoiseValues,
+    Predicted,
+    ReadingVector,
+    Row,
+    SampleMask,
+    States,
+    StateVector,
+    Tree,
+    Vector,
+)
+from ..distributions import Distribution
+from ..model import Model
+from ..noise import Dependent, Noise
+from ..noise.sum import shortest
+
+
+def _as_vector(function: Callable[..., Given], *arguments: Tree) -> Vector:
+    # An accelerator would round the state to a few digits in a model's A @ x.
+    with jax.default_matmul_precision("highest"):
+        return jnp.asarray(function(*arguments), float).reshape(-1)
+
+
+class System(eqx.Module):
+    """The checked model that a `Method` is handed, with vectors throughout.
+
+    `transition`, `measurement` and `reading_law` take one sample, and `propagate` and `predict` an ensemble with
+    its samples last. All take the row of the data, and pass on the k of the model's time convention.
+
+    Attributes:
+        model: the model as the user wrote it.
+        process_noise: the model's, bound to this run, so that it can be drawn.
+        measurement_noise: likewise.
+        measurement_shape: the shape that `model.measurement` returns.
+        steps: the number of rows, or None on a live stream.
+    """
+
+    model: Model
+    process_noise: Noise
+    measurement_noise: Noise
+    measurement_shape: tuple[int, ...] = eqx.field(static=True)
+    steps: int | None = eqx.field(static=True)
+
+    @property
+    def state_shape(self) -> tuple[int, ...]:
+        return self.model.initial.shape
+
+    @property
+    def state_size(self) -> int:
+        return self.model.initial.size
+
+    @property
+    def channels(self) -> int:
+        return math.prod(self.measurement_shape)
+
+    @property
+    def length(self) -> int | None:
+        return shortest(self.process_noise, self.measurement_noise)
+
+    @property
+    def noise_depends(self) -> bool:
+        return isinstance(self.measurement_noise, Dependent)
+
+    def transition(self, x: StateVector, w: Vector, row: Row, u: Inputs) -> StateVector:
+        x, w = x.reshape(self.state_shape), w.reshape(self.process_noise.shape)
+        return _as_vector(self.model.transition, x, w, row, u)
+
+    def measurement(self, x: StateVector, row: Row, u: Inputs) -> ReadingVector:
+        return _as_vector(self.model.measurement, x.reshape(self.state_shape), row + 1, u)
+
+    def reading_law(self, predicted: Vector, row: Row, u: Inputs) -> tuple[Distribution, Vector]:
+        """A law and an origin: under white noise, the reading is the origin plus a draw from the law."""
+        if not isinstance(self.measurement_noise, Dependent):
+            return self.measurement_noise.law(row), predicted
+        law, origin = self.measurement_noise.given(predicted.reshape(self.measurement_shape), row + 1, u)
+        return law, origin.reshape(-1)
+
+    def period(self, law: Distribution) -> ReadingVector | None:
+        return law.period if self.noise_depends else self.measurement_noise.period
+
+    def propagate(self, states: States, noise: NoiseValues, row: Row, u: Inputs) -> tuple[States, SampleMask]:
+        """The next states, (n, samples), and which are sound. One that blows up stays where it was."""
+        moved, sound = over_samples(lambda x, w: self.transition(x, w, row, u), states, noise)
+        sound = sound.all(0)
+        return jnp.where(sound[None], moved, states), sound
+
+    def predict(self, states: States, row: Row, u: Inputs) -> Predicted:
+        """The readings without noise, (channels, samples), with `largest_value()` for any that blows up."""
+        predicted, sound = over_samples(lambda x: self.measurement(x, row, u), states)
+        return jnp.where(sound, predicted, largest_value())
+
+
+def over_samples(
+    function: Callable[..., Vector], *arguments: Float[Array, "_ samples"]
+) -> tuple[Float[Array, "size samples"], Bool[Array, "size samples"]]:
+    """Map over the last axis, and tell which results are sound.
+
+    A sample that blows up would turn the whole gradient into NaN, even at weight 0. So the derivative is
+    taken with a sound sample in its place.
+    """
+    mapped = jax.vmap(function, in_axes=-1, out_axes=-1)
+    result = mapped(*arguments)
+    sound = jnp.abs(result) < largest_value()
+    whole = sound.reshape(-1, sound.shape[-1]).all(0)
+    donor = jnp.argmax(whole)
+    stand_ins = (jnp.where(whole[None], a, jax.lax.stop_gradient(a[:, donor, None])) for a in arguments)
+    return with_derivative_of(result, mapped(*stand_ins)), sound

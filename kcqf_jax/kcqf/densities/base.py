@@ -1,0 +1,42 @@
+"""What the filter asks of the density of Eq. 31."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._support.types import Inputs, PerSample, Predicted, Row, Scalar
+from ...noise import Noise
+from ..readings import Predictions, Readings
+
+
+class Density(eqx.Module):
+    @abc.abstractmethod
+    def log_prob(self, key_readings: Readings, predictions: Predictions) -> tuple[PerSample, Scalar]:
+        """For one set of d keys, each sample's log density, as a part that varies and a constant."""
+
+    def log_prob_among_many(self, key_readings: Readings, predictions: Predictions) -> tuple[PerSample, Scalar]:
+        """The same, where it is mapped over many runs whose keys have the same places."""
+        return self.log_prob(key_readings, predictions)
+
+    @abc.abstractmethod
+    def variance(self, predicted: Predicted, row: Row, u: Inputs) -> Float[Array, "channels #samples"]:
+        """What the noise adds to each prediction's variance, for Eq. 30."""
+
+    @property
+    def drawn(self) -> Noise | None:
+        """The noise that each trajectory draws and adds to its predictions, if any."""
+        return None
+
+    @property
+    def drawn_share(self) -> float:
+        """The factor on that noise."""
+        return 1.0
+
+
+def harmless(key_readings: Readings) -> Readings:
+    """The keys with values and rows that can be evaluated in the unused places too."""
+    return key_readings._replace(
+        row=jnp.maximum(key_readings.row, 0), value=jnp.where(key_readings.used, key_readings.value, 0)
+    )

@@ -1,0 +1,87 @@
+"""Eq. 31 for white noise of any law: a product over the keys, or over their rows if the channels are dependent.
+
+The law may depend on the prediction. Then each key comes with the predictions of its whole row, and its inputs.
+"""
+
+import abc
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._support.numerics import largest_value, matmul
+from ..._support.trees import take
+from ..._support.types import Channel, Inputs, PerSample, Predicted, ReadingVector, Row, Scalar, Vector
+from ...engine.system import System
+from ..blocks import sum_over_keys
+from ..readings import Predictions, Readings
+from .base import Density, harmless
+
+
+class _WhiteDensity(Density):
+    system: System
+
+    @abc.abstractmethod
+    def _factor(
+        self, key_readings: Readings, predicted: Float[Array, "d width samples"], u: Inputs, i: Channel
+    ) -> PerSample:
+        """The log of key i's factor."""
+
+    def _own(self, channel: Channel) -> Channel:
+        """Where a key's own prediction lies among those that come with it."""
+        return channel if self.system.noise_depends else 0
+
+    def log_prob(self, key_readings: Readings, predictions: Predictions) -> tuple[PerSample, Scalar]:
+        key_readings = harmless(key_readings)
+        sound = predictions.values < largest_value()
+        predicted = jnp.where(sound, predictions.values, 1)
+
+        def term(i: Channel) -> PerSample:
+            factor = self._factor(key_readings, predicted, take(predictions.inputs, i), i)
+            factor = jnp.where(sound[i, self._own(key_readings.channel[i])], factor, -jnp.inf)
+            return jnp.where(key_readings.used[i], factor, 0)
+
+        total = sum_over_keys(term, len(key_readings.row))
+        return jnp.where(jnp.isnan(total), -jnp.inf, total), jnp.zeros(())
+
+    def variance(self, predicted: Predicted, row: Row, u: Inputs) -> Float[Array, "channels #samples"]:
+        def of_sample(prediction: ReadingVector) -> ReadingVector:
+            return jnp.sum(self.system.reading_law(prediction, row, u)[0].moments()[1] ** 2, 1)
+
+        return jax.vmap(of_sample, in_axes=-1, out_axes=-1)(
+            predicted if self.system.noise_depends else predicted[:, :1]
+        )
+
+
+class WhiteByChannel(_WhiteDensity):
+    """Independent channels: each key has a factor of its own."""
+
+    def _factor(
+        self, key_readings: Readings, predicted: Float[Array, "d width samples"], u: Inputs, i: Channel
+    ) -> PerSample:
+        value, row, channel = key_readings.value[i], key_readings.row[i], key_readings.channel[i]
+
+        def of_sample(prediction: Vector) -> Scalar:
+            law, origin = self.system.reading_law(prediction, row, u)
+            return law.channel_log_prob(value - origin[self._own(channel)], channel)
+
+        return jax.vmap(of_sample, in_axes=-1)(predicted[i])
+
+
+class WhiteByRow(_WhiteDensity):
+    """Dependent channels: the first key of a row answers for all the keys of that row."""
+
+    def _factor(
+        self, key_readings: Readings, predicted: Float[Array, "d width samples"], u: Inputs, i: Channel
+    ) -> PerSample:
+        row = key_readings.row[i]
+        same_row = key_readings.used & (key_readings.row == row)
+        member = (key_readings.channel[None] == jnp.arange(self.system.channels)[:, None]) & same_row[None]
+        to_channels = member.astype(predicted.dtype)
+
+        def of_sample(prediction: ReadingVector) -> Scalar:
+            law, origin = self.system.reading_law(prediction, row, u)
+            return law.marginal_log_prob(matmul(to_channels, key_readings.value) - origin, member.any(1))
+
+        whole_row = predicted[i] if self.system.noise_depends else matmul(to_channels, predicted[:, 0])
+        return jnp.where(jnp.argmax(same_row) == i, jax.vmap(of_sample, in_axes=-1)(whole_row), 0)

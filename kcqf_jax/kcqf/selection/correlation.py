@@ -1,0 +1,100 @@
+"""The paper's rule: take the readings that correlate most with the state (Eq. 30)."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..._support.checks import require_memory
+from ..._support.derivatives import detached
+from ..._support.numerics import largest_value, matmul, safe_divide
+from ..._support.types import Inputs, MaybeKey, PerSample, Vector
+from ...method import Split
+from ..readings import Readings, Table
+from ..scene import STORING_CURE, Frame, Scene
+from .base import Selection, highest_scoring
+
+Scores = Float[Array, "patterns candidates targets"]
+Targets = Float[Array, "targets samples"]
+
+
+def reference_values(
+    predicted: Float[Array, "slots samples"],
+    noise_variance: Float[Array, " slots"],
+    targets: Targets,
+    log_prior: PerSample,
+    split: Split,
+) -> Float[Array, "slots targets"]:
+    """Eq. 30: |correlation| of each noisy reading with each target, over the ensemble."""
+
+    def deviations(values: Float[Array, "size samples"]) -> tuple[Float[Array, "size samples"], Vector]:
+        counted = (log_prior == 0)[None] & (values < largest_value())
+        count = split.total(counted.sum(-1, keepdims=True)).astype(values.dtype)
+        mean = safe_divide(split.total(jnp.where(counted, values, 0).sum(-1, keepdims=True)), count)
+        scaled = jnp.where(counted, values - mean, 0) * safe_divide(1.0, jnp.sqrt(count))
+        return scaled, split.total(jnp.sum(scaled**2, -1))
+
+    (readings, variance), (states, state_variance) = deviations(detached(predicted)), deviations(detached(targets))
+    covariance = split.total(matmul(readings, states.T))
+    spread = jnp.sqrt(variance + noise_variance)[:, None] * jnp.sqrt(state_variance)[None]
+    return jnp.nan_to_num(safe_divide(jnp.abs(covariance), spread))
+
+
+def candidate_scores(scene: Scene, targets: Targets, split: Split) -> Scores:
+    """Eq. 30 for each candidate: through the whole table, unless that is much longer than the list."""
+    table, slot = scene.table, scene.candidates.slot
+    if 2 * slot.size >= len(table.predicted):
+        return reference_values(table.predicted, table.noise_variance, targets, scene.frame.log_prior, split)[slot]
+    own = slot.ravel()
+    scores = reference_values(table.predicted[own], table.noise_variance[own], targets, scene.frame.log_prior, split)
+    return scores.reshape(*slot.shape, -1)
+
+
+class ByCorrelation(Selection):
+    """Each component of the state takes the candidates with its highest reference values."""
+
+    split: Split
+
+    def choose(self, scene: Scene, notes: Float[Array, "slots n"] | None) -> Readings:
+        scores = (
+            candidate_scores(scene, scene.frame.states, self.split) if notes is None else notes[scene.candidates.slot]
+        )
+        return self._by_scores(scene.candidates, scores)
+
+    def _by_scores(self, candidates: Readings, scores: Scores) -> Readings:
+        return highest_scoring(candidates, scores.mT, self.n_keys)
+
+    def study_stored(
+        self, frames: Frame, table: Table, inputs: Inputs, key: MaybeKey
+    ) -> Float[Array, "steps slots n"] | None:
+        """Score every reading at every row, since the gaps to come are not known. A smoother has one run only."""
+        if self.reach.ahead:
+            return None
+        (steps, size, _), slots = frames.states.shape, len(table.predicted)
+        require_memory(steps * slots * size, f"Ranking the readings of {steps:,} steps", STORING_CURE)
+
+        def of_row(frame: Frame) -> Float[Array, "slots n"]:
+            return reference_values(table.predicted, table.noise_variance, frame.states, frame.log_prior, self.split)
+
+        return lax.map(of_row, frames)
+
+
+class Covering(ByCorrelation):
+    """Joint keys for a vector state: each goes where most is still unexplained.
+
+    Ranking by a sum of scores could spend every key on one component. Correlations have no units.
+    """
+
+    def _by_scores(self, candidates: Readings, scores: Scores) -> Readings:
+        explained = jnp.minimum(scores**2, 0.999)
+
+        def add_key(carry: tuple, _: None) -> tuple[tuple, tuple]:
+            free, unexplained = carry
+            gain = jnp.sum(explained * unexplained[:, None], -1)
+            choice = jnp.argmax(jnp.where(free, gain, -1), -1)
+            chosen = jnp.arange(free.shape[1])[None] == choice[:, None]
+            unexplained = unexplained * (1 - jnp.where(chosen[..., None], explained, 0).sum(1))
+            unexplained = jnp.maximum(unexplained / unexplained.max(-1, keepdims=True), 1e-20)
+            return (free & ~chosen, unexplained), (choice, free.any(-1))
+
+        index, used = lax.scan(add_key, (candidates.used, jnp.ones_like(scores[:, 0])), length=self.n_keys)[1]
+        return candidates.pick(index.T[:, None], used.T[:, None])
