@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._support.trees import swap_leading, take
+from .._support.trees import by_patterns, swap_leading, take
 from .._support.types import Batch, Inputs, MaybeKey, Memory, Row, Tree
 from ..estimate import Estimate
 from ..method import row_numbers
 from ..status import Status, flag
-from .blocks import Weigher, by_patterns, map_rows, scan_in_segments
+from .blocks import Weigher, map_rows, scan_in_segments
 from .ensemble import Ensemble, Trajectories
 from .pool import Pool, PoolLayout
 from .readings import Readings
@@ -69,7 +69,7 @@ class KeyFilter(eqx.Module):
             return self.estimate(Scene(row, own.frames, table, candidates, read, own.prior), own.notes)
 
         def of_all_rows(patterns: int) -> Estimate:
-            candidates = self.selection.reach.slide(jnp.where(read, ys, 0), read[:patterns])
+            candidates = self.selection.reach.slide(ys, read[:patterns])
             rows = (row_numbers(steps), candidates, swap_leading(read), take(stored, slice(steps)))
             return swap_leading(map_rows(of_row, rows, at_once))
 

@@ -62,17 +62,27 @@ class Reach(NamedTuple):
     def slide(self, ys: Batch, read: Bool[Array, "patterns steps channels"]) -> Readings:
         """The candidates of every row, steps first. Slots count through the rows, and the channels in each."""
         runs, steps, channels = ys.shape
-        empty = Window.empty(runs, len(read), self.length, channels)
-        rows = (*swap_leading((ys, read)), row_numbers(steps), row_numbers(steps * channels).reshape(steps, channels))
+        # Only the rows slide. Values and slots follow from them, which saves copies of a large batch.
+        empty, no_values = Window.empty(1, 1, self.length, channels), jnp.zeros((1, channels))
 
-        def up_to_row(window: Window, row: tuple) -> tuple[Window, Window]:
-            window = window.push(*row)
-            return window, window
+        def push(window: Window, row: tuple) -> Window:
+            return window.push(no_values, *row, jnp.zeros(channels, jnp.int32))
 
-        def after_row(window: Window, row: tuple) -> tuple[Window, Window]:
-            return window.push(*row), window
+        def up_to_row(window: Window, row: tuple) -> tuple[Window, Ring]:
+            window = push(window, row)
+            return window, window.row[0]
 
-        candidates = jax.vmap(Window.candidates)(lax.scan(up_to_row, empty, rows)[1])
-        if self.ahead:
-            return candidates.joined(jax.vmap(Window.candidates)(lax.scan(after_row, empty, rows, reverse=True)[1]))
-        return candidates
+        def after_row(window: Window, row: tuple) -> tuple[Window, Ring]:
+            return push(window, row), window.row[0]
+
+        def of_pattern(read: Bool[Array, "steps channels"]) -> Int[Array, "steps _ channels"]:
+            rows = read[:, None], row_numbers(steps)
+            held = lax.scan(up_to_row, empty, rows)[1]
+            return jnp.concatenate([held, lax.scan(after_row, empty, rows, reverse=True)[1]], 1) if self.ahead else held
+
+        row = jax.vmap(of_pattern)(read)
+        some_row = jnp.maximum(row, 0)
+        value = jnp.take_along_axis(ys, some_row.reshape(len(read), -1, channels), 1, mode="clip")
+        slot = some_row * channels + jnp.arange(channels, dtype=jnp.int32).reshape(1, 1, 1, -1)
+        windows = Window(jnp.where(row >= 0, value.reshape(runs, *row.shape[1:]), 0), row, slot)
+        return jax.vmap(Window.candidates, 1)(windows)
