@@ -20,3 +20,23 @@ def grid_filter(ys, points=1801):
         log_likelihood += np.log(evidence)
         means.append(belief @ grid)
     return np.transpose(means), log_likelihood
+
+
+def scalar_grid_filter(grid, initial, transition, likelihoods):
+    """Means, standard deviations and the log-likelihood of one run of a scalar Markov model.
+
+    `initial` and each row of `likelihoods` are densities on the grid, and `transition[to, from]` one of each step.
+    """
+    belief, transition = initial / initial.sum(), transition / transition.sum(0)
+    moments, log_likelihood = [], 0.0
+    for likelihood in likelihoods:
+        belief = transition @ belief * likelihood
+        log_likelihood += np.log(belief.sum())
+        belief /= belief.sum()
+        moments.append((belief @ grid, np.sqrt(belief @ (grid - belief @ grid) ** 2)))
+    return *np.transpose(moments), log_likelihood
+
+
+def distance(estimate, mean, std):
+    """The RMS distance from the exact mean, in exact standard deviations."""
+    return float(np.sqrt(np.mean(((np.asarray(estimate.mean).reshape(np.shape(mean)) - mean) / std) ** 2)))

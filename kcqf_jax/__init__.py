@@ -1,6 +1,7 @@
 """State estimation with the Key Conditional Quotient Filter, and the filters it is compared with."""
 
 from . import metrics, noise, plot, systems
+from .cells import CellKCQF, Past
 from .distributions import Laplace, Mixture, Normal, Poisson, StudentT, Uniform, Wrapped
 from .drivers import (
     Simulation,
@@ -28,6 +29,7 @@ __all__ = [
     "KCQF",
     "PGM",
     "UKF",
+    "CellKCQF",
     "Estimate",
     "FilterWarning",
     "Fit",
@@ -36,6 +38,7 @@ __all__ = [
     "Model",
     "Normal",
     "ParticleFilter",
+    "Past",
     "Poisson",
     "Posterior",
     "Simulation",

@@ -14,11 +14,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, Key, Shaped
 
+from ._support.draws import GROUP, Draws, Stream
 from ._support.trees import map_in_blocks
 from ._support.types import Batch, Inputs, MaybeKey, Memory, ReadingVector, Row, Series
 from .engine.system import System
 from .estimate import Estimate
 from .model import Model
+from .noise.white import White
 
 __all__ = ["Method", "Split", "System"]
 
@@ -35,6 +37,15 @@ class Split(NamedTuple):
     def total(self, values: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
         """The sum over the devices."""
         return values if self.axis is None else lax.psum(values, self.axis)
+
+    def share(self, samples: int) -> int:
+        """How many of the samples each device holds. The last ones may be padding."""
+        return samples if self.axis is None else -(-samples // (GROUP * self.devices)) * GROUP
+
+    def draws(self, key: MaybeKey, stream: Stream, samples: int) -> Draws:
+        """This device's share of the random numbers for an ensemble."""
+        first = 0 if self.axis is None else lax.axis_index(self.axis) * self.share(samples)
+        return Draws.of(key, stream, self.share(samples), first)
 
 
 UNSPLIT = Split()
@@ -111,7 +122,8 @@ class Method(eqx.Module):
     def prepare(self, system: System, steps: int, inputs: Inputs, key: MaybeKey) -> Memory:
         """All that can be computed for `steps` rows before any reading comes, as a pytree of arrays."""
         raise TypeError(
-            f"method must be a kx.KCQF, but got {type(self).__name__}, which has nothing to prepare. Use kx.run."
+            f"method must be a kx.KCQF or a kx.CellKCQF, but got {type(self).__name__}, "
+            "which has nothing to prepare. Use kx.run."
         )
 
     def filter_prepared(self, system: System, prepared: Memory, ys: Batch, inputs: Inputs) -> Estimate:
@@ -120,7 +132,17 @@ class Method(eqx.Module):
 
     def smooth(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
         raise TypeError(
-            f"method must be able to smooth, but {type(self).__name__} cannot. Use kx.KCQF, kx.EKF, kx.UKF or kx.CKF."
+            f"method must be able to smooth, but {type(self).__name__} cannot. "
+            "Use kx.KCQF, kx.CellKCQF, kx.EKF, kx.UKF or kx.CKF."
+        )
+
+
+def require_some_noise(method: Method, model: Model) -> None:
+    noise = model.measurement_noise
+    if isinstance(noise, White) and not noise.has_density and (noise.gaussian or noise.period is not None):
+        raise ValueError(
+            f"{type(method).__name__} needs a density for measurement_noise, but it has none: its variance is zero, "
+            "its covariance singular, or it wraps a law with no log_prob. Give every channel some noise."
         )
 
 

@@ -22,6 +22,7 @@ class Status(enum.IntFlag):
     KEY_DROPPED = 32
     PAST_END = 64
     NOT_FINITE = 128
+    WIDE_CELLS = 256
 
     @property
     def advice(self) -> str:
@@ -44,6 +45,9 @@ _ADVICE = {
     Status.PAST_END: "The step lies past the end of a noise of fixed length. Build the noise with more steps.",
     Status.NOT_FINITE: "The estimate is not finite. The filter diverged, an input is not finite, or a traced "
     "parameter is invalid, such as a negative variance.",
+    Status.WIDE_CELLS: "The cells are too wide for the dynamics or the sensor, so the estimate is vaguer than the "
+    "data allow. Use more cells and samples, or a narrower prior. If the prior spreads far beyond one step's "
+    "noise, as in tracking, use kx.ParticleFilter or kx.UKF.",
 }
 
 

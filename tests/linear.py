@@ -126,6 +126,7 @@ def assert_same(a, b, tolerance=2e-4):
 
 METHODS = {
     "KCQF": kx.KCQF(512, 2),
+    "cells": kx.CellKCQF(512, 32),
     "EKF": kx.EKF(),
     "UKF": kx.UKF(),
     "CKF": kx.CKF(),

@@ -100,7 +100,9 @@ def test_a_smooth_kernel_has_a_sound_float32_gradient():
 
 
 @pytest.mark.parametrize(
-    "method", [kx.KCQF(200, 2, gradient_steps=2), kx.ParticleFilter(200)], ids=["KCQF", "particle"]
+    "method",
+    [kx.KCQF(200, 2, gradient_steps=2), kx.ParticleFilter(200), kx.CellKCQF(200)],
+    ids=["KCQF", "particle", "cells"],
 )
 def test_gradients_are_finite_with_gaps_zero_weights_and_blown_up_trajectories(method):
     class Move(eqx.Module):

@@ -22,7 +22,7 @@ def test_imports_point_one_way():
         "__init__",
         "plot metrics systems learning",
         "drivers",
-        "kcqf filters",
+        "kcqf cells filters",
         "method",
         "estimate",
         "posterior status engine",

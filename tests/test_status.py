@@ -41,21 +41,23 @@ def test_infinite_readings_and_fill_values_are_flagged_gaps(name):
     "noise, value", [(kx.Uniform(-3.0, 3.0), 50.0), (kx.Normal(std=1.0), 1e6)], ids=["bounded", "wild"]
 )
 @pytest.mark.parametrize(
-    "method", [kx.KCQF(2000, 2), kx.KCQF(2000, "all"), kx.ParticleFilter(2000)], ids=["KCQF", "all", "particle"]
+    "method",
+    [kx.KCQF(2000, 2), kx.KCQF(2000, "all"), kx.ParticleFilter(2000), kx.CellKCQF(2000)],
+    ids=["KCQF", "all", "particle", "cells"],
 )
 def test_an_impossible_reading_gives_the_prior(method, noise, value):
     model = walk(noise)
     estimate = kx.run(method, model, with_reading(value), key=KEY)
-    prior = kx.run(
-        method, model, with_reading(np.nan) if isinstance(method, kx.ParticleFilter) else YS * np.nan, key=KEY
-    )
+    prior = kx.run(method, model, YS * np.nan if isinstance(method, kx.KCQF) else with_reading(np.nan), key=KEY)
     assert estimate.status[4] == Status.IMPOSSIBLE and not (estimate.status[6:] & Status.IMPOSSIBLE).any()
     np.testing.assert_allclose([estimate.mean[4], estimate.cov[4]], [prior.mean[4], prior.cov[4]], atol=1e-5)
     assert np.isfinite(estimate.cov).all()
 
 
 @pytest.mark.parametrize(
-    "method", [kx.KCQF(20000, 2), kx.ParticleFilter(20000), kx.PGM(20000, 1)], ids=["KCQF", "particle", "PGM"]
+    "method",
+    [kx.KCQF(20000, 2), kx.ParticleFilter(20000), kx.PGM(20000, 1), kx.CellKCQF(20000)],
+    ids=["KCQF", "particle", "PGM", "cells"],
 )
 def test_trajectories_that_blow_up_spoil_nothing(method):
     """A third of them turn NaN or inf, by a noise that has no other effect."""
@@ -76,8 +78,9 @@ def test_trajectories_that_blow_up_spoil_nothing(method):
     )
 
 
-def test_when_every_trajectory_blows_up_the_numbers_stay_finite():
-    estimate = kx.run(kx.KCQF(100), walk(kx.Normal(std=1.0), lambda x, w, k, u: x**2 + 2), YS, key=KEY)
+@pytest.mark.parametrize("method", [kx.KCQF(100), kx.CellKCQF(100)], ids=["KCQF", "cells"])
+def test_when_every_trajectory_blows_up_the_numbers_stay_finite(method):
+    estimate = kx.run(method, walk(kx.Normal(std=1.0), lambda x, w, k, u: x**2 + 2), YS, key=KEY)
     assert estimate.status[-1] == Status.BLOWN_UP | Status.IMPOSSIBLE and np.isfinite(estimate.cov).all()
 
 
@@ -100,7 +103,7 @@ def test_coarse_data_name_float64(name):
         )
 
 
-@pytest.mark.parametrize("name", ["KCQF", "EKF", "particle", "PGM"])
+@pytest.mark.parametrize("name", ["KCQF", "cells", "EKF", "particle", "PGM"])
 def test_an_invalid_traced_parameter_is_flagged(name):
     ok = jax.jit(
         lambda q, r: kx.run(METHODS[name], kx.systems.local_level(q=q, r=r, initial=kx.Normal(std=1.0)), YS, key=KEY).ok

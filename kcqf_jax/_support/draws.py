@@ -65,6 +65,11 @@ class Draws(eqx.Module):
     def key(self) -> RandomKey:
         return key_from_seed(self.seed)
 
+    @property
+    def numbers(self) -> Int[Array, " samples"]:
+        """Each sample's place in the whole ensemble."""
+        return self.first_group * GROUP + jnp.arange(self.count)
+
     def part(self, label: int) -> "Draws":
         """An independent source for each fixed label.
 

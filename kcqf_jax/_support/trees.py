@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, Shaped
 
-from .types import Given, Tree
+from .types import Batch, Given, Tree
 
 T = TypeVar("T")
 
@@ -65,6 +65,8 @@ def even_blocks(total: int, largest: int) -> tuple[int, int]:
 
 def scan_in_blocks(function: Callable[[Tree, Tree], Tree], carry: Tree, tree: Tree, number: int, size: int) -> Tree:
     """The outputs of a scan over `number` blocks of the leading axis, joined. The last block is padded."""
+    if number == 1:
+        return function(carry, tree)[1]
     total = len(jax.tree.leaves(tree)[0])
     blocks = jax.tree.map(lambda a: a.reshape(number, size, *a.shape[1:]), pad_rows(tree, number * size))
     results = lax.scan(function, carry, blocks)[1]
@@ -82,3 +84,10 @@ def map_in_blocks(function: Callable[[Tree], Tree], tree: Tree, largest: int) ->
 def block_elements() -> int:
     """How many values to work on at once: a CPU wants them in its cache, an accelerator wants many."""
     return 2**20 if jax.default_backend() == "cpu" else 2**26
+
+
+def by_patterns(compute: Callable[[int], T], ys: Batch) -> T:
+    """compute(1) if all runs have their gaps at the same places, and else compute(number of runs)."""
+    if len(ys) == 1:
+        return compute(1)
+    return lax.cond(jnp.all(jnp.isnan(ys) == jnp.isnan(ys[:1])), lambda: compute(1), lambda: compute(len(ys)))

@@ -52,7 +52,7 @@ def _filter_runs(
             return method.filter_batch(system, ys, shared_inputs, shared_key, split)
         if split.axis is not None:
             raise ValueError(
-                "mesh can split the samples only where all runs share them: with kx.KCQF, one key and shared "
+                "mesh can split the samples only where all runs share them: with either KCQF, one key and shared "
                 "inputs. Use a mesh whose only axis is 'runs'."
             )
         return method.filter_each(system, ys, run_inputs if own_inputs else shared_inputs, random_keys, own_inputs)

@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
 from .._support.draws import Draws, Seed, key_from_seed
 from .._support.numerics import largest_value, wrap
-from .._support.types import Inputs, Memory, NoiseValues, Predicted, ReadingVector, Row, SampleMask, States
+from .._support.types import Inputs, Memory, NoiseRows, NoiseValues, Predicted, ReadingVector, Row, SampleMask, States
 from ..noise import Noise
 from .system import System
 
@@ -72,3 +74,35 @@ def advance_measured(system: System, paths: Paths, row: Row, u: Inputs) -> tuple
         seeds = paths.draws.at(row).part(1).each(jax.random.key_data)
         readings = jax.vmap(read, in_axes=-1, out_axes=-1)(predicted, seeds)
     return paths, jnp.where(paths.alive[None] & (predicted < largest_value()), readings, jnp.nan)
+
+
+def advance_rows(
+    system: System, errors: Noise | None, paths: Paths, rows: Int[Array, " rows"], inputs: Inputs
+) -> tuple[
+    Paths,
+    tuple[
+        Float[Array, "rows n samples"],
+        NoiseRows,
+        Float[Array, "rows channels samples"] | None,
+        Bool[Array, "rows samples"],
+    ],
+]:
+    """`advance_paths` for several rows, with the same numbers: their states, noise, errors, and who is alive."""
+
+    def draw(noise: Noise, memory: Memory, label: int) -> tuple[Memory, NoiseRows]:
+        def of_row(memory: Memory, row: Row) -> tuple[Memory, NoiseValues]:
+            return noise.advance(memory, paths.draws.at(row).part(label), row)
+
+        if not jax.tree.leaves(memory):  # the rows are independent, and one large draw is faster than many
+            return memory, jax.vmap(lambda row: of_row(memory, row)[1])(rows)
+        return lax.scan(of_row, memory, rows)
+
+    process_memory, noise = draw(system.process_noise, paths.process_memory, 0)
+    error_memory, error = (None, None) if errors is None else draw(errors, paths.error_memory, 1)
+
+    def move(carry: tuple[States, SampleMask], row: tuple[NoiseValues, Row, Inputs]) -> tuple[tuple, tuple]:
+        states, sound = system.propagate(carry[0], *row)
+        return (states, carry[1] & sound), (states, carry[1] & sound)
+
+    last, (states, alive) = lax.scan(move, (paths.states, paths.alive), (noise, rows, inputs))
+    return Paths(paths.draws, *last, process_memory, error_memory), (states, noise, error, alive)

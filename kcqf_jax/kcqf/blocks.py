@@ -20,7 +20,7 @@ from jaxtyping import Array, Float, Int, Shaped
 from .._support.derivatives import detached, recomputed
 from .._support.numerics import einsum, matmul, nearest_to_zero, safe_divide
 from .._support.trees import even_blocks, map_in_blocks, scan_in_blocks, take
-from .._support.types import Batch, Channel, Memory, PerSample, States, Tree
+from .._support.types import Channel, Memory, PerSample, States, Tree
 from ..method import Split
 from .quotient import PerGroup, Sums, finite_peak, integrate
 from .readings import Predictions, Readings, Table
@@ -196,13 +196,6 @@ def sum_over_keys(term: Callable[[Channel], PerSample], count: int) -> PerSample
 def rolled(ring: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
     """The ring moved on by one. The barrier keeps the shift out of the loops that read it."""
     return lax.optimization_barrier(jnp.roll(ring, 1, 0))
-
-
-def by_patterns(compute: Callable[[int], Result], ys: Batch) -> Result:
-    """compute(1) if all runs have their gaps at the same places, and else compute(number of runs)."""
-    if len(ys) == 1:
-        return compute(1)
-    return lax.cond(jnp.all(jnp.isnan(ys) == jnp.isnan(ys[:1])), lambda: compute(1), lambda: compute(len(ys)))
 
 
 def map_rows(function: Callable[[Tree], Result], rows: Tree, at_once: int) -> Result:

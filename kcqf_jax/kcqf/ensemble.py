@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Shaped
 
 from .._support.derivatives import detached
-from .._support.draws import GROUP, Draws, Stream
+from .._support.draws import Stream
 from .._support.numerics import largest_value, nearest_to_zero
 from .._support.types import Inputs, MaybeKey, Predicted, Row
 from ..engine.paths import Paths, advance_paths, begin_paths
@@ -35,13 +34,10 @@ class Ensemble(eqx.Module):
 
     @property
     def samples_here(self) -> int:
-        if self.split.axis is None:
-            return self.n_samples
-        return -(-self.n_samples // (GROUP * self.split.devices)) * GROUP
+        return self.split.share(self.n_samples)
 
     def begin(self, key: MaybeKey, u: Inputs) -> Trajectories:
-        first = 0 if self.split.axis is None else lax.axis_index(self.split.axis) * self.samples_here
-        paths = begin_paths(self.system, self.density.drawn, Draws.of(key, Stream.ENSEMBLE, self.samples_here, first))
+        paths = begin_paths(self.system, self.density.drawn, self.split.draws(key, Stream.ENSEMBLE, self.n_samples))
         errors = None if self.density.drawn is None else jnp.zeros((self.system.channels, self.samples_here))
         noise = jnp.zeros((self.system.process_noise.size, self.samples_here))
         return Trajectories(paths, self.gradient.begin(Tape(paths.states, noise, errors, u)))
@@ -62,7 +58,7 @@ class Ensemble(eqx.Module):
     def _frame(
         self, paths: Paths, predicted: Predicted, sound: Bool[Array, "channels samples"], row: Row, u: Inputs
     ) -> Frame:
-        real = paths.draws.first_group * GROUP + jnp.arange(paths.draws.count) < self.n_samples
+        real = paths.draws.numbers < self.n_samples
 
         def over_ensemble(values: Shaped[Array, "size samples"]) -> Shaped[Array, " size"]:
             return self.split.total(jnp.where(real[None], values, 0).sum(-1))

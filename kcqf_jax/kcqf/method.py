@@ -11,9 +11,8 @@ from .._support.trees import block_elements, take, updated
 from .._support.types import Batch, Given, Inputs, MaybeKey, Memory, ReadingVector, Row, Series
 from ..engine.system import System
 from ..estimate import Estimate
-from ..method import UNSPLIT, Method, Split
+from ..method import UNSPLIT, Method, Split, require_some_noise
 from ..model import Model
-from ..noise.white import White
 from .algorithm import EveryKeyFilter, KeyFilter
 from .blocks import Weigher
 from .densities import density_for
@@ -123,12 +122,7 @@ class KCQF(Method):
         return True
 
     def check(self, model: Model) -> None:
-        noise = model.measurement_noise
-        if isinstance(noise, White) and not noise.has_density and (noise.gaussian or noise.period is not None):
-            raise ValueError(
-                "KCQF needs a density for measurement_noise, but it has none: its variance is zero, its "
-                "covariance singular, or it wraps a law with no log_prob. Give every channel some noise."
-            )
+        require_some_noise(self, model)
 
     def runs_at_once(self, system: System) -> int:
         per_sample = system.state_size + system.channels * (self._window_length(system.channels) or 1)

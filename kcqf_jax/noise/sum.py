@@ -1,5 +1,7 @@
 """The sum of two independent noises."""
 
+from collections.abc import Callable
+
 from .._support.draws import Draws
 from .._support.types import Given, Memory, NoiseValues, Row, Square, Vector
 from .base import Noise
@@ -79,14 +81,24 @@ def without_memory(noise: Noise) -> Noise:
     return Sum(without_memory(noise.a), without_memory(noise.b)) if isinstance(noise, Sum) else Memoryless(noise)
 
 
-def drawn_and_exact(noise: Noise) -> tuple[Noise | None, Noise | None]:
-    """Split a measurement noise into a part to draw with the trajectories, and a part whose density is exact."""
-    if noise.gaussian or (noise.white and noise.has_density):
+def _split_off(noise: Noise, wanted: Callable[[Noise], bool]) -> tuple[Noise | None, Noise | None]:
+    """The rest of a noise, and a term of it that is `wanted`. Either may be None."""
+    if wanted(noise):
         return None, noise
     if isinstance(noise, Sum):
         options = [(noise.a, noise.b), (noise.b, noise.a)]
         for other, term in options[::-1] if noise.a.period is not None else options:
-            drawn, exact = drawn_and_exact(term)
-            if exact is not None:
-                return (other if drawn is None else Sum(other, drawn)), exact
+            rest, found = _split_off(term, wanted)
+            if found is not None:
+                return (other if rest is None else Sum(other, rest)), found
     return noise, None
+
+
+def drawn_and_exact(noise: Noise) -> tuple[Noise | None, Noise | None]:
+    """Split a measurement noise into a part to draw with the trajectories, and a part whose density is exact."""
+    return _split_off(noise, lambda term: term.gaussian or (term.white and term.has_density))
+
+
+def drawn_and_white(noise: Noise) -> tuple[Noise | None, Noise | None]:
+    """The same, where the second part must also be white."""
+    return _split_off(noise, lambda term: term.white and term.has_density)

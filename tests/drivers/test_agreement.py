@@ -30,6 +30,8 @@ KCQF_CASES = {
     "per component": (kx.KCQF(300, 2, per_component=True), WITH_MEMORY),
     "all": (kx.KCQF(300, "all"), MODEL),
     "auto": (kx.KCQF(100, "auto", 2), MODEL),
+    "cells": (kx.CellKCQF(300, 12, block_size=30_000), DRIVEN),
+    "cells, with memory": (kx.CellKCQF(300, 12), WITH_MEMORY),
 }
 OTHER_CASES = {
     "UKF": (kx.UKF(), DRIVEN),
@@ -61,7 +63,7 @@ def test_batch_online_and_prepared_equal_single_runs(name):
         assert_same(kx.run_batch(method, model, alike, key=KEY, inputs=INPUTS)[0], singles[0])
 
 
-@pytest.mark.parametrize("name", ["KCQF", "EKF"])
+@pytest.mark.parametrize("name", ["KCQF", "cells", "EKF"])
 def test_each_run_with_its_own_inputs(name):
     inputs = np.outer([1, 2, 3, 4, 5], INPUTS).astype(np.float32)
     assert kx.simulate(DRIVEN, 12, runs=5, key=KEY, inputs=inputs, per_run_inputs=True).states.shape == (5, 12, 2)
@@ -162,7 +164,7 @@ def test_float64_follows_the_switch(float64):
     np.testing.assert_allclose(
         kx.run(kx.CKF(), model, ys).mean, system.condition(ys, linear.everything_so_far(ys))[0], atol=1e-12
     )
-    for name in ("KCQF", "particle", "PGM"):
+    for name in ("KCQF", "cells", "particle", "PGM"):
         assert jax.eval_shape(lambda name=name: kx.run_batch(METHODS[name], model, YS, key=KEY)).cov.dtype == np.float64
 
 

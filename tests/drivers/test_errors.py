@@ -105,6 +105,8 @@ CALLS = [
     (lambda: changed(process_noise=lambda g, k, u: UNIT), "scale w inside the transition"),
     (lambda: kx.KCQF(0), "n_samples must be at least 1"),
     (lambda: kx.ParticleFilter(1e4), "n_samples must be a Python int"),
+    (lambda: kx.CellKCQF(10, 20), "n_cells must be at most n_samples"),
+    (lambda: run(method=kx.CellKCQF(10, summary=lambda past: None)), "summary must return"),
     (lambda: kx.PGM(0), "n_samples must be at least 2"),
     (lambda: kx.KCQF(10, "best"), "'all' or 'auto'"),
     (lambda: kx.KCQF(10, lags=[0, 0]), "once"),
@@ -120,7 +122,7 @@ CALLS = [
     (lambda: run(changed(process_noise=GaussianProcess(kernel, steps=10**6))), "GB of memory.*AR"),
     *[
         (lambda make=make: run(method=make(10**10)), "n_samples=10,000,000,000 needs")
-        for make in (kx.KCQF, kx.ParticleFilter, kx.PGM)
+        for make in (kx.KCQF, kx.CellKCQF, kx.ParticleFilter, kx.PGM)
     ],
     (lambda: kx.prepare(kx.KCQF(10**7), MODEL, steps=10**6, key=KEY), "GB of memory"),
     (lambda: kx.simulate(MODEL, 10**6, runs=10**7, key=KEY), "GB of memory"),

@@ -25,19 +25,19 @@ YS = np.stack([SYSTEM.readings(gaps=0.2, seed=seed) for seed in range(5)]).astyp
         (kx.KCQF(50, 2, per_component=True), (4,), ("samples",)),
         (kx.KCQF(333, "all"), (3,), ("samples",)),
         (METHODS["particle"], (4,), ("runs",)),
+        (kx.CellKCQF(150, 30), (2, 2), ("runs", "samples")),
     ],
-    ids=["both", "some devices idle", "all", "particle"],
+    ids=["both", "some devices idle", "all", "particle", "cells"],
 )
 def test_a_mesh_changes_nothing(method, shape, names):
     sharded = kx.run_batch(method, MODEL, YS, key=KEY, mesh=jax.make_mesh(shape, names))
     assert_same(sharded, kx.run_batch(method, MODEL, YS, key=KEY))
 
 
-def test_gradients_through_a_mesh():
+@pytest.mark.parametrize("method", [kx.KCQF(100, 2), kx.CellKCQF(100, 5)], ids=["KCQF", "cells"])
+def test_gradients_through_a_mesh(method):
     def loss(r, mesh):
-        return kx.run_batch(
-            kx.KCQF(100, 2), kx.systems.example_a(r=r, b=r), YS[:1, :4, 0], key=KEY, mesh=mesh
-        ).cov.sum()
+        return kx.run_batch(method, kx.systems.example_a(r=r, b=r), YS[:1, :4, 0], key=KEY, mesh=mesh).cov.sum()
 
     mesh = jax.make_mesh((2, 2), ("runs", "samples"))
     assert jax.grad(loss)(2.0, mesh) == pytest.approx(float(jax.grad(loss)(2.0, None)), rel=1e-3)

@@ -1,0 +1,111 @@
+"""The derivative of a row's tally.
+
+A trajectory is in one cell or another, so the counts have no derivative, and the dynamics would get none. Instead
+the cells stay where they are, and trajectories flow across their borders as a softmax over the distances says.
+Each is followed back only a few steps, from a state that is held fixed: the cell that it was in then already
+stands for its past, and along a chaotic path derivatives explode. No value changes.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Shaped
+
+from .._support.derivatives import detached, recomputed
+from .._support.numerics import wrap
+from .._support.trees import block_elements, even_blocks, take
+from .._support.types import Scalar, States
+from ..engine.system import System
+from .grouping import Assignment, Grouper, tamed
+from .partition import Labels, squared_distances
+from .past import Features, Trail
+from .tally import Tally, deviations_from, sum_by_cell, terms_of
+
+_SOFTNESS = 1.0
+
+
+def _replayed(system: System, window: Trail, steps: int) -> Trail:
+    """The window with the derivatives of its last `steps` transitions."""
+
+    def transition(states: States, entry: Trail) -> tuple[States, States]:
+        moved, _ = system.propagate(states, entry.noise, jnp.maximum(entry.row, 0), entry.inputs)
+        states = jnp.where(entry.row >= 0, moved, states)
+        return states, states
+
+    states = lax.scan(transition, window.states[-steps - 1], take(window, slice(-steps, None)))[1]
+    return window._replace(states=jnp.concatenate([window.states[:-steps], states]))
+
+
+def _membership(
+    assignment: Assignment, points: Features, labels: Labels, width: Scalar
+) -> Float[Array, "cells samples"]:
+    cells = assignment.anchors.shape[1]
+    logits = -squared_distances(points, assignment.partition.centres) / (2 * width)
+    occupied = jnp.zeros(cells, bool).at[assignment.labels].set(True, mode="drop")
+    soft = jax.nn.softmax(jnp.where(occupied[:, None] | ~occupied.any(), logits, -jnp.inf), 0)
+    return jnp.where(labels[None] < cells, soft, 0)
+
+
+def _points_and_width(grouper: Grouper, window: Trail, assignment: Assignment) -> tuple[Features, Scalar]:
+    """Standardised features that move only with the trajectories, and a cell's variance along one of them."""
+    points = assignment.partition.standardised(
+        tamed(detached(grouper).features(window._replace(inputs=detached(window.inputs))))
+    )
+    offsets = deviations_from(assignment.partition.centres, detached(points), assignment.labels, None)
+    return points, _SOFTNESS * grouper.split.total(jnp.sum(offsets**2)) / (grouper.n_samples * len(points)) + 1e-12
+
+
+def _flow(grouper: Grouper, window: Trail, now: Assignment, before: Assignment, steps: int) -> Tally:
+    """A tally with soft borders, of which only the derivative counts."""
+    coordinates, period = detached(grouper.coordinates(window))
+    points, width = _points_and_width(grouper, window, now)
+    earlier_points, earlier_width = _points_and_width(grouper, take(window, slice(-1)), before)
+    # One step back, under white noise, nothing about the earlier cell can change.
+    earlier_moves = steps > 1 or not grouper.system.process_noise.white or window.errors is not None
+    cells = grouper.n_cells
+
+    @recomputed
+    def of_block(block: tuple) -> Tally:
+        points, earlier_points, coordinates, labels, earlier = block
+        soft = _membership(now, points, labels, width)
+        deviations = wrap(
+            coordinates[:, None] - now.anchors[..., None], None if period is None else period[:, None, None]
+        )
+        sums = jnp.sum(terms_of(deviations) * soft[None], -1).T
+        moves = sum_by_cell(soft, earlier, cells).T
+        if earlier_moves:
+            leaving = sum_by_cell(_membership(before, earlier_points, earlier, earlier_width), labels, cells)
+            moves += jnp.where(window.row[-1] > 0, leaving, 0)
+        return Tally(sums, moves)
+
+    samples = len(now.labels)
+    number, size = even_blocks(samples, block_elements() // (cells * len(coordinates) ** 2))
+
+    def in_blocks(values: Shaped[Array, "... samples"], fill: int) -> Shaped[Array, "blocks ... size"]:
+        padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, number * size - samples)], constant_values=fill)
+        return jnp.moveaxis(padded.reshape(*values.shape[:-1], number, size), -2, 0)
+
+    blocks = [in_blocks(values, 0) for values in (points, earlier_points, tamed(coordinates))]
+    blocks += [in_blocks(labels, cells) for labels in (now.labels, before.labels)]
+    total = Tally(jnp.zeros((cells, len(terms_of(coordinates[:, 0])))), jnp.zeros((cells, cells)))
+    return lax.scan(lambda total, block: (jax.tree.map(jnp.add, total, of_block(block)), None), total, tuple(blocks))[0]
+
+
+@eqx.filter_custom_jvp
+def tally_rows(grouper: Grouper, rows: tuple[Trail, Assignment, Assignment], *, steps: int) -> Tally:
+    """`Grouper.tally` for each row, differentiated `steps` steps back."""
+    return jax.vmap(grouper.tally)(*rows)
+
+
+@tally_rows.def_jvp
+def _tally_derivative(primals: tuple, tangents: tuple, *, steps: int) -> tuple[Tally, Tally]:
+    def smooth(grouper: Grouper, rows: tuple[Trail, Assignment, Assignment]) -> Tally:
+        @recomputed
+        def of_row(row: tuple[Trail, Assignment, Assignment]) -> Tally:
+            window, (now, before) = _replayed(grouper.system, row[0], steps), detached(row[1:])
+            return jax.tree.map(jnp.add, grouper.tally(window, now, before), _flow(grouper, window, now, before, steps))
+
+        return lax.map(of_row, rows)
+
+    return tally_rows(*primals, steps=steps), eqx.filter_jvp(smooth, primals, tangents)[1]

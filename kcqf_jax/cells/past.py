@@ -1,0 +1,129 @@
+"""The trajectories, a few rows at a time, and what the cells may be drawn on.
+
+A cell stands for all that its trajectories did before. So it must fix whatever decides their future: the state,
+and with memory what the noise remembers.
+"""
+
+import abc
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, Shaped
+
+from .._support.derivatives import detached
+from .._support.trees import repeated, take, updated
+from .._support.types import Given, Inputs, Tree, Vector
+from ..engine.paths import Paths, advance_rows
+from ..engine.system import System
+from ..noise import Noise
+
+
+class Past(NamedTuple):
+    """A trajectory's last rows, newest first, as `CellKCQF(summary=)` is handed them.
+
+    Rows before the first repeat the initial state, and have no noise.
+
+    Attributes:
+        states: (depth, n), or (depth,) for a scalar state.
+        noise: the process noise that led to each of them, (depth, size).
+        predicted: the readings without noise, (depth, channels).
+        errors: the part of the measurement noise that trajectories draw, or None. They draw noise with memory
+            beside a white term, and noise that has no density.
+    """
+
+    states: Float[Array, "depth ..."]
+    noise: Float[Array, "depth ..."]
+    predicted: Float[Array, "depth ..."]
+    errors: Float[Array, "depth ..."] | None
+
+
+Features = Float[Array, "features samples"]
+
+
+class Summariser(eqx.Module):
+    """Turns the ensemble's `Past`, whose samples lie last, into the coordinates that cells are drawn on."""
+
+    depth: int
+
+    @abc.abstractmethod
+    def features(self, system: System, past: Past) -> Features: ...
+
+
+class FromModel(Summariser):
+    """The state; under process noise with memory the states before it, and that noise; and the keys."""
+
+    n_keys: int
+
+    def features(self, system: System, past: Past) -> Features:
+        parts = [past.states[0]] if system.process_noise.white else [*past.states, past.noise[0]]
+        if system.state_size > 1 or self.n_keys > 1:  # a scalar state fixes its own prediction as well as can be
+            parts += list(past.predicted[: self.n_keys])
+        if past.errors is not None:
+            parts.append(past.errors[0])
+        return jnp.concatenate(parts)
+
+
+class FromUser(Summariser):
+    function: Callable[[Past], Given]
+
+    def features(self, system: System, past: Past) -> Features:
+        def of_trajectory(own: Past) -> Vector:
+            shapes = (system.state_shape, system.process_noise.shape, *[system.measurement_shape] * 2)
+            shaped = (None if a is None else a.reshape(len(a), *shape) for a, shape in zip(own, shapes, strict=True))
+            result = self.function(Past(*shaped))
+            if not (parts := jax.tree.leaves(result)):
+                raise ValueError(f"summary must return an array, or a list of arrays, but returned {result!r}.")
+            return jnp.concatenate([jnp.ravel(jnp.asarray(part, float)) for part in parts])
+
+        return jax.vmap(of_trajectory, in_axes=-1, out_axes=-1)(past)
+
+
+class Trail(NamedTuple):
+    """Consecutive rows of the ensemble, oldest first. Only the initial state has a derivative; see `gradients`."""
+
+    states: Float[Array, "rows n samples"]
+    noise: Float[Array, "rows size samples"]
+    errors: Float[Array, "rows channels samples"] | None
+    alive: Bool[Array, "rows samples"]
+    row: Int[Array, " rows"]  # negative before the first
+    inputs: Inputs
+
+
+def first_trail(system: System, paths: Paths, draws_errors: bool, length: int, u: Inputs) -> Trail:
+    samples = paths.draws.count
+    errors = jnp.zeros((system.channels, samples)) if draws_errors else None
+    one = Trail(paths.states, jnp.zeros((system.process_noise.size, samples)), errors, paths.alive, jnp.int32(-1), u)
+    return repeated(one, length)
+
+
+def extend_trail(
+    system: System, drawn: Noise | None, paths: Paths, trail: Trail, rows: Int[Array, " new"], inputs: Inputs
+) -> tuple[Paths, Trail]:
+    """The trail with these rows added."""
+    paths = paths._replace(states=detached(paths.states))
+    fixed_dynamics = updated(system, model=detached(system.model))
+    paths, (states, noise, errors, alive) = advance_rows(fixed_dynamics, drawn, paths, rows, detached(inputs))
+    # Rows before the first take its inputs, at which the model is sure to make sense.
+    older = repeated(take(inputs, 0), len(trail.row))
+    if trail.inputs is not None:
+        older = jax.tree.map(partial(jnp.where, rows[0] == 0), older, trail.inputs)
+    new = Trail(detached(states), noise, errors, alive, rows, inputs)
+    return paths, jax.tree.map(lambda old, added: jnp.concatenate([old, added]), trail._replace(inputs=older), new)
+
+
+def windows_of(tree: Tree, length: int) -> Tree:
+    """Every stretch of `length` consecutive rows, along a new second axis."""
+
+    def slide(rows: Shaped[Array, "rows ..."]) -> Shaped[Array, "windows length ..."]:
+        return jnp.stack([rows[first : len(rows) - length + 1 + first] for first in range(length)], 1)
+
+    return jax.tree.map(slide, tree)
+
+
+def past_of(system: System, window: Trail) -> Past:
+    predicted = jax.vmap(system.predict)(window.states, jnp.maximum(window.row, 0), window.inputs)
+    return jax.tree.map(lambda rows: rows[::-1], Past(window.states, window.noise, predicted, window.errors))

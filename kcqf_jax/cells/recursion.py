@@ -1,0 +1,176 @@
+"""A run's work: weigh the cells by its readings, carry the weights from row to row, and take the quotient.
+
+Only `_carry_weights` must go row after row: one M x M product and M multiplications. Everything before and after
+it is done for many rows at once. Runs lie along the last axis.
+"""
+
+import dataclasses
+from functools import partial
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._support.derivatives import detached
+from .._support.numerics import LEAST_LOG_WEIGHT, matmul, nearest_to_zero, safe_divide
+from .._support.trees import by_patterns
+from .._support.types import Tree
+from ..engine.system import System
+from ..estimate import Estimate
+from ..status import Status, flag
+from .grouping import Cells
+from .members import moved_members
+from .past import windows_of
+from .resolution import check_resolution, leans_on_wide_cells
+from .sensors import KeyRows, Sensor, Update
+
+CellWeights = Float[Array, "cells runs"]
+PerRun = Float[Array, " runs"]
+Variances = Float[Array, "n runs"]
+
+
+class Belief(NamedTuple):
+    """What runs carry from row to row."""
+
+    weights: CellWeights
+    older: Float[Array, "_ channels runs"]  # the readings that are still keys
+    real_share: Variances  # see `resolution`
+
+
+class Evidence(NamedTuple):
+    """What one row's readings say."""
+
+    update: Update
+    fit: CellWeights  # the density of the readings in each cell, over the largest
+    log_peak: PerRun
+    possible: Bool[Array, " runs"]
+    read: Bool[Array, " runs"]  # whether the row has any reading
+    informed: Bool[Array, " runs"]  # whether `update` counts
+
+
+def first_belief(system: System, sensor: Sensor, cells: int, runs: int) -> Belief:
+    """Before the first row all trajectories share the first cell."""
+    older = jnp.full((sensor.key_rows - 1, system.channels, runs), jnp.nan)
+    return Belief(jnp.zeros((cells, runs)).at[0].set(1), older, jnp.ones((system.state_size, runs)))
+
+
+def evidence_of(sensor: Sensor, cells: Cells, ys: KeyRows, patterns: int) -> Evidence:
+    read = ~jnp.isnan(ys)
+    # A single key is read or not, and `informed` tells which. So all runs can share the work on covariances.
+    update = sensor.update(cells.described, ys, read[..., :patterns] | (read[..., 0].size == 1))
+    log_fit = jnp.where((cells.count > 0)[:, None] & ~jnp.isnan(update.log_fit), update.log_fit, -jnp.inf)
+    peak, any_read, row_read = detached(log_fit).max(0), read.any((0, 1)), read[-1].any(0)
+    possible = (peak > LEAST_LOG_WEIGHT) | ~any_read
+    counts = possible & row_read
+    # Where no cell explains the readings, carry on as if they were missing.
+    fit = jnp.exp(jnp.where(counts[None], log_fit - peak[None], 0))
+    return Evidence(update, fit, jnp.where(row_read, peak, 0), possible, row_read, possible & any_read)
+
+
+def _carry_weights(
+    weights: CellWeights, row: tuple[Float[Array, "cells cells"], CellWeights]
+) -> tuple[CellWeights, tuple]:
+    transition, fit = row
+    prior = matmul(transition, weights)  # the one condition that stands for all older readings
+    joint = prior * fit
+    total = joint.sum(0)  # Eq. 27, and the row's likelihood
+    weights = joint * (1 / total)[None]
+    return weights, (prior, weights, total)
+
+
+def over_cells(values: Float[Array, "*each cells patterns"], weights: CellWeights) -> Float[Array, "*each runs"]:
+    """Each run's weighted mean."""
+    if values.shape[-1] == 1:
+        return matmul(values[..., 0].reshape(-1, len(weights)), weights).reshape(*values.shape[:-2], -1)
+    return jnp.sum(values * jnp.expand_dims(weights, range(values.ndim - 2)), -2)
+
+
+def updated_means(cells: Cells, evidence: Evidence) -> Float[Array, "n cells runs"]:
+    return jnp.where(evidence.informed[None, None], evidence.update.mean, cells.mean[..., None])
+
+
+def quotient_over_cells(
+    cells: Cells, evidence: Evidence, weights: CellWeights
+) -> tuple[Variances, Float[Array, "n n runs"]]:
+    """Eqs. 25-26, with cells in the place of trajectories."""
+    origin = nearest_to_zero(cells.mean)
+    means = updated_means(cells, evidence) - origin[..., None]
+    mean = jnp.sum(weights[None] * means, 1)
+    deviations = means - mean[:, None]
+    between = jnp.sum(weights[None, None] * deviations[:, None] * deviations[None], 2)
+    within = jnp.where(
+        evidence.informed[None, None],
+        over_cells(evidence.update.cov, weights),
+        over_cells(cells.cov[..., None], weights),
+    )
+    return origin + mean, between + (within + within.swapaxes(0, 1)) / 2
+
+
+class Recursion(eqx.Module):
+    sensor: Sensor
+    min_ess: float
+    for_likelihood: bool
+
+    def estimate(self, cells: Cells, evidence: Evidence, weights: CellWeights) -> Estimate:
+        """One row's estimates, with the runs last."""
+        mean, cov = quotient_over_cells(cells, evidence, weights)
+        ess = 1 / over_cells(safe_divide(1.0, cells.count)[:, None], detached(weights) ** 2)
+        status = (
+            flag(Status.IMPOSSIBLE, ~evidence.possible)
+            | flag(Status.COLLAPSED, evidence.possible & (ess < self.min_ess))
+            | flag(Status.BLOWN_UP, cells.lost)
+            | flag(Status.WIDE_CELLS, evidence.read & (over_cells(cells.blur[:, None], detached(weights)) > 1))
+        )
+        posterior = None
+        if cells.members is not None:
+            cov_within = jnp.where(evidence.informed[None, None, None], evidence.update.cov, cells.cov[..., None])
+            posterior = moved_members(cells, updated_means(cells, evidence), cov_within, weights)
+        return Estimate(mean, cov, status, ess=jnp.where(evidence.possible, ess, 0), posterior=posterior)
+
+    def _forward(
+        self, cells: Cells, belief: Belief, ys: Float[Array, "rows channels runs"], patterns: int
+    ) -> tuple[Belief, Estimate, Evidence, Tree]:
+        recent = jnp.concatenate([belief.older, ys])
+        evidence = jax.vmap(partial(evidence_of, self.sensor, patterns=patterns))(
+            cells, windows_of(recent, self.sensor.key_rows)
+        )
+        last, (priors, weights, totals) = lax.scan(_carry_weights, belief.weights, (cells.transition, evidence.fit))
+        estimate = jax.vmap(self.estimate)(cells, evidence, weights)
+        real_share, too_wide = check_resolution(belief.real_share, *detached((cells, priors, weights, estimate.cov)))
+        too_wide = too_wide.estimate | (self.for_likelihood & too_wide.prediction & evidence.read)
+        estimate = dataclasses.replace(
+            estimate,
+            status=estimate.status | flag(Status.WIDE_CELLS, too_wide),
+            log_likelihood=evidence.log_peak + jnp.where(evidence.read & evidence.possible, jnp.log(totals), 0),
+        )
+        return Belief(last, recent[len(ys) :], real_share), estimate, evidence, weights
+
+    def filter_rows(
+        self, cells: Cells, belief: Belief, ys: Float[Array, "rows channels runs"]
+    ) -> tuple[Belief, Estimate]:
+        """`cells` has the rows first, and so has the result."""
+
+        def with_patterns(patterns: int) -> tuple[Belief, Estimate]:
+            return self._forward(cells, belief, ys, patterns)[:2]
+
+        if self.sensor.key_rows * ys.shape[1] == 1:
+            return with_patterns(1)
+        return by_patterns(with_patterns, jnp.moveaxis(jnp.concatenate([belief.older, ys]), -1, 0))
+
+    def smooth_rows(self, cells: Cells, belief: Belief, ys: Float[Array, "rows channels 1"]) -> Estimate:
+        """A backward pass over the same transitions."""
+        _, filtered, evidence, weights = self._forward(cells, belief, ys, 1)
+
+        def pass_back(later: CellWeights, row: tuple) -> tuple[CellWeights, CellWeights]:
+            transition, fit = row
+            earlier = matmul(transition.T, fit * later)
+            return earlier / earlier.max(0, keepdims=True), later
+
+        weights *= lax.scan(pass_back, jnp.ones_like(belief.weights), (cells.transition, evidence.fit), reverse=True)[1]
+        smoothed = jax.vmap(self.estimate)(cells, evidence, weights / weights.sum(1, keepdims=True))
+        too_wide = leans_on_wide_cells(filtered, smoothed)
+        status = smoothed.status | filtered.status | flag(Status.WIDE_CELLS, too_wide)
+        return dataclasses.replace(smoothed, status=status, log_likelihood=filtered.log_likelihood)

@@ -1,0 +1,280 @@
+"""How well each cell explains a row's readings, and what they say about the state within it.
+
+Under Gaussian noise a cell is a joint Gaussian of the state and the key readings, and gets a Kalman update. Older
+keys have been counted at their own rows, so they only condition the newest: that is exact for autoregressive
+noise, as the cells shrink. Under other noise a cell is weighted by the law at its mean prediction.
+"""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._support.numerics import (
+    LEAST_LOG_WEIGHT,
+    LOG_2PI,
+    gram,
+    largest_value,
+    safe_divide,
+    safe_sqrt,
+    with_jitter,
+    wrap,
+)
+from .._support.trees import take, updated
+from .._support.types import Inputs, ReadingVector, Row, Square, Tree, Vector
+from ..distributions import Distribution, Wrapped
+from ..engine.system import System
+from ..noise import AR, Noise
+from ..noise.sum import drawn_and_white
+from .past import Past
+from .tally import CellCovariances, CellMeans, Coordinates, PerCell
+
+KeyRows = Float[Array, "d channels runs"]  # oldest first; NaN where unread
+ReadPatterns = Bool[Array, "d channels patterns"]
+
+_MOST_UNROLLED_READINGS = 6
+_KEYS_FOR_MEMORY = 6
+
+
+class Update(NamedTuple):
+    log_fit: Float[Array, "cells runs"]  # log p(the row's readings | the cell, the older keys)
+    mean: Float[Array, "n cells #runs"]
+    cov: Float[Array, "n n cells patterns"]
+
+
+class Sensor(eqx.Module):
+    """Cells keep the moments of the sensor's `coordinates`, followed by the state."""
+
+    system: System
+
+    @property
+    def drawn(self) -> Noise | None:
+        """The part of the measurement noise that each trajectory draws, if any."""
+        return None
+
+    @property
+    def key_rows(self) -> int:
+        return 1
+
+    @abc.abstractmethod
+    def coordinates(self, past: Past, row: Row, u: Inputs) -> tuple[Coordinates, Vector | None]:
+        """Each trajectory's, and their periods."""
+
+    @abc.abstractmethod
+    def describe(self, mean: CellMeans, cov: CellCovariances, row: Row, u: Inputs) -> tuple[Tree, PerCell]:
+        """What `update` needs of a row's cells, and the share by which their width inflates the noise's variance."""
+
+    @abc.abstractmethod
+    def update(self, described: Tree, ys: KeyRows, read: ReadPatterns) -> Update: ...
+
+
+class LawAtMean(Sensor):
+    """White noise of any law. `drawn_part` is added to the predictions first."""
+
+    drawn_part: Noise | None
+
+    @property
+    def drawn(self) -> Noise | None:
+        return self.drawn_part
+
+    def coordinates(self, past: Past, row: Row, u: Inputs) -> tuple[Coordinates, Vector | None]:
+        predicted = past.predicted[0] if past.errors is None else past.predicted[0] + past.errors[0]
+        return predicted, self.system.measurement_noise.period
+
+    def describe(self, mean: CellMeans, cov: CellCovariances, row: Row, u: Inputs) -> tuple[Tree, PerCell]:
+        size = len(mean) - self.system.state_size
+        shift, widening = _change_across_cells(self.system, mean[:size], cov[:size, :size], row, u)
+        return (mean[:size], mean[size:], cov[size:, size:], row, u), 2 * (shift + widening)
+
+    def update(self, described: Tree, ys: KeyRows, read: ReadPatterns) -> Update:
+        predicted, mean, cov, row, u = described
+
+        def of_cell(prediction: Vector) -> Float[Array, " runs"]:
+            law, origin = self.system.reading_law(prediction, row, u)
+            errors = jnp.nan_to_num(ys[0]) - origin[:, None]
+            if read.shape[-1] == 1:
+                return jax.vmap(law.marginal_log_prob, (1, None))(errors, read[0, :, 0])
+            return jax.vmap(law.marginal_log_prob, 1)(errors, read[0])
+
+        return Update(jax.vmap(of_cell, 1)(predicted), mean[..., None], cov[..., None])
+
+
+def _change_across_cells(
+    system: System, mean: CellMeans, cov: CellCovariances, row: Row, u: Inputs
+) -> tuple[PerCell, PerCell]:
+    """How much the reading's law moves, and widens, over one standard deviation of each cell, in its own variance."""
+
+    def moments_at(predicted: Vector) -> tuple[ReadingVector, ReadingVector]:
+        law, origin = system.reading_law(predicted, row, u)
+        centre, root = law.moments()
+        return origin + centre, jnp.sum(root**2, 1)
+
+    at_cells = jax.vmap(moments_at, 1, 1)
+    (centre, variance), (moved, widened) = at_cells(mean), at_cells(mean + safe_sqrt(jnp.diagonal(cov).T))
+    # Where a count's rate is near 0 so is its variance, and the two together are the fairer scale.
+    scale = (variance + widened) / 2
+    shift, widening = safe_divide((moved - centre) ** 2, scale), safe_divide(widened - variance, scale) ** 2 / 2
+    return jnp.nan_to_num(shift).max(0), jnp.nan_to_num(widening).max(0)
+
+
+class _Joint(NamedTuple):
+    """Each cell's Gaussian of the key readings, oldest first, and the state."""
+
+    mean: CellMeans
+    cov: CellCovariances
+    period: Vector | None
+
+
+class _Kalman(Sensor):
+    def update(self, described: _Joint, ys: KeyRows, read: ReadPatterns) -> Update:
+        channels, size = ys.shape[1], self.system.state_size
+        ys, read = ys.reshape(-1, ys.shape[-1]), read.reshape(-1, read.shape[-1])
+        joint = described.mean[..., None], described.cov[..., None]
+        (mean, cov), terms = _eliminate_all(joint, (ys, read, described.period))
+        log_fit = sum(terms[-channels:], jnp.zeros(()))
+        if len(terms) > channels:  # a wild older key says nothing about the cell
+            log_fit = jnp.where(sum(terms[:-channels]) > LEAST_LOG_WEIGHT, log_fit, -jnp.inf)
+        return Update(log_fit, mean[:size], cov[:size, :size])
+
+    def _unexplained(self, cov: CellCovariances) -> Float[Array, "channels cells"]:
+        """The variance of the newest predictions that is not linear in the state. It acts as more noise."""
+        size, channels = self.system.state_size, self.system.channels
+        own = np.r_[-size:0, -size - channels : -size]
+        cov = cov[own][:, own][..., None]
+        known = jnp.zeros((size, 1)), jnp.ones((size, 1), bool), None
+        (_, cov), _ = _eliminate_all((jnp.zeros_like(cov[0]), cov), known)
+        return jnp.diagonal(cov[:channels, :channels, :, 0]).T
+
+
+class Additive(_Kalman):
+    """Gaussian noise with these shares of the mean and the standard deviation of `noise`, beside a drawn part."""
+
+    noise: Noise
+    n_keys: int
+    drawn_part: Noise | None = None
+    drawn_share: float = 1.0
+    mean_share: float = 1.0
+    std_share: float = 1.0
+
+    @property
+    def drawn(self) -> Noise | None:
+        return self.drawn_part
+
+    @property
+    def key_rows(self) -> int:
+        return self.n_keys
+
+    def _period(self) -> Vector | None:
+        period = self.system.measurement_noise.period
+        return None if period is None else jnp.tile(period, self.n_keys)
+
+    def coordinates(self, past: Past, row: Row, u: Inputs) -> tuple[Coordinates, Vector | None]:
+        readings = past.predicted if past.errors is None else past.predicted + self.drawn_share * past.errors
+        return readings[: self.n_keys][::-1].reshape(-1, readings.shape[-1]), self._period()
+
+    def describe(self, mean: CellMeans, cov: CellCovariances, row: Row, u: Inputs) -> tuple[_Joint, PerCell]:
+        rows, size = jnp.maximum(row - jnp.arange(self.n_keys, dtype=row.dtype)[::-1], 0), self.system.state_size
+        noise_mean = self.mean_share * jax.vmap(self.noise.mean)(rows).ravel()
+        noise_cov = self.std_share**2 * with_jitter(self.noise.covariance_matrix(rows))
+        joint = _Joint(
+            mean + jnp.pad(noise_mean, (0, size))[:, None],
+            cov + jnp.pad(noise_cov, (0, size))[..., None],
+            self._period(),
+        )
+        if self.drawn is not None:  # what is not linear in the state is then real noise
+            return joint, jnp.zeros(mean.shape[1])
+        return joint, (self._unexplained(cov) / jnp.diag(noise_cov)[-self.system.channels :, None]).max(0)
+
+
+class StateDependent(_Kalman):
+    """White Gaussian noise whose law depends on the prediction. Each cell takes the covariance at its mean."""
+
+    def coordinates(self, past: Past, row: Row, u: Inputs) -> tuple[Coordinates, Vector | None]:
+        def expected(predicted: Vector) -> ReadingVector:
+            law, origin = self.system.reading_law(predicted, row, u)
+            return origin + law.moments()[0]
+
+        predicted = jnp.where(past.predicted[0] < largest_value(), past.predicted[0], 1)
+        period = self.system.reading_law(predicted[:, 0], row, u)[0].period
+        coordinates = jnp.concatenate([predicted, jax.vmap(expected, 1, 1)(predicted)])
+        return coordinates, None if period is None else jnp.pad(period, (len(predicted), 0))
+
+    def describe(self, mean: CellMeans, cov: CellCovariances, row: Row, u: Inputs) -> tuple[_Joint, PerCell]:
+        first = len(mean) - self.system.state_size - self.system.channels
+
+        def noise_at(predicted: Vector) -> Square:
+            return gram(self.system.reading_law(predicted, row, u)[0].moments()[1])
+
+        noise_cov = jax.vmap(noise_at, 1, 2)(mean[:first])
+        padding = [(0, self.system.state_size)] * 2 + [(0, 0)]
+        period = self.system.reading_law(mean[:first, 0], row, u)[0].period
+        _, widening = _change_across_cells(self.system, mean[:first], cov[:first, :first], row, u)
+        blur = safe_divide(self._unexplained(cov), jnp.diagonal(noise_cov).T).max(0) + 2 * widening
+        return _Joint(mean[first:], cov[first:, first:] + jnp.pad(noise_cov, padding), period), blur
+
+
+def _eliminate(joint: tuple, reading: tuple) -> tuple[tuple, Float[Array, "cells runs"]]:
+    """Condition each cell's Gaussian on its first coordinate, for each run. Also the log density of that."""
+    (mean, cov), (y, read, period) = joint, reading
+    counts = read[None] & (cov[0, 0] != 0)
+    variance = jnp.where(counts, cov[0, 0], 1)
+    precision = jnp.where(counts, 1 / variance, 0)
+    residual = wrap(jnp.where(jnp.isnan(y)[None], 0, jnp.nan_to_num(y)[None] - mean[0]), period)
+    exponent = -(residual**2) * (precision / 2)
+    if period is not None:  # one turn either way covers a standard deviation of a third of the circle
+        turns = jnp.stack([residual, residual - period, residual + period])
+        exponents = jnp.where(
+            ((jnp.arange(3) == 0)[:, None, None]) | (counts & (period > 0))[None],
+            -(turns**2) * (precision / 2)[None],
+            -jnp.inf,
+        )
+        residual, exponent = jnp.sum(jax.nn.softmax(exponents, 0) * turns, 0), jax.nn.logsumexp(exponents, 0)
+    gain = cov[1:, 0] * precision[None]
+    joint = mean[1:] + gain * residual[None], cov[1:, 1:] - gain[:, None] * cov[0, 1:][None]
+    return joint, exponent - jnp.where(counts, jnp.log(variance) + LOG_2PI, 0) / 2
+
+
+def _eliminate_all(joint: tuple, readings: tuple) -> tuple[tuple, list]:
+    """`_eliminate` for each reading in turn. What remains comes first in the result."""
+    ys, read, _ = readings
+    if len(ys) <= _MOST_UNROLLED_READINGS:
+        terms = []
+        for i in range(len(ys)):
+            joint, term = _eliminate(joint, take(readings, i))
+            terms.append(term)
+        return joint, terms
+
+    def in_place(joint: tuple, reading: tuple) -> tuple[tuple, Float[Array, "cells runs"]]:
+        (mean, cov), term = _eliminate(joint, reading)
+        return (jnp.pad(mean, [(0, 1), (0, 0), (0, 0)]), jnp.pad(cov, [(0, 1), (0, 1), (0, 0), (0, 0)])), term
+
+    widened = tuple(jnp.repeat(part, size, -1) for part, size in zip(joint, (ys.shape[1], read.shape[1]), strict=True))
+    joint, terms = lax.scan(in_place, widened, readings)
+    return joint, list(terms)
+
+
+def sensor_for(system: System, n_keys: int | None, bandwidth: float, u: Inputs) -> Sensor:
+    """Without `n_keys`, as many rows of keys as the measurement noise calls for."""
+    noise = system.measurement_noise
+    if system.noise_depends:
+        law, _ = system.reading_law(jnp.ones(system.channels), jnp.int32(0), u)
+        return StateDependent(system) if _is_gaussian(law) else LawAtMean(system, None)
+    drawn, white = drawn_and_white(noise)
+    if white is not None and _is_gaussian(white.law(jnp.int32(0))):
+        return Additive(system, white, n_keys or 1, drawn)
+    if white is not None:
+        return LawAtMean(updated(system, measurement_noise=white), drawn)
+    if noise.gaussian:
+        return Additive(system, noise, n_keys or (noise.order + 1 if isinstance(noise, AR) else _KEYS_FOR_MEMORY))
+    # With no density, a Gaussian kernel stands in, and the drawn errors shrink to keep the noise's moments.
+    share = (1 - bandwidth**2) ** 0.5
+    return Additive(system, noise, n_keys or (1 if noise.white else 2), noise, share, 1 - share, bandwidth)
+
+
+def _is_gaussian(law: Distribution) -> bool:
+    return law.base.gaussian if isinstance(law, Wrapped) else law.gaussian

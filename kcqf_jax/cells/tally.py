@@ -1,0 +1,90 @@
+"""What is kept of a row's trajectories: sums over each cell, and counts of the moves between cells."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._support.numerics import epsilon, matmul, wrap
+from .partition import Labels
+
+Coordinates = Float[Array, "coordinates samples"]
+CellMeans = Float[Array, "coordinates cells"]
+CellCovariances = Float[Array, "coordinates coordinates cells"]
+PerCell = Float[Array, " cells"]
+
+# Pseudo-trajectories. One with the pooled covariance steadies a small cell. A fraction of one goes from each cell
+# to all others, so that a filter that has lost the state can find it again.
+_POOLED_SAMPLES = 1.0
+_STRAY_SAMPLES = 0.01
+
+
+class Tally(NamedTuple):
+    """Plain sums, so that those of several devices add up."""
+
+    sums: Float[Array, "cells terms"]  # of `terms_of`
+    moves: Float[Array, "cells cells"]  # to a cell of this row, from one of the row before
+
+
+def terms_of(deviations: Float[Array, "coordinates *each"]) -> Float[Array, "terms *each"]:
+    """1, the deviations, and their products."""
+    first, second = np.triu_indices(len(deviations))
+    if len(deviations) <= 4:  # a gather would be slower
+        products = jnp.stack([deviations[i] * deviations[j] for i, j in zip(first, second, strict=True)])
+    else:
+        products = deviations[first] * deviations[second]
+    return jnp.concatenate([jnp.ones_like(deviations[:1]), deviations, products])
+
+
+def sum_by_cell(values: Float[Array, "size samples"], labels: Labels, cells: int) -> Float[Array, "cells size"]:
+    """A CPU is fastest at adding each sample to its cell, and an accelerator at a matrix product."""
+
+    def by_adding(values: Float[Array, "size samples"]) -> Float[Array, "cells size"]:
+        return jnp.zeros((cells + 1, len(values))).at[labels].add(values.T, mode="promise_in_bounds")[:cells]
+
+    def by_product(values: Float[Array, "size samples"]) -> Float[Array, "cells size"]:
+        return matmul(jax.nn.one_hot(labels, cells, axis=0), values.T)
+
+    return lax.platform_dependent(values, cpu=by_adding, default=by_product)
+
+
+def count_moves(labels: Labels, earlier: Labels, cells: int) -> Float[Array, "cells cells"]:
+    def by_adding() -> Float[Array, "cells cells"]:
+        counts = jnp.zeros((cells + 1) ** 2).at[labels * (cells + 1) + earlier].add(1.0, mode="promise_in_bounds")
+        return counts.reshape(cells + 1, cells + 1)[:cells, :cells]
+
+    def by_product() -> Float[Array, "cells cells"]:
+        return matmul(jax.nn.one_hot(labels, cells, axis=0), jax.nn.one_hot(earlier, cells))
+
+    return lax.platform_dependent(cpu=by_adding, default=by_product)
+
+
+def deviations_from(
+    anchors: CellMeans, values: Coordinates, labels: Labels, period: Float[Array, " coordinates"] | None
+) -> Coordinates:
+    """Measured from each cell's centre, sums keep their digits however far from 0 the cell lies."""
+    own = anchors.at[:, jnp.minimum(labels, anchors.shape[1] - 1)].get(mode="promise_in_bounds")
+    deviations = jnp.where(labels[None] < anchors.shape[1], values - own, 0)
+    return wrap(deviations, None if period is None else period[:, None])
+
+
+def cell_moments(sums: Float[Array, "cells terms"], anchors: CellMeans) -> tuple[PerCell, CellMeans, CellCovariances]:
+    size, count = len(anchors), sums[:, 0]
+    place = np.zeros((size, size), int)
+    place[np.triu_indices(size)] = np.arange(size * (size + 1) // 2)
+    first, second = sums.T[1 : 1 + size], sums.T[1 + size + np.maximum(place, place.T)]
+    shift = first / jnp.maximum(count, 0.5)[None]
+    scatter = second - first[:, None] * shift[None]
+    pooled = scatter.sum(-1, keepdims=True) / jnp.maximum(count.sum(), 1)
+    cov = (scatter + _POOLED_SAMPLES * pooled) / (count + _POOLED_SAMPLES)[None, None]
+    # The sums are rounded, and no sensor, however sharp, may take more variance away than there is.
+    return count, anchors + shift, cov * (1 + 64 * epsilon() * jnp.eye(size)[..., None])
+
+
+def transition_matrix(moves: Float[Array, "cells cells"], count: PerCell) -> Float[Array, "cells cells"]:
+    """T[m, m']: the share of cell m' at the row before that lands in cell m."""
+    moves = moves + _STRAY_SAMPLES * (count / count.sum())[:, None]
+    return moves / moves.sum(0, keepdims=True)
