@@ -1,5 +1,6 @@
-"""How well "auto" chooses keys, and what keys per component gain: python -m benchmarks.accuracy"""
+"""Measure accuracy, and rewrite its tables: python -m benchmarks.accuracy [cells] [auto] [dimensions]"""
 
+import sys
 import time
 import warnings
 
@@ -11,6 +12,7 @@ from tqdm import tqdm
 
 import kcqf_jax as kx
 
+from . import cells
 from .pages import fill, machine
 
 STEPS, RUNS, ENSEMBLES = 52, 2000, 4
@@ -70,5 +72,10 @@ def twenty_dimensions():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", kx.FilterWarning)
-    fill("which-filter.md", "auto", f"{automatic_keys()}\n\n{machine()}")
-    fill("which-filter.md", "dimensions", twenty_dimensions())
+    sections = sys.argv[1:] or ["cells", "auto", "dimensions"]
+    if "cells" in sections:
+        cells.report()
+    if "auto" in sections:
+        fill("which-filter.md", "auto", f"{automatic_keys()}\n\n{machine()}")
+    if "dimensions" in sections:
+        fill("which-filter.md", "dimensions", twenty_dimensions())

@@ -45,7 +45,8 @@ def launch(script, **job):
     python = WORK / peer / "bin" / "python" if peer in PEERS else sys.executable
     job["data"] = str(WORK / f"{job.get('example', 'a')}.npz")
     command = [python, HERE / "contenders" / f"{script}.py", json.dumps(job)]
-    done = subprocess.run(command, capture_output=True, text=True, env={**os.environ, "OPENBLAS_NUM_THREADS": "1"})
+    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1"} | ({"XLA_FLAGS": job["flags"]} if "flags" in job else {})
+    done = subprocess.run(command, capture_output=True, text=True, env=environment)
     if done.returncode:
         raise RuntimeError(f"{script} failed on {job}:\n{done.stderr}")
     result = json.loads(done.stdout.splitlines()[-1])

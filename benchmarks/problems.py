@@ -13,10 +13,19 @@ from .exact import scalar_grid_filter
 FLU = np.array([1, 6, 26, 73, 222, 293, 258, 236, 191, 124, 69, 26, 11, 4])
 
 
-def nile():
-    model, ys = kx.systems.local_level(), kx.systems.nile_flow()[1]
+def _with_kalman_answer(model, ys):
     exact = kx.run(kx.EKF(), model, ys)
     return model, ys, (np.asarray(exact.mean), np.asarray(exact.std), float(exact.log_likelihood.sum()))
+
+
+def nile():
+    return _with_kalman_answer(kx.systems.local_level(), kx.systems.nile_flow()[1])
+
+
+def constant_velocity():
+    start, noise = kx.Normal(jnp.zeros(2), std=1.0), kx.Normal(jnp.zeros(2), std=0.1)
+    model = kx.Model(start, lambda x, w, k, u: x.at[0].add(x[1]) + w, noise, lambda x, k, u: x[0], kx.Normal(std=1.0))
+    return _with_kalman_answer(model, kx.simulate(model, 60, key=jax.random.key(1)).measurements)
 
 
 def volatility(steps=1000, persistence=0.97, shock=0.2):

@@ -18,6 +18,7 @@ from .launch import WORK, c_floor, install_peers, launch
 from .speed_report import report
 
 BASE = {"n": 10_000, "runs": 1000, "steps": 52}
+CELLS = {"case": "batch", "n": 8192, "cells": 64}
 CASES = {
     **{case: {"case": case} for case in ("batch", "weighting", "plain", "vector", "student", "correlated", "gaps")},
     "samples x 10": {"case": "batch", "n": 100_000},
@@ -27,13 +28,31 @@ CASES = {
     "one": {"case": "one", "n": 2048, "runs": 1},
     "one, huge": {"case": "one", "n": 10**6, "runs": 1, "steps": 5200, "compile_only": True},
     **{case: {"case": case, "runs": 64, "steps": 500} for case in ("likelihood", "gradient")},
+    "same gaps": {"case": "batch", "same_gaps": True, "compile_only": True},
+    "wide vectors": {"case": "batch", "flags": "--xla_cpu_prefer_vector_width=512"},
+    "before auto": {"case": "batch", "n": 16384, "steps": 25},
+    "auto": {"case": "auto", "n": 16384, "steps": 25},
+    "cells": CELLS,
+    "cells, samples x 10": CELLS | {"n": 81_920},
+    "cells, runs x 10": CELLS | {"runs": 10_000},
+    "cells, steps x 10": CELLS | {"steps": 520},
+    "cells, prepared": CELLS | {"case": "weighting"},
+    "cells, prepared, samples x 10": CELLS | {"case": "weighting", "n": 81_920},
+    "cells, million": CELLS | {"n": 10**6, "cells": 256, "runs": 10_000},
+    "cost": {"case": "cost", "n": 2048},
+    "cells, cost": CELLS | {"case": "cost"},
+    "few cells, cost": CELLS | {"case": "cost", "n": 512, "cells": 8},
 }
 PARTICLES = {
-    "a": {"smcjax": [500, 125, 250, 1000, 2000], "particles": [500, 250, 1000], "cuthbert": [500, 250]},
+    "a": {"smcjax": [500, 125, 250, 1000], "particles": [500, 250], "cuthbert": [500]},
     "b": {"smcjax": [500, 125, 2000], "particles": [500], "cuthbert": [500]},
 }
-OUR_PARTICLES = {"a": [125, 250, 500, 1000, 2000, 8000], "b": [125, 500, 2000]}
-OUR_SAMPLES = {"a": {3: [256, 1024, 1448, 2048, 8192, 32768]}, "b": {4: [256, 1024, 4096], 7: [4096, 16384, 65536]}}
+OUR_PARTICLES = {"a": [125, 500, 2000], "b": [125, 500, 2000]}
+OUR_SAMPLES = {"a": {3: [512, 1448, 2048, 8192]}, "b": {4: [256, 1024, 4096]}}
+OUR_CELLS = {
+    "a": [(320, 6), (512, 8), (1024, 16), (8192, 64)],
+    "b": [(384, 12), (768, 24), (2048, 64), (4096, 128), (16384, 256)],
+}
 
 
 def write_readings():
@@ -60,7 +79,7 @@ def measure():
         for peer, sizes in PARTICLES[example].items():
             blocks = {}  # the fastest way to batch is found at the first size, and kept
             for n in sizes:
-                run = add(peer, f"with_{peer}", example=example, n=n, seeds=2 if peer == "cuthbert" else 3, **blocks)
+                run = add(peer, f"with_{peer}", example=example, n=n, seeds=1 if peer == "cuthbert" else 3, **blocks)
                 blocks = {"blocks": [run.get("block")]}
         for n in OUR_PARTICLES[example]:
             add("our particle filter", "with_kcqf_jax", example=example, filter="ParticleFilter", n=n, seeds=3)
@@ -75,6 +94,17 @@ def measure():
                     n_keys=d,
                     seeds=8 if n < 10**4 else 3,
                 )
+        for n, cells in OUR_CELLS[example]:
+            add("CellKCQF", "with_kcqf_jax", example=example, filter="CellKCQF", n=n, cells=cells, seeds=8)
+    on_a = [run for run in results["runs"] if run["example"] == "a"]
+    peer = min((run for run in on_a if run["name"] in PARTICLES["a"] and run["n"] == 500), key=lambda run: run["batch"])
+    results["ten thousand"] = {
+        "peer": launch(f"with_{peer['name']}", example="a", n=500, copies=10, blocks=[peer.get("block")]),
+        "ours": [
+            launch("with_kcqf_jax", example="a", filter="CellKCQF", n=n, cells=cells, copies=10, seeds=8)
+            for n, cells in OUR_CELLS["a"][:3]
+        ],
+    }
     for kind in ("EKF", "UKF"):
         for library in ("kcqf_jax", "dynamax", "filterpy"):
             add(library, f"with_{library}", example="swing", filter=kind)

@@ -8,6 +8,7 @@ from .pages import fill, machine, save
 
 PEERS = ["smcjax", "particles", "cuthbert"]
 OURS = "our particle filter"
+NAMED = [*PEERS, OURS, "CellKCQF"]
 
 
 def table(rows, columns):
@@ -30,73 +31,109 @@ def fastest(runs, error, column):
     return min(at_error(own, error, column) for _, own in runs.groupby("name"))
 
 
-def targets(results, runs):
+def ratio(value):
+    return f"{value:,.0f}x" if value >= 100 else f"{value:.3g}x"
+
+
+def against_peers(results, runs):
     a, b, swing = (runs[runs.example == name] for name in ("a", "b", "swing"))
-    cases = results["cases"]
-    seconds = {name: case.get("seconds") for name, case in cases.items()}
-    peers, kcqf = (lambda r: r[r.name.isin(PEERS)]), (lambda r: r[r["filter"] == "KCQF"])
-    goal, goal_b = 1.03 * results["exact"], peers(b).query("n == 500").error.mean()
-    rows = []
+    peers = lambda runs: runs[runs.name.isin(PEERS)]
+    goal = a.query("name == 'smcjax' and n == 500").error.iloc[0]
 
-    def add(measure, value, target, at_least=True, unit="x"):
-        met = value >= target if at_least else value <= target
-        show = lambda number: f"{number:.3g}{unit}"
-        rows.append([measure, show(value), f"{'≥' if at_least else '≤'} {show(target)}", "yes" if met else "**no**"])
+    def row(label, runs, error, ours, theirs):
+        peer = fastest(peers(runs), error, theirs)
+        own = (fastest(runs[runs["filter"] == kind], error, ours) for kind in ("CellKCQF", "KCQF"))
+        return [label, f"{error:.2f}", f"{peer * 1e3:,.4g}", *(ratio(peer / time) for time in own)]
 
-    for label, ours, theirs, target in (
-        ("1,000 runs", "batch", "batch", 50),
-        ("one run", "one", "one", 1.5),
-        ("one run, prepared", "prepared", "one", 10),
-    ):
-        add(
-            f"A at error {goal:.2f}, {label}: against the fastest peer",
-            fastest(peers(a), goal, theirs) / fastest(kcqf(a), goal, ours),
-            target,
-        )
-    add(
-        f"B at error {goal_b:.2f}, 1,000 runs: against the fastest peer",
-        peers(b).query("n == 500").batch.min() / fastest(kcqf(b), goal_b, "batch"),
-        30,
-    )
-    add("Weighting rate: against the C floor", 52e7 / seconds["weighting"] / results["floor"], 0.4)
-    add("KCQF, drawing included: against the plain form's weighting", seconds["plain"] / seconds["batch"], 5)
-    equal = a.query("n == 500")
+    many = results["ten thousand"]
+    ours = at_error(pd.DataFrame(many["ours"]).assign(name=""), goal, "batch")
+    rows = [
+        row("A, 1,000 runs", a, goal, "batch", "batch"),
+        [
+            "A, 10,000 runs",
+            f"{goal:.2f}",
+            f"{many['peer']['batch'] * 1e3:,.0f}",
+            ratio(many["peer"]["batch"] / ours),
+            "",
+        ],
+        row("A, one run", a, goal, "one", "one"),
+        row("A, one run, prepared", a, goal, "prepared", "one"),
+        *(row("B, 1,000 runs", b, error, "batch", "batch") for error in (1.79, 1.55)),
+    ]
+    equal, others = a.query("n == 500"), []
     for label, column in (("1,000 runs", "batch"), ("one run", "one")):
-        add(
-            f"Particle filter, 500 particles, {label}: against the fastest peer",
-            peers(equal)[column].min() / equal[equal.name == OURS][column].min(),
-            1.5,
+        times = {kind: own.set_index("name")[column] for kind, own in swing.groupby("filter")}
+        particle = peers(equal)[column].min() / equal[equal.name == OURS][column].min()
+        others.append(
+            [label, ratio(particle), *(ratio(times[kind]["dynamax"] / times[kind]["kcqf_jax"]) for kind in times)]
         )
-        for kind, own in swing.groupby("filter"):
-            times = own.set_index("name")[column]
-            add(f"{kind}, {label}: against dynamax", times["dynamax"] / times["kcqf_jax"], 1)
+    return "\n\n".join(
+        [
+            table(rows, ["Example", "Error", "Fastest peer, ms", "`CellKCQF`", "`KCQF`"]),
+            table(
+                others,
+                ["", "Our particle filter, against the fastest peer", "EKF, against dynamax", "UKF, against dynamax"],
+            ),
+            f"The exact filter's error on A is {results['exact']:.2f}. {machine(results['cases']['batch']['device'])}",
+        ]
+    )
+
+
+def scaling(cases, floor):
+    time = lambda name, base: ratio(cases[name]["seconds"] / cases[base]["seconds"])
+    compiling, memory = (
+        lambda name: f"{cases[name]['compile']:.1f} s",
+        lambda name: f"{cases[name]['megabytes'] / 1e3:.2f} GB",
+    )
+    rows = [
+        *(
+            [f"Time for {more}", time(f"cells, {more}", "cells"), time(more, "batch")]
+            for more in ("samples x 10", "runs x 10", "steps x 10")
+        ),
+        ["Prepared, time for samples x 10", time("cells, prepared, samples x 10", "cells, prepared"), ""],
+        [
+            "Process memory with 10^6 samples",
+            f"{memory('cells, million')} (256 cells, 10,000 runs)",
+            f"{memory('million')} (200 runs)",
+        ],
+        [
+            "Compiling `run_batch`",
+            compiling("cells"),
+            f"{compiling('batch')}; {compiling('same gaps')} with `same_gaps=True`",
+        ],
+        ["Compiling `run`", "", f"{compiling('one')}; {compiling('one, huge')} for 10^6 samples x 5,200 steps"],
+        ["Speed against the plain form", "", time("plain", "batch")],
+        ["The same, with 512-bit vectors", "", time("plain", "wide vectors")],
+        ["Weighting rate against the C floor", "", ratio(52e7 / cases["weighting"]["seconds"] / floor)],
+        ['Time for `"auto"` with 16,384 samples, against 3 keys', "", time("auto", "before auto")],
+        ["Time for a gradient, 64 runs x 500 steps", "", f"{time('gradient', 'likelihood')}, in {memory('gradient')}"],
+    ]
+    return table(rows, ["", "`CellKCQF(8192, 64)`", "`KCQF(10_000, 3)`"])
+
+
+def accelerator_estimate(cases, operations_per_second=15e12, bytes_per_second=1.5e12):
+    rows = []
     for label, name in (
-        ("`run`, 2,048 samples x 52 steps", "one"),
-        ("`run`, 10^6 samples x 5,200 steps", "one, huge"),
-        ("`run_batch`", "batch"),
+        ("`CellKCQF`, 8 cells", "few cells, cost"),
+        ("`CellKCQF`, 64 cells", "cells, cost"),
+        ("`KCQF`, 2,048 samples", "cost"),
     ):
-        add(f"Compiling {label}", cases[name]["compile"], 2, False, " s")
-    add("Process memory, 10^6 samples x 200 runs x 52 steps", cases["million"]["megabytes"] / 1e3, 1, False, " GB")
-    for name in ("samples x 10", "runs x 10", "steps x 10"):
-        add(f"Time for {name}", seconds[name] / seconds["batch"], 12, False)
-    add(
-        "A gradient, 64 runs x 10,000 samples x 500 steps: in forward passes",
-        seconds["gradient"] / seconds["likelihood"],
-        5,
-        False,
+        cost = cases[name]
+        seconds = max(cost["operations"] / operations_per_second, cost["bytes"] / bytes_per_second)
+        rows.append(
+            [
+                label,
+                *(f"{cost[part]:,.0f}" for part in ("operations", "exponentials", "bytes")),
+                f"{seconds * 52e6 * 1e3:,.0f}",
+            ]
+        )
+    return table(
+        rows, ["Filter", "Operations", "Exponentials and logs", "Bytes moved", "Estimated ms for 10^6 runs of 52 steps"]
     )
-    add("Process memory for that gradient", cases["gradient"]["megabytes"] / 1e3, 1.5, False, " GB")
-    sizes = (
-        f"There the KCQF has about {fastest(kcqf(a), goal, 'n'):,.0f} samples on A and "
-        f"{fastest(kcqf(b), goal_b, 'n'):,.0f} on B; a peer has about {fastest(peers(a), goal, 'n'):,.0f} "
-        f"particles on A. The exact filter's error on A is {results['exact']:.2f}. "
-        f"The C floor does {results['floor'] / 1e9:.2f} x 10^9 weights a second."
-    )
-    return f"{table(rows, ['Measure', 'Result', 'Target', 'Met'])}\n\n{sizes}\n\n{machine(cases['batch']['device'])}"
 
 
 def details(runs):
-    shown = runs[((runs.example == "a") & runs.n.isin([500, 2048])) | (runs.example == "swing")]
+    shown = runs[((runs.example == "a") & (runs.n.isin([500, 2048]) | (runs.cells == 8))) | (runs.example == "swing")]
     rows = [
         [
             f"{run['name']} {run['filter']}" if run.example == "swing" else f"{run['name']}, {run.n:,.0f}",
@@ -131,8 +168,8 @@ def error_against_time(runs, exact):
     for example, pair in zip("ab", axes, strict=True):
         for ax, column, label in zip(pair, ("batch", "one"), ("1,000 runs", "one run"), strict=True):
             for name, own in runs[runs.example == example].sort_values("n").groupby("name"):
-                color = f"C{[*PEERS, OURS].index(name) + 1}" if name in [*PEERS, OURS] else "C0"
-                ax.semilogx(own[column], own.error, "s--" if "7" in name else "o-", color=color, label=name)
+                color = f"C{NAMED.index(name) + 1}" if name in NAMED else "C0"
+                ax.semilogx(own[column], own.error, "o-", color=color, label=name)
             if example == "a":
                 ax.axhline(exact, color="k", linewidth=0.8, label="exact filter")
             ax.set(title=f"Example {example.upper()}, {label}", xlabel="seconds")
@@ -144,6 +181,8 @@ def error_against_time(runs, exact):
 def report(results):
     runs = pd.DataFrame(results["runs"])
     error_against_time(runs, results["exact"])
-    fill("speed.md", "targets", targets(results, runs))
+    fill("speed.md", "peers", against_peers(results, runs))
+    fill("speed.md", "scaling", scaling(results["cases"], results["floor"]))
+    fill("speed.md", "accelerator", accelerator_estimate(results["cases"]))
     fill("speed.md", "details", details(runs))
     fill("speed.md", "variants", variants(results["cases"]))

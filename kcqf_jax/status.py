@@ -41,7 +41,7 @@ _ADVICE = {
     Status.COARSE: "A reading is so large that the floating-point spacing is coarser than its noise. Unless it "
     "is a wild value, subtract an origin, or use float64: jax.config.update('jax_enable_x64', True).",
     Status.KEY_DROPPED: "The runs' gaps differ so much that an old reading was lost as a key. Under jit, raise "
-    "KCQF(history=), up to the number of steps plus 1.",
+    "KCQF(history=), up to the number of steps plus 1. Do not set same_gaps=True for such runs.",
     Status.PAST_END: "The step lies past the end of a noise of fixed length. Build the noise with more steps.",
     Status.NOT_FINITE: "The estimate is not finite. The filter diverged, an input is not finite, or a traced "
     "parameter is invalid, such as a negative variance.",

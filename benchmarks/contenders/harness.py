@@ -71,5 +71,7 @@ def ways_to_batch(one, sizes):
 
 def serve(measure):
     job = json.loads(sys.argv[1])
-    result = measure(job, dict(np.load(job["data"])))
+    result = measure(
+        job, {name: np.concatenate([runs] * job.get("copies", 1)) for name, runs in np.load(job["data"]).items()}
+    )
     print(json.dumps({**result, "megabytes": peak_megabytes()}))

@@ -27,6 +27,13 @@ def largest_value() -> float:
     return 1e15 if jnp.result_type(float) == jnp.float32 else 1e150
 
 
+def spacing(x: Values) -> Values:
+    """The gap between floats at x: its power of two, which is its bits less the mantissa, times epsilon."""
+    bits = lax.bitcast_convert_type(jnp.abs(x), jnp.int32 if x.dtype == jnp.float32 else jnp.int64)
+    mantissa = jnp.finfo(x.dtype).nmant
+    return epsilon() * lax.bitcast_convert_type(bits >> mantissa << mantissa, x.dtype)
+
+
 @jax.jit
 def safe_sqrt(x: Values) -> Values:
     """The square root, with slope 0 at 0."""

@@ -65,9 +65,9 @@ class CellFilter(eqx.Module):
         paths, trail = extend_trail(grouper.system, grouper.sensor.drawn, building.paths, building.trail, rows, inputs)
         windows = windows_of(trail, self._history + 1)
         real = paths.draws.numbers < grouper.n_samples
-        now = jax.vmap(detached(grouper).assign, (0, None))(detached(windows), real)
+        now = detached(jax.vmap(grouper.assign, (0, None))(windows, real))
         before = jax.tree.map(lambda last, new: jnp.concatenate([last[None], new[:-1]]), building.last, now)
-        tallies = tally_rows(grouper, (windows, now, before), steps=self.gradient_steps)
+        tallies = tally_rows(grouper, windows, now, before, self.gradient_steps)
         cells = jax.vmap(partial(grouper.cells, keep_samples=self.keep_samples))(tallies, windows, now)
         return Building(paths, take(trail, slice(len(rows), None)), take(now, -1)), cells
 

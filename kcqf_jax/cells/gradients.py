@@ -6,13 +6,12 @@ Each is followed back only a few steps, from a state that is held fixed: the cel
 stands for its past, and along a chaotic path derivatives explode. No value changes.
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Shaped
 
-from .._support.derivatives import detached, recomputed
+from .._support.derivatives import detached, recomputed, with_derivative_of
 from .._support.numerics import wrap
 from .._support.trees import block_elements, even_blocks, take
 from .._support.types import Scalar, States
@@ -49,9 +48,9 @@ def _membership(
 
 def _points_and_width(grouper: Grouper, window: Trail, assignment: Assignment) -> tuple[Features, Scalar]:
     """Standardised features that move only with the trajectories, and a cell's variance along one of them."""
-    points = assignment.partition.standardised(
-        tamed(detached(grouper).features(window._replace(inputs=detached(window.inputs))))
-    )
+    # The borders must not follow the parameters of the measurement, which a function may hold in its closure.
+    held = grouper.features(detached(window)._replace(inputs=window.inputs))
+    points = assignment.partition.standardised(tamed(grouper.features(window) - (held - detached(held))))
     offsets = deviations_from(assignment.partition.centres, detached(points), assignment.labels, None)
     return points, _SOFTNESS * grouper.split.total(jnp.sum(offsets**2)) / (grouper.n_samples * len(points)) + 1e-12
 
@@ -92,20 +91,14 @@ def _flow(grouper: Grouper, window: Trail, now: Assignment, before: Assignment, 
     return lax.scan(lambda total, block: (jax.tree.map(jnp.add, total, of_block(block)), None), total, tuple(blocks))[0]
 
 
-@eqx.filter_custom_jvp
-def tally_rows(grouper: Grouper, rows: tuple[Trail, Assignment, Assignment], *, steps: int) -> Tally:
+def tally_rows(grouper: Grouper, windows: Trail, now: Assignment, before: Assignment, steps: int) -> Tally:
     """`Grouper.tally` for each row, differentiated `steps` steps back."""
-    return jax.vmap(grouper.tally)(*rows)
 
+    @recomputed
+    def with_soft_borders(row: tuple[Trail, Assignment, Assignment]) -> Tally:
+        window, now, before = row
+        window = _replayed(grouper.system, window, steps)
+        return jax.tree.map(jnp.add, grouper.tally(window, now, before), _flow(grouper, window, now, before, steps))
 
-@tally_rows.def_jvp
-def _tally_derivative(primals: tuple, tangents: tuple, *, steps: int) -> tuple[Tally, Tally]:
-    def smooth(grouper: Grouper, rows: tuple[Trail, Assignment, Assignment]) -> Tally:
-        @recomputed
-        def of_row(row: tuple[Trail, Assignment, Assignment]) -> Tally:
-            window, (now, before) = _replayed(grouper.system, row[0], steps), detached(row[1:])
-            return jax.tree.map(jnp.add, grouper.tally(window, now, before), _flow(grouper, window, now, before, steps))
-
-        return lax.map(of_row, rows)
-
-    return tally_rows(*primals, steps=steps), eqx.filter_jvp(smooth, primals, tangents)[1]
+    rows = windows, now, before
+    return jax.tree.map(with_derivative_of, jax.vmap(grouper.tally)(*rows), lax.map(with_soft_borders, rows))

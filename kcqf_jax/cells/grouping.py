@@ -112,7 +112,7 @@ class Grouper(eqx.Module):
         return sum_by_cell(halved, now.labels, self.n_cells)
 
     def cells(self, tally: Tally, window: Trail, now: Assignment, keep_samples: bool) -> Cells:
-        fresh = detached(self)._fresh_variance(detached(window), now)
+        fresh = detached(self._fresh_variance(window, now))
         tally, fresh = jax.tree.map(self.split.total, (tally, fresh))
         count, mean, cov = cell_moments(tally.sums, now.anchors)
         described, blur = self.sensor.describe(mean, cov, window.row[-1], take(window.inputs, -1))

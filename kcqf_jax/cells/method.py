@@ -71,7 +71,8 @@ class CellKCQF(Method):
         self.n_cells = optional_count("n_cells", n_cells) or math.isqrt(self.n_samples)
         if self.n_cells > self.n_samples:
             raise ValueError(
-                f"n_cells must be at most n_samples, {self.n_samples}, but got {n_cells}. Allow 30 samples for each cell."
+                f"n_cells must be at most n_samples, {self.n_samples}, but got {n_cells}. "
+                "Allow 30 samples for each cell."
             )
         self.n_keys = optional_count("n_keys", n_keys)
         self.summary = None if summary is None else as_pytree("summary", summary)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from .._support.derivatives import detached
-from .._support.trees import repeated, take, updated
+from .._support.trees import repeated, take
 from .._support.types import Given, Inputs, Tree, Vector
 from ..engine.paths import Paths, advance_rows
 from ..engine.system import System
@@ -104,15 +104,14 @@ def extend_trail(
     system: System, drawn: Noise | None, paths: Paths, trail: Trail, rows: Int[Array, " new"], inputs: Inputs
 ) -> tuple[Paths, Trail]:
     """The trail with these rows added."""
-    paths = paths._replace(states=detached(paths.states))
-    fixed_dynamics = updated(system, model=detached(system.model))
-    paths, (states, noise, errors, alive) = advance_rows(fixed_dynamics, drawn, paths, rows, detached(inputs))
+    paths, (states, noise, errors, alive) = advance_rows(system, drawn, paths, rows, inputs)
     # Rows before the first take its inputs, at which the model is sure to make sense.
     older = repeated(take(inputs, 0), len(trail.row))
     if trail.inputs is not None:
         older = jax.tree.map(partial(jnp.where, rows[0] == 0), older, trail.inputs)
     new = Trail(detached(states), noise, errors, alive, rows, inputs)
-    return paths, jax.tree.map(lambda old, added: jnp.concatenate([old, added]), trail._replace(inputs=older), new)
+    trail = jax.tree.map(lambda old, added: jnp.concatenate([old, added]), trail._replace(inputs=older), new)
+    return paths._replace(states=detached(paths.states)), trail
 
 
 def windows_of(tree: Tree, length: int) -> Tree:

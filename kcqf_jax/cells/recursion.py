@@ -24,12 +24,11 @@ from ..status import Status, flag
 from .grouping import Cells
 from .members import moved_members
 from .past import windows_of
-from .resolution import check_resolution, leans_on_wide_cells
+from .resolution import Resolution, check_resolution, first_resolution, leans_on_wide_cells
 from .sensors import KeyRows, Sensor, Update
 
 CellWeights = Float[Array, "cells runs"]
 PerRun = Float[Array, " runs"]
-Variances = Float[Array, "n runs"]
 
 
 class Belief(NamedTuple):
@@ -37,7 +36,7 @@ class Belief(NamedTuple):
 
     weights: CellWeights
     older: Float[Array, "_ channels runs"]  # the readings that are still keys
-    real_share: Variances  # see `resolution`
+    resolution: Resolution
 
 
 class Evidence(NamedTuple):
@@ -54,7 +53,7 @@ class Evidence(NamedTuple):
 def first_belief(system: System, sensor: Sensor, cells: int, runs: int) -> Belief:
     """Before the first row all trajectories share the first cell."""
     older = jnp.full((sensor.key_rows - 1, system.channels, runs), jnp.nan)
-    return Belief(jnp.zeros((cells, runs)).at[0].set(1), older, jnp.ones((system.state_size, runs)))
+    return Belief(jnp.zeros((cells, runs)).at[0].set(1), older, first_resolution(system.state_size, runs))
 
 
 def evidence_of(sensor: Sensor, cells: Cells, ys: KeyRows, patterns: int) -> Evidence:
@@ -71,14 +70,21 @@ def evidence_of(sensor: Sensor, cells: Cells, ys: KeyRows, patterns: int) -> Evi
 
 
 def _carry_weights(
-    weights: CellWeights, row: tuple[Float[Array, "cells cells"], CellWeights]
-) -> tuple[CellWeights, tuple]:
-    transition, fit = row
-    prior = matmul(transition, weights)  # the one condition that stands for all older readings
-    joint = prior * fit
-    total = joint.sum(0)  # Eq. 27, and the row's likelihood
-    weights = joint * (1 / total)[None]
-    return weights, (prior, weights, total)
+    last: CellWeights, transitions: Float[Array, "rows cells cells"], fits: Float[Array, "rows cells runs"]
+) -> Float[Array, "rows cells runs"]:
+    """Each row's prior weights: the one condition that stands for all older readings.
+
+    The largest fit is 1 and no transition is 0, so the weights stay far from underflow without logs.
+    """
+
+    def next_row(weights: CellWeights, row: tuple) -> tuple[CellWeights, CellWeights]:
+        transition, fit = row
+        moved = matmul(transition, weights)
+        prior = moved[:-1] / moved[-1:]
+        return prior * fit, prior
+
+    # With a row of ones, the same product sums the weights too.
+    return lax.scan(next_row, last, (jnp.pad(transitions, [(0, 0), (0, 1), (0, 0)], constant_values=1), fits))[1]
 
 
 def over_cells(values: Float[Array, "*each cells patterns"], weights: CellWeights) -> Float[Array, "*each runs"]:
@@ -94,7 +100,7 @@ def updated_means(cells: Cells, evidence: Evidence) -> Float[Array, "n cells run
 
 def quotient_over_cells(
     cells: Cells, evidence: Evidence, weights: CellWeights
-) -> tuple[Variances, Float[Array, "n n runs"]]:
+) -> tuple[Float[Array, "n runs"], Float[Array, "n n runs"]]:
     """Eqs. 25-26, with cells in the place of trajectories."""
     origin = nearest_to_zero(cells.mean)
     means = updated_means(cells, evidence) - origin[..., None]
@@ -137,16 +143,18 @@ class Recursion(eqx.Module):
         evidence = jax.vmap(partial(evidence_of, self.sensor, patterns=patterns))(
             cells, windows_of(recent, self.sensor.key_rows)
         )
-        last, (priors, weights, totals) = lax.scan(_carry_weights, belief.weights, (cells.transition, evidence.fit))
+        priors = _carry_weights(belief.weights, cells.transition, evidence.fit)
+        totals = jnp.sum(priors * evidence.fit, 1)  # Eq. 27, and each row's likelihood
+        weights = priors * evidence.fit / totals[:, None]
         estimate = jax.vmap(self.estimate)(cells, evidence, weights)
-        real_share, too_wide = check_resolution(belief.real_share, *detached((cells, priors, weights, estimate.cov)))
+        resolution, too_wide = check_resolution(belief.resolution, *detached((cells, priors, weights, estimate.cov)))
         too_wide = too_wide.estimate | (self.for_likelihood & too_wide.prediction & evidence.read)
         estimate = dataclasses.replace(
             estimate,
             status=estimate.status | flag(Status.WIDE_CELLS, too_wide),
             log_likelihood=evidence.log_peak + jnp.where(evidence.read & evidence.possible, jnp.log(totals), 0),
         )
-        return Belief(last, recent[len(ys) :], real_share), estimate, evidence, weights
+        return Belief(weights[-1], recent[len(ys) :], resolution), estimate, evidence, weights
 
     def filter_rows(
         self, cells: Cells, belief: Belief, ys: Float[Array, "rows channels runs"]

@@ -14,16 +14,16 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._support.numerics import matmul, safe_divide
-from .._support.types import Tree
 from ..estimate import Estimate
 from ..status import Status
 from .grouping import Cells
 
-ByRow = Float[Array, "rows n runs"]
+Variances = Float[Array, "n runs"]
 
 # Of a variance. In linear trials, an estimate's that was 1.35 times too large went with a mean some 0.3 standard
 # deviations from the exact one.
 _MOST_INFLATION = 1.35
+_RECOVERED_INFLATION = 1.1
 _MOST_INFLATION_BEFORE = 2.0
 
 
@@ -36,35 +36,50 @@ def _variances(cov: Float[Array, "rows n n last"]) -> Float[Array, "rows n last"
     return jnp.diagonal(cov, axis1=1, axis2=2).mT
 
 
+class Resolution(NamedTuple):
+    """What the check carries from row to row."""
+
+    real_share: Variances  # of the variance that the last row hands on, what is not the cells' doing
+    flagged: Bool[Array, "n runs"]
+
+
+def first_resolution(size: int, runs: int) -> Resolution:
+    return Resolution(jnp.ones((size, runs)), jnp.zeros((size, runs), bool))
+
+
 def check_resolution(
-    real_share: Float[Array, "n runs"],
+    last: Resolution,
     cells: Cells,
     priors: Float[Array, "rows cells runs"],
     weights: Float[Array, "rows cells runs"],
     cov: Float[Array, "rows n n runs"],
-) -> tuple[Float[Array, "n runs"], TooWide]:
-    """`real_share` is how much of the variance that the last row hands on is not the cells' doing."""
-    centred = cells.mean - (jnp.sum(cells.mean * cells.count[:, None], -1) / cells.count.sum(-1)[:, None])[..., None]
-    width = _variances(cells.cov)
-    first, second = jnp.split(matmul(jnp.concatenate([centred, centred**2 + width], 1), priors), 2, 1)
-    fresh, width = jnp.split(matmul(jnp.concatenate([cells.fresh_variance, width], 1), weights), 2, 1)
+) -> tuple[Resolution, TooWide]:
+    """`priors` and `weights` are the cells' before and after each row's readings, and `cov` the estimate's."""
+    shares = (cells.count / cells.count.sum(-1, keepdims=True))[..., None]
+    centred, widths = cells.mean - matmul(cells.mean, shares), _variances(cells.cov)
+    mean, square = jnp.split(matmul(jnp.concatenate([centred, centred**2 + widths], 1), priors), 2, 1)
+    fresh, width = jnp.split(matmul(jnp.concatenate([cells.fresh_variance, widths], 1), weights), 2, 1)
+    before, after = jnp.maximum(square - mean**2, 0), _variances(cov)
+    # Forgetting moves an estimate towards the ensemble, so one that is as wide as the ensemble loses nothing.
+    ensemble = matmul(centred**2 + widths, shares)
+    lost = width * (2 - jnp.minimum(safe_divide(width, ensemble), 1)) * jnp.maximum(1 - safe_divide(after, ensemble), 0)
 
-    def follow(real_share: Float[Array, "n runs"], row: tuple) -> tuple[Float[Array, "n runs"], Tree]:
-        before, after, fresh, width = row
-        ideal_before = before - (1 - real_share) * jnp.maximum(before - fresh, 0)
+    def follow(last: Resolution, row: tuple) -> tuple[Resolution, TooWide]:
+        before, after, fresh, lost = row
+        ideal_before = before - (1 - last.real_share) * jnp.maximum(before - fresh, 0)
         kept = jnp.minimum(safe_divide(after, before), 1)
         inflation = 1 + kept * jnp.maximum(safe_divide(before, ideal_before) - 1, 0)
-        real_share = jnp.where(after > 0, safe_divide(after, inflation * (after + 2 * width)), 1)
-        return jnp.maximum(real_share, 1e-6), TooWide(
-            inflation > _MOST_INFLATION, before > _MOST_INFLATION_BEFORE * ideal_before
+        flagged = inflation > jnp.where(last.flagged, _RECOVERED_INFLATION, _MOST_INFLATION)
+        real_share = jnp.where(after > 0, safe_divide(after, inflation * (after + lost)), 1)
+        return Resolution(jnp.maximum(real_share, 1e-6), flagged), TooWide(
+            flagged, before > _MOST_INFLATION_BEFORE * ideal_before
         )
 
-    rows = (jnp.maximum(second - first**2, 0), _variances(cov), fresh, width)
-    real_share, too_wide = lax.scan(follow, real_share, rows)
+    last, too_wide = lax.scan(follow, last, (before, after, fresh, lost))
     estimate, prediction = (flags.any(1) for flags in too_wide)
-    if len(real_share) > 1:  # other components are learnt from how a reading differs from its prediction
+    if cov.shape[1] > 1:  # other components are learnt from how a reading differs from its prediction
         estimate |= prediction
-    return real_share, TooWide(estimate, prediction)
+    return last, TooWide(estimate, prediction)
 
 
 def leans_on_wide_cells(filtered: Estimate, smoothed: Estimate) -> Bool[Array, "rows runs"]:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from .._support.checks import require_memory
 from .._support.derivatives import detached
-from .._support.numerics import epsilon, largest_value
+from .._support.numerics import largest_value, spacing
 from .._support.trees import take
 from .._support.types import Batch, Given, Inputs, ReadingVector, Row, Series, StatusBits, Values
 from ..engine.binding import bind
@@ -103,8 +103,7 @@ def clean_row(system: System, y: ReadingVector, row: Row, u: Inputs) -> tuple[Re
     y = jnp.where(bad, jnp.nan, y)
     reading, u = detached((jnp.nan_to_num(y), u))
     variance = jnp.sum(detached(system).reading_law(reading, row, u)[0].moments()[1] ** 2, -1)
-    spacing = jnp.ldexp(epsilon(), jnp.frexp(reading)[1] - 1)
-    coarse = (reading != 0) & (variance > 0) & (spacing**2 > variance)
+    coarse = (reading != 0) & (variance > 0) & (spacing(reading) ** 2 > variance)
     return y, flag(Status.BAD_READING, bad.any()) | flag(Status.COARSE, coarse.any())
 
 

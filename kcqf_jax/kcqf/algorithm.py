@@ -5,6 +5,7 @@ The paper first draws the whole ensemble, and then loops over the rows. `store` 
 """
 
 import dataclasses
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -44,6 +45,7 @@ class KeyFilter(eqx.Module):
     weigher: Weigher
     summary: Summary
     layout: PoolLayout
+    same_gaps: bool | None
 
     def estimate(self, scene: Scene, notes: Tree) -> Estimate:
         """The body of the algorithm's second loop, for every run at one row."""
@@ -60,7 +62,7 @@ class KeyFilter(eqx.Module):
         return stored._replace(notes=self.selection.study_stored(stored.frames, table, inputs, key))
 
     def weigh_stored(self, stored: Stored, ys: Batch, inputs: Inputs) -> Estimate:
-        (runs, steps, _), read = ys.shape, ~jnp.isnan(ys)
+        runs, steps, _ = ys.shape
         table = whole_table(self.ensemble.system, stored.frames, inputs)
         at_once = self.weigher.at_once(stored.frames.states[0].size * max(runs, self.selection.n_keys))
 
@@ -68,12 +70,13 @@ class KeyFilter(eqx.Module):
             row, candidates, read, own = item
             return self.estimate(Scene(row, own.frames, table, candidates, read, own.prior), own.notes)
 
-        def of_all_rows(patterns: int) -> Estimate:
+        def of_all_rows(ys: Batch, patterns: int) -> Estimate:
+            read = ~jnp.isnan(ys)
             candidates = self.selection.reach.slide(ys, read[:patterns])
             rows = (row_numbers(steps), candidates, swap_leading(read), take(stored, slice(steps)))
             return swap_leading(map_rows(of_row, rows, at_once))
 
-        return by_patterns(of_all_rows, ys)
+        return self._by_gaps(of_all_rows, ys)
 
     def start(self, key: MaybeKey, u: Inputs) -> Streamed:
         return Streamed(self.ensemble.begin(key, u), self.layout.empty(1, 1, u), self.selection.begin_study(key, u))
@@ -94,14 +97,25 @@ class KeyFilter(eqx.Module):
         def step(carry: Streamed, row: tuple) -> tuple[Streamed, Estimate]:
             return self.step(carry, *row)
 
-        def of_all_rows(patterns: int) -> Estimate:
+        def of_all_rows(ys: Batch, patterns: int) -> Estimate:
             carry = first._replace(pool=self.layout.empty(len(ys), patterns, take(inputs, 0)))
             rows = (swap_leading(ys), row_numbers(ys.shape[1]), inputs)
             if patterns > 1:  # the pool is large
                 return swap_leading(scan_in_segments(step, carry, rows))
             return swap_leading(lax.scan(step, carry, rows)[1])
 
-        return by_patterns(of_all_rows, ys)
+        return self._by_gaps(of_all_rows, ys)
+
+    def _by_gaps(self, compute: Callable[[Batch, int], Estimate], ys: Batch) -> Estimate:
+        """`compute(ys, number of gap patterns)`. One pattern is the faster, since all runs then share their keys."""
+        if self.same_gaps is None:
+            return by_patterns(partial(compute, ys), ys)
+        if not self.same_gaps:
+            return compute(ys, len(ys))
+        gaps = jnp.isnan(ys).any(0, keepdims=True)
+        estimate = compute(jnp.where(gaps, jnp.nan, ys), 1)
+        dropped = lax.cummax((gaps & ~jnp.isnan(ys)).any(-1).astype(jnp.int32), 1) > 0
+        return dataclasses.replace(estimate, status=estimate.status | flag(Status.KEY_DROPPED, dropped))
 
 
 class EveryKeyFilter(KeyFilter):

@@ -22,7 +22,7 @@ from .gradients import PathGradient, Truncated
 from .likelihood import ChannelLikelihood, RowLikelihood
 from .pool import PoolLayout, slots_needed
 from .selection import AllRead, ByCorrelation, BySimulation, Covering, Latest, Named, Selection
-from .selection.auto import trial_runs
+from .selection.auto import effort_for
 from .selection.named import check_named, table_of_lags, table_of_positions
 from .summary import Summary
 from .window import Reach
@@ -55,6 +55,8 @@ class KCQF(Method):
         block_size: how many weights to hold at once. The default suits the backend.
         history: in a batch whose runs have different gaps, how many past rows of the ensemble can be held.
             The default is 64, and outside `jit` it grows to what the data need.
+        same_gaps: say whether the runs of a batch have their gaps at the same places, and it compiles one program
+            and not two. If True is wrong, a reading that any run lacks is dropped in all, with a flag.
     """
 
     n_samples: int = eqx.field(static=True)
@@ -69,6 +71,7 @@ class KCQF(Method):
     bandwidth: float | None = eqx.field(static=True)
     block_size: int | None = eqx.field(static=True)
     history: int | None = eqx.field(static=True)
+    same_gaps: bool | None = eqx.field(static=True)
     _likelihood: bool = eqx.field(static=True, repr=False)
 
     def __init__(
@@ -87,6 +90,7 @@ class KCQF(Method):
         bandwidth: float | None = None,
         block_size: int | None = None,
         history: int | None = None,
+        same_gaps: bool | None = None,
     ) -> None:
         self.n_samples = count("n_samples", n_samples)
         self.named = None
@@ -115,6 +119,7 @@ class KCQF(Method):
         self.bandwidth = None if bandwidth is None else float(bandwidth)
         self.block_size = optional_count("block_size", block_size)
         self.history = optional_count("history", history)
+        self.same_gaps = None if same_gaps is None else bool(same_gaps)
         self._likelihood = False
 
     @property
@@ -179,7 +184,8 @@ class KCQF(Method):
         if self.n_keys == "auto" and self._likelihood and per_component:
             return ByCorrelation(min(n_keys, reach.length), reach, weigher.split)
         if self.n_keys == "auto":
-            return BySimulation(n_keys, reach, system, weigher, layout, trial_runs(self.n_samples), per_component)
+            effort = effort_for(self.n_samples, reach.count(system.channels), n_keys)
+            return BySimulation(n_keys, reach, system, weigher, layout, effort, per_component)
         if reach.count(system.channels) == n_keys:
             return Latest(n_keys, reach, groups=system.state_size if per_component else 1)
         if self.n_keys == "all":
@@ -217,7 +223,14 @@ class KCQF(Method):
             return FullFilter(ensemble, weigher, summary, ahead)
         most_rows = max(self.history or _HISTORY, reach.length + 1)
         layout = PoolLayout(reach.length, most_rows, system.channels, ensemble.samples_here, system.noise_depends)
-        parts = ensemble, self._selection(system, reach, n_keys, summary, layout), weigher, summary, layout
+        parts = (
+            ensemble,
+            self._selection(system, reach, n_keys, summary, layout),
+            weigher,
+            summary,
+            layout,
+            self.same_gaps,
+        )
         if self._likelihood:
             return (ChannelLikelihood if per_component else RowLikelihood)(*parts, debias=bool(self.debias))
         return EveryKeyFilter(*parts) if self.n_keys == "all" else KeyFilter(*parts)

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from .._support.trees import swap_leading
 from .._support.types import Batch, Row
 from ..method import row_numbers
 from .readings import Readings

@@ -90,7 +90,7 @@ def test_vectors_in_any_units_filtered_smoothed_and_forecast():
         estimate, (mean, cov) = driver(method, model, scale * ys, key=KEY), system.condition(ys, given)
         std = unit * np.sqrt(np.einsum("kii->ki", cov))
         assert_close(estimate, offset + unit * mean, std)
-        tail = estimate.posterior.quantile(0.9)
+        tail = np.asarray(estimate.posterior.quantile(0.9))
         assert np.abs((tail - offset - unit * mean) / std - stats.norm.ppf(0.9)).max() < 0.2
     ahead = kx.forecast(kx.CellKCQF(32768, 256), model, scale * ys[:-3], steps=3, key=KEY)
     assert_close(ahead, (offset + unit * mean)[-3:], std[-3:])
@@ -127,7 +127,7 @@ def test_other_laws_against_a_grid(name):
     mean, std, exact = scalar_grid_filter(grid, stats.norm.pdf(grid), transition, density(ys[:, None], grid))
     estimate = kx.run(METHOD, model, ys, key=KEY)
     assert_close(estimate, mean, std, width=0.01)
-    assert estimate.log_likelihood.sum() == pytest.approx(exact, abs=4 * np.sqrt(np.sum(2 / estimate.ess)))
+    assert estimate.log_likelihood.sum() == pytest.approx(exact, abs=4 * float(np.sum(2 / estimate.ess)) ** 0.5)
 
 
 @pytest.mark.parametrize(

@@ -40,9 +40,10 @@ def kalman_score(p, side, ys):
 
 @pytest.mark.parametrize("side", [None, "process", "errors"])
 def test_the_gradient_is_the_kalman_filters(side):
-    """Far from the maximum, within the Monte Carlo error and 5% for the width of the cells."""
-    ys = 1.2 * np.random.default_rng(0).normal(size=(16, 8)).cumsum(1) / 2 - 0.5
-    method = kx.CellKCQF(16384, 64)
+    """Far from the maximum, within the Monte Carlo error and 2% of its length for the width of the cells."""
+    other = PARAMS | {"start": -0.5, "a": 0.8, "push": 0.0, "q": 0.5, "r": 0.4}
+    ys = kx.simulate(build(other, None), 8, runs=16, key=KEY).measurements
+    method = kx.CellKCQF(16384, 256 if side == "process" else 64)  # those cells span four features
 
     @jax.jit
     def gradient(key):
@@ -52,6 +53,5 @@ def test_the_gradient_is_the_kalman_filters(side):
     ours = np.array([gradient(key) for key in jax.random.split(KEY, 12)])
     exact = ravel_pytree(jax.jit(jax.grad(lambda p: kalman_score(p, side, ys)))(PARAMS))[0]
     error = ours.std(0, ddof=1) / 12**0.5
-    print(ours.mean(0), exact, error, sep="\n")
     assert np.linalg.norm(error) < 0.05 * np.linalg.norm(exact)
-    np.testing.assert_array_less(np.abs(ours.mean(0) - exact), 4.5 * error + 0.05 * np.abs(exact) + 1e-6)
+    np.testing.assert_array_less(np.abs(ours.mean(0) - exact), 4.5 * error + 0.02 * np.linalg.norm(exact))

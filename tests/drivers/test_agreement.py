@@ -177,3 +177,18 @@ def test_start_need_not_know_the_inputs_type(example):
     )
     _, estimate = kx.step(method, model, kx.start(method, model, key=KEY, u=example), 1.0, 2.5)
     assert_same(estimate, kx.run(method, model, [1.0], key=KEY, inputs=[2.5])[0])
+
+
+def test_saying_whether_gaps_are_the_same_compiles_one_program():
+    batch = lambda ys, same: kx.run_batch(kx.KCQF(300, 3, same_gaps=same), MODEL, ys, key=KEY)
+    loops = {
+        same: jax.jit(batch, static_argnums=1).lower(YS, same).as_text().count("stablehlo.while")
+        for same in (None, True, False)
+    }
+    assert max(loops[True], loops[False]) < loops[None]
+    single = kx.run(kx.KCQF(300, 3), MODEL, YS[0], key=KEY)
+    assert_same(batch(YS, False)[0], single)
+    fuller = np.nan_to_num(YS[0])
+    wrongly = batch(np.stack([YS[0], fuller]), True)
+    assert_same(wrongly[0], single)
+    assert wrongly.status[1, -1] & kx.Status.KEY_DROPPED

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import kcqf_jax as kx
+from kcqf_jax.kcqf.selection.auto import effort_for
 
 from .. import linear
 from ..linear import KEY, Linear, assert_same, assert_within_monte_carlo_error, white
@@ -123,3 +124,12 @@ def test_auto_beats_the_best_fixed_number_with_few_samples_and_ignores_the_value
     auto, fixed = (kx.run_batch(kx.KCQF(50, d), model, truth.measurements, key=KEY) for d in ("auto", 3))
     assert kx.metrics.mean_rms_error(auto, truth) < kx.metrics.mean_rms_error(fixed, truth)
     assert (auto.keys == auto.keys[:1]).all()
+
+
+def test_auto_searches_a_large_ensemble_on_its_first_trajectories():
+    model = kx.systems.example_b()
+    truth = kx.simulate(model, 6, runs=300, key=KEY)
+    auto, single = (kx.run_batch(kx.KCQF(16384, d), model, truth.measurements, key=KEY) for d in ("auto", 1))
+    assert kx.metrics.mean_rms_error(auto, truth) < 0.8 * kx.metrics.mean_rms_error(single, truth)
+    trials, samples = effort_for(16384, candidates=10, n_keys=10)
+    assert 55 * trials * samples < 20 * 1000 * 16384  # the search tries at most 10 + 9 + ... + 1 sets of keys

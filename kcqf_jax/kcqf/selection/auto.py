@@ -26,6 +26,8 @@ from .base import Selection
 
 TrueStates = Float[Array, "n trials"]
 
+_SEARCHED_WHOLE = 4096
+
 
 class Choice(NamedTuple):
     index: Int[Array, "groups d"]  # places among the candidates
@@ -46,26 +48,41 @@ class _Search(NamedTuple):
     improving: Truth
 
 
-def trial_runs(n_samples: int) -> int:
-    """Fewer runs would let their noise stop the search early; more cost time in proportion."""
-    return min(max(2**22 // n_samples, 1024), 4096)
+class Effort(NamedTuple):
+    """How many runs are simulated, and how many of the trajectories weigh them."""
+
+    trials: int
+    samples: int
+
+
+def effort_for(n_samples: int, candidates: int, n_keys: int) -> Effort:
+    """Fewer runs would let their noise stop the search early; more cost time in proportion.
+
+    A large ensemble is searched on its first trajectories, for at most the cost of 20 plain batches of 1,000 runs.
+    """
+    if n_samples <= _SEARCHED_WHOLE:
+        return Effort(min(2**22 // n_samples, 4096), n_samples)
+    tries = sum(candidates - taken for taken in range(n_keys))
+    cost_of_a_try = 0.7 + n_keys / 8  # beside a weighting by 3 keys
+    samples = int(19 * 1000 * n_samples / (512 * tries * cost_of_a_try))
+    return Effort(512, min(max(samples, _SEARCHED_WHOLE), n_samples))
 
 
 class BySimulation(Selection):
     system: System
     weigher: Weigher
     layout: PoolLayout
-    trials: int
+    effort: Effort
     per_component: bool
 
     def choose(self, scene: Scene, notes: Choice) -> Readings:
         return scene.candidates.pick(notes.index[None], notes.used[None])
 
     def _begin_trials(self, key: MaybeKey) -> Paths:
-        return detached(begin_measured(self.system, Draws.of(key, Stream.PILOT, self.trials)))
+        return detached(begin_measured(self.system, Draws.of(key, Stream.PILOT, self.effort.trials)))
 
     def begin_study(self, key: MaybeKey, u: Inputs) -> _Trials:
-        return _Trials(self._begin_trials(key), self.layout.empty(self.trials, 1, u))
+        return _Trials(self._begin_trials(key), self.layout.empty(self.effort.trials, 1, u))
 
     def study_row(self, memory: _Trials, frame: Frame, row: Row, u: Inputs) -> tuple[_Trials, Choice]:
         paths, y = advance_measured(self.system, memory.paths, row, u)
@@ -83,9 +100,18 @@ class BySimulation(Selection):
         candidates = self.reach.slide(ys, jnp.ones((1, *ys.shape[1:]), bool))
         return lax.map(lambda item: self._search(table, *item), (candidates, frames, truth))
 
+    def _first_samples(self, table: Table, frame: Frame) -> tuple[Table, Frame]:
+        samples, axis = self.effort.samples, self.weigher.split.axis
+        first = 0 if axis is None else lax.axis_index(axis) * len(frame.log_prior)
+        log_prior = jnp.where(first + jnp.arange(len(frame.log_prior)) < samples, frame.log_prior, -jnp.inf)
+        for_density = table.for_density._replace(values=table.for_density.values[..., :samples])
+        frame = frame._replace(states=frame.states[:, :samples], log_prior=log_prior[:samples])
+        return table._replace(for_density=for_density), frame
+
     def _search(self, table: Table, candidates: Readings, frame: Frame, truth: TrueStates) -> Choice:
         """`candidates` holds the simulated runs' readings, and `truth` their states."""
         weigher, table, candidates, frame, truth = detached((self.weigher, table, candidates, frame, truth))
+        table, frame = self._first_samples(table, frame)
         sound = ~jnp.isnan(candidates.value).any(-1)
         candidates = candidates._replace(value=jnp.nan_to_num(candidates.value))
         prior_mean, _ = weigher.prior(frame)
