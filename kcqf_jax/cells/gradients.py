@@ -16,12 +16,11 @@ from .._support.numerics import wrap
 from .._support.trees import block_elements, even_blocks, take
 from .._support.types import Scalar, States
 from ..engine.system import System
+from ..method import Split
 from .grouping import Assignment, Grouper, tamed
 from .partition import Labels, squared_distances
 from .past import Features, Trail
 from .tally import Tally, deviations_from, sum_by_cell, terms_of
-
-_SOFTNESS = 1.0
 
 
 def _replayed(system: System, window: Trail, steps: int) -> Trail:
@@ -37,11 +36,11 @@ def _replayed(system: System, window: Trail, steps: int) -> Trail:
 
 
 def _membership(
-    assignment: Assignment, points: Features, labels: Labels, width: Scalar
+    split: Split, assignment: Assignment, points: Features, labels: Labels, width: Scalar
 ) -> Float[Array, "cells samples"]:
     cells = assignment.anchors.shape[1]
     logits = -squared_distances(points, assignment.partition.centres) / (2 * width)
-    occupied = jnp.zeros(cells, bool).at[assignment.labels].set(True, mode="drop")
+    occupied = split.total(jnp.zeros(cells).at[assignment.labels].set(1, mode="drop")) > 0
     soft = jax.nn.softmax(jnp.where(occupied[:, None] | ~occupied.any(), logits, -jnp.inf), 0)
     return jnp.where(labels[None] < cells, soft, 0)
 
@@ -52,7 +51,7 @@ def _points_and_width(grouper: Grouper, window: Trail, assignment: Assignment) -
     held = grouper.features(detached(window)._replace(inputs=window.inputs))
     points = assignment.partition.standardised(tamed(grouper.features(window) - (held - detached(held))))
     offsets = deviations_from(assignment.partition.centres, detached(points), assignment.labels, None)
-    return points, _SOFTNESS * grouper.split.total(jnp.sum(offsets**2)) / (grouper.n_samples * len(points)) + 1e-12
+    return points, grouper.split.total(jnp.sum(offsets**2)) / (grouper.n_samples * len(points)) + 1e-12
 
 
 def _flow(grouper: Grouper, window: Trail, now: Assignment, before: Assignment, steps: int) -> Tally:
@@ -67,14 +66,16 @@ def _flow(grouper: Grouper, window: Trail, now: Assignment, before: Assignment, 
     @recomputed
     def of_block(block: tuple) -> Tally:
         points, earlier_points, coordinates, labels, earlier = block
-        soft = _membership(now, points, labels, width)
+        soft = _membership(grouper.split, now, points, labels, width)
         deviations = wrap(
             coordinates[:, None] - now.anchors[..., None], None if period is None else period[:, None, None]
         )
         sums = jnp.sum(terms_of(deviations) * soft[None], -1).T
         moves = sum_by_cell(soft, earlier, cells).T
         if earlier_moves:
-            leaving = sum_by_cell(_membership(before, earlier_points, earlier, earlier_width), labels, cells)
+            leaving = sum_by_cell(
+                _membership(grouper.split, before, earlier_points, earlier, earlier_width), labels, cells
+            )
             moves += jnp.where(window.row[-1] > 0, leaving, 0)
         return Tally(sums, moves)
 
