@@ -15,7 +15,7 @@ import pandas as pd
 
 from .launch import HERE
 
-COMPILATIONS, TURNS = 2, 4
+COMPILATIONS, TURNS = 2, 8
 
 
 def start(checkout):

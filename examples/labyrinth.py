@@ -5,6 +5,8 @@ the folder datasets/Indoor_UWB of github.com/TUC-ProAut/libRSF. Today it holds a
 at commit 472342e in an older layout; this script reads today's, so rewrite that one to match.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -14,25 +16,30 @@ from common import parse, save
 
 import kcqf_jax as kx
 
-options = parse(__doc__, "the folder with Indoor_UWB_Input.txt and Indoor_UWB_GT.txt")
+
+class Log(NamedTuple):
+    time: np.ndarray
+    true_position: np.ndarray
+    anchors: np.ndarray
+    ranges: np.ndarray  # a channel for each anchor, of which one is read at each step
+    inputs: dict
 
 
-def records(file, kind):
-    lines = (line.split() for line in (options.data / file).read_text().splitlines())
-    return np.array([words[1:] for words in lines if words[:1] == [kind]], float)[: 200 if options.quick else None]
+def read_log(folder, steps=None):
+    def records(file, kind):
+        lines = (line.split() for line in (folder / file).read_text().splitlines())
+        return np.array([words[1:] for words in lines if words[:1] == [kind]], float)[:steps]
 
-
-ranges, wheels = records("Indoor_UWB_Input.txt", "range2"), records("Indoor_UWB_Input.txt", "odom2diff")
-time, true_position = ranges[:, 0], records("Indoor_UWB_GT.txt", "point2")[:, 1:3]
-_, first, anchor = np.unique(ranges[:, 5], return_index=True, return_inverse=True)
-anchors = ranges[first, 3:5]
-# A channel for each anchor. One is read at each step, and every range reads 0.12 m too long.
-ys = np.where(anchor[:, None] == np.arange(len(anchors)), ranges[:, 1:2] - 0.12, np.nan)
-inputs = {
-    "dt": np.diff(time, prepend=0),
-    "speed": (wheels[:, 1] + wheels[:, 2]) / 2,
-    "yaw_rate": (wheels[:, 2] - wheels[:, 1]) / (2 * wheels[:, 4]),
-}
+    ranges, wheels = records("Indoor_UWB_Input.txt", "range2"), records("Indoor_UWB_Input.txt", "odom2diff")
+    time, true_position = ranges[:, 0], records("Indoor_UWB_GT.txt", "point2")[:, 1:3]
+    _, first, anchor = np.unique(ranges[:, 5], return_index=True, return_inverse=True)
+    ys = np.where(anchor[:, None] == np.arange(len(first)), ranges[:, 1:2] - 0.12, np.nan)  # all read 0.12 m too long
+    inputs = {
+        "dt": np.diff(time, prepend=0),
+        "speed": (wheels[:, 1] + wheels[:, 2]) / 2,
+        "yaw_rate": (wheels[:, 2] - wheels[:, 1]) / (2 * wheels[:, 4]),
+    }
+    return Log(time, true_position, ranges[first, 3:5], ys, inputs)
 
 
 def drive(state, w, k, u):
@@ -42,56 +49,61 @@ def drive(state, w, k, u):
     return state + jnp.array([distance * jnp.cos(course), distance * jnp.sin(course), turn])
 
 
-def robot(range_noise):
+def robot(log, range_noise):
     return kx.Model(
-        initial=kx.Normal([*true_position[0], 0.0], std=[0.1, 0.1, np.pi / 3**0.5]),  # the heading is unknown
+        initial=kx.Normal([*log.true_position[0], 0.0], std=[0.1, 0.1, np.pi / 3**0.5]),  # the heading is unknown
         transition=drive,
         process_noise=kx.Normal(0.0, std=[0.05, 0.15]),
-        measurement=lambda state, k, u: jnp.linalg.norm(state[None, :2] - anchors, axis=1),
+        measurement=lambda state, k, u: jnp.linalg.norm(state[None, :2] - log.anchors, axis=1),
         measurement_noise=range_noise,
     )
 
 
-zero = jnp.zeros(len(anchors))
-gaussian = robot(kx.Normal(zero, std=0.115))
-heavy_tailed = robot(kx.StudentT(4.0, zero, 0.115 / 2**0.5))  # with the same variance
-filters = {
-    "particle filter, Student-t": (kx.ParticleFilter(2000), heavy_tailed),
-    "particle filter": (kx.ParticleFilter(2000), gaussian),
-    "EKF": (kx.EKF(), gaussian),
-    "UKF": (kx.UKF(), gaussian),
-    "KCQF, 8 keys": (kx.KCQF(2000, n_keys=8, window=2), gaussian),
-}
-rows, estimates = {}, {}
-figure, axes = plt.subplot_mosaic([["map", "error"], ["map", "ess"]], figsize=(11, 5), layout="constrained")
-for name, (method, model) in filters.items():
-    estimates[name] = estimate = kx.run(method, model, ys, key=jax.random.key(0), inputs=inputs)
-    error = np.asarray(estimate.mean[:, :2]) - true_position
-    rows[name] = {
-        "position RMSE (m)": np.sqrt((error**2).sum(1).mean()),
-        "95% coverage": np.mean(abs(error) <= 1.96 * estimate.std[:, :2]),
-        "median ESS": np.nan if estimate.ess is None else np.median(estimate.ess),
-        "steps ok": estimate.ok.mean(),
+if __name__ == "__main__":
+    options = parse(__doc__, "the folder with Indoor_UWB_Input.txt and Indoor_UWB_GT.txt")
+    log = read_log(options.data, 200 if options.quick else None)
+    time, true_position, anchors = log[:3]
+    zero = jnp.zeros(len(anchors))
+    gaussian = robot(log, kx.Normal(zero, std=0.115))
+    heavy_tailed = robot(log, kx.StudentT(4.0, zero, 0.115 / 2**0.5))  # with the same variance
+    filters = {
+        "particle filter, Student-t": (kx.ParticleFilter(2000), heavy_tailed),
+        "particle filter": (kx.ParticleFilter(2000), gaussian),
+        "EKF": (kx.EKF(), gaussian),
+        "UKF": (kx.UKF(), gaussian),
+        "KCQF, 8 keys": (kx.KCQF(2000, n_keys=8, window=2), gaussian),
     }
-    axes["error"].semilogy(
-        time, pd.Series((error**2).sum(1)).rolling(150, min_periods=1).mean() ** 0.5, label=name, linewidth=1
-    )
-print(pd.DataFrame(rows).T.astype(float).round(3).to_string())
+    rows, estimates = {}, {}
+    figure, axes = plt.subplot_mosaic([["map", "error"], ["map", "ess"]], figsize=(11, 5), layout="constrained")
+    for name, (method, model) in filters.items():
+        estimates[name] = estimate = kx.run(method, model, log.ranges, key=jax.random.key(0), inputs=log.inputs)
+        error = np.asarray(estimate.mean[:, :2]) - true_position
+        rows[name] = {
+            "position RMSE (m)": np.sqrt((error**2).sum(1).mean()),
+            "95% coverage": np.mean(abs(error) <= 1.96 * estimate.std[:, :2]),
+            "median ESS": np.nan if estimate.ess is None else np.median(estimate.ess),
+            "steps ok": estimate.ok.mean(),
+        }
+        axes["error"].semilogy(
+            time, pd.Series((error**2).sum(1)).rolling(150, min_periods=1).mean() ** 0.5, label=name, linewidth=1
+        )
+    print(pd.DataFrame(rows).T.astype(float).round(3).to_string())
+    print(kx.diagnose(kx.UKF(), gaussian, log.ranges, inputs=log.inputs))
 
-shown = slice(-600, None)
-axes["map"].plot(*true_position[shown].T, "k", label="ground truth")
-axes["map"].plot(
-    *estimates["particle filter, Student-t"].mean[shown, :2].T, linewidth=1, label="particle filter, Student-t"
-)
-axes["map"].plot(*anchors.T, "r^", label="anchors")
-axes["map"].set(
-    aspect="equal", xlabel="x (m)", ylabel="y (m)", title="The end of the log (data: Tim Pfeifer, CC BY-SA 4.0)"
-)
-axes["map"].set_ymargin(0.12)
-axes["map"].legend(fontsize="small", loc="upper center", ncols=3)
-axes["error"].set(ylabel="running RMSE (m)", ylim=(0.03, 1))
-axes["error"].legend(fontsize="x-small", ncols=3)
-kx.plot.ess(estimates["KCQF, 8 keys"][::10], times=time[::10], ax=axes["ess"]).set(
-    xlabel="time (s)", title="The KCQF's prior drifts away from the robot"
-)
-save(figure, options, "labyrinth.png")
+    shown = slice(-600, None)
+    axes["map"].plot(*true_position[shown].T, "k", label="ground truth")
+    axes["map"].plot(
+        *estimates["particle filter, Student-t"].mean[shown, :2].T, linewidth=1, label="particle filter, Student-t"
+    )
+    axes["map"].plot(*anchors.T, "r^", label="anchors")
+    axes["map"].set(
+        aspect="equal", xlabel="x (m)", ylabel="y (m)", title="The end of the log (data: Tim Pfeifer, CC BY-SA 4.0)"
+    )
+    axes["map"].set_ymargin(0.12)
+    axes["map"].legend(fontsize="small", loc="upper center", ncols=3)
+    axes["error"].set(ylabel="running RMSE (m)", ylim=(0.03, 1))
+    axes["error"].legend(fontsize="x-small", ncols=3)
+    kx.plot.ess(estimates["KCQF, 8 keys"][::10], times=time[::10], ax=axes["ess"]).set(
+        xlabel="time (s)", title="The KCQF's prior drifts away from the robot"
+    )
+    save(figure, options, "labyrinth.png")

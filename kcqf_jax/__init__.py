@@ -2,6 +2,7 @@
 
 from . import metrics, noise, plot, systems
 from .cells import CellKCQF, Past
+from .diagnostics import Diagnosis, diagnose
 from .distributions import Laplace, Mixture, Normal, Poisson, StudentT, Uniform, Wrapped
 from .drivers import (
     Simulation,
@@ -30,6 +31,7 @@ __all__ = [
     "PGM",
     "UKF",
     "CellKCQF",
+    "Diagnosis",
     "Estimate",
     "FilterWarning",
     "Fit",
@@ -46,6 +48,7 @@ __all__ = [
     "StudentT",
     "Uniform",
     "Wrapped",
+    "diagnose",
     "fit",
     "forecast",
     "forget_memory",

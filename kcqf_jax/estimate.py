@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Int
 
 from ._support.checks import import_extra, is_traced
 from ._support.numerics import safe_sqrt
-from ._support.types import External, Given, PerStep, StatusBits
+from ._support.types import External, Given, PerStep, StatusBits, Tree
 from .posterior import Posterior
 from .status import Status
 
@@ -31,6 +31,7 @@ class Estimate:
         log_likelihood: each step's term, from the methods that get it for free.
         posterior: weighted samples, if the method has `keep_samples=True`.
         index: the index of the pandas object that was filtered. JAX transformations drop it.
+        innovation: how a method's readings compared with its prediction. The drivers use it up, and leave None.
     """
 
     mean: PerStep
@@ -41,6 +42,7 @@ class Estimate:
     log_likelihood: PerStep | None = None
     posterior: Posterior | None = None
     index: External = None
+    innovation: Tree = None
 
     @property
     def std(self) -> PerStep:

@@ -1,5 +1,6 @@
 """Fit a model's parameters by maximum likelihood, through any filter."""
 
+import inspect
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -13,10 +14,12 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ._support.checks import count, import_extra, is_traced, optional_count
+from ._support.draws import as_threefry
 from ._support.trees import take
-from ._support.types import Given, Inputs, RandomKey, Row, Scalar, Tree, Truth
+from ._support.types import External, Given, Inputs, RandomKey, Row, Scalar, Tree, Truth
 from .drivers import log_likelihood
 from .drivers.arguments import as_inputs, as_readings, check_pair, checked_key
+from .drivers.labels import aligned
 from .drivers.shapes import check_inputs, require_steps
 from .method import Method
 from .model import Model
@@ -73,14 +76,33 @@ class _Progress(NamedTuple):
     good: Tree  # the last of those with a finite loss and gradient
     losses: Float[Array, " steps"]
     skipped: Int[Array, ""]
+    share: Scalar  # of the optimiser's step that is taken
 
 
 def _either(condition: Truth, a: Tree, b: Tree) -> Tree:
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
 
-def _is_float(leaf: Given) -> bool:
-    return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
+def _trainable(params: Tree) -> Tree:
+    """True for each float and float array. In Equinox's own layers a Python float is a setting, as of dropout."""
+
+    def is_layer(node: Given) -> bool:
+        return node is not params and type(node).__module__.startswith("equinox.nn")
+
+    def of_node(node: Given) -> Tree:
+        if is_layer(node):
+            return _trainable(node)
+        is_setting = type(params).__module__.startswith("equinox.nn")
+        return eqx.is_inexact_array(node) or (isinstance(node, float) and not is_setting)
+
+    return jax.tree.map(of_node, params, is_leaf=is_layer)
+
+
+def _updates(optimizer: External, gradient: Tree, state: Tree, trained: Tree, **extra: Tree) -> tuple[Tree, Tree]:
+    """Line searches and schedules get `extra`, also through a wrapper that is no Optax transformation itself."""
+    parameters = inspect.signature(optimizer.update).parameters.values()
+    takes_extra = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
+    return optimizer.update(gradient, state, trained, **(extra if takes_extra else {}))
 
 
 def _all_finite(tree: Tree) -> Truth:
@@ -96,9 +118,10 @@ def _train(problem: _Problem, progress: _Progress, first: Row, last: Row) -> _Pr
         trained, state = progress.current
         loss_of = partial(problem.loss, number=number)
         loss, gradient = jax.value_and_grad(loss_of)(trained)
-        extra = {"value": loss, "grad": gradient, "value_fn": loss_of}  # for line searches and schedules
-        updates, state = optax.with_extra_args_support(problem.optimizer).update(gradient, state, trained, **extra)
-        moved = optax.apply_updates(trained, updates)
+        updates, state = _updates(
+            problem.optimizer, gradient, state, trained, value=loss, grad=gradient, value_fn=loss_of
+        )
+        moved = optax.apply_updates(trained, jax.tree.map(lambda update: progress.share * update, updates))
         finite = _all_finite((loss, gradient))
         good = _either(finite, progress.current, progress.good)
         taken = finite & _all_finite(moved)
@@ -107,6 +130,8 @@ def _train(problem: _Problem, progress: _Progress, first: Row, last: Row) -> _Pr
             good=good,
             losses=progress.losses.at[number].set(loss, mode="drop"),
             skipped=progress.skipped + (~taken & (number < steps)),
+            # The same step from the same place would fail again.
+            share=jnp.where(taken, jnp.minimum(1.1 * progress.share, 1), progress.share / 2),
         )
 
     return lax.fori_loop(first, last, step, progress)
@@ -138,10 +163,10 @@ def fit(
         progress: show a progress bar.
 
     The KCQF's gradient is truncated to its window, unless it sets `gradient_steps`. A step whose loss or
-    gradient is not finite is skipped, and training resumes from the last good parameters.
+    gradient is not finite is skipped, and training resumes from the last good parameters with a smaller step.
     """
     steps, batch_size = count("steps", steps), optional_count("batch_size", batch_size)
-    ys, inputs = as_readings(ys), as_inputs(inputs)
+    ys, inputs = as_readings(ys), as_inputs(inputs if batched else aligned(ys, inputs))
     require_steps(ys, 1 + batched)
     if batch_size is not None and not (batched and batch_size <= len(ys)):
         raise ValueError(
@@ -149,7 +174,7 @@ def fit(
         )
     if per_run_inputs:
         check_inputs(inputs, ys.shape[:2])
-    trained, fixed = eqx.partition(params, _is_float)
+    trained, fixed = eqx.partition(params, _trainable(params))
     if not jax.tree.leaves(trained):
         raise ValueError(f"params must hold a float to train, but got {params!r}. Write 4.0 and not 4.")
     trained = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), trained)
@@ -159,7 +184,7 @@ def fit(
         method = method.for_batch(ys)
     seed = checked_key(key, "fit" if method.random or batch_size is not None else None)
     optimizer = _DEFAULT_OPTIMIZER if optimizer is None else optimizer
-    seed = jax.random.key(0) if seed is None else seed
+    seed = jax.random.key(0) if seed is None else as_threefry(seed)
     problem = _Problem(
         method,
         build,
@@ -173,7 +198,7 @@ def fit(
         per_run_inputs,
     )
     start = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), (trained, optimizer.init(trained)))
-    state = _Progress(start, start, jnp.zeros(steps), jnp.zeros((), int))
+    state = _Progress(start, start, jnp.zeros(steps), jnp.zeros((), int), jnp.ones(()))
 
     if progress:
         stride = -(-steps // 100)

@@ -14,9 +14,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, Key, Shaped
 
+from ._support.derivatives import detached
 from ._support.draws import GROUP, Draws, Stream
 from ._support.trees import map_in_blocks
-from ._support.types import Batch, Inputs, MaybeKey, Memory, ReadingVector, Row, Series
+from ._support.types import Batch, Inputs, MaybeKey, Memory, PerSample, ReadingVector, Row, Series, Values
 from .engine.system import System
 from .estimate import Estimate
 from .model import Model
@@ -37,6 +38,14 @@ class Split(NamedTuple):
     def total(self, values: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
         """The sum over the devices."""
         return values if self.axis is None else lax.psum(values, self.axis)
+
+    def largest(self, values: Values) -> Values:
+        return values if self.axis is None else lax.pmax(detached(values), self.axis)
+
+    def of_first(self, samples: int, log_weights: PerSample) -> Float[Array, " kept"]:
+        """The first log weights here, with -inf for those that are not among the first of the whole ensemble."""
+        first = 0 if self.axis is None else lax.axis_index(self.axis) * len(log_weights)
+        return jnp.where(first + jnp.arange(len(log_weights)) < samples, log_weights, -jnp.inf)[:samples]
 
     def share(self, samples: int) -> int:
         """How many of the samples each device holds. The last ones may be padding."""
@@ -76,6 +85,11 @@ class Method(eqx.Module):
     @property
     def shares_samples(self) -> bool:
         """Whether one ensemble, drawn with one key, serves a whole batch."""
+        return False
+
+    @property
+    def forgets_readings(self) -> bool:
+        """Whether older readings are thrown away, so that `diagnose` should suggest more keys."""
         return False
 
     def check(self, model: Model) -> None:
@@ -142,7 +156,8 @@ def require_some_noise(method: Method, model: Model) -> None:
     if isinstance(noise, White) and not noise.has_density and (noise.gaussian or noise.period is not None):
         raise ValueError(
             f"{type(method).__name__} needs a density for measurement_noise, but it has none: its variance is zero, "
-            "its covariance singular, or it wraps a law with no log_prob. Give every channel some noise."
+            "its covariance singular, or it wraps a law with no log_prob. Give every channel some noise, or "
+            "use kx.EKF or kx.UKF, which take exact readings."
         )
 
 

@@ -11,9 +11,10 @@ from jax.scipy import stats
 from jaxtyping import Float
 
 from ._support.checks import import_extra, require
-from ._support.numerics import psd_cholesky
+from ._support.roots import invertible, psd_cholesky
 from ._support.types import External, Given, Inputs, PerStep, Scalar, Square, Vector
 from .drivers import Simulation, run_batch, simulate
+from .drivers.labels import in_order_of, is_pandas
 from .estimate import Estimate
 from .method import Method
 from .model import Model
@@ -28,6 +29,8 @@ def _errors(estimate: Estimate, truth: Given) -> PerStep:
         raise TypeError(
             f"estimate must be a kx.Estimate, and comes before the truth, but got {type(estimate).__name__}."
         )
+    if is_pandas(truth) and estimate.index is not None:
+        truth = in_order_of(estimate.index, truth, "truth")
     states = jnp.asarray(truth.states if isinstance(truth, Simulation) else truth, float)
     if states.shape != estimate.mean.shape:
         raise ValueError(f"truth must have the estimate's shape, {estimate.mean.shape}, but has {states.shape}.")
@@ -56,7 +59,7 @@ def nees(estimate: Estimate, truth: Given) -> PerStep:
     def of_step(error: Vector, cov: Square) -> Scalar:
         root = psd_cholesky(cov)
         null = jnp.diag(root) == 0
-        whitened = jax.scipy.linalg.solve_triangular(root + jnp.diag(null * 1.0), error, lower=True)
+        whitened = jax.scipy.linalg.solve_triangular(invertible(root), error, lower=True)
         unexplained = jnp.abs(whitened) > 1e-3 * jnp.sqrt(jnp.diag(cov))
         return jnp.where(null, jnp.where(unexplained, jnp.inf, 0), whitened**2).sum()
 

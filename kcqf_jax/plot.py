@@ -5,9 +5,10 @@ from jax.scipy import stats
 
 from ._support.checks import import_extra, require
 from ._support.types import External, Given
+from .diagnostics import Diagnosis
 from .estimate import Estimate
 
-__all__ = ["comparison", "density", "ess", "estimate", "keys"]
+__all__ = ["comparison", "density", "diagnostics", "ess", "estimate", "keys"]
 
 
 def _axes(ax: External) -> External:
@@ -124,3 +125,30 @@ def comparison(table: External, column: str = "rms_error", *, ax: External = Non
     ax.margins(x=0.12)
     ax.set_xlabel(column.replace("_", " "))
     return ax
+
+
+def diagnostics(result: Diagnosis, *, times: Given = None, axes: External = None) -> External:
+    """The residuals over time, against a Gaussian's quantiles, and their autocorrelation, on three axes."""
+    if not isinstance(result, Diagnosis):
+        raise TypeError(f"result must come from kx.diagnose, but got {type(result).__name__}.")
+    if axes is None:
+        pyplot = import_extra("matplotlib.pyplot", "plot")
+        axes = pyplot.subplots(1, 3, figsize=(11, 3.4), layout="constrained", width_ratios=[2, 1, 1])[1]
+    over_time, quantiles, lags = axes
+    times = _times(result.estimate, times, over_time)
+    columns = np.asarray(result.residuals).reshape(len(times), -1).T
+    for number, (residuals, channel) in enumerate(zip(columns, result.channels, strict=True)):
+        over_time.plot(times, residuals, ".", markersize=3, label=f"channel {number}")
+        read = np.sort(residuals[~np.isnan(residuals)])
+        quantiles.plot(stats.norm.ppf((np.arange(len(read)) + 0.5) / max(len(read), 1)), read, ".", markersize=3)
+        lags.plot(np.arange(1, len(channel.autocorrelation) + 1), channel.autocorrelation, ".-")
+    chance = 1.96 / max(min(channel.readings for channel in result.channels), 4) ** 0.5
+    over_time.axhspan(-1.96, 1.96, color="gray", alpha=0.15, linewidth=0)
+    lags.axhspan(-chance, chance, color="gray", alpha=0.15, linewidth=0)
+    quantiles.axline((0, 0), slope=1, color="gray", linewidth=1)
+    over_time.set_ylabel("residual, with its 95% band")
+    quantiles.set(xlabel="Gaussian quantile", ylabel="residual")
+    lags.set(xlabel="lag, in readings", ylabel="autocorrelation")
+    if len(columns) > 1:
+        over_time.legend(fontsize="small", ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+    return axes

@@ -5,6 +5,8 @@ import enum
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from ._support.types import Values
+
 
 class FilterWarning(UserWarning):
     """Some steps of a result are not to be trusted. Its `status` says which, and why."""
@@ -22,7 +24,10 @@ class Status(enum.IntFlag):
     KEY_DROPPED = 32
     PAST_END = 64
     NOT_FINITE = 128
-    WIDE_CELLS = 256
+    SURPRISED = 256
+    WIDE_CELLS = 512
+    DEGENERATE = 1024
+    UNUSED_READING = 2048
 
     @property
     def advice(self) -> str:
@@ -33,18 +38,25 @@ _ADVICE = {
     Status.COLLAPSED: "The effective sample size (ESS) collapsed, so a few samples carry the estimate. Try more "
     "samples or, with the KCQF, fewer keys. If the ESS keeps falling, the prior drifts away from the data: "
     "use kx.ParticleFilter.",
-    Status.IMPOSSIBLE: "No trajectory could have given the readings, so the estimate is the prior's. Look for "
+    Status.IMPOSSIBLE: "No trajectory could have given the readings, so they were ignored. Look for "
     "a wild reading, or try measurement noise with heavier tails, fewer keys or more samples.",
     Status.BLOWN_UP: "Some trajectories blew up to inf or NaN and got no weight. Check the model's functions "
     "far from the mean, and that its variances are positive and its AR noise stationary.",
     Status.BAD_READING: "A reading was infinite or a fill value, and was treated as missing. Mark gaps with NaN.",
-    Status.COARSE: "A reading is so large that the floating-point spacing is coarser than its noise. Unless it "
-    "is a wild value, subtract an origin, or use float64: jax.config.update('jax_enable_x64', True).",
+    Status.COARSE: "A reading or a state is so large that floating point is too coarse for its noise, or the "
+    "measurement noise is too smooth for it and needs a white term. Unless it is a wild value, "
+    "subtract an origin, or use float64: jax.config.update('jax_enable_x64', True).",
     Status.KEY_DROPPED: "The runs' gaps differ so much that an old reading was lost as a key. Under jit, raise "
     "KCQF(history=), up to the number of steps plus 1. Do not set same_gaps=True for such runs.",
     Status.PAST_END: "The step lies past the end of a noise of fixed length. Build the noise with more steps.",
     Status.NOT_FINITE: "The estimate is not finite. The filter diverged, an input is not finite, or a traced "
     "parameter is invalid, such as a negative variance.",
+    Status.SURPRISED: "The readings do not fit what the filter predicted, or did not a while ago. There is a wild "
+    "reading, or the filter is lost. Run kx.diagnose, and try more process noise, heavier tails or more samples.",
+    Status.DEGENERATE: "The samples are copies of a few, or too few to span the state, so the covariance is too "
+    "small. Use more samples. For a constant in the state, give it a little process noise, or use kx.UKF or kx.fit.",
+    Status.UNUSED_READING: "This filter cannot use readings whose mean does not depend on the state, so they had no "
+    "effect. Use kx.CellKCQF or kx.ParticleFilter.",
     Status.WIDE_CELLS: "The cells are too wide for the dynamics or the sensor, so the estimate is vaguer than the "
     "data allow. Use more cells and samples, or a narrower prior. If the prior spreads far beyond one step's "
     "noise, as in tracking, use kx.ParticleFilter or kx.UKF.",
@@ -53,3 +65,10 @@ _ADVICE = {
 
 def flag(status: Status, condition: Bool[Array, "*shape"]) -> Int[Array, "*shape"]:
     return jnp.where(condition, jnp.int32(status), jnp.int32(0))
+
+
+def flags_of_ess(ess: Values, min_ess: float, size: int) -> Int[Array, "*shape"]:
+    """The covariance of `size` components from no more samples than that is singular."""
+    return flag(Status.COLLAPSED, ess < min_ess) | flag(
+        Status.DEGENERATE, (ess >= min_ess) & (size > 1) & (ess < size + 0.5)
+    )

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
+from scipy import stats
 
 import kcqf_jax as kx
 from kcqf_jax.noise import AR, FractionalGaussian, GaussianProcess, KarhunenLoeve, Sum
@@ -149,24 +150,58 @@ def test_the_particle_gradient_accounts_for_resampling():
 
 def test_the_backward_pass_does_not_hold_runs_by_samples_by_steps():
     def loss(b, ys):
-        return kx.log_likelihood(
-            kx.KCQF(10_000, 3, gradient_steps=3), kx.systems.example_a(b=b), ys, key=KEY, batched=True
-        ).sum()
+        method = kx.KCQF(10_000, 3, gradient_steps=3, same_gaps=True)
+        return kx.log_likelihood(method, kx.systems.example_a(b=b), ys, key=KEY, batched=True).sum()
 
-    compiled = jax.jit(jax.grad(loss)).lower(25.0, jnp.zeros((64, 500))).compile()
-    assert compiled.memory_analysis().temp_size_in_bytes < 64 * 10_000 * 500 * 4 * 0.6
+    compiled = jax.jit(jax.grad(loss)).lower(25.0, jnp.zeros((1024, 500))).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 0.05 * 1024 * 10_000 * 500 * 4
 
 
-def test_debiasing_shrinks_the_pull_towards_a_large_measurement_noise():
-    """At the true parameters an unbiased score has mean zero."""
-    ys = kx.simulate(kx.systems.example_a(), 4000, key=KEY).measurements
+@pytest.mark.parametrize("n_keys", [1, "all"])
+def test_debiasing_removes_the_pull_towards_a_large_measurement_noise(n_keys):
+    """One row has no earlier keys, so every term has the same weight, and only the correction acts."""
+    model = lambda r: kx.Model(
+        kx.Normal(std=0.0), lambda x, w, k, u: w, kx.Normal(std=1.0), lambda x, k, u: x, kx.Normal(var=r)
+    )
 
-    def score(debias):
-        method = kx.KCQF(2048, 3, debias=debias)
-        return jax.value_and_grad(lambda r: kx.log_likelihood(method, kx.systems.example_a(r=r), ys, key=KEY))(1.0)
+    def scores(debias):
+        score = lambda r, key: kx.log_likelihood(kx.KCQF(200, n_keys, debias=debias), model(r), [0.5], key=key)
+        return jax.jit(jax.vmap(jax.value_and_grad(score), (None, 0)))(0.01, jax.random.split(KEY, 40000))
 
-    (value, plain), (same, debiased) = score(False), score(True)
-    assert value == pytest.approx(float(same)) and abs(debiased) < plain / 3
+    (value, plain), (same, debiased) = scores(False), scores(True)
+    exact = (0.5**2 / 1.01 - 1) / (2 * 1.01)
+    np.testing.assert_allclose(value, same, atol=1e-5)
+    assert plain.mean() - exact > 10 * plain.std() / 200
+    assert_mean_is(debiased, exact)
+
+
+@pytest.mark.parametrize(
+    "method", [kx.ParticleFilter(4000), kx.KCQF(4000, 2), kx.CellKCQF(4000)], ids=["particle", "KCQF", "cells"]
+)
+def test_samples_that_make_no_valid_law_leave_the_gradient_finite(method):
+    def score(centre):
+        noise = lambda p, k, u: kx.Normal(std=0.2 * p)
+        model = kx.Model(
+            kx.Normal(std=0.0), lambda x, w, k, u: centre + w, kx.Normal(std=1.0), lambda x, k, u: x, noise
+        )
+        return kx.log_likelihood(method, model, [3.5, 4.0], key=KEY)
+
+    grid = np.linspace(0.01, 9, 900)
+    weights = stats.norm.pdf(grid, 3) * stats.norm.pdf([[3.5], [4.0]], grid, 0.2 * grid)
+    assert jax.grad(score)(3.0) == pytest.approx(np.sum(weights @ (grid - 3) / weights.sum(1)), abs=0.25)
+
+
+@pytest.mark.parametrize("kind", ["modes", "process"])
+def test_second_derivatives_through_a_kernels_root(kind, float64):
+    def score(length):
+        kernel = lambda i, j: jnp.exp(-(((i - j) / length) ** 2)) + 0.1 * (i == j)
+        model = kx.systems.example_b(length=length)
+        if kind == "process":
+            model = kx.Model(**vars(model) | {"process_noise": GaussianProcess(kernel, steps=12)})
+        return kx.log_likelihood(kx.KCQF(50, 1), model, [3.0, 1.0], key=KEY)
+
+    both = jax.jit(lambda length: jax.jvp(jax.grad(score), (length,), (1.0,)))
+    assert both(15.0)[1] == pytest.approx(float(both(15.001)[0] - both(14.999)[0]) / 0.002, rel=1e-3)
 
 
 def test_a_truncated_batch_with_gaps_has_the_gradient_of_its_runs():

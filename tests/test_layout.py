@@ -20,11 +20,12 @@ MODULES = {
 def test_imports_point_one_way():
     layers = [
         "__init__",
-        "plot metrics systems learning",
+        "plot",
+        "metrics systems learning diagnostics",
         "drivers",
         "kcqf cells filters",
         "method",
-        "estimate",
+        "estimate innovation",
         "posterior status engine",
         "model",
         "noise",

@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -48,3 +49,21 @@ def test_fit_skips_bad_steps_and_keeps_the_last_good_parameters():
     with pytest.warns(kx.FilterWarning, match="skipped"):
         result = kx.fit(kx.EKF(), build, 1e5, FLOW, optimizer=optax.sgd(1e11), steps=5)
     assert result.params == 1e5 and result.skipped == 2 and np.isinf(result.losses[1])
+
+
+def test_fit_goes_on_from_a_bad_step_with_a_smaller_one():
+    build = lambda r: kx.systems.local_level(q=1e-3, r=r, initial=kx.Normal(std=0.1))
+    ys = kx.simulate(build(0.02), 200, key=KEY).measurements
+    result = kx.fit(kx.EKF(), build, 1.0, ys, optimizer=optax.adam(optax.cosine_decay_schedule(0.3, 200)))
+    assert 0 < result.skipped < 50 and result.params == pytest.approx(0.02, rel=0.35)
+
+
+def test_fit_takes_wrapped_optimisers_and_networks_with_dropout():
+    def build(network):
+        unit = kx.Normal(jnp.zeros(1), std=1.0)
+        return kx.Model(unit, lambda x, w, k, u: network(x) + w, unit, lambda x, k, u: x, unit)
+
+    network = eqx.nn.Sequential([eqx.nn.Linear(1, 1, key=KEY), eqx.nn.Dropout(0.0)])
+    optimizer = optax.MultiSteps(optax.chain(optax.adam(0.1), optax.contrib.reduce_on_plateau()), 2)
+    result = kx.fit(kx.EKF(), build, network, np.full(20, 3.0), optimizer=optimizer, steps=40)
+    assert result.losses[-1] < result.losses[0] - 0.5 and result.params.layers[1].p == 0

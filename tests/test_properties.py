@@ -36,7 +36,7 @@ def random_case(seed, state_unit=(1.0, 1.0), reading_unit=(1.0, 1.0, 1.0), order
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_finite_or_flagged_and_positive_semi_definite(name):
+def test_finite_and_positive_semi_definite(name):
     for seed in range(40):
         random = np.random.default_rng(seed)
         model, ys = random_case(seed, sharpness=10 ** random.uniform(-3, 5))
@@ -45,7 +45,7 @@ def test_finite_or_flagged_and_positive_semi_definite(name):
         )
         cov = np.asarray(estimate.cov, float)
         finite = np.isfinite(estimate.mean).all(1) & np.isfinite(cov).all((1, 2))
-        assert (finite | ~estimate.ok).all()
+        assert finite.all()  # wild readings are flagged, and must still leave numbers behind
         assert (np.linalg.eigvalsh(cov[finite])[:, 0] >= -1e-5 * np.trace(cov[finite], axis1=1, axis2=2) - 1e-30).all()
 
 

@@ -5,6 +5,7 @@ ensemble is split over devices, and no device draws another's share. Samples lie
 """
 
 import enum
+import functools
 from collections.abc import Callable
 from typing import Protocol
 
@@ -27,6 +28,13 @@ def key_from_seed(seed: Seed) -> RandomKey:
     return jax.random.wrap_key_data(seed, impl=_IMPLEMENTATION)
 
 
+def as_threefry(key: RandomKey) -> RandomKey:
+    """A key of any kind as one of the usual. Under `vmap`, draws from an `rbg` key ignore all keys but the first."""
+    if jax.random.key_impl(key) == _IMPLEMENTATION:
+        return key
+    return functools.reduce(jax.random.fold_in, jax.random.key_data(key), key_from_seed(jnp.zeros(2, jnp.uint32)))
+
+
 class _Drawable(Protocol):
     @property
     def size(self) -> int: ...
@@ -41,6 +49,7 @@ class Stream(enum.IntEnum):
     ENSEMBLE = 0x5EED1
     PILOT = 0x5EED2
     PARTICLES = 0x5EED3
+    RESIDUALS = 0x5EED4
 
 
 class Draws(eqx.Module):
@@ -57,8 +66,7 @@ class Draws(eqx.Module):
     @staticmethod
     def of(key: MaybeKey, stream: Stream, count: int, first_sample: Int[Array, ""] | int = 0) -> "Draws":
         assert key is not None, "the drivers give a key to every method that is `random`"
-        usual = jax.random.key_impl(key) == _IMPLEMENTATION
-        seed = jax.random.key_data(key) if usual else jax.random.bits(key, (2,), jnp.uint32)
+        seed = jax.random.key_data(as_threefry(key))
         return Draws(seed, jnp.asarray(first_sample // GROUP, jnp.int32), count).part(int(stream))
 
     @property

@@ -5,9 +5,9 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, Real, Shaped
+from jaxtyping import Array, Bool, Float, Real, Shaped
 
-from .types import PerSample, Scalar, Square, States, StateVector, Values
+from .types import PerSample, States, StateVector, Values
 
 # Accelerators round the inputs of a product to 8 or 11 bits unless told otherwise.
 matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
@@ -70,37 +70,6 @@ def weighted_moments(states: States, weights: PerSample) -> tuple[StateVector, S
     origin = nearest_to_zero(states)
     shift = jnp.sum((states - origin) * weights[None], -1, keepdims=True)
     return (origin + shift)[:, 0], (states - origin - shift) * safe_sqrt(weights)[None]
-
-
-@jax.jit
-def psd_cholesky(cov: Square) -> Square:
-    """A lower-triangular L with L @ L.T = cov, for a singular cov too. Null directions get a zero column."""
-    size = len(cov)
-    index = jnp.arange(size)
-
-    def eliminate(rest: Square, j: Int[Array, ""]) -> tuple[Square, Float[Array, " size"]]:
-        null = rest[j, j] <= epsilon() * cov[j, j]
-        column = jnp.where(null | (index < j), 0, rest[j] * lax.rsqrt(jnp.where(null, 1, rest[j, j])))
-        return rest - jnp.outer(column, column), column
-
-    return lax.scan(eliminate, symmetric(cov), index, unroll=size <= 4)[1].T
-
-
-def masked_covariance(cov: Square, keep: Bool[Array, " size"]) -> Square:
-    """The covariance of the kept entries, with independent unit entries standing in for the others."""
-    return jnp.where(keep[:, None] & keep[None], cov, jnp.eye(len(cov)))
-
-
-def whitener(cov: Square, keep: Bool[Array, " size"]) -> tuple[Square, Scalar]:
-    """W and c such that the kept entries r of a N(0, cov) vector have log density c - |W r|^2 / 2."""
-    root = psd_cholesky(masked_covariance(cov, keep))
-    inverse = jax.scipy.linalg.solve_triangular(root, jnp.diag(keep.astype(cov.dtype)), lower=True)
-    return inverse, -jnp.log(jnp.diag(root)).sum() - LOG_2PI / 2 * keep.sum()
-
-
-def with_jitter(cov: Square) -> Square:
-    """Lift the diagonal by a rounding error, so that a smooth kernel's matrix can be inverted."""
-    return cov + 4 * len(cov) * epsilon() * jnp.diag(jnp.diag(cov))
 
 
 def wrap(angle: Values, period: Float[Array, "..."] | None) -> Values:

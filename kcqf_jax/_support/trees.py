@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int, Shaped
+from jaxtyping import Array, Shaped
 
 from .types import Batch, Given, Tree
 
@@ -33,7 +33,7 @@ def as_pytree(name: str, function: Given) -> Callable[..., Given]:
     return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function
 
 
-def take(tree: T, index: int | slice | Int[Array, "..."]) -> T:
+def take(tree: T, index: Given) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 

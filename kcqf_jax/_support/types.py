@@ -20,6 +20,7 @@ MaybeKey: TypeAlias = RandomKey | None  # None for a method that draws nothing
 Vector: TypeAlias = Float[Array, " size"]
 Square: TypeAlias = Float[Array, "size size"]
 
+Tails: TypeAlias = tuple[Vector, Vector]  # each channel's chance of a smaller value, and of a larger
 StateVector: TypeAlias = Float[Array, " n"]
 ReadingVector: TypeAlias = Float[Array, " channels"]
 ChannelMask: TypeAlias = Bool[Array, " channels"]

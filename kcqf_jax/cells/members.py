@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._support.numerics import einsum, psd_cholesky, safe_divide
+from .._support.numerics import einsum, safe_divide
+from .._support.roots import invertible, psd_cholesky
 from .._support.types import Square
 from ..posterior import Posterior
 from .grouping import Cells
@@ -24,8 +25,7 @@ def moved_members(
     own = jnp.where(placed, labels, 0)
 
     def shrinking(before: Square, after: Square) -> Square:
-        root = psd_cholesky(before)
-        root += jnp.diag(jnp.where(jnp.diag(root) == 0, 1.0, 0.0))
+        root = invertible(psd_cholesky(before))
         return jax.scipy.linalg.solve_triangular(root, psd_cholesky(after).T, lower=True, trans="T").T
 
     def of_run(mean: Float[Array, "n cells"], cov: Float[Array, "n n cells"], weights: PerCell) -> Posterior:

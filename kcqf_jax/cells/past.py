@@ -72,9 +72,15 @@ class FromUser(Summariser):
 
     def features(self, system: System, past: Past) -> Features:
         def of_trajectory(own: Past) -> Vector:
-            shapes = (system.state_shape, system.process_noise.shape, *[system.measurement_shape] * 2)
-            shaped = (None if a is None else a.reshape(len(a), *shape) for a, shape in zip(own, shapes, strict=True))
-            result = self.function(Past(*shaped))
+            readings = (-1, *system.measurement_shape)
+            result = self.function(
+                Past(
+                    own.states.reshape(-1, *system.state_shape),
+                    own.noise.reshape(-1, *system.process_noise.shape),
+                    own.predicted.reshape(readings),
+                    None if own.errors is None else own.errors.reshape(readings),
+                )
+            )
             if not (parts := jax.tree.leaves(result)):
                 raise ValueError(f"summary must return an array, or a list of arrays, but returned {result!r}.")
             return jnp.concatenate([jnp.ravel(jnp.asarray(part, float)) for part in parts])

@@ -11,21 +11,24 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._support.derivatives import detached
-from .._support.numerics import LEAST_LOG_WEIGHT, matmul, nearest_to_zero, safe_divide
-from .._support.trees import by_patterns
-from .._support.types import Tree
+from .._support.numerics import LEAST_LOG_WEIGHT, largest_value, matmul, nearest_to_zero, safe_divide, wrap
+from .._support.trees import by_patterns, take
+from .._support.types import ReadingVector, Tree
 from ..engine.system import System
 from ..estimate import Estimate
-from ..status import Status, flag
+from ..innovation import RESOLVED_ESS, Expected, Innovation, innovation_of
+from ..status import Status, flag, flags_of_ess
 from .grouping import Cells
 from .members import moved_members
 from .past import windows_of
 from .resolution import Resolution, check_resolution, first_resolution, leans_on_wide_cells
 from .sensors import KeyRows, Sensor, Update
+from .tally import PerCell
 
 CellWeights = Float[Array, "cells runs"]
 PerRun = Float[Array, " runs"]
@@ -126,7 +129,7 @@ class Recursion(eqx.Module):
         ess = 1 / over_cells(safe_divide(1.0, cells.count)[:, None], detached(weights) ** 2)
         status = (
             flag(Status.IMPOSSIBLE, ~evidence.possible)
-            | flag(Status.COLLAPSED, evidence.possible & (ess < self.min_ess))
+            | flags_of_ess(jnp.where(evidence.possible, ess, jnp.inf), self.min_ess, len(mean))
             | flag(Status.BLOWN_UP, cells.lost)
             | flag(Status.WIDE_CELLS, evidence.read & (over_cells(cells.blur[:, None], detached(weights)) > 1))
         )
@@ -135,6 +138,32 @@ class Recursion(eqx.Module):
             cov_within = jnp.where(evidence.informed[None, None, None], evidence.update.cov, cells.cov[..., None])
             posterior = moved_members(cells, updated_means(cells, evidence), cov_within, weights)
         return Estimate(mean, cov, status, ess=jnp.where(evidence.possible, ess, 0), posterior=posterior)
+
+    def _innovation(
+        self, cells: Cells, by_cell: Expected, prior: CellWeights, y: Float[Array, "channels runs"], estimate: Estimate
+    ) -> Innovation:
+        """One row's, with the runs last."""
+        centres = jnp.where(jnp.abs(by_cell.centre) < largest_value() / 2, by_cell.centre, 0)
+        origin = centres[:, 0]
+        offsets = centres - origin[:, None]
+        if by_cell.period is not None:  # angles are measured from each run's likeliest cell
+            origin = jnp.sum(centres * (jnp.arange(len(prior))[:, None] == jnp.argmax(prior, 0)[None])[None], 1)
+            offsets = wrap(centres - origin[:, None], by_cell.period[:, None, None])
+        parts = jnp.broadcast_arrays(offsets, offsets**2 + by_cell.signal, by_cell.noise)
+        shift, square, noise = over_cells(jnp.stack(parts), prior)
+        moments = Expected(origin + shift, jnp.maximum(square - shift**2, 0), noise)
+
+        def of_run(moments: Expected, y: ReadingVector, estimate: Estimate, weights: PerCell) -> Innovation:
+            # Only `diagnose` asks for the tails, and it has one run.
+            own = take(by_cell._replace(period=None), np.s_[..., 0])._replace(period=by_cell.period)
+            tails = partial(self.sensor.tails, cells.described, own, weights, y)
+            assert estimate.ess is not None and estimate.log_likelihood is not None
+            resolved = estimate.ess > RESOLVED_ESS
+            return innovation_of(
+                self.sensor.system, y, moments._replace(period=by_cell.period), estimate.log_likelihood, resolved, tails
+            )
+
+        return jax.vmap(of_run, -1, -1)(moments, y, estimate, prior)
 
     def _forward(
         self, cells: Cells, belief: Belief, ys: Float[Array, "rows channels runs"], patterns: int
@@ -154,6 +183,8 @@ class Recursion(eqx.Module):
             status=estimate.status | flag(Status.WIDE_CELLS, too_wide),
             log_likelihood=evidence.log_peak + jnp.where(evidence.read & evidence.possible, jnp.log(totals), 0),
         )
+        innovation = jax.vmap(self._innovation)(*detached((cells, evidence.update.expected, priors, ys, estimate)))
+        estimate = dataclasses.replace(estimate, innovation=innovation)
         return Belief(weights[-1], recent[len(ys) :], resolution), estimate, evidence, weights
 
     def filter_rows(
@@ -181,4 +212,6 @@ class Recursion(eqx.Module):
         smoothed = jax.vmap(self.estimate)(cells, evidence, weights / weights.sum(1, keepdims=True))
         too_wide = leans_on_wide_cells(filtered, smoothed)
         status = smoothed.status | filtered.status | flag(Status.WIDE_CELLS, too_wide)
-        return dataclasses.replace(smoothed, status=status, log_likelihood=filtered.log_likelihood)
+        return dataclasses.replace(
+            smoothed, status=status, log_likelihood=filtered.log_likelihood, innovation=filtered.innovation
+        )

@@ -6,6 +6,7 @@ noise, as the cells shrink. Under other noise a cell is weighted by the law at i
 """
 
 import abc
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -13,24 +14,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy import special
 from jaxtyping import Array, Bool, Float
 
-from .._support.numerics import (
-    LEAST_LOG_WEIGHT,
-    LOG_2PI,
-    gram,
-    largest_value,
-    safe_divide,
-    safe_sqrt,
-    with_jitter,
-    wrap,
-)
+from .._support.derivatives import detached
+from .._support.numerics import LEAST_LOG_WEIGHT, LOG_2PI, gram, largest_value, matmul, safe_divide, safe_sqrt, wrap
+from .._support.roots import with_jitter
 from .._support.trees import take, updated
-from .._support.types import Inputs, ReadingVector, Row, Square, Tree, Vector
-from ..distributions import Distribution, Wrapped
+from .._support.types import Inputs, ReadingVector, Row, Square, Tails, Tree, Vector
+from ..distributions.compound import is_gaussian_or_wrapped
 from ..engine.system import System
+from ..innovation import Expected, reading_moments, tails_of_mixture
 from ..noise import AR, Noise
-from ..noise.sum import drawn_and_white
+from ..noise.splitting import drawn_and_white
 from .past import Past
 from .tally import CellCovariances, CellMeans, Coordinates, PerCell
 
@@ -45,6 +41,7 @@ class Update(NamedTuple):
     log_fit: Float[Array, "cells runs"]  # log p(the row's readings | the cell, the older keys)
     mean: Float[Array, "n cells #runs"]
     cov: Float[Array, "n n cells patterns"]
+    expected: Expected  # by each cell, given the older keys; with axes for cells and for runs or patterns
 
 
 class Sensor(eqx.Module):
@@ -72,6 +69,10 @@ class Sensor(eqx.Module):
     @abc.abstractmethod
     def update(self, described: Tree, ys: KeyRows, read: ReadPatterns) -> Update: ...
 
+    @abc.abstractmethod
+    def tails(self, described: Tree, expected: Expected, weights: PerCell, y: ReadingVector) -> Tails:
+        """For one run: the chances of a smaller and of a larger reading."""
+
 
 class LawAtMean(Sensor):
     """White noise of any law. `drawn_part` is added to the predictions first."""
@@ -91,6 +92,10 @@ class LawAtMean(Sensor):
         shift, widening = _change_across_cells(self.system, mean[:size], cov[:size, :size], row, u)
         return (mean[:size], mean[size:], cov[size:, size:], row, u), 2 * (shift + widening)
 
+    def tails(self, described: Tree, expected: Expected, weights: PerCell, y: ReadingVector) -> Tails:
+        predicted, _, _, row, u = described
+        return tails_of_mixture(partial(self.system.reading_law, row=row, u=u), predicted, weights, y)
+
     def update(self, described: Tree, ys: KeyRows, read: ReadPatterns) -> Update:
         predicted, mean, cov, row, u = described
 
@@ -101,7 +106,21 @@ class LawAtMean(Sensor):
                 return jax.vmap(law.marginal_log_prob, (1, None))(errors, read[0, :, 0])
             return jax.vmap(law.marginal_log_prob, 1)(errors, read[0])
 
-        return Update(jax.vmap(of_cell, 1)(predicted), mean[..., None], cov[..., None])
+        law_at = partial(self.system.reading_law, row=row, u=u)
+        centre, noise = jax.vmap(partial(reading_moments, law_at), 1, 1)(predicted)
+        valid, predicted = _with_valid_laws(noise, predicted)
+        centre, noise = (jnp.where(valid[None], values, 0)[..., None] for values in (centre, noise))
+        expected = Expected(centre, jnp.zeros_like(noise), noise, self.system.period(law_at(predicted[:, 0])[0]))
+        log_fit = jnp.where(valid[:, None], jax.vmap(of_cell, 1)(predicted), -jnp.inf)
+        return Update(log_fit, mean[..., None], cov[..., None], expected)
+
+
+def _with_valid_laws(
+    variance: Float[Array, "channels cells"], predicted: Float[Array, "size cells"]
+) -> tuple[Bool[Array, " cells"], Float[Array, "size cells"]]:
+    """Which cells' predictions make a valid law. The others borrow one, so that no NaN reaches the gradient."""
+    valid = ~jnp.isnan(variance).any(0)
+    return valid, jnp.where(valid[None], predicted, detached(predicted[:, jnp.argmax(valid), None]))
 
 
 def _change_across_cells(
@@ -128,6 +147,7 @@ class _Joint(NamedTuple):
     mean: CellMeans
     cov: CellCovariances
     period: Vector | None
+    noise: Float[Array, "channels #cells"]  # the variance of the newest readings' noise
 
 
 class _Kalman(Sensor):
@@ -135,11 +155,21 @@ class _Kalman(Sensor):
         channels, size = ys.shape[1], self.system.state_size
         ys, read = ys.reshape(-1, ys.shape[-1]), read.reshape(-1, read.shape[-1])
         joint = described.mean[..., None], described.cov[..., None]
-        (mean, cov), terms = _eliminate_all(joint, (ys, read, described.period))
-        log_fit = sum(terms[-channels:], jnp.zeros(()))
-        if len(terms) > channels:  # a wild older key says nothing about the cell
-            log_fit = jnp.where(sum(terms[:-channels]) > LEAST_LOG_WEIGHT, log_fit, -jnp.inf)
-        return Update(log_fit, mean[:size], cov[:size, :size])
+        readings = ys, read, described.period
+        (mean, cov), older_terms = _eliminate_all(joint, take(readings, slice(-channels)))
+        variance = jnp.diagonal(cov[:channels, :channels]).transpose(2, 0, 1)
+        noise = jnp.minimum(described.noise[..., None], variance)
+        expected = Expected(mean[:channels], variance - noise, noise, take(described.period, slice(channels)))
+        (mean, cov), terms = _eliminate_all((mean, cov), take(readings, slice(-channels, None)))
+        log_fit = sum(terms, jnp.zeros(()))
+        if older_terms:  # a wild older key says nothing about the cell
+            log_fit = jnp.where(sum(older_terms) > LEAST_LOG_WEIGHT, log_fit, -jnp.inf)
+        return Update(log_fit, mean[:size], cov[:size, :size], expected)
+
+    def tails(self, described: Tree, expected: Expected, weights: PerCell, y: ReadingVector) -> Tails:
+        period = None if expected.period is None else expected.period[:, None]
+        z = wrap(jnp.nan_to_num(y)[:, None] - expected.centre, period) / jnp.sqrt(expected.signal + expected.noise)
+        return matmul(special.ndtr(z), weights), matmul(special.ndtr(-z), weights)
 
     def _unexplained(self, cov: CellCovariances) -> Float[Array, "channels cells"]:
         """The variance of the newest predictions that is not linear in the state. It acts as more noise."""
@@ -185,10 +215,11 @@ class Additive(_Kalman):
             mean + jnp.pad(noise_mean, (0, size))[:, None],
             cov + jnp.pad(noise_cov, (0, size))[..., None],
             self._period(),
+            jnp.diag(noise_cov)[-self.system.channels :, None],
         )
         if self.drawn is not None:  # what is not linear in the state is then real noise
             return joint, jnp.zeros(mean.shape[1])
-        return joint, (self._unexplained(cov) / jnp.diag(noise_cov)[-self.system.channels :, None]).max(0)
+        return joint, (self._unexplained(cov) / joint.noise).max(0)
 
 
 class StateDependent(_Kalman):
@@ -210,12 +241,16 @@ class StateDependent(_Kalman):
         def noise_at(predicted: Vector) -> Square:
             return gram(self.system.reading_law(predicted, row, u)[0].moments()[1])
 
-        noise_cov = jax.vmap(noise_at, 1, 2)(mean[:first])
+        valid, predicted = _with_valid_laws(jnp.diagonal(jax.vmap(noise_at, 1, 2)(mean[:first])).T, mean[:first])
+        noise_cov = jax.vmap(noise_at, 1, 2)(predicted)
         padding = [(0, self.system.state_size)] * 2 + [(0, 0)]
         period = self.system.reading_law(mean[:first, 0], row, u)[0].period
         _, widening = _change_across_cells(self.system, mean[:first], cov[:first, :first], row, u)
         blur = safe_divide(self._unexplained(cov), jnp.diagonal(noise_cov).T).max(0) + 2 * widening
-        return _Joint(mean[first:], cov[first:, first:] + jnp.pad(noise_cov, padding), period), blur
+        # A cell with no valid law expects a reading that never comes.
+        invalid = ~valid[None] & (jnp.arange(len(mean) - first) < self.system.channels)[:, None]
+        mean = jnp.where(invalid, largest_value(), mean[first:])
+        return _Joint(mean, cov[first:, first:] + jnp.pad(noise_cov, padding), period, jnp.diagonal(noise_cov).T), blur
 
 
 def _eliminate(joint: tuple, reading: tuple) -> tuple[tuple, Float[Array, "cells runs"]]:
@@ -253,7 +288,10 @@ def _eliminate_all(joint: tuple, readings: tuple) -> tuple[tuple, list]:
         (mean, cov), term = _eliminate(joint, reading)
         return (jnp.pad(mean, [(0, 1), (0, 0), (0, 0)]), jnp.pad(cov, [(0, 1), (0, 1), (0, 0), (0, 0)])), term
 
-    widened = tuple(jnp.repeat(part, size, -1) for part, size in zip(joint, (ys.shape[1], read.shape[1]), strict=True))
+    widened = tuple(
+        jnp.broadcast_to(part, (*part.shape[:-1], size))
+        for part, size in zip(joint, (ys.shape[1], read.shape[1]), strict=True)
+    )
     joint, terms = lax.scan(in_place, widened, readings)
     return joint, list(terms)
 
@@ -263,9 +301,9 @@ def sensor_for(system: System, n_keys: int | None, bandwidth: float, u: Inputs) 
     noise = system.measurement_noise
     if system.noise_depends:
         law, _ = system.reading_law(jnp.ones(system.channels), jnp.int32(0), u)
-        return StateDependent(system) if _is_gaussian(law) else LawAtMean(system, None)
+        return StateDependent(system) if is_gaussian_or_wrapped(law) else LawAtMean(system, None)
     drawn, white = drawn_and_white(noise)
-    if white is not None and _is_gaussian(white.law(jnp.int32(0))):
+    if white is not None and is_gaussian_or_wrapped(white.law(jnp.int32(0))):
         return Additive(system, white, n_keys or 1, drawn)
     if white is not None:
         return LawAtMean(updated(system, measurement_noise=white), drawn)
@@ -274,7 +312,3 @@ def sensor_for(system: System, n_keys: int | None, bandwidth: float, u: Inputs) 
     # With no density, a Gaussian kernel stands in, and the drawn errors shrink to keep the noise's moments.
     share = (1 - bandwidth**2) ** 0.5
     return Additive(system, noise, n_keys or (1 if noise.white else 2), noise, share, 1 - share, bandwidth)
-
-
-def _is_gaussian(law: Distribution) -> bool:
-    return law.base.gaussian if isinstance(law, Wrapped) else law.gaussian

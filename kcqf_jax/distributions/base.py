@@ -9,11 +9,25 @@ import math
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from .._support.numerics import gram, safe_sqrt
-from .._support.types import Channel, ChannelMask, Parameter, RandomKey, ReadingVector, Scalar, Square, Vector
+from .._support.numerics import gram, safe_divide, safe_sqrt, wrap
+from .._support.types import (
+    Channel,
+    ChannelMask,
+    Parameter,
+    RandomKey,
+    ReadingVector,
+    Scalar,
+    Square,
+    Tails,
+    Truth,
+    Vector,
+)
+
+_TAIL_DRAWS = 1024
 
 
 class Distribution(eqx.Module):
@@ -56,6 +70,14 @@ class Distribution(eqx.Module):
         return True
 
     @property
+    def discrete(self) -> bool:
+        return False
+
+    def finite_variance(self) -> Truth:
+        """As `has_variance`, for traced parameters too."""
+        return jnp.asarray(True)
+
+    @property
     def period(self) -> Vector | None:
         """Each channel's period, with 0 for one that is no angle; None without angles."""
         return None
@@ -93,3 +115,46 @@ class Distribution(eqx.Module):
         """The joint log density of the channels that were read. The other values must be finite."""
         terms = jax.vmap(self.channel_log_prob)(value, jnp.arange(self.size))
         return jnp.where(read, terms, 0).sum()
+
+    def mass_beyond(self, reach: Vector) -> Vector:
+        """Each channel's chance of lying farther than `reach` from its mean, where that is known and can matter."""
+        return jnp.zeros(self.size)
+
+    def wrapped_log_prob(self, value: ReadingVector, read: ChannelMask, period: ReadingVector) -> Scalar:
+        """`marginal_log_prob`, summed over the turns of the channels that are angles.
+
+        One turn either way covers a standard deviation of up to a third of the circle.
+        """
+        centre, is_angle = self.moments()[0], read & (period > 0)
+        nearest = centre + wrap(value - centre, period)
+        if self.independent:
+            # What lies beyond those turns is spread evenly round the circle.
+            rest = jnp.where(is_angle, safe_divide(self.mass_beyond(1.5 * period), period), 0)
+
+            def of_channel(channel: Channel) -> Scalar:
+                terms = [
+                    self.channel_log_prob(nearest[channel] + turn * period[channel], channel) for turn in (0, -1, 1)
+                ]
+                return log_mix(
+                    jnp.stack([*terms, 0.0]), jnp.stack([1.0, is_angle[channel], is_angle[channel], rest[channel]])
+                )
+
+            return jnp.where(read, jax.vmap(of_channel)(jnp.arange(self.size)), 0).sum()
+        turns = np.concatenate([np.zeros((1, self.size)), np.eye(self.size), -np.eye(self.size)])
+        terms = jax.vmap(self.marginal_log_prob, (0, None))(nearest[None] + turns * period[None], read)
+        return log_mix(terms, jnp.concatenate([jnp.ones(1), is_angle, is_angle]))
+
+    def tails(self, value: Vector) -> Tails:
+        """Each channel's chance of a smaller value, and of a larger. By default they come from fixed draws."""
+        draws = self.sample(jax.random.key(0), (_TAIL_DRAWS,)).reshape(_TAIL_DRAWS, -1)
+        below, above = (
+            (side.sum(0) + 0.25) / (_TAIL_DRAWS + 0.5) for side in (draws < value[None], draws > value[None])
+        )
+        return below, above
+
+
+def log_mix(log_terms: Float[Array, " terms"], weights: Float[Array, " terms"]) -> Scalar:
+    """log(weights @ exp(log_terms)), with a finite gradient where every term is impossible."""
+    counts = (weights != 0) & (log_terms != -jnp.inf)
+    terms = jnp.where(counts, log_terms + jnp.log(jnp.where(counts, weights, 1)), -jnp.inf)
+    return jnp.where(counts.any(), jax.nn.logsumexp(jnp.where(counts.any(), terms, 0)), -jnp.inf)

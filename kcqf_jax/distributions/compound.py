@@ -10,17 +10,22 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from .._support.checks import positive, require
-from .._support.numerics import einsum, psd_cholesky, wrap
-from .._support.types import Channel, ChannelMask, Given, Parameter, RandomKey, ReadingVector, Scalar, Square, Vector
-from .base import Distribution
+from .._support.numerics import einsum, matmul, wrap
+from .._support.roots import psd_cholesky
+from .._support.types import (
+    ChannelMask,
+    Given,
+    Parameter,
+    RandomKey,
+    ReadingVector,
+    Scalar,
+    Square,
+    Tails,
+    Truth,
+    Vector,
+)
+from .base import Distribution, log_mix
 from .foreign import as_distribution
-
-
-def _log_mix(log_terms: Vector, weights: Vector) -> Scalar:
-    """log(weights @ exp(log_terms)), with a finite gradient where every term is impossible."""
-    counts = (weights != 0) & (log_terms != -jnp.inf)
-    terms = jnp.where(counts, log_terms + jnp.log(jnp.where(counts, weights, 1)), -jnp.inf)
-    return jnp.where(counts.any(), jax.nn.logsumexp(jnp.where(counts.any(), terms, 0)), -jnp.inf)
 
 
 class Mixture(Distribution):
@@ -39,7 +44,7 @@ class Mixture(Distribution):
                 "A Mixture needs one weight for each component, and components of one shape, but weights "
                 f"has shape {shares.shape} and the components have shapes {shapes}."
             )
-        if any(c.period is not None for c in self.components):
+        if any(isinstance(c, Wrapped) for c in self.components):
             raise ValueError("components must not be Wrapped. Wrap the mixture: kx.Wrapped(kx.Mixture(...)).")
         self.weights = shares
 
@@ -54,6 +59,13 @@ class Mixture(Distribution):
     @property
     def has_variance(self) -> bool:
         return all(c.has_variance for c in self.components)
+
+    @property
+    def discrete(self) -> bool:
+        return all(c.discrete for c in self.components)
+
+    def finite_variance(self) -> Truth:
+        return jnp.stack([c.finite_variance() for c in self.components]).all()
 
     @property
     def probabilities(self) -> Parameter:
@@ -74,7 +86,17 @@ class Mixture(Distribution):
 
     def marginal_log_prob(self, value: ReadingVector, read: ChannelMask) -> Scalar:
         terms = jnp.stack([c.marginal_log_prob(value, read) for c in self.components])
-        return _log_mix(terms, self.probabilities)
+        return log_mix(terms, self.probabilities)
+
+    def wrapped_log_prob(self, value: ReadingVector, read: ChannelMask, period: ReadingVector) -> Scalar:
+        """Each component is wrapped about its own mean."""
+        return log_mix(
+            jnp.stack([c.wrapped_log_prob(value, read, period) for c in self.components]), self.probabilities
+        )
+
+    def tails(self, value: Vector) -> Tails:
+        below, above = (jnp.stack(side) for side in zip(*(c.tails(value) for c in self.components), strict=True))
+        return matmul(self.probabilities, below), matmul(self.probabilities, above)
 
 
 class Wrapped(Distribution):
@@ -120,15 +142,16 @@ class Wrapped(Distribution):
     def moments(self) -> tuple[Vector, Square]:
         return self.base.moments()
 
-    def channel_log_prob(self, value: Scalar, channel: Channel) -> Scalar:
-        period, centre = self.period[channel], self.moments()[0][channel]
-        nearest = centre + wrap(value - centre, period)
-        # One turn either way covers a standard deviation of up to a third of the circle.
-        turns = [self.base.channel_log_prob(nearest + turn * period, channel) for turn in (0, -1, 1)]
-        return _log_mix(jnp.stack(turns), jnp.where((jnp.arange(3) == 0) | (period > 0), 1.0, 0.0))
+    def finite_variance(self) -> Truth:
+        return self.base.finite_variance()
 
     def marginal_log_prob(self, value: ReadingVector, read: ChannelMask) -> Scalar:
-        if self.independent:
-            return super().marginal_log_prob(value, read)
+        return self.base.wrapped_log_prob(value, read, self.period)
+
+    def tails(self, value: Vector) -> Tails:
         centre = self.moments()[0]
-        return self.base.marginal_log_prob(centre + wrap(value - centre, self.period), read)
+        return self.base.tails(centre + wrap(value - centre, self.period))
+
+
+def is_gaussian_or_wrapped(law: Distribution) -> bool:
+    return law.base.gaussian if isinstance(law, Wrapped) else law.gaussian

@@ -8,9 +8,26 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from .._support.checks import is_traced, parameter, positive, require, require_covariance
-from .._support.numerics import gram, matmul, psd_cholesky, safe_sqrt, whitener
-from .._support.types import Channel, ChannelMask, Parameter, RandomKey, ReadingVector, Scalar, Square, Values, Vector
+from .._support.derivatives import detached
+from .._support.numerics import gram, matmul, safe_sqrt
+from .._support.roots import psd_cholesky, whitener_of_root
+from .._support.types import (
+    Channel,
+    ChannelMask,
+    Parameter,
+    RandomKey,
+    ReadingVector,
+    Scalar,
+    Square,
+    Tails,
+    Truth,
+    Values,
+    Vector,
+)
 from .base import Distribution
+from .special import poisson_log_mass, student_log_density
+
+_LARGE_RATE = 1e5
 
 
 def _same_shape(**parameters: Parameter) -> list[Parameter]:
@@ -31,6 +48,10 @@ def _shifted(unit: Values, loc: Parameter, scale: Parameter | float) -> Values:
 
 def _diagonal_moments(mean: Parameter, std: Parameter) -> tuple[Vector, Square]:
     return mean.reshape(-1), jnp.diag(std.reshape(-1))
+
+
+def _symmetric_tails(z: Vector, outer: Vector) -> Tails:
+    return jnp.where(z < 0, outer, 1 - outer), jnp.where(z < 0, 1 - outer, outer)
 
 
 def _checked_root(cov: ArrayLike) -> Scalar | Square:
@@ -120,8 +141,15 @@ class Normal(Distribution):
     def marginal_log_prob(self, value: ReadingVector, read: ChannelMask) -> Scalar:
         if self.independent:
             return super().marginal_log_prob(value, read)
-        whiten, constant = whitener(self.cov, read)
+        whiten, constant = whitener_of_root(self.scale, read)
         return constant - jnp.sum(matmul(whiten, value - self.loc) ** 2) / 2
+
+    def tails(self, value: Vector) -> Tails:
+        z = (value - self.loc.reshape(-1)) / self.std.reshape(-1)
+        return special.ndtr(z), special.ndtr(-z)
+
+    def mass_beyond(self, reach: Vector) -> Vector:
+        return 2 * special.ndtr(-reach / self.std.reshape(-1))
 
 
 class _Independent(Distribution):
@@ -134,6 +162,10 @@ class _Independent(Distribution):
     @property
     def independent(self) -> bool:
         return True
+
+    def mass_beyond(self, reach: Vector) -> Vector:
+        centre = self.moments()[0]
+        return self.tails(centre - reach)[0] + self.tails(centre + reach)[1]
 
 
 class Uniform(_Independent):
@@ -157,6 +189,10 @@ class Uniform(_Independent):
     def channel_log_prob(self, value: Scalar, channel: Channel) -> Scalar:
         return stats.uniform.logpdf(value, _at(self.low, channel), _at(self.high - self.low, channel))
 
+    def tails(self, value: Vector) -> Tails:
+        low, high = self.low.reshape(-1), self.high.reshape(-1)
+        return jnp.clip((value - low) / (high - low), 0, 1), jnp.clip((high - value) / (high - low), 0, 1)
+
 
 class Laplace(_Independent):
     """The double exponential law, with variance 2 scale^2."""
@@ -176,6 +212,10 @@ class Laplace(_Independent):
     def channel_log_prob(self, value: Scalar, channel: Channel) -> Scalar:
         return stats.laplace.logpdf(value, _at(self.loc, channel), _at(self.scale, channel))
 
+    def tails(self, value: Vector) -> Tails:
+        z = (value - self.loc.reshape(-1)) / self.scale.reshape(-1)
+        return _symmetric_tails(z, jnp.exp(-jnp.abs(z)) / 2)
+
 
 class StudentT(_Independent):
     """Student's t. With df <= 2 it has no variance, and `scale` stands in where a spread is needed."""
@@ -193,6 +233,9 @@ class StudentT(_Independent):
     def has_variance(self) -> bool:
         return is_traced(self.df) or bool(np.all(np.asarray(self.df) > 2))
 
+    def finite_variance(self) -> Truth:
+        return jnp.all(self.df > 2)
+
     @property
     def var(self) -> Parameter:
         return jnp.where(self.df > 2, super().var, jnp.inf)
@@ -206,9 +249,12 @@ class StudentT(_Independent):
 
     def channel_log_prob(self, value: Scalar, channel: Channel) -> Scalar:
         df, loc, scale = (_at(p, channel) for p in (self.df, self.loc, self.scale))
-        # On a CPU log(1 + z) is several times as fast as the log1p in stats.t, and as good for a weight.
-        tail = jnp.log(1 + ((value - loc) * (1 / (scale * jnp.sqrt(df)))) ** 2)
-        return stats.t.logpdf(0.0, df) - jnp.log(scale) - (df + 1) / 2 * tail
+        return student_log_density(((value - loc) * (1 / scale)) ** 2, df, 1) - jnp.log(scale)
+
+    def tails(self, value: Vector) -> Tails:
+        # The incomplete beta function has no derivative in df, and loses its digits where df is large.
+        df, z = jnp.minimum(detached(self.df).reshape(-1), 1e4), (value - self.loc.reshape(-1)) / self.scale.reshape(-1)
+        return _symmetric_tails(z, special.betainc(df / 2, 0.5, df / (df + jnp.maximum(z**2, 1e-6))) / 2)
 
 
 class Poisson(_Independent):
@@ -221,7 +267,15 @@ class Poisson(_Independent):
 
     def sample(self, key: RandomKey, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         rate = jnp.broadcast_to(jax.lax.stop_gradient(self.rate), shape + self.shape)
-        return jnp.where(rate >= 0, jax.random.poisson(key, rate), jnp.nan)
+        # JAX's rejection test cancels at large rates, where a Gaussian with the right skew is exact to rounding.
+        unit = jax.random.normal(key, rate.shape)
+        large = jnp.round(rate + jnp.sqrt(rate) * unit + (unit**2 - 1) / 6)
+        counts = jnp.where(rate > _LARGE_RATE, large, jax.random.poisson(key, jnp.minimum(rate, _LARGE_RATE)))
+        return jnp.where(rate >= 0, counts, jnp.nan)
+
+    @property
+    def discrete(self) -> bool:
+        return True
 
     def moments(self) -> tuple[Vector, Square]:
         return _diagonal_moments(self.rate, safe_sqrt(self.rate))
@@ -229,6 +283,14 @@ class Poisson(_Independent):
     def channel_log_prob(self, value: Scalar, channel: Channel) -> Scalar:
         rate = _at(self.rate, channel)
         possible = (value >= 0) & (value == jnp.round(value)) & ((rate > 0) | ((rate == 0) & (value == 0)))
-        value = jnp.where(possible, value, 0)
-        log_mass = value * jnp.log(jnp.where(rate > 0, rate, 1)) - rate - special.gammaln(value + 1)
-        return jnp.where(possible, log_mass, -jnp.inf)
+        counted = possible & (value > 0)
+        log_mass = poisson_log_mass(jnp.where(value > 0, value, 1), jnp.where(counted, rate, 1))
+        return jnp.where(possible, jnp.where(counted, log_mass, -rate), -jnp.inf)
+
+    def tails(self, value: Vector) -> Tails:
+        rate, count = self.rate.reshape(-1), jnp.maximum(value, 0)
+        small = jnp.minimum(rate, _LARGE_RATE)
+        below, above = jnp.where(count > 0, special.gammaincc(count, small), 0), special.gammainc(count + 1, small)
+        lower, upper = (2 * (jnp.sqrt(jnp.maximum(count + side, 0)) - jnp.sqrt(rate)) for side in (-0.25, 0.75))
+        large = rate > _LARGE_RATE
+        return jnp.where(large, special.ndtr(lower), below), jnp.where(large, special.ndtr(-upper), above)

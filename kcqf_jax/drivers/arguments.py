@@ -1,6 +1,7 @@
 """Turn data as people hold it into arrays, before anything is traced."""
 
 import numbers
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +12,8 @@ from .._support.checks import is_traced
 from .._support.types import Given, Inputs
 from ..method import Method
 from ..model import Model, require_model
-
-
-def _is_pandas(value: Given) -> bool:
-    return hasattr(value, "iloc") and hasattr(value, "to_numpy")
-
-
-def index_of(ys: Given) -> Given:
-    return ys.index if _is_pandas(ys) else None
+from ..status import FilterWarning
+from .labels import is_pandas
 
 
 def _not_numbers(name: str, what: str) -> TypeError:
@@ -56,7 +51,7 @@ def _to_array(name: str, data: Given) -> Given:
         if jnp.iscomplexobj(data):
             raise _not_numbers(name, f"has dtype {data.dtype}")
         return data
-    if _is_pandas(data):
+    if is_pandas(data):
         return _from_pandas(name, data)
     if isinstance(data, list | tuple):
         return _from_list(name, data)
@@ -65,6 +60,8 @@ def _to_array(name: str, data: Given) -> Given:
     array = np.asanyarray(data)
     if array.dtype == object and array.ndim:
         return _from_list(name, array.tolist())
+    if array.dtype.kind not in "biuf" and jnp.issubdtype(array.dtype, jnp.floating):  # bfloat16 and its kin
+        array = array.astype(np.float32)
     if array.dtype.kind not in "biuf":
         raise _not_numbers(name, f"holds text, dates or objects (dtype {array.dtype})")
     if isinstance(array, np.ma.MaskedArray):
@@ -80,6 +77,25 @@ def as_readings(ys: Given, name: str = "ys") -> Given:
         return array if array.dtype == jnp.result_type(float) else array.astype(jnp.result_type(float))
 
 
+def _check_rounding(name: str, values: np.ndarray) -> None:
+    """Speak up if float32 would change an input by much of what it changes from one row to the next."""
+    if values.dtype != np.float64 or values.size == 0 or jnp.result_type(float) != jnp.float32:
+        return
+    with np.errstate(over="ignore"):
+        rounding, largest = np.abs(values.astype(np.float32) - values).max(), np.abs(values).max()
+    changes = [np.abs(np.diff(values, axis=axis)).ravel() for axis in range(min(values.ndim, 2))]
+    steps = [np.median(change[change > 0]) for change in changes if change.any()]
+    step = min(steps, default=1.0 if 1e9 < largest < 4e9 else np.inf)  # a lone value in that range is a Unix time
+    message = (
+        f"{name} reaches {largest:.6g}, where float32 rounds it by {rounding:.3g}, beside changes of {step:.3g}. "
+        "Subtract an origin, pass differences, or use float64: jax.config.update('jax_enable_x64', True)."
+    )
+    if steps and largest > 2**24 and rounding > step / 4:
+        raise ValueError(message)
+    if rounding > step / 50 and step > 1e-12 * largest:
+        warnings.warn(message, FilterWarning, stacklevel=2)
+
+
 def as_inputs(inputs: Inputs, name: str = "inputs") -> Given:
     """Given pytree. A list of numbers, or of such lists, is one array."""
 
@@ -88,7 +104,7 @@ def as_inputs(inputs: Inputs, name: str = "inputs") -> Given:
             item is None or isinstance(item, numbers.Real) or is_table(item) for item in node
         )
 
-    def convert(leaf: Given) -> Given:
+    def convert(path: tuple, leaf: Given) -> Given:
         array = _to_array(name, leaf)
         if isinstance(array, np.ndarray):
             if not np.isfinite(array).all():
@@ -96,13 +112,14 @@ def as_inputs(inputs: Inputs, name: str = "inputs") -> Given:
                     f"{name} must be finite, but holds NaN, inf or a gap. The model is evaluated at every "
                     "step, read or not, so fill them with any harmless value."
                 )
+            _check_rounding(name + jax.tree_util.keystr(path), array)
             if array.dtype.kind in "iu" and np.any(array != array.astype(jnp.result_type(int))):
                 raise ValueError(
                     f"{name} must fit in {jnp.result_type(int)}, but reaches {np.abs(array).max()}. Subtract an origin."
                 )
         return array
 
-    return jax.tree.map(convert, inputs, is_leaf=is_table)
+    return jax.tree.map_with_path(convert, inputs, is_leaf=is_table)
 
 
 def checked_key(key: Given, needed_by: str | None, runs: int | None = None) -> Key[Array, "..."] | None:

@@ -17,7 +17,8 @@ from ..method import UNSPLIT, Method, Split
 from ..model import Model
 from .arguments import as_inputs, as_readings, check_pair, key_for
 from .report import deliver
-from .shapes import bind_to_data, check_inputs, clean, finish, require_steps
+from .results import finish
+from .shapes import bind_to_data, check_inputs, clean, require_steps
 from .sharding import as_mesh, over_mesh
 
 _PROGRESS_UPDATES = 20
@@ -60,7 +61,7 @@ def _filter_runs(
     common = (method, system, None if own_inputs else inputs, key if together else None)
     runs = (ys, inputs if own_inputs else None, None if together else key)
     estimate = on_device(common, runs, UNSPLIT) if mesh is None else over_mesh(on_device, mesh, common, runs)
-    return finish(system, estimate, status)
+    return finish(system, estimate, status, take(take(inputs, 0), 0) if own_inputs else take(inputs, 0))[0]
 
 
 def _with_progress(

@@ -10,10 +10,12 @@ from .._support.types import Given, Inputs, MaybeKey, PerStep
 from ..estimate import Estimate
 from ..method import Method
 from ..model import Model
-from .arguments import as_inputs, as_readings, check_pair, index_of, key_for
+from .arguments import as_inputs, as_readings, check_pair, key_for
 from .batch import estimate_batch
+from .labels import aligned, index_of
 from .report import deliver, warn_about
-from .shapes import bind_to_data, clean, finish
+from .results import finish
+from .shapes import bind_to_data, clean
 
 
 @eqx.filter_jit
@@ -22,14 +24,17 @@ def _filter_one(
 ) -> Estimate:
     system, ys = bind_to_data(method, model, ys, inputs, 1, ahead=ahead)
     ys, status = clean(system, ys, inputs)
-    estimate = finish(system, (method.smooth if smooth else method.filter)(system, ys, inputs, key), status)
+    estimate = (method.smooth if smooth else method.filter)(system, ys, inputs, key)
+    estimate, _ = finish(system, estimate, status, take(inputs, 0), smoothed=smooth)
     return take(estimate, slice(-ahead, None)) if ahead else estimate
 
 
 def _estimate(
     method: Method, model: Model, ys: Given, key: Given, inputs: Inputs, smooth: bool = False, ahead: int = 0
 ) -> Estimate:
-    return _filter_one(method, model, as_readings(ys), as_inputs(inputs), key_for(method, key), smooth, ahead)
+    return _filter_one(
+        method, model, as_readings(ys), as_inputs(aligned(ys, inputs)), key_for(method, key), smooth, ahead
+    )
 
 
 def run(method: Method, model: Model, ys: Given, *, key: Given = None, inputs: Inputs = None) -> Estimate:

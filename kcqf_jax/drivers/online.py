@@ -1,14 +1,18 @@
 """Filter a live stream, one reading at a time."""
 
+import collections
 import dataclasses
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._support.checks import is_traced
-from .._support.types import Given, Inputs, MaybeKey, Memory, Row
+from .._support.trees import repeated, take
+from .._support.types import Given, Inputs, MaybeKey, Memory, Row, Tree
 from ..engine.binding import bind
+from ..engine.system import System
 from ..estimate import Estimate
 from ..method import Method
 from ..model import Model
@@ -16,7 +20,9 @@ from ..noise.sum import shortest
 from ..status import Status, flag
 from .arguments import as_inputs, as_readings, check_pair, key_for
 from .report import deliver
-from .shapes import as_rows, clean_row, finish
+from .results import finish
+from .shapes import as_rows, clean_row
+from .surprise import Watch, first_watch
 
 
 class State(eqx.Module):
@@ -24,13 +30,38 @@ class State(eqx.Module):
 
     steps_taken: Row
     carry: Memory
+    watch: Watch
     method_name: str = eqx.field(static=True)
 
 
 @eqx.filter_jit
 def _start(method: Method, model: Model, key: MaybeKey, u: Inputs) -> State:
     system = bind(model, None, u, probe=u is not None)
-    return State(jnp.zeros((), jnp.int32), method.start(system, key, u), type(method).__name__)
+    return State(
+        jnp.zeros((), jnp.int32), method.start(system, key, u), first_watch(system.channels), type(method).__name__
+    )
+
+
+def _require_own_state(method: Method, system: System, state: State, u: Inputs) -> None:
+    def shapes(tree: Tree) -> list[tuple[int, ...]]:
+        return [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
+
+    def shapes_at_start(example: Inputs) -> list[tuple[int, ...]]:
+        key = jax.random.key(0) if method.random else None
+        return shapes(eqx.filter_eval_shape(lambda: (method.start(system, key, example), first_watch(system.channels))))
+
+    held, wanted = shapes((state.carry, state.watch)), shapes_at_start(u)
+    # A custom method's carry may change its form, and a state that was started with no example holds no inputs yet.
+    if held == wanted or not type(method).__module__.startswith("kcqf_jax."):
+        return
+    spare, lacking = (collections.Counter(a) - collections.Counter(b) for a, b in ((held, wanted), (wanted, held)))
+    if not (spare and lacking) and len(lacking) <= len(jax.tree.leaves(u)) * 2:
+        return
+    raise ValueError(
+        f"state must come from kx.start or kx.step with this model and these settings of {type(method).__name__}, but "
+        f"its arrays have other shapes. The model's state has shape {system.state_shape}, and its readings "
+        f"{system.measurement_shape}. Call kx.start again."
+    )
 
 
 @eqx.filter_jit
@@ -38,6 +69,7 @@ def _step(
     method: Method, model: Model, state: State, y: Float[Array, "..."] | None, u: Inputs
 ) -> tuple[State, Estimate]:
     system, row = bind(model, None, u), state.steps_taken
+    _require_own_state(method, system, state, u)
     y = jnp.full(system.channels, jnp.nan) if y is None else as_rows(y, system.channels, 0)
     y, status = clean_row(system, y, row, u)
     carry, estimate = method.step(system, state.carry, y, row, u)
@@ -46,7 +78,8 @@ def _step(
         status |= flag(Status.PAST_END, over)
         mean, cov = (jnp.where(over, jnp.nan, values) for values in (estimate.mean, estimate.cov))
         estimate = dataclasses.replace(estimate, mean=mean, cov=cov)
-    return State(row + 1, carry, state.method_name), finish(system, estimate, status)
+    estimate, watch = finish(system, repeated(estimate, 1), status[None], u, state.watch)
+    return State(row + 1, carry, watch, state.method_name), take(estimate, 0)
 
 
 def start(method: Method, model: Model, *, key: Given = None, u: Inputs = None) -> State:

@@ -11,9 +11,11 @@ from ..engine.system import System
 from ..estimate import Estimate
 from ..method import Method
 from ..model import Model
-from .arguments import as_inputs, as_readings, check_pair, index_of, key_for
+from .arguments import as_inputs, as_readings, check_pair, key_for
+from .labels import index_of, warn_if_backwards
 from .report import deliver
-from .shapes import as_rows, check_inputs, clean, finish, require_steps
+from .results import finish
+from .shapes import as_rows, check_inputs, clean, require_steps
 
 
 class Prepared(eqx.Module):
@@ -26,6 +28,7 @@ class Prepared(eqx.Module):
 
     def __call__(self, ys: Given) -> Estimate:
         """Filter one sequence, of at most the prepared number of steps."""
+        warn_if_backwards(index_of(ys))
         return deliver(_filter_prepared(self, as_readings(ys), 1), index_of(ys))
 
     def batch(self, ys: Given) -> Estimate:
@@ -44,7 +47,7 @@ def _filter_prepared(prepared: Prepared, ys: Float[Array, "..."], leading: int) 
     estimate = prepared.method.filter_prepared(
         system, prepared.ensemble, ys if leading == 2 else ys[None], prepared.inputs
     )
-    return finish(system, estimate if leading == 2 else take(estimate, 0), status)
+    return finish(system, estimate if leading == 2 else take(estimate, 0), status, take(prepared.inputs, 0))[0]
 
 
 @eqx.filter_jit

@@ -1,9 +1,7 @@
-"""Check shapes against the model and clean the readings on the way in; restore shapes on the way out.
+"""On the way in: check shapes against the model, and clean the readings.
 
 All of this is traced, so it costs a compiled call nothing on the host.
 """
-
-import dataclasses
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +9,15 @@ from jaxtyping import Array, Float
 
 from .._support.checks import require_memory
 from .._support.derivatives import detached
-from .._support.numerics import largest_value, spacing
+from .._support.numerics import largest_value
 from .._support.trees import take
 from .._support.types import Batch, Given, Inputs, ReadingVector, Row, Series, StatusBits, Values
 from ..engine.binding import bind
 from ..engine.system import System
-from ..estimate import Estimate
 from ..method import Method, row_numbers
 from ..model import Model
-from ..posterior import Posterior
 from ..status import Status, flag
+from .precision import coarse_reading
 
 _FILL_VALUE = 1e29
 
@@ -101,10 +98,8 @@ def clean_row(system: System, y: ReadingVector, row: Row, u: Inputs) -> tuple[Re
     """One row with its fill values made gaps, and its status."""
     bad = jnp.abs(y) >= min(largest_value(), _FILL_VALUE)
     y = jnp.where(bad, jnp.nan, y)
-    reading, u = detached((jnp.nan_to_num(y), u))
-    variance = jnp.sum(detached(system).reading_law(reading, row, u)[0].moments()[1] ** 2, -1)
-    coarse = (reading != 0) & (variance > 0) & (spacing(reading) ** 2 > variance)
-    return y, flag(Status.BAD_READING, bad.any()) | flag(Status.COARSE, coarse.any())
+    coarse = coarse_reading(*detached((system, y, row, u)))
+    return y, flag(Status.BAD_READING, bad.any()) | flag(Status.COARSE, coarse)
 
 
 def clean(system: System, ys: Values, inputs: Inputs, own_inputs: bool = False) -> tuple[Values, StatusBits]:
@@ -112,18 +107,3 @@ def clean(system: System, ys: Values, inputs: Inputs, own_inputs: bool = False) 
     if ys.ndim == 3:
         return jax.vmap(lambda *run: clean(system, *run), (0, 0 if own_inputs else None))(ys, inputs)
     return jax.vmap(lambda *item: clean_row(system, *item))(ys, row_numbers(len(ys)), take(inputs, slice(len(ys))))
-
-
-def finish(system: System, estimate: Estimate, status: StatusBits) -> Estimate:
-    """Add the drivers' flags, and give a scalar state its shape back."""
-    finite = jnp.isfinite(estimate.mean).all(-1) & jnp.isfinite(estimate.cov).all((-2, -1))
-    if (terms := estimate.log_likelihood) is not None:
-        finite &= ~jnp.isnan(terms)
-        estimate = dataclasses.replace(estimate, log_likelihood=jnp.where(finite, terms, -jnp.inf))
-    estimate = dataclasses.replace(estimate, status=estimate.status | status | flag(Status.NOT_FINITE, ~finite))
-    if system.state_shape:
-        return estimate
-    posterior = estimate.posterior
-    if posterior is not None:
-        posterior = Posterior(posterior.samples[..., 0], posterior.log_weights, scalar=True)
-    return dataclasses.replace(estimate, mean=estimate.mean[..., 0], cov=estimate.cov[..., 0, 0], posterior=posterior)

@@ -18,10 +18,12 @@ from .._support.types import (
     Given,
     Inputs,
     NoiseValues,
+    PerSample,
     Predicted,
     ReadingVector,
     Row,
     SampleMask,
+    Scalar,
     States,
     StateVector,
     Tree,
@@ -51,6 +53,7 @@ class System(eqx.Module):
         measurement_noise: likewise.
         measurement_shape: the shape that `model.measurement` returns.
         steps: the number of rows, or None on a live stream.
+        wants_tails: whether `diagnose` asks for each reading's exact place in its prediction.
     """
 
     model: Model
@@ -58,6 +61,7 @@ class System(eqx.Module):
     measurement_noise: Noise
     measurement_shape: tuple[int, ...] = eqx.field(static=True)
     steps: int | None = eqx.field(static=True)
+    wants_tails: bool = eqx.field(static=True, default=False)
 
     @property
     def state_shape(self) -> tuple[int, ...]:
@@ -106,6 +110,16 @@ class System(eqx.Module):
         """The readings without noise, (channels, samples), with `largest_value()` for any that blows up."""
         predicted, sound = over_samples(lambda x: self.measurement(x, row, u), states)
         return jnp.where(sound, predicted, largest_value())
+
+
+def log_densities_of(
+    system: System, log_density: Callable[[Vector], Scalar], predicted: Float[Array, "_ samples"]
+) -> PerSample:
+    """Map over the samples. One whose prediction makes no valid law gets -inf, and does not spoil the gradient."""
+    if not system.noise_depends:
+        return jax.vmap(log_density, in_axes=-1)(predicted)
+    values, sound = over_samples(lambda prediction: log_density(prediction)[None], predicted)
+    return jnp.where(sound[0], values[0], -jnp.inf)
 
 
 def over_samples(

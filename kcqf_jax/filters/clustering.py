@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._support.numerics import gram, matmul, safe_divide, weighted_moments, whitener
+from .._support.numerics import gram, matmul, safe_divide, weighted_moments
+from .._support.roots import whitener
 from .._support.types import PerSample, RandomKey, SampleMask, Scalar, States, StateVector
 
 Centres = Float[Array, "modes n"]

@@ -6,7 +6,9 @@ the noise need not be additive, and where it is, these are the textbook filters.
 """
 
 import abc
+import dataclasses
 import warnings
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -16,7 +18,9 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from .._support.checks import is_traced, parameter, positive
+from .._support.derivatives import detached
 from .._support.numerics import gram
+from .._support.roots import Deviations, triangular
 from .._support.trees import take
 from .._support.types import Inputs, MaybeKey, ReadingVector, Row, Scalar, Series, StateVector, Vector
 from ..engine.system import System
@@ -25,7 +29,8 @@ from ..method import Method, refuse_memory, row_numbers
 from ..model import Model
 from ..status import FilterWarning
 from . import transforms
-from .square_root import Deviations, Gaussian, condition, expected_reading, kalman_update, reading_period, triangular
+from .leniency import kalman_innovation
+from .square_root import Gaussian, condition, expected_reading, gaussian_of, kalman_update, reading_period, rounding_of
 from .transforms import Image, VectorMap
 
 
@@ -47,13 +52,13 @@ class GaussianFilter(Method):
                 )
 
     def start(self, system: System, key: MaybeKey, u: Inputs) -> Gaussian:
-        return Gaussian(*system.model.initial.moments())
+        return gaussian_of(system.model.initial)
 
     def _predict(
         self, system: System, state: Gaussian, row: Row, u: Inputs
     ) -> tuple[StateVector, Deviations, Deviations]:
         """The predicted mean, and matching deviations of the state before and after."""
-        noise = Gaussian(*system.process_noise.law(row).moments())
+        noise = gaussian_of(system.process_noise.law(row))
         by_state = self.transform(lambda x: system.transition(x, noise.mean, row, u), state, None)
         by_noise = self.transform(lambda w: system.transition(state.mean, w, row, u), noise, None)
         mean = by_state.centre + by_state.shift + by_noise.shift
@@ -61,36 +66,55 @@ class GaussianFilter(Method):
 
     def step(self, system: System, carry: Gaussian, y: ReadingVector, row: Row, u: Inputs) -> tuple[Gaussian, Estimate]:
         mean, _, spread = self._predict(system, carry, row, u)
+        prior = Gaussian(mean, triangular(spread))
         image = self.transform(
             lambda x: expected_reading(system, x, row, u),
-            Gaussian(mean, triangular(spread)),
+            prior,
             reading_period(system, mean, row, u),
         )
         expected = image.centre + image.shift
-        state, log_likelihood = kalman_update(system, mean, image.before, expected, image.after, y, row, u)
-        return state, Estimate(state.mean, gram(state.root), jnp.int32(0), log_likelihood=log_likelihood)
+        state, log_likelihood, status, singular = kalman_update(
+            system, mean, image.before, expected, image.after, y, row, u
+        )
+        predicted = image
+        if system.noise_depends or not system.measurement_noise.gaussian:
+            predicted = self.transform(
+                partial(system.measurement, row=row, u=u), prior, system.measurement_noise.period
+            )
+        moments = (
+            predicted.centre + predicted.shift,
+            jnp.linalg.norm(predicted.after, axis=1),
+            expected,
+            jnp.sum(image.after**2, 1),
+        )
+        innovation = kalman_innovation(system, *detached(moments), y, log_likelihood, singular, row, u)
+        return state, Estimate(
+            state.mean, gram(state.root), status, log_likelihood=log_likelihood, innovation=innovation
+        )
 
     def smooth(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
         """Rauch, Tung and Striebel's backward pass."""
 
-        def forward(state: Gaussian, item: tuple[ReadingVector, Row, Inputs]) -> tuple[Gaussian, Gaussian]:
-            state, _ = self.step(system, state, *item)
-            return state, state
+        def forward(
+            state: Gaussian, item: tuple[ReadingVector, Row, Inputs]
+        ) -> tuple[Gaussian, tuple[Gaussian, Estimate]]:
+            state, estimate = self.step(system, state, *item)
+            return state, (state, estimate)
 
         def backward(later: Gaussian, item: tuple[Gaussian, Row, Inputs]) -> tuple[Gaussian, Gaussian]:
             state, row, u = item
             predicted, before, after = self._predict(system, state, row, u)
             residuals = jnp.concatenate([(later.mean - predicted)[:, None], later.root], 1)
-            shifts, remainder, _ = condition(before, after, residuals)
+            shifts, remainder, *_ = condition(before, after, residuals, rounding_of(after, predicted))
             state = Gaussian(state.mean + shifts[:, 0], triangular(jnp.concatenate([remainder, shifts[:, 1:]], 1)))
             return state, state
 
         rows = row_numbers(len(ys))
-        last, filtered = lax.scan(forward, self.start(system, key, None), (ys, rows, inputs))
+        last, (filtered, estimate) = lax.scan(forward, self.start(system, key, None), (ys, rows, inputs))
         items = (take(filtered, slice(-1)), rows[1:], take(inputs, slice(1, None)))
         earlier = lax.scan(backward, last, items, reverse=True)[1]
         smoothed = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), earlier, last)
-        return Estimate(smoothed.mean, gram(smoothed.root), jnp.zeros_like(rows))
+        return dataclasses.replace(estimate, mean=smoothed.mean, cov=gram(smoothed.root))
 
 
 class EKF(GaussianFilter):

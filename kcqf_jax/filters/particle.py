@@ -12,19 +12,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Int, Shaped
 
 from .._support.checks import count, optional_count, require, require_memory
-from .._support.derivatives import recomputed
+from .._support.derivatives import detached, recomputed
 from .._support.draws import Draws, Stream
-from .._support.numerics import (
-    LEAST_LOG_WEIGHT,
-    gram,
-    largest_value,
-    matmul,
-    push,
-    weighted_moments,
-    whitener,
-)
+from .._support.numerics import LEAST_LOG_WEIGHT, gram, largest_value, matmul, push, weighted_moments
+from .._support.roots import whitener_of_root
 from .._support.trees import block_elements
 from .._support.types import (
     ChannelMask,
@@ -38,16 +32,19 @@ from .._support.types import (
     Row,
     Scalar,
     States,
-    Values,
+    Vector,
 )
-from ..engine.system import System
+from ..distributions import Distribution
+from ..engine.system import System, log_densities_of
 from ..estimate import Estimate
-from ..method import Method, refuse_memory
+from ..innovation import innovation_of_samples
+from ..method import Method, refuse_memory, require_some_noise, row_numbers
 from ..model import Model
-from ..noise import AR, Noise
+from ..noise import AR
 from ..noise.conditional import first_past, given_past
 from ..posterior import Posterior
-from ..status import Status, flag
+from ..status import Status, flag, flags_of_ess
+from .ancestry import Ancestry, check_ancestry, first_ancestry
 from .resampling import RESAMPLERS
 
 
@@ -57,12 +54,14 @@ class Particles(NamedTuple):
     states: States
     past_noise: NoiseRows | None  # newest first; None for white noise
     past_errors: NoiseRows | None
+    families: Int[Array, " samples"]
 
 
 class _Cloud(NamedTuple):
     draws: Draws
     particles: Particles
     log_weights: PerSample  # they sum to 1
+    ancestry: Ancestry
 
 
 def _white_log_likelihood(
@@ -72,21 +71,27 @@ def _white_log_likelihood(
         law, origin = system.reading_law(g, row, u)
         return law.marginal_log_prob(y - origin, read)
 
-    return jax.vmap(of_particle, in_axes=-1)(predicted)
+    return log_densities_of(system, of_particle, predicted)
+
+
+def _fixed_law(law: Distribution, predicted: Vector) -> tuple[Distribution, Vector]:
+    return law, predicted
 
 
 def _keyed_log_likelihood(
-    noise: Noise, past: NoiseRows, errors: Predicted, read: ChannelMask, draws: Draws, row: Row
-) -> tuple[PerSample, NoiseRows]:
-    """p(new errors, keys) / p(keys), and the new past. Unread errors are drawn, so a gap costs no exactness."""
-    shift, law = given_past(noise, past, row)
-    innovation, drawn = errors - shift, draws.sample(law)
-    log_likelihood = jax.vmap(law.marginal_log_prob, (-1, None))(innovation, read)
+    law: Distribution, fresh: Predicted, read: ChannelMask, draws: Draws
+) -> tuple[PerSample, Predicted]:
+    """The density of what the keys do not explain of the errors, and that part in every channel.
+
+    Unread channels are drawn, so a gap costs no exactness.
+    """
+    drawn = draws.sample(law)
+    log_likelihood = jax.vmap(law.marginal_log_prob, (-1, None))(fresh, read)
     if not law.independent:
-        cov = law.cov
-        whiten, _ = whitener(cov, read)
-        drawn = drawn + matmul(matmul(cov, gram(whiten.T)), innovation - drawn)
-    return log_likelihood, push(past, jnp.where(read[:, None], errors, shift + drawn))
+        root = law.moments()[1]
+        whiten, _ = whitener_of_root(root, read)
+        drawn = drawn + matmul(matmul(root, matmul(whiten, root).T), matmul(whiten, fresh - drawn))
+    return log_likelihood, jnp.where(read[:, None], fresh, drawn)
 
 
 class ParticleFilter(Method):
@@ -132,6 +137,7 @@ class ParticleFilter(Method):
         self.min_ess = float(min_ess)
 
     def check(self, model: Model) -> None:
+        require_some_noise(self, model)
         for name, noise in model.noises.items():
             if noise.white:
                 continue
@@ -166,18 +172,21 @@ class ParticleFilter(Method):
         require_memory(self._floats_per_run(system), f"n_samples={self.n_samples:,}", "Use fewer particles.")
         draws = Draws.of(key, Stream.PARTICLES, self.n_samples)
         first = draws.part(0)
-        pasts = (
+        past_noise, past_errors = (
             None if noise.white else first_past(noise, self.n_keys or 0, first.part(label))
             for label, noise in enumerate((system.process_noise, system.measurement_noise), 1)
         )
-        particles = Particles(first.part(0).sample(system.model.initial), *pasts)
-        return _Cloud(draws.part(1), particles, jnp.full(self.n_samples, -math.log(self.n_samples), float))
+        particles = Particles(
+            first.part(0).sample(system.model.initial), past_noise, past_errors, row_numbers(self.n_samples)
+        )
+        log_weights = jnp.full(self.n_samples, -math.log(self.n_samples), float)
+        return _Cloud(draws.part(1), particles, log_weights, first_ancestry(system.state_size))
 
     def step(self, system: System, carry: _Cloud, y: ReadingVector, row: Row, u: Inputs) -> tuple[_Cloud, Estimate]:
         return recomputed(lambda *arguments: self._step(system, *arguments))(carry, y, row, u)
 
     def _step(self, system: System, carry: _Cloud, y: ReadingVector, row: Row, u: Inputs) -> tuple[_Cloud, Estimate]:
-        draws, (states, past_noise, past_errors) = carry.draws, carry.particles
+        draws, (states, past_noise, past_errors, families) = carry.draws, carry.particles
         if past_noise is None:
             noise = system.process_noise.advance(None, draws.at(row).part(0), row)[1]
         else:
@@ -187,14 +196,17 @@ class ParticleFilter(Method):
         states, alive = system.propagate(states, noise, row, u)
 
         read = ~jnp.isnan(y)
-        y, predicted = jnp.where(read, y, 0), system.predict(states, row, u)
+        readings, predicted = jnp.where(read, y, 0), system.predict(states, row, u)
         finite = predicted < largest_value()
         sound, predicted = alive & (finite | ~read[:, None]).all(0), jnp.where(finite, predicted, 1)
         if past_errors is None:
-            fit = _white_log_likelihood(system, predicted, y, read, row, u)
+            law_at = partial(system.reading_law, row=row, u=u)
+            fit = _white_log_likelihood(system, predicted, readings, read, row, u)
         else:
-            arguments = (past_errors, y[:, None] - predicted, read, draws.at(row).part(1), row)
-            fit, past_errors = _keyed_log_likelihood(system.measurement_noise, *arguments)
+            shift, error_law = given_past(system.measurement_noise, past_errors, row)
+            predicted, law_at = predicted + shift, partial(_fixed_law, error_law)
+            fit, fresh = _keyed_log_likelihood(error_law, readings[:, None] - predicted, read, draws.at(row).part(1))
+            past_errors = push(past_errors, shift + fresh)
 
         weighted = jnp.where(sound & ~jnp.isnan(fit), carry.log_weights + fit, -jnp.inf)
         peak = lax.stop_gradient(weighted).max()
@@ -208,18 +220,25 @@ class ParticleFilter(Method):
         weights = jnp.exp(log_weights)
         ess = lax.stop_gradient(1 / jnp.sum(weights**2))
         mean, deviations = weighted_moments(states, weights)
+        cov, log_likelihood = gram(deviations), jnp.where(possible, log_total, peak)
+        ancestry, families = check_ancestry(carry.ancestry, *detached((states, families, jnp.diag(cov))))
+        before = jnp.where(sound, jnp.exp(carry.log_weights), 0)
         estimate = Estimate(
             mean,
-            gram(deviations),
+            cov,
             flag(Status.IMPOSSIBLE, ~possible)
-            | flag(Status.COLLAPSED, ess < self.min_ess)
+            | flags_of_ess(ess, self.min_ess, len(mean))
+            | flag(Status.DEGENERATE, ancestry.stuck.any())
             | flag(Status.BLOWN_UP, ~sound.all()),
             ess=jnp.where(possible, ess, 0),
-            log_likelihood=jnp.where(possible, log_total, peak),
+            log_likelihood=log_likelihood,
             posterior=Posterior(states.T, log_weights) if self.keep_samples else None,
+            innovation=innovation_of_samples(system, law_at, predicted, before, y, log_likelihood, ess),
         )
-        particles = Particles(states, past_noise, past_errors)
-        return _Cloud(draws, *self._resample(draws.at(row).part(2).key, particles, log_weights, ess)), estimate
+        particles = Particles(states, past_noise, past_errors, families)
+        return _Cloud(
+            draws, *self._resample(draws.at(row).part(2).key, particles, log_weights, ess), ancestry
+        ), estimate
 
     def _resample(
         self, key: RandomKey, particles: Particles, log_weights: PerSample, ess: Scalar
@@ -228,7 +247,7 @@ class ParticleFilter(Method):
         ancestors = RESAMPLERS[self.resampling](key, lax.stop_gradient(jnp.exp(log_weights)))
         ancestors = jnp.where(due, ancestors, jnp.arange(self.n_samples))
 
-        def inherit(values: Values) -> Values:
+        def inherit(values: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
             return values.at[..., ancestors].get(mode="promise_in_bounds")
 
         # Equal weights that keep their ancestors' derivative, so that the likelihood's gradient accounts

@@ -1,25 +1,33 @@
 """Gaussian conditioning on square roots.
 
-A covariance is held as rows A with A @ A.T equal to it, so no rounding can make it indefinite.
-Conditioning is then Gram-Schmidt: what is left of the state's rows, once the readings' rows are projected
-out, is a root of the posterior covariance. A row with nothing left is skipped, which gives the
-pseudo-inverse for a singular covariance, with a finite gradient; LAPACK's QR has neither.
+What is left of the state's rows, once the readings' rows are projected out, is a root of the posterior covariance.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
+from .._support.derivatives import detached
 from .._support.numerics import LOG_2PI, epsilon, wrap
-from .._support.types import Channel, Inputs, ReadingVector, Row, Scalar, Square, StateVector, Vector
+from .._support.roots import project_out, triangular
+from .._support.types import (
+    ChannelMask,
+    Inputs,
+    ReadingVector,
+    Row,
+    Scalar,
+    Square,
+    StateVector,
+    StatusBits,
+    Truth,
+    Vector,
+)
+from ..distributions import Distribution
 from ..engine.system import System
-
-Deviations = Float[Array, "_ _"]  # rows whose Gram matrix is a covariance
-Columns = Float[Array, "_ _"]
-
-_MOST_UNROLLED = 6
+from ..innovation import reading_moments
+from ..status import Status, flag
 
 
 class Gaussian(NamedTuple):
@@ -27,60 +35,48 @@ class Gaussian(NamedTuple):
     root: Square
 
 
-def _project_out(rows: Deviations, count: int, riders: Columns) -> tuple[Deviations, Columns, Columns, Columns]:
-    """Project each of the first `count` rows out of those below it, doing the same to the columns `riders`.
+class Conditioned(NamedTuple):
+    shifts: Float[Array, "n columns"]  # the gain times each column of the residuals
+    remainder: Float[Array, "n width"]  # a root of what is left of the state's covariance
+    log_density: Scalar  # of the first column
+    fixed: ChannelMask  # the readings that follow from the others, or are known beforehand
+    misfit: ReadingVector  # how far each of those is from its value
 
-    Returns the rows and the riders that remain, the coefficients (rows, count), and the whitened riders.
+
+def rounding_of(deviations: Float[Array, "size width"], centre: Vector) -> Float[Array, "size width"]:
+    """The magnitudes whose rounding is in deviations that are differences from `centre`.
+
+    They are capped, so that a row is never dropped merely because it lies far from 0. That has a flag of its own.
     """
-    negligible = (8 * epsilon()) ** 2 * jnp.sum(rows[:count] ** 2, -1)
-
-    def project(
-        rows: Deviations, riders: Columns, i: Channel, floor: Scalar
-    ) -> tuple[Deviations, Columns, Vector, Float[Array, " riders"]]:
-        products = jnp.sum(rows * rows[i][None], -1)
-        null = products[i] <= floor
-        inverse = jnp.where(null, 0, lax.rsqrt(jnp.where(null, 1, products[i])))
-        column = jnp.where(jnp.arange(len(rows)) >= i, products * inverse, 0)
-        unit, whitened = rows[i] * inverse, riders[i] * inverse
-        return rows - jnp.outer(column, unit), riders - jnp.outer(column, whitened), column, whitened
-
-    if count > _MOST_UNROLLED:
-
-        def step(carry: tuple[Deviations, Columns], i: Channel) -> tuple[tuple, tuple]:
-            results = project(*carry, i, negligible[i])
-            return results[:2], results[2:]
-
-        (rows, riders), (columns, whitened) = lax.scan(step, (rows, riders), jnp.arange(count))
-        return rows[count:], riders[count:], columns.T, whitened
-
-    # Unrolled, the finished rows can be dropped, which halves the work.
-    done = []
-    for i in range(count):
-        rows, riders, column, whitened = project(rows, riders, 0, negligible[i])
-        rows, riders = rows[1:], riders[1:]
-        done.append((jnp.pad(column, (i, 0)), whitened))
-    return rows, riders, jnp.stack([column for column, _ in done], 1), jnp.stack([white for _, white in done])
-
-
-def triangular(rows: Float[Array, "size _"]) -> Square:
-    """A square, lower-triangular root of rows @ rows.T."""
-    return _project_out(rows, len(rows), jnp.zeros((len(rows), 0)))[2]
+    cap = jnp.abs(deviations).max(-1) / (2000 * epsilon())
+    return jnp.abs(deviations) + jnp.minimum(jnp.abs(centre), cap)[:, None]
 
 
 def condition(
-    states: Float[Array, "n _"], readings: Float[Array, "channels width"], residuals: Float[Array, "channels columns"]
-) -> tuple[Float[Array, "n columns"], Float[Array, "n width"], Scalar]:
+    states: Float[Array, "n _"],
+    readings: Float[Array, "channels width"],
+    residuals: Float[Array, "channels columns"],
+    magnitudes: Float[Array, "channels width"],
+) -> Conditioned:
     """Condition on the readings, where the stacked rows are a root of the joint covariance.
 
-    `states` may lack trailing columns, which count as zero. Returns the gain times each column of
-    `residuals`, a root of what is left of the state's covariance, and the first column's log density.
+    `states` may lack trailing columns, which count as zero.
     """
     rows = jnp.concatenate([readings, jnp.pad(states, ((0, 0), (0, readings.shape[1] - states.shape[1])))])
     riders = jnp.pad(residuals, ((0, len(states)), (0, 0)))
-    remainder, shifts, columns, whitened = _project_out(rows, len(readings), riders)
-    pivots = jnp.diagonal(columns)
-    terms = jnp.log(jnp.where(pivots == 0, 1, pivots)) + (whitened[:, 0] ** 2 + LOG_2PI) / 2
-    return -shifts, remainder, -jnp.where(pivots == 0, 0, terms).sum()
+    remainder, shifts, pivots = project_out(rows, len(readings), riders, magnitudes)
+    stds = jnp.diagonal(pivots.coefficients)
+    terms = jnp.log(jnp.where(stds == 0, 1, stds)) + (pivots.whitened[:, 0] ** 2 + LOG_2PI) / 2
+    return Conditioned(
+        -shifts, remainder, -jnp.where(stds == 0, 0, terms).sum(), stds == 0, pivots.skipped_riders[:, 0]
+    )
+
+
+class Updated(NamedTuple):
+    state: Gaussian
+    log_likelihood: Scalar
+    status: StatusBits
+    singular: Truth  # whether some reading had no variance of its own
 
 
 def kalman_update(
@@ -92,14 +88,43 @@ def kalman_update(
     y: ReadingVector,
     row: Row,
     u: Inputs,
-) -> tuple[Gaussian, Scalar]:
+) -> Updated:
     """The posterior and log p(y), from matching columns of deviations in the state and in the reading."""
     law, _ = system.reading_law(system.measurement(mean, row, u), row, u)
-    read = ~jnp.isnan(y)
-    residual = jnp.where(read, wrap(jnp.where(read, y, 0) - expected, system.period(law)), 0)
-    rows = jnp.where(read[:, None], jnp.concatenate([readings, law.moments()[1]], 1), 0)
-    shift, remainder, log_likelihood = condition(states, rows, residual[:, None])
-    return Gaussian(mean + shift[:, 0], triangular(remainder)), log_likelihood
+    read, noise = ~jnp.isnan(y), gaussian_of(law).root
+    y = jnp.where(read, y, 0)
+    residual = jnp.where(read, wrap(y - expected, system.period(law)), 0)
+    rows = jnp.where(read[:, None], jnp.concatenate([readings, noise], 1), 0)
+    magnitudes = jnp.concatenate([rounding_of(readings, expected), jnp.abs(noise)], 1)
+    result = condition(states, rows, residual[:, None], magnitudes)
+    size = jnp.abs(y) + jnp.abs(expected) + jnp.abs(readings).max(-1)
+    impossible = jnp.any(jnp.abs(result.misfit) > 1000 * epsilon() * size)
+    unused = jnp.any(read & _changes_only_the_spread(system, mean, states, row, u))
+    return Updated(
+        Gaussian(mean + result.shifts[:, 0], triangular(result.remainder)),
+        jnp.where(impossible, -jnp.inf, result.log_density),
+        flag(Status.IMPOSSIBLE, impossible) | flag(Status.UNUSED_READING, unused),
+        jnp.any(read & result.fixed),
+    )
+
+
+def gaussian_of(law: Distribution) -> Gaussian:
+    """The Gaussian with a law's moments. It is NaN, which the drivers flag, if the law has no variance."""
+    mean, root = law.moments()
+    return Gaussian(mean, root + jnp.where(law.finite_variance(), 0, jnp.nan))
+
+
+def _changes_only_the_spread(
+    system: System, mean: StateVector, states: Float[Array, "n width"], row: Row, u: Inputs
+) -> ChannelMask:
+    """The channels whose variance depends on the state, while their mean does not."""
+    if not system.noise_depends:
+        return jnp.zeros(system.channels, bool)
+    # Uneven steps, so that no symmetry of the measurement hides a dependence.
+    step = jnp.linalg.norm(states, axis=1) * jnp.cos(jnp.arange(len(mean)) + 0.5)
+    law_at = partial(system.reading_law, row=row, u=u)
+    here, there = (reading_moments(law_at, system.measurement(x, row, u)) for x in detached((mean, mean + step)))
+    return (here[0] == there[0]) & (here[1] != there[1])
 
 
 def expected_reading(system: System, x: StateVector, row: Row, u: Inputs) -> ReadingVector:

@@ -22,11 +22,11 @@ from ..status import Status, flag
 from .blocks import Weigher, map_rows, scan_in_segments
 from .ensemble import Ensemble, Trajectories
 from .pool import Pool, PoolLayout
-from .readings import Readings
+from .prediction import Predictor
 from .scene import Scene
 from .selection import Selection
 from .stored import Stored, draw_whole, whole_table
-from .summary import Read, Summary
+from .summary import Summary
 
 
 class Streamed(NamedTuple):
@@ -44,17 +44,22 @@ class KeyFilter(eqx.Module):
     selection: Selection
     weigher: Weigher
     summary: Summary
+    predictor: Predictor
     layout: PoolLayout
     same_gaps: bool | None
 
     def estimate(self, scene: Scene, notes: Tree) -> Estimate:
         """The body of the algorithm's second loop, for every run at one row."""
         key_readings = self.selection.choose(scene, notes)  # Eq. 30
-        sums = self.weigher.sums(scene.table, key_readings, scene.frame)  # Eqs. 27-29, with the density of Eq. 31
+        sums, constant = self.weigher.sums(scene.table, key_readings, scene.frame)  # Eqs. 27-29, with Eq. 31
         log_weights = partial(self.weigher.log_weights, scene.table, key_readings)
         estimate = self.summary.estimate(sums, scene.frame, scene.read, log_weights, scene.prior)  # Eqs. 25-26
         positions = key_readings.positions()
-        return dataclasses.replace(estimate, keys=positions if self.summary.per_component else positions[:, 0])
+        return dataclasses.replace(
+            estimate,
+            keys=positions if self.summary.per_component else positions[:, 0],
+            innovation=self.predictor.given_keys(scene, key_readings, sums.log_total + constant, sums.ess),
+        )
 
     def store(self, steps: int, inputs: Inputs, key: MaybeKey) -> Stored:
         stored = draw_whole(self.ensemble, self.weigher, steps, inputs, key)
@@ -66,14 +71,14 @@ class KeyFilter(eqx.Module):
         table = whole_table(self.ensemble.system, stored.frames, inputs)
         at_once = self.weigher.at_once(stored.frames.states[0].size * max(runs, self.selection.n_keys))
 
-        def of_row(item: tuple[Row, Readings, Read, Stored]) -> Estimate:
-            row, candidates, read, own = item
-            return self.estimate(Scene(row, own.frames, table, candidates, read, own.prior), own.notes)
+        def of_row(item: tuple) -> Estimate:
+            row, candidates, y, (own, u) = item
+            return self.estimate(Scene(row, own.frames, table, candidates, y, u, own.prior), own.notes)
 
         def of_all_rows(ys: Batch, patterns: int) -> Estimate:
             read = ~jnp.isnan(ys)
             candidates = self.selection.reach.slide(ys, read[:patterns])
-            rows = (row_numbers(steps), candidates, swap_leading(read), take(stored, slice(steps)))
+            rows = (row_numbers(steps), candidates, swap_leading(ys), take((stored, inputs), slice(steps)))
             return swap_leading(map_rows(of_row, rows, at_once))
 
         return self._by_gaps(of_all_rows, ys)
@@ -87,7 +92,7 @@ class KeyFilter(eqx.Module):
         pool = self.layout.push(carry.pool, jnp.where(read, y, 0), read[: len(carry.pool.window.row)], frame, row, u)
         study, notes = self.selection.study_row(carry.study, frame, row, u)
         frame, cut_pool = self.ensemble.gradient.apply(trajectories.tape, frame, row, pool)
-        estimate = self.estimate(Scene(row, frame, cut_pool.table, pool.candidates(), read), notes)
+        estimate = self.estimate(Scene(row, frame, cut_pool.table, pool.candidates(), y, u), notes)
         status = estimate.status | flag(Status.KEY_DROPPED, pool.dropped)
         return Streamed(trajectories, pool, study), dataclasses.replace(estimate, status=status)
 

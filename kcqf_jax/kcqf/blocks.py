@@ -43,12 +43,12 @@ class Weigher(eqx.Module):
     block_size: int
     split: Split
 
-    def sums(self, table: Table, key_readings: Readings, frame: Frame) -> Sums:
-        """Eqs. 27-29."""
-        return self._weigh(table, key_readings, frame)[0]
+    def sums(self, table: Table, key_readings: Readings, frame: Frame) -> tuple[Sums, PerGroup]:
+        """Eqs. 27-29, and the constants that were left out of the log densities."""
+        return self._weigh(table, key_readings, frame)
 
     def denominators(self, table: Table, key_readings: Readings, frame: Frame) -> tuple[Sums, PerGroup]:
-        """Eq. 27 alone, and the constants that were left out of its log."""
+        """The same for Eq. 27 alone."""
         return self._weigh(table, key_readings, frame._replace(states=frame.states[:0], origin=frame.origin[:0]))
 
     def sums_of(self, log_weights: LogWeights, frame: Frame) -> Sums:

@@ -22,7 +22,9 @@ from ..estimate import Estimate
 from ..method import row_numbers
 from .blocks import LogWeights, Weigher, scan_in_segments
 from .ensemble import Ensemble, Trajectories
+from .gradients import debiased
 from .likelihood import log_ratio
+from .prediction import Predictor
 from .readings import Predictions, Readings
 from .scene import Frame
 from .stored import Stored, draw_whole
@@ -40,7 +42,9 @@ class FullFilter(eqx.Module):
     ensemble: Ensemble
     weigher: Weigher
     summary: Summary
+    predictor: Predictor
     ahead: bool
+    debias: bool
 
     def _equal_weights(self, runs: int) -> LogWeights:
         return jnp.full((runs, 1, self.ensemble.samples_here), -math.log(self.ensemble.n_samples), float)
@@ -61,7 +65,12 @@ class FullFilter(eqx.Module):
         updated = log_weights + term[:, None]
         sums = self.weigher.sums_of(updated, frame)
         estimate = self.summary.estimate(sums, frame, ~jnp.isnan(y), lambda: updated)
-        estimate = dataclasses.replace(estimate, log_likelihood=log_ratio(sums, jnp.zeros(()))[:, 0] + constant)
+        terms = log_ratio(sums, jnp.zeros(())) + constant[:, None]
+        if self.debias:
+            terms = debiased(terms, sums.ess, self.weigher.sums_of(log_weights, frame).ess, self.ensemble.n_samples)
+        estimate = dataclasses.replace(estimate, log_likelihood=terms[:, 0])
+        innovation = self.predictor.given_weights(log_weights[:, 0], frame, y, estimate, row, u)
+        estimate = dataclasses.replace(estimate, innovation=innovation)
         # An impossible row would stay a key for ever, so it is left out.
         return jnp.where(sums.possible[..., None], updated - sums.log_total[..., None], log_weights), estimate
 
@@ -88,7 +97,9 @@ class FullFilter(eqx.Module):
                 return self.summary.estimate(self.weigher.sums_of(last, frame), frame, ~jnp.isnan(y), lambda: last)
 
             smoothed = lax.map(with_last_weights, rows[:2])
-            return dataclasses.replace(smoothed, status=smoothed.status | filtered.status)
+            return dataclasses.replace(
+                smoothed, status=smoothed.status | filtered.status, innovation=filtered.innovation
+            )
 
         return self._in_blocks_of_runs(of_runs, ys)
 

@@ -21,7 +21,7 @@ from ..engine.system import System
 from ..method import row_numbers
 from .blocks import rolled
 from .pool import Pool
-from .quotient import PerGroup, Sums
+from .quotient import PerGroup
 from .scene import Frame
 
 _TRUSTED_ESS = 100
@@ -112,15 +112,15 @@ def _replay(system: System, tape: Tape, row: Row) -> tuple[States, Float[Array, 
     return lax.scan(transition, tape.states[-1], (row_numbers(len(tape.states)), tape), reverse=True)
 
 
-def debiased(terms: PerGroup, joint: Sums, given: Sums, n_samples: int) -> PerGroup:
+def debiased(terms: PerGroup, joint_ess: PerGroup, given_ess: PerGroup, n_samples: int) -> PerGroup:
     """Likelihood terms whose gradient has less of the bias that comes from taking the log of a sample mean.
 
     That log is too low by about 1 / (2 ESS), which a fit cures by widening the measurement noise. So add
     it back. Where few samples fit the earlier keys the correction fails, and such terms count for less.
     Their weight does not depend on the new reading, so it biases nothing itself.
     """
-    corrected = terms + 0.5 / jnp.maximum(joint.ess, 1) - 0.5 / jnp.maximum(given.ess, 1)
-    support = detached(given.ess) / min(_TRUSTED_ESS, n_samples / 20)
+    corrected = terms + 0.5 / jnp.maximum(joint_ess, 1) - 0.5 / jnp.maximum(given_ess, 1)
+    support = detached(given_ess) / min(_TRUSTED_ESS, n_samples / 20)
     return with_derivative_of(terms, corrected * support**2 / (1 + support**2))
 
 

@@ -39,7 +39,7 @@ class RowLikelihood(KeyFilter):
         log_given = jnp.where(given.peak > -jnp.inf, given.log_total, 0)
         terms = log_ratio(joint, log_given) + joint_constant - given_constant
         if self.debias:
-            terms = debiased(terms, joint, given, self.ensemble.n_samples)
+            terms = debiased(terms, joint.ess, given.ess, self.ensemble.n_samples)
         runs, size = len(scene.read), len(scene.frame.states)
         return Estimate(
             mean=jnp.zeros((runs, size)),

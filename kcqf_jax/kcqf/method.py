@@ -21,6 +21,7 @@ from .full import FullFilter
 from .gradients import PathGradient, Truncated
 from .likelihood import ChannelLikelihood, RowLikelihood
 from .pool import PoolLayout, slots_needed
+from .prediction import Predictor
 from .selection import AllRead, ByCorrelation, BySimulation, Covering, Latest, Named, Selection
 from .selection.auto import effort_for
 from .selection.named import check_named, table_of_lags, table_of_positions
@@ -126,6 +127,10 @@ class KCQF(Method):
     def shares_samples(self) -> bool:
         return True
 
+    @property
+    def forgets_readings(self) -> bool:
+        return self.n_keys != "all"
+
     def check(self, model: Model) -> None:
         require_some_noise(self, model)
 
@@ -219,18 +224,13 @@ class KCQF(Method):
         ensemble = Ensemble(system, density, self._gradient(system, reach), self.n_samples, split)
         weigher = Weigher(density, self.block_size or block_elements(), split)
         summary = Summary(weigher, self.min_ess, self.keep_samples, per_component)
+        predictor = Predictor(system, weigher, self.n_samples)
         if self.n_keys == "all" and system.measurement_noise.white:
-            return FullFilter(ensemble, weigher, summary, ahead)
+            return FullFilter(ensemble, weigher, summary, predictor, ahead, bool(self.debias))
         most_rows = max(self.history or _HISTORY, reach.length + 1)
         layout = PoolLayout(reach.length, most_rows, system.channels, ensemble.samples_here, system.noise_depends)
-        parts = (
-            ensemble,
-            self._selection(system, reach, n_keys, summary, layout),
-            weigher,
-            summary,
-            layout,
-            self.same_gaps,
-        )
+        selection = self._selection(system, reach, n_keys, summary, layout)
+        parts = ensemble, selection, weigher, summary, predictor, layout, self.same_gaps
         if self._likelihood:
             return (ChannelLikelihood if per_component else RowLikelihood)(*parts, debias=bool(self.debias))
         return EveryKeyFilter(*parts) if self.n_keys == "all" else KeyFilter(*parts)

@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._support.types import ChannelMask, PerSample, Predicted, ReadingVector, Row, States, StateVector, Truth
+from .._support.types import ChannelMask, Inputs, PerSample, Predicted, ReadingVector, Row, States, StateVector, Truth
 from .readings import Readings, Table
 
 # A blown-up trajectory's log weight. It is finite, so that an ensemble of only such still has moments.
@@ -34,5 +35,10 @@ class Scene(NamedTuple):
     frame: Frame
     table: Table
     candidates: Readings
-    read: Bool[Array, "runs channels"]
+    y: Float[Array, "runs channels"]
+    inputs: Inputs
     prior: Moments | None = None  # of the states, if they are known already
+
+    @property
+    def read(self) -> Bool[Array, "runs channels"]:
+        return ~jnp.isnan(self.y)

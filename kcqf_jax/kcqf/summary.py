@@ -12,7 +12,7 @@ from .._support.derivatives import detached
 from .._support.trees import repeated
 from ..estimate import Estimate
 from ..posterior import Posterior
-from ..status import Status, flag
+from ..status import Status, flag, flags_of_ess
 from .blocks import LogWeights, Weigher
 from .quotient import Sums
 from .scene import Frame, Moments
@@ -27,9 +27,10 @@ class Summary(eqx.Module):
     per_component: bool
 
     def status(self, sums: Sums, frame: Frame, read: Read) -> Int[Array, " runs"]:
+        least_ess = jnp.where(sums.possible, sums.ess, jnp.inf).min(-1)
         return (
             flag(Status.IMPOSSIBLE, ~sums.possible.all(-1))
-            | flag(Status.COLLAPSED, (sums.possible & (sums.ess < self.min_ess)).any(-1))
+            | flags_of_ess(least_ess, self.min_ess, 1 if self.per_component else sums.mean.shape[-1])
             | flag(Status.BLOWN_UP, frame.lost_states | (read & frame.lost_predictions[None]).any(-1))
         )
 

@@ -65,7 +65,8 @@ class Reach(NamedTuple):
         empty, no_values = Window.empty(1, 1, self.length, channels), jnp.zeros((1, channels))
 
         def push(window: Window, row: tuple) -> Window:
-            return window.push(no_values, *row, jnp.zeros(channels, jnp.int32))
+            read, number = row
+            return window.push(no_values, read, number, jnp.zeros(channels, jnp.int32))
 
         def up_to_row(window: Window, row: tuple) -> tuple[Window, Ring]:
             window = push(window, row)

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float, Int
 
 from .._support.checks import is_traced, parameter
 from .._support.draws import Draws
-from .._support.numerics import einsum, gram, matmul, psd_cholesky, push
+from .._support.numerics import einsum, gram, matmul, push
+from .._support.roots import triangular
 from .._support.trees import updated
 from .._support.types import Given, NoiseRows, NoiseValues, Parameter, Row, Square, Values, Vector
 from ..distributions import Distribution, as_distribution
@@ -40,14 +41,15 @@ class AR(Noise):
 
     coefficients: Parameter
     innovation: Distribution
-    # Set by bind: the companion matrix to the powers 2^b, and the covariance of p consecutive rows.
+    # Set by bind: the companion matrix to the powers 2^b, and the covariance of p consecutive rows, with its root.
     powers: Float[Array, "doublings past past"]
     stationary: Float[Array, "past past"]
+    stationary_root: Float[Array, "past past"]
 
     def __init__(self, coefficients: ArrayLike, innovation: Given) -> None:
         self.coefficients = jnp.atleast_1d(parameter("coefficients", coefficients, max_rank=3))
         self.innovation = as_distribution("innovation", innovation)
-        self.powers = self.stationary = None  # pyright: ignore[reportAttributeAccessIssue]
+        self.powers = self.stationary = self.stationary_root = None  # pyright: ignore[reportAttributeAccessIssue]
         size = self.innovation.size
         if any(length != size for length in self.coefficients.shape[1:]):
             raise ValueError(
@@ -90,18 +92,20 @@ class AR(Noise):
         return True
 
     def bind(self, steps: int | None) -> Noise:
+        # A root is doubled, because near a unit root the covariance would lose what each row adds to the last.
         def double(carry: tuple[Square, Square], _: None) -> tuple[tuple[Square, Square], Square]:
-            power, cov = carry
-            return (matmul(power, power), cov + matmul(matmul(power, cov), power.T)), power
+            power, root = carry
+            return (matmul(power, power), triangular(jnp.concatenate([root, matmul(power, root)], 1))), power
 
-        first = jnp.pad(gram(self.innovation.moments()[1]), (0, (self.order - 1) * self.size))
-        (last, cov), powers = lax.scan(double, (_companion(self.matrices), first), length=_DOUBLINGS)
+        first = jnp.pad(self.innovation.moments()[1], (0, (self.order - 1) * self.size))
+        (last, root), powers = lax.scan(double, (_companion(self.matrices), first), length=_DOUBLINGS)
         # Traced coefficients cannot raise. Explosive ones give NaN, which the drivers flag.
-        return updated(self, powers=powers, stationary=jnp.where(jnp.abs(last).max() < 0.5, cov, jnp.nan))
+        root = jnp.where(jnp.abs(last).max() < 0.5, root, jnp.nan)
+        return updated(self, powers=powers, stationary=gram(root), stationary_root=root)
 
     def begin(self, draws: Draws) -> NoiseRows:
         """The last p rows, newest first."""
-        spread = matmul(psd_cholesky(self.stationary), draws.part(0).normal(self.order * self.size))
+        spread = matmul(self.stationary_root, draws.part(0).normal(self.order * self.size))
         past = self.mean(jnp.asarray(0))[None, :, None] + spread.reshape(self.order, self.size, -1)
         if self.gaussian:
             return past

@@ -15,7 +15,7 @@ from jaxtyping import Array, Int
 
 from .._support.checks import require_memory
 from .._support.draws import Draws
-from .._support.numerics import psd_cholesky
+from .._support.roots import psd_cholesky
 from .._support.trees import updated
 from .._support.types import Given, Memory, NoiseRows, NoiseValues, Row, Square, Vector
 from ..distributions import Distribution, Normal

@@ -1,11 +1,19 @@
 """The sum of two independent noises."""
 
-from collections.abc import Callable
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 
+from .._support.checks import is_traced
 from .._support.draws import Draws
+from .._support.roots import definite_cholesky, with_jitter
+from .._support.trees import updated
 from .._support.types import Given, Memory, NoiseValues, Row, Square, Vector
+from .autoregressive import AR
 from .base import Noise
-from .white import Dependent, Memoryless, as_noise
+from .fractional import FractionalGaussian
+from .kernels import GaussianProcess
+from .white import Dependent, Memoryless, White, as_noise
 
 
 class Sum(Noise):
@@ -13,6 +21,7 @@ class Sum(Noise):
 
     a: Noise
     b: Noise
+    ranking: tuple[int, ...] = eqx.field(static=True, repr=False)
 
     def __init__(self, a: Given, b: Given) -> None:
         self.a, self.b = as_noise("a", a), as_noise("b", b)
@@ -21,12 +30,21 @@ class Sum(Noise):
                 "The terms of a Sum must not depend on the prediction, but one does. "
                 "Carry the other term in the state, and add it in the measurement function."
             )
+        self.ranking = _rank(self._terms())
+
+    def _terms(self) -> list[Noise]:
+        return [term for side in (self.a, self.b) for term in (side._terms() if isinstance(side, Sum) else [side])]
+
+    def widest_first(self) -> list[Noise]:
+        """Every term, by how much it changes from one row to the next."""
+        terms = self._terms()
+        return [terms[i] for i in self.ranking]
 
     def bind(self, steps: int | None) -> Noise:
         a, b = self.a.bind(steps), self.b.bind(steps)
         if a.size != b.size:
             raise ValueError(f"The terms of a Sum must have one size, but have shapes {a.shape} and {b.shape}.")
-        return Sum(a, b)
+        return updated(self, a=a, b=b)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -71,6 +89,30 @@ class Sum(Noise):
         return self.a.covariance(i, j) + self.b.covariance(i, j)
 
 
+def _fresh_variance(noise: Noise) -> float | None:
+    """The least variance of a channel given the rows before. None if it is traced, and 0 if it takes work to find."""
+    if is_traced(noise):
+        return None
+    with jax.ensure_compile_time_eval():
+        if isinstance(noise, White | AR):
+            law = noise.innovation if isinstance(noise, AR) else noise.distribution
+            variance = jnp.sum(law.moments()[1] ** 2, 1).min() if law.has_density else jnp.zeros(())
+        elif isinstance(noise, FractionalGaussian | GaussianProcess):
+            cov = noise.covariance_matrix(jnp.arange(min(noise.length or 3, 3)))
+            variance = jnp.diag(definite_cholesky(with_jitter(cov)))[-noise.size :].min() ** 2
+        else:
+            variance = jnp.zeros(())
+    return None if is_traced(variance) else float(variance)
+
+
+def _rank(terms: list[Noise]) -> tuple[int, ...]:
+    """Where a width is traced, white terms go first, and of those the ones with tails other than Gaussian."""
+    widths = [_fresh_variance(term) for term in terms]
+    widths = [0.0 if None in widths else width or 0.0 for width in widths]
+    order = [(-width, not term.white, term.gaussian) for width, term in zip(widths, terms, strict=True)]
+    return tuple(sorted(range(len(terms)), key=order.__getitem__))
+
+
 def shortest(*noises: Noise) -> int | None:
     return min((noise.length for noise in noises if noise.length is not None), default=None)
 
@@ -79,26 +121,3 @@ def without_memory(noise: Noise) -> Noise:
     if noise.white:
         return noise
     return Sum(without_memory(noise.a), without_memory(noise.b)) if isinstance(noise, Sum) else Memoryless(noise)
-
-
-def _split_off(noise: Noise, wanted: Callable[[Noise], bool]) -> tuple[Noise | None, Noise | None]:
-    """The rest of a noise, and a term of it that is `wanted`. Either may be None."""
-    if wanted(noise):
-        return None, noise
-    if isinstance(noise, Sum):
-        options = [(noise.a, noise.b), (noise.b, noise.a)]
-        for other, term in options[::-1] if noise.a.period is not None else options:
-            rest, found = _split_off(term, wanted)
-            if found is not None:
-                return (other if rest is None else Sum(other, rest)), found
-    return noise, None
-
-
-def drawn_and_exact(noise: Noise) -> tuple[Noise | None, Noise | None]:
-    """Split a measurement noise into a part to draw with the trajectories, and a part whose density is exact."""
-    return _split_off(noise, lambda term: term.gaussian or (term.white and term.has_density))
-
-
-def drawn_and_white(noise: Noise) -> tuple[Noise | None, Noise | None]:
-    """The same, where the second part must also be white."""
-    return _split_off(noise, lambda term: term.white and term.has_density)

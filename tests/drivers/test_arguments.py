@@ -1,5 +1,7 @@
 """Data as people hold it gives the same result as a clean array."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +27,7 @@ FORMS = [
     np.ma.array(np.where(GAPS, 99, CLEAN).astype(">i2"), mask=GAPS),
     list(np.ma.array(np.nan_to_num(CLEAN), mask=GAPS)),
     jnp.asarray(CLEAN, jnp.bfloat16),
+    CLEAN.astype(jnp.bfloat16),
     pd.DataFrame(CLEAN),
     pd.DataFrame(CLEAN).astype({0: "Int64", 1: "Float32"}),
     pd.DataFrame(np.where(GAPS, None, CLEAN)),
@@ -127,3 +130,26 @@ def test_any_object_that_samples_serves_the_kcqf():
     linear.assert_within_monte_carlo_error(estimate, *system.condition(ys, estimate.keys))
     with pytest.raises(ValueError, match="density.*KCQF"):
         kx.run(METHODS["particle"], model, ys, key=KEY)
+
+
+def test_rows_are_paired_by_their_labels():
+    model = kx.Model(
+        kx.Normal(std=1.0), lambda x, w, k, u: u["push"] + w, kx.Normal(std=1.0), lambda x, k, u: x, kx.Normal(std=1.0)
+    )
+    dates = pd.date_range("2024-01-01", periods=6)
+    ys, push = pd.Series([1.0, 2, 3, 4], dates[:4]), pd.Series([0.0, 1, 2, 3, 4, 5], dates)
+    for driver, rows in ((kx.run, 4), (functools.partial(kx.forecast, steps=2), 6)):
+        expected = driver(kx.EKF(), model, ys.to_numpy(), inputs={"push": push[:rows].to_numpy()})
+        assert_same(driver(kx.EKF(), model, ys, inputs={"push": push[:rows][::-1]}), expected, 0)
+    with pytest.raises(ValueError, match=r"inputs\['push'\] must have a row for each label"):
+        kx.run(kx.EKF(), model, ys, inputs={"push": push[1:5]})
+    with pytest.warns(kx.FilterWarning, match="run backwards"):
+        estimate = kx.run(kx.EKF(), model, ys[::-1], inputs={"push": push[:4]})
+    assert kx.metrics.mean_rms_error(estimate, pd.Series(estimate.mean, estimate.index)[::-1]) == 0
+
+
+def test_each_run_uses_its_own_rbg_key():
+    keys, ys = jax.random.split(jax.random.key(0, impl="rbg"), 2), np.nan_to_num(CLEAN)
+    batch = kx.run_batch(METHODS["particle"], MODEL, [ys, ys], key=keys)
+    assert_same(batch[1], kx.run(METHODS["particle"], MODEL, ys, key=keys[1]))
+    assert (batch.mean[0] != batch.mean[1]).all()

@@ -107,6 +107,12 @@ CALLS = [
     (lambda: kx.ParticleFilter(1e4), "n_samples must be a Python int"),
     (lambda: kx.CellKCQF(10, 20), "n_cells must be at most n_samples"),
     (lambda: run(method=kx.CellKCQF(10, summary=lambda past: None)), "summary must return"),
+    *[
+        (lambda m=method: kx.step(m, MODEL, kx.start(m, LEVEL, key=KEY), YS[0]), "this model and these settings")
+        for method in METHODS.values()
+    ],
+    (lambda: kx.step(KCQF, MODEL, kx.start(kx.KCQF(64, 2), MODEL, key=KEY), YS[0]), "these settings of KCQF"),
+    (lambda: run(kx.systems.local_level(r=0.0), METHODS["particle"], YS[:, 0]), "some noise, or use kx.EKF"),
     (lambda: kx.PGM(0), "n_samples must be at least 2"),
     (lambda: kx.KCQF(10, "best"), "'all' or 'auto'"),
     (lambda: kx.KCQF(10, lags=[0, 0]), "once"),

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -153,3 +154,46 @@ def test_angle_channels_wrap(method):
 def test_a_tiny_alpha_warns_in_float32():
     with pytest.warns(kx.FilterWarning, match="float64"):
         kx.UKF(alpha=1e-3)
+
+
+def constant(prior, read, noise):
+    return kx.Model(prior, lambda x, w, k, u: x, kx.Normal(std=0.0), read, noise)
+
+
+@FILTERS
+def test_sharp_sensors_beside_a_diffuse_prior_all_count(method):
+    model = constant(kx.Normal(var=1e9), lambda x, k, u: jnp.array([x, x]), kx.Normal(jnp.zeros(2), std=0.01))
+    estimate = kx.run(method, model, [[1.99, 2.01]])
+    assert estimate.ok.all()
+    np.testing.assert_allclose([estimate.mean[0], estimate.std[0]], [2.0, 0.01 / 2**0.5], rtol=1e-4)
+
+
+@pytest.mark.parametrize("double", [False, True])
+def test_a_smoother_does_not_take_rounding_for_rank(double):
+    with jax.enable_x64(double):
+        start = kx.Normal(np.array([100, 30]) * (10 if double else 1), std=0.0)
+        move = lambda x, w, k, u: (x[0] + w) * jnp.array([1, 0.3])
+        model = kx.Model(start, move, kx.Normal(std=1.0), lambda x, k, u: x[0], kx.Normal(std=1.0))
+        ys = kx.simulate(model, 30, key=KEY).measurements
+        linear.assert_same(kx.smooth(kx.UKF(), model, ys), kx.smooth(kx.EKF(), model, ys), 1e-4)
+
+
+@pytest.mark.parametrize("method", [kx.UKF(), kx.CKF(), kx.PGM(2000, 1)], ids=["UKF", "CKF", "PGM"])
+def test_points_more_than_half_a_circle_away(method):
+    prior = kx.Normal(jnp.zeros(4), std=[1.8, 1, 1, 1])
+    model = constant(prior, lambda x, k, u: jnp.arctan2(jnp.sin(x[0]), jnp.cos(x[0])), kx.Wrapped(kx.Normal(std=0.05)))
+    estimate = kx.run(method, model, [0.5], key=KEY)
+    np.testing.assert_allclose([estimate.mean[0, 0], estimate.std[0, 0]], [0.4996, 0.05], atol=2e-4)
+
+
+@pytest.mark.parametrize("method", [kx.EKF(), kx.UKF()], ids=["EKF", "UKF"])
+def test_the_gradient_where_a_variance_is_zero(method, float64):
+    def score(a):
+        move = lambda x, w, k, u: jnp.array([a * x[1], 0.8 * x[1] + w])
+        model = kx.Model(
+            kx.Normal(0.0, var=[0.0, 1.0]), move, kx.Normal(std=1.0), lambda x, k, u: x.sum(), kx.Normal(std=1.0)
+        )
+        return kx.log_likelihood(method, model, [0.5, -1.0, 2.0, 0.3])
+
+    both = jax.jit(jax.value_and_grad(score))
+    assert both(0.0)[1] == pytest.approx(float(both(1e-5)[0] - both(-1e-5)[0]) / 2e-5, abs=1e-6)

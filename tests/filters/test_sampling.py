@@ -116,3 +116,14 @@ def test_the_mixture_filter_finds_two_modes_and_reweights_them(unscented):
     shares, means = stats.norm.pdf(y, centres, 5**0.5), centres + (y - centres) / 5
     repeats = kx.run_batch(kx.PGM(2000, 3, unscented), model, np.full((30, 1), y), key=KEY)
     assert_mean_is(repeats.mean, shares @ means / shares.sum())  # one Gaussian would give 0.9, and not 4.2
+
+
+def test_ar_noise_near_a_unit_root_keeps_its_innovations():
+    noise = AR([1.98, -0.9801], kx.Normal(std=1.0))
+    move = lambda x, w, k, u: jnp.array([w, x[0], x[1]])
+    model = kx.Model(kx.Normal(jnp.zeros(3), std=0.0), move, noise, lambda x, k, u: x[0], kx.Normal(std=1.0))
+    estimate = kx.run(kx.ParticleFilter(20000, n_keys=2, keep_samples=True), model, [None] * 6, key=KEY)
+    samples = np.asarray(estimate.posterior.samples[2:], float).swapaxes(0, 1)
+    assert_mean_is((samples @ [1, -1.98, 0.9801]) ** 2, 1)
+    variance = autoregressive([1.98, -0.9801], 1.0, 2)[0]
+    assert_mean_is((samples[:, 0, 1] - samples[:, 0, 2]) ** 2, 2 * (variance[0] - variance[1]))

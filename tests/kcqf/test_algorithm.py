@@ -198,3 +198,14 @@ def test_float32_covariance(offset, prior_std, per_component):
     assert abs(estimate.mean - mean).max() < 5 / estimate.ess[0] ** 0.5 + 0.01  # float32's spacing at 1e5
     assert abs(estimate.cov[0] - np.diag([share, 0.5])).max() < 5 * (2 / estimate.ess[0]) ** 0.5
     assert np.linalg.eigvalsh(estimate.cov).min() > 0
+
+
+def test_the_order_of_a_sum_does_not_matter():
+    smooth = GaussianProcess(lambda i, j: jnp.exp(-(((i - j) / 15) ** 2)), steps=20)
+    rough, sharp = kx.Laplace(0.0, 0.5), kx.Laplace(0.0, 0.003)
+    for terms in ((rough, smooth), (smooth, rough), (sharp, AR([0.5], kx.Normal(std=1.0)))):
+        model = kx.Model(
+            kx.Normal(std=1.0), lambda x, w, k, u: x / 2 + w, kx.Normal(std=1.0), lambda x, k, u: x, Sum(*terms)
+        )
+        estimate = kx.run(kx.KCQF(4096, 4), model, kx.simulate(model, 20, key=KEY).measurements, key=KEY)
+        assert np.median(estimate.ess) > 40

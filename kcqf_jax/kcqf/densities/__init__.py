@@ -10,7 +10,7 @@ from ..._support.trees import updated
 from ..._support.types import Inputs
 from ...engine.system import System
 from ...noise import Noise
-from ...noise.sum import drawn_and_exact
+from ...noise.splitting import drawn_and_exact
 from .base import Density
 from .gaussian import CorrelatedGaussian, IndependentGaussian
 from .sampled import MonteCarlo

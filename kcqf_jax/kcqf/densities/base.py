@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._support.types import Inputs, PerSample, Predicted, Row, Scalar
+from ...innovation import LawAt
 from ...noise import Noise
 from ..readings import Predictions, Readings
 
@@ -23,6 +24,16 @@ class Density(eqx.Module):
     @abc.abstractmethod
     def variance(self, predicted: Predicted, row: Row, u: Inputs) -> Float[Array, "channels #samples"]:
         """What the noise adds to each prediction's variance, for Eq. 30."""
+
+    @abc.abstractmethod
+    def law_at(self, row: Row, u: Inputs) -> LawAt:
+        """The law of a row's readings, given a trajectory's predictions of them."""
+
+    def given_older(
+        self, older: Readings, predictions: Predictions, predicted: Predicted, row: Row, u: Inputs
+    ) -> tuple[LawAt, Predicted]:
+        """`law_at` and the row's predictions, with what the errors at older keys say about the next."""
+        return self.law_at(row, u), predicted
 
     @property
     def drawn(self) -> Noise | None:

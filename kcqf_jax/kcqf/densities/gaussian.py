@@ -12,8 +12,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._support.numerics import LOG_2PI, matmul, nearest_to_zero, whitener, with_jitter
-from ..._support.types import Channel, Inputs, PerSample, Predicted, Row, Scalar
+from ..._support.numerics import LOG_2PI, matmul, nearest_to_zero
+from ..._support.roots import whitener, with_jitter
+from ..._support.types import Channel, Inputs, PerSample, Predicted, ReadingVector, Row, Scalar, Square
+from ...distributions import Normal
+from ...innovation import LawAt
 from ...noise import Noise
 from ..blocks import sum_over_keys
 from ..gradients import differentiated_as_a_product
@@ -61,6 +64,13 @@ class _GaussianDensity(Density):
     def variance(self, predicted: Predicted, row: Row, u: Inputs) -> Float[Array, "channels 1"]:
         return self.std_share**2 * jnp.diag(self.noise.covariance(row, row))[:, None]
 
+    def law_at(self, row: Row, u: Inputs) -> LawAt:
+        return self._law_with(self.std_share**2 * jnp.diag(self.noise.covariance(row, row)), row)
+
+    def _law_with(self, variance: ReadingVector, row: Row) -> LawAt:
+        law = Normal(self.mean_share * self.noise.mean(row), var=jnp.maximum(variance, 0))
+        return lambda predicted: (law, predicted)
+
 
 class IndependentGaussian(_GaussianDensity):
     """White noise with independent channels, where whitening is a factor for each key."""
@@ -81,12 +91,28 @@ class IndependentGaussian(_GaussianDensity):
 class CorrelatedGaussian(_GaussianDensity):
     """Noise that is correlated between rows or between channels."""
 
-    def _whiten(self, places: Readings, value: AtKeys, predicted: PredictedAtKeys) -> _Whitened:
+    def _whitener(self, places: Readings) -> tuple[Square, Scalar]:
         def between(first: Readings, second: Readings) -> Scalar:
             return self.noise.covariance(first.row, second.row)[first.channel, second.channel]
 
         cov = jax.vmap(jax.vmap(between, (None, 0)), (0, None))(places, places) * self.std_share**2
-        whiten, constant = whitener(with_jitter(cov), places.used)
+        return whitener(with_jitter(cov), places.used)
+
+    def given_older(
+        self, older: Readings, predictions: Predictions, predicted: Predicted, row: Row, u: Inputs
+    ) -> tuple[LawAt, Predicted]:
+        if self.noise.white:
+            return self.law_at(row, u), predicted
+        places, white = harmless(older)._replace(value=None), self._whitened(older, predictions)
+        cross = jax.vmap(lambda place: self.noise.covariance(row, place.row)[:, place.channel])(places)
+        gain = self.std_share**2 * matmul(self._whitener(places)[0], cross).T
+        variance = self.std_share**2 * jnp.diag(self.noise.covariance(row, row)) - jnp.sum(gain**2, 1)
+        return self._law_with(variance, row), predicted + 2**0.5 * matmul(
+            gain, white.readings[:, None] - white.predicted
+        )
+
+    def _whiten(self, places: Readings, value: AtKeys, predicted: PredictedAtKeys) -> _Whitened:
+        whiten, constant = self._whitener(places)
         centre = nearest_to_zero(predicted)
         left, right = (matmul(0.5**0.5 * whiten, side) for side in (value - centre[:, 0], predicted - centre))
         return _Whitened(left, right, constant, lambda i: (left[i] - right[i]) ** 2)

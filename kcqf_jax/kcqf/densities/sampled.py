@@ -8,6 +8,7 @@ keep the noise's mean and covariance.
 from jaxtyping import Array, Float
 
 from ..._support.types import Inputs, PerSample, Predicted, Row, Scalar
+from ...innovation import LawAt
 from ...noise import Noise
 from ..readings import Predictions, Readings
 from .base import Density
@@ -34,3 +35,11 @@ class MonteCarlo(Density):
 
     def variance(self, predicted: Predicted, row: Row, u: Inputs) -> Float[Array, "channels #samples"]:
         return self.rest.variance(predicted, row, u)
+
+    def law_at(self, row: Row, u: Inputs) -> LawAt:
+        return self.rest.law_at(row, u)
+
+    def given_older(
+        self, older: Readings, predictions: Predictions, predicted: Predicted, row: Row, u: Inputs
+    ) -> tuple[LawAt, Predicted]:
+        return self.rest.given_older(older, predictions, predicted, row, u)

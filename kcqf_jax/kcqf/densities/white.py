@@ -4,6 +4,7 @@ The law may depend on the prediction. Then each key comes with the predictions o
 """
 
 import abc
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,8 @@ from jaxtyping import Array, Float
 from ..._support.numerics import largest_value, matmul
 from ..._support.trees import take
 from ..._support.types import Channel, Inputs, PerSample, Predicted, ReadingVector, Row, Scalar, Vector
-from ...engine.system import System
+from ...engine.system import System, log_densities_of
+from ...innovation import LawAt
 from ..blocks import sum_over_keys
 from ..readings import Predictions, Readings
 from .base import Density, harmless
@@ -52,6 +54,9 @@ class _WhiteDensity(Density):
             predicted if self.system.noise_depends else predicted[:, :1]
         )
 
+    def law_at(self, row: Row, u: Inputs) -> LawAt:
+        return partial(self.system.reading_law, row=row, u=u)
+
 
 class WhiteByChannel(_WhiteDensity):
     """Independent channels: each key has a factor of its own."""
@@ -65,7 +70,7 @@ class WhiteByChannel(_WhiteDensity):
             law, origin = self.system.reading_law(prediction, row, u)
             return law.channel_log_prob(value - origin[self._own(channel)], channel)
 
-        return jax.vmap(of_sample, in_axes=-1)(predicted[i])
+        return log_densities_of(self.system, of_sample, predicted[i])
 
 
 class WhiteByRow(_WhiteDensity):
@@ -84,4 +89,4 @@ class WhiteByRow(_WhiteDensity):
             return law.marginal_log_prob(matmul(to_channels, key_readings.value) - origin, member.any(1))
 
         whole_row = predicted[i] if self.system.noise_depends else matmul(to_channels, predicted[:, 0])
-        return jnp.where(jnp.argmax(same_row) == i, jax.vmap(of_sample, in_axes=-1)(whole_row), 0)
+        return jnp.where(jnp.argmax(same_row) == i, log_densities_of(self.system, of_sample, whole_row), 0)

@@ -101,11 +101,10 @@ class BySimulation(Selection):
         return lax.map(lambda item: self._search(table, *item), (candidates, frames, truth))
 
     def _first_samples(self, table: Table, frame: Frame) -> tuple[Table, Frame]:
-        samples, axis = self.effort.samples, self.weigher.split.axis
-        first = 0 if axis is None else lax.axis_index(axis) * len(frame.log_prior)
-        log_prior = jnp.where(first + jnp.arange(len(frame.log_prior)) < samples, frame.log_prior, -jnp.inf)
+        samples = self.effort.samples
+        log_prior = self.weigher.split.of_first(samples, frame.log_prior)
         for_density = table.for_density._replace(values=table.for_density.values[..., :samples])
-        frame = frame._replace(states=frame.states[:, :samples], log_prior=log_prior[:samples])
+        frame = frame._replace(states=frame.states[:, :samples], log_prior=log_prior)
         return table._replace(for_density=for_density), frame
 
     def _search(self, table: Table, candidates: Readings, frame: Frame, truth: TrueStates) -> Choice:
@@ -120,7 +119,7 @@ class BySimulation(Selection):
             part = frame._replace(states=frame.states[components], origin=frame.origin[components])
 
             def error(index: Int[Array, " d"], used: Bool[Array, " d"]) -> Scalar:
-                sums = weigher.sums(table, candidates.pick(index[None, None], used[None, None]), part)
+                sums, _ = weigher.sums(table, candidates.pick(index[None, None], used[None, None]), part)
                 mean = jnp.where(sums.possible, sums.mean, prior_mean[components][None])
                 squared = jnp.where(sound[:, None], (mean - truth[components].T) ** 2, 0).mean(0)
                 return jnp.log(squared + 1e-30).sum()  # in logs, no component's units outweigh another's

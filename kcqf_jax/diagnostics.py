@@ -1,0 +1,170 @@
+"""Tell, with no ground truth, whether to believe a model and a filter's settings.
+
+If both are right, each reading's place in its one-step prediction is uniform, and independent of the others'.
+On the standard normal scale those residuals then have unit spread, Gaussian tails and no autocorrelation.
+Each way of failing points to a cure.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy import special
+from jaxtyping import Array, Float
+
+from ._support.checks import is_traced
+from ._support.draws import Draws, Stream
+from ._support.trees import take, updated
+from ._support.types import Given, Inputs, MaybeKey, PerStep, RandomKey, Series
+from .drivers.arguments import as_inputs, as_readings, check_pair, checked_key, key_for
+from .drivers.labels import aligned, index_of
+from .drivers.results import finish
+from .drivers.shapes import bind_to_data, clean
+from .estimate import Estimate
+from .innovation import Innovation
+from .method import Method
+from .model import Model
+from .status import Status
+
+_FEWEST_READINGS = 20
+_MOST_LAGS = 12
+_SIGNIFICANT = 3.3  # standard errors
+
+
+class ChannelSummary(NamedTuple):
+    readings: int
+    mean: float
+    spread: float  # the root mean square
+    kurtosis: float  # beyond the Gaussian's
+    autocorrelation: Float[np.ndarray, " lags"]  # from lag 1, between consecutive readings
+
+
+def _summarise(residuals: Float[np.ndarray, " steps"]) -> ChannelSummary:
+    values = residuals[~np.isnan(residuals)]
+    if len(values) < 2:
+        return ChannelSummary(len(values), 0.0, 1.0, 0.0, np.zeros(0))
+    centred = values - values.mean()
+    variance = max(np.mean(centred**2), 1e-30)
+    lags = range(1, min(_MOST_LAGS, len(values) // 4) + 1)
+    autocorrelation = np.array([centred[lag:] @ centred[:-lag] for lag in lags]) / (len(values) * variance)
+    kurtosis = np.mean(centred**4) / variance**2 - 3
+    return ChannelSummary(len(values), values.mean(), np.sqrt(np.mean(values**2)), kurtosis, autocorrelation)
+
+
+def _findings_of(channel: ChannelSummary, forgets: bool) -> Iterator[str]:
+    """What is both beyond chance and large enough to matter."""
+    error = channel.readings**-0.5
+    if channel.readings < _FEWEST_READINGS:
+        return
+    if abs(channel.mean) > max(_SIGNIFICANT * error, 0.1):
+        side = "above" if channel.mean > 0 else "below"
+        yield f"The readings lie {side} their predictions, by {abs(channel.mean):.2f}. Try an offset, or a trend."
+    if abs(np.log(max(channel.spread, 1e-30))) > max(_SIGNIFICANT * error / 2**0.5, 0.1):
+        size, cure = ("large", "more noise") if channel.spread > 1 else ("small", "less noise")
+        yield f"The residuals are too {size}: their spread is {channel.spread:.2f}. Try {cure}, or kx.fit."
+    if channel.kurtosis > max(5 * 24**0.5 * error, 0.5):
+        yield (
+            f"The residuals have outliers: their excess kurtosis is {channel.kurtosis:.1f}. "
+            "Try noise with heavier tails, such as kx.StudentT."
+        )
+    lag, correlation = int(np.abs(channel.autocorrelation).argmax()) + 1, np.abs(channel.autocorrelation).max()
+    together = np.sum(channel.autocorrelation[:3]) / 3**0.5
+    if max(correlation, abs(together)) > max((_SIGNIFICANT - 0.2) * error, 0.07):
+        cure = "noise with memory, such as kx.noise.AR"
+        if forgets:
+            cure = f"more keys, or kx.CellKCQF, which uses every reading; or {cure}"
+        signed = channel.autocorrelation[lag - 1]
+        yield f"The residuals have an autocorrelation of {signed:.2f} at lag {lag}. Try {cure}."
+
+
+class Diagnosis(eqx.Module):
+    """What `diagnose` found. It prints as a short verdict.
+
+    Attributes:
+        residuals: shaped as the readings. Each reading's place in its one-step prediction, on the standard normal
+            scale, and NaN where it was not read.
+        estimate: the filter's own result.
+    """
+
+    residuals: PerStep
+    estimate: Estimate
+    forgets: bool = eqx.field(static=True)  # whether the method drops older readings
+
+    @property
+    def channels(self) -> list[ChannelSummary]:
+        """Each channel's number of readings, and its residuals' mean, spread, kurtosis and autocorrelation."""
+        return [_summarise(column) for column in np.asarray(self.residuals, float).reshape(len(self.residuals), -1).T]
+
+    @property
+    def findings(self) -> list[str]:
+        """What is wrong and what to try. It is empty if nothing was found."""
+        channels = self.channels
+        found = [
+            f"Channel {number}: " * (len(channels) > 1) + finding
+            for number, channel in enumerate(channels)
+            for finding in _findings_of(channel, self.forgets)
+        ]
+        status = np.asarray(self.estimate.status)
+        return found + [
+            f"{bit.name} at {n:,} steps. {bit.advice}" for bit in Status if (n := np.count_nonzero(status & int(bit)))
+        ]
+
+    def __repr__(self) -> str:
+        if is_traced(self.residuals):
+            return f"Diagnosis of readings of shape {self.residuals.shape}"
+        channels = self.channels
+        lines = [f"Diagnosis of {sum(channel.readings for channel in channels):,} readings"]
+        for number, (readings, mean, spread, kurtosis, autocorrelation) in enumerate(channels):
+            if readings < _FEWEST_READINGS:
+                lines.append(f"  channel {number}  {readings} readings are too few to judge")
+            else:
+                lines.append(
+                    f"  channel {number}  mean {mean:+.2f}, spread {spread:.2f}, "
+                    f"excess kurtosis {kurtosis:+.1f}, lag 1 {autocorrelation[0]:+.2f}"
+                )
+        return "\n".join(
+            lines + [f"- {finding}" for finding in self.findings or ["Nothing speaks against this model and filter."]]
+        )
+
+
+def _on_normal_scale(innovation: Innovation, key: RandomKey) -> Series:
+    if innovation.tails is None:
+        return innovation.z
+    below, above = innovation.tails
+    # A count has a chance of its own, and is put at a random place within that.
+    own = 1 - below - above
+    own, share = jnp.where(own > 1e-4, own, 0), jax.random.uniform(key, below.shape)
+    below, above = below + share * own, above + (1 - share) * own
+    residuals = jnp.where(below < above, special.ndtri(below), -special.ndtri(above))
+    beyond_floats = jnp.where(below < above, jnp.minimum(innovation.z, -5), jnp.maximum(innovation.z, 5))
+    residuals = jnp.where(jnp.minimum(below, above) > 1e-30, residuals, beyond_floats)
+    return jnp.where(jnp.isnan(innovation.z), jnp.nan, residuals)
+
+
+@eqx.filter_jit
+def _diagnose(method: Method, model: Model, ys: Float[Array, "..."], inputs: Inputs, key: MaybeKey) -> Diagnosis:
+    system, rows = bind_to_data(method, model, ys, inputs, 1)
+    rows, status = clean(system, rows, inputs)
+    innovation = method.filter(updated(system, wants_tails=True), rows, inputs, key).innovation
+    if innovation is None:
+        raise TypeError(f"method must predict its readings, but {type(method).__name__} gives no Estimate.innovation.")
+    estimate, _ = finish(system, method.filter(system, rows, inputs, key), status, take(inputs, 0))
+    draws = Draws.of(jax.random.key(0) if key is None else key, Stream.RESIDUALS, 1)
+    return Diagnosis(_on_normal_scale(innovation, draws.key).reshape(ys.shape), estimate, method.forgets_readings)
+
+
+def diagnose(method: Method, model: Model, ys: Given, *, key: Given = None, inputs: Inputs = None) -> Diagnosis:
+    """Check a model and a filter against the readings alone. The arguments are those of `run`.
+
+    Print the result for a verdict that says what to try, or draw it with `kx.plot.diagnostics`. On a linear
+    Gaussian model its `residuals` are the standardised innovations. Those of counts are randomised, by `key` if
+    there is one.
+    """
+    check_pair(method, model)
+    key = key_for(method, key) if method.random or key is None else checked_key(key, "diagnose")
+    result = _diagnose(method, model, as_readings(ys), as_inputs(aligned(ys, inputs)), key)
+    return updated(result, estimate=dataclasses.replace(result.estimate, index=index_of(ys)))

@@ -1,0 +1,57 @@
+"""`Status.COARSE`: floating point swallows part of the problem."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._support.numerics import epsilon, safe_sqrt, spacing
+from .._support.roots import definite_cholesky
+from .._support.types import Inputs, ReadingVector, Row, StateVector, Truth
+from ..engine.system import System
+from ..estimate import Estimate
+from ..method import row_numbers
+
+# A spread of fewer floats than this is mostly rounding, and a step that is added to it is rounded away.
+_FEWEST_FLOATS = 8
+
+
+def _noise_variance(system: System, predicted: ReadingVector, row: Row, u: Inputs) -> ReadingVector:
+    return jnp.sum(system.reading_law(predicted, row, u)[0].moments()[1] ** 2, -1)
+
+
+def coarse_reading(system: System, y: ReadingVector, row: Row, u: Inputs) -> Truth:
+    reading = jnp.nan_to_num(y)
+    variance = _noise_variance(system, reading, row, u)
+    return jnp.any((reading != 0) & (variance > 0) & (spacing(reading) ** 2 > variance))
+
+
+def _own_spread(system: System, u: Inputs) -> StateVector:
+    """Each component's standard deviation from one step of noise, or failing that at the start.
+
+    The step is taken from 0, where nothing is rounded away.
+    """
+    row, start = jnp.int32(0), jnp.zeros(system.state_size)
+    mean, std = system.process_noise.mean(row), safe_sqrt(jnp.diag(system.process_noise.covariance(row, row)))
+    moved = jax.vmap(lambda w: system.transition(start, w, row, u))(mean[None] + jnp.diag(std, -1)[:, :-1])
+    step = jnp.linalg.norm(moved[1:] - moved[:1], axis=0)
+    return jnp.where(step > 0, step, jnp.linalg.norm(system.model.initial.moments()[1], axis=1))
+
+
+def coarse_state(system: System, estimate: Estimate, u: Inputs) -> Bool[Array, "..."]:
+    """Steps where a component lies so far from 0 that its spread is lost. One that is known exactly is fine."""
+    row = jnp.int32(0)
+    variance, floor = jnp.diagonal(estimate.cov, axis1=-2, axis2=-1), (_FEWEST_FLOATS * spacing(estimate.mean)) ** 2
+    own = jnp.broadcast_to(_own_spread(system, u) ** 2, floor.shape)
+    # A variance can also be next to 0 because a sensor has no noise, or because one sample has all the weight.
+    noisy = (_noise_variance(system, jnp.ones(system.channels), row, u) != 0).all()
+    real = noisy & (variance > (0 if estimate.ess is None else 1e-4 * floor))
+    return ((variance < floor) & (real | ((own > 0) & (own < floor)))).any(-1)
+
+
+def coarse_memory(system: System) -> Truth:
+    """Whether a row of Gaussian measurement noise follows from the rows before to within rounding."""
+    noise = system.measurement_noise
+    if noise.white or not noise.gaussian:
+        return jnp.asarray(False)
+    cov = noise.covariance_matrix(row_numbers(min(system.length or 3, 3)))
+    return jnp.any(jnp.diag(definite_cholesky(cov)) ** 2 < 200 * epsilon() * jnp.diag(cov))

@@ -1,0 +1,40 @@
+"""What float32 swallows is flagged or refused."""
+
+import numpy as np
+import pytest
+
+import kcqf_jax as kx
+
+from ..linear import KEY, METHODS
+
+N = kx.Normal
+
+
+def test_unix_times_in_the_inputs():
+    model = kx.Model(N(std=0.0), lambda x, w, k, u: x + u["t"] - u["before"], N(std=0.0), lambda x, k, u: x, N(std=1.0))
+    run = lambda t: kx.run(kx.EKF(), model, [None] * 3, inputs={"t": t[1:], "before": t[:-1]})
+    with pytest.raises(ValueError, match=r"inputs\['before'\].*Subtract an origin"):
+        run(1.7e9 + 10 * np.arange(4))
+    assert run(10.0 * np.arange(4)).mean.tolist() == [10, 20, 30]
+    with pytest.warns(kx.FilterWarning, match=r"inputs\['before'\].*Subtract an origin"):
+        run(86_000 + 0.03 * np.arange(4))
+    with pytest.warns(kx.FilterWarning, match=r"u\['t'\].*Subtract an origin"):
+        kx.start(kx.EKF(), model, u={"t": 1.7e9 + 10, "before": 1.7e9})
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_a_state_too_far_from_zero_for_its_spread(name):
+    far = kx.Model(N(6.4e6, std=0.1), lambda x, w, k, u: x + 0.2 + w, N(std=0.02), lambda x, k, u: x - u, N(std=0.1))
+
+    near = kx.Model(**vars(far) | {"initial": N(100.0, std=0.1)})
+    lost, fine = (
+        kx.run(METHODS[name], model, 0.2 * np.arange(1, 21), key=KEY, inputs=np.full(20, origin))
+        for model, origin in ((far, 6.4e6), (near, 100.0))
+    )
+    assert (lost.status & kx.Status.COARSE).all() and fine.ok.all() and abs(fine.mean[-1] - 104) < 0.03
+
+
+def test_measurement_noise_too_smooth_for_float32():
+    model = lambda a: kx.Model(**vars(kx.systems.example_a()) | {"measurement_noise": kx.noise.AR(a, N(std=1.0))})
+    smooth, rough = (kx.run(kx.KCQF(64), model(a), [1.0, 2.0], key=KEY) for a in ([1.98, -0.9801], [1.0, -0.5]))
+    assert (smooth.status & kx.Status.COARSE).all() and not (rough.status & kx.Status.COARSE).any()
