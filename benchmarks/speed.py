@@ -68,6 +68,7 @@ def write_readings():
 def measure():
     results = {"exact": write_readings(), "runs": []}
     results["cases"] = {name: launch("kcqf_cases", **BASE | case) for name, case in CASES.items()}
+    results["checks"] = launch("checks")["shares"]
     results["floor"] = c_floor()
     install_peers(results["cases"]["batch"]["backend"])
 
