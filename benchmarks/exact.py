@@ -40,3 +40,12 @@ def scalar_grid_filter(grid, initial, transition, likelihoods):
 def distance(estimate, mean, std):
     """The RMS distance from the exact mean, in exact standard deviations."""
     return float(np.sqrt(np.mean(((np.asarray(estimate.mean).reshape(np.shape(mean)) - mean) / std) ** 2)))
+
+
+def power_law_covariance(index, std, steps):
+    """Each entry is the one up and to its left, plus a product of two terms of the impulse response."""
+    response = std * np.cumprod(np.r_[1, (np.arange(steps - 1) + index / 2) / np.arange(1, steps)])
+    cov = np.outer(response, response)
+    for row in range(1, steps):
+        cov[row, 1:] += cov[row - 1, :-1]
+    return cov

@@ -27,4 +27,4 @@ def machine(device=None):
     info = Path("/proc/cpuinfo")
     names = re.findall(r"model name\s*: (.*)", info.read_text()) if info.exists() else []
     processor = f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores"
-    return f"Device: {device or jax.devices()[0].device_kind} ({processor}). JAX {jax.__version__}, float32."
+    return f"Device: {device or jax.devices()[0].device_kind} ({processor}). JAX {jax.__version__}, {jax.numpy.result_type(float)}."

@@ -184,6 +184,13 @@ def report(results):
     fill("speed.md", "peers", against_peers(results, runs))
     fill("speed.md", "scaling", scaling(results["cases"], results["floor"]))
     fill("speed.md", "accelerator", accelerator_estimate(results["cases"]))
-    fill("speed.md", "checks", table([[f"`{name}`", f"{share:.0%}"] for name, share in results["checks"].items()], ["Method", "Time that the status adds"]))
+    fill(
+        "speed.md",
+        "checks",
+        table(
+            [[f"`{name}`", f"{share:.0%}"] for name, share in results["checks"].items()],
+            ["Method", "Time that the status adds"],
+        ),
+    )
     fill("speed.md", "details", details(runs))
     fill("speed.md", "variants", variants(results["cases"]))

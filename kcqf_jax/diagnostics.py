@@ -152,7 +152,7 @@ def _diagnose(method: Method, model: Model, ys: Float[Array, "..."], inputs: Inp
     innovation = method.filter(updated(system, wants_tails=True), rows, inputs, key).innovation
     if innovation is None:
         raise TypeError(f"method must predict its readings, but {type(method).__name__} gives no Estimate.innovation.")
-    estimate, _ = finish(system, method.filter(system, rows, inputs, key), status, take(inputs, 0))
+    estimate, _ = finish(method, system, method.filter(system, rows, inputs, key), status, take(inputs, 0))
     draws = Draws.of(jax.random.key(0) if key is None else key, Stream.RESIDUALS, 1)
     return Diagnosis(_on_normal_scale(innovation, draws.key).reshape(ys.shape), estimate, method.forgets_readings)
 

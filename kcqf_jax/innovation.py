@@ -57,6 +57,16 @@ def standardised(expected: Expected, y: ReadingVector) -> ReadingVector:
     return jnp.where(jnp.isnan(z), 0, z)
 
 
+def heavy_tailed_log_density(expected: Expected, y: ReadingVector, limit: float = 35.0) -> Scalar:
+    """For a prediction of which only the moments are known.
+
+    Whatever its law, a reading lies 35 standard deviations out less than once in 1,000.
+    """
+    z = standardised(expected, y)
+    student = -jnp.log(2 * scale_of(expected, y)) - 1.5 * jnp.log(1 + z**2)
+    return jnp.where(jnp.abs(z).max() < limit, jnp.where(jnp.isnan(y), 0, student).sum(), -jnp.inf)
+
+
 def innovation_of(
     system: System,
     y: ReadingVector,
@@ -128,10 +138,13 @@ def innovation_of_samples(
     y: ReadingVector,
     log_density: Scalar,
     ess: Scalar,
+    only_moments: bool,
 ) -> Innovation:
     """For weighted samples from before the readings, and the effective sample size after them."""
     predicted, weights = detached((predicted, weights))
     expected = expected_from_samples(law_at, predicted, weights)
+    if only_moments:
+        log_density = jnp.maximum(log_density, heavy_tailed_log_density(expected, y))
     return innovation_of(
         system, y, expected, log_density, ess > RESOLVED_ESS, partial(tails_of_mixture, law_at, predicted, weights, y)
     )

@@ -21,6 +21,7 @@ from ._support.types import Batch, Inputs, MaybeKey, Memory, PerSample, ReadingV
 from .engine.system import System
 from .estimate import Estimate
 from .model import Model
+from .noise.base import Noise
 from .noise.white import White
 
 __all__ = ["Method", "Split", "System"]
@@ -161,10 +162,10 @@ def require_some_noise(method: Method, model: Model) -> None:
         )
 
 
-def refuse_memory(method: Method, model: Model, other_cure: str = "") -> None:
-    for name, noise in model.noises.items():
-        if not noise.white:
-            raise ValueError(
-                f"{type(method).__name__} needs white noise, but {name} is {type(noise).__name__}, which has "
-                f"memory. Use kx.KCQF{other_cure}, or ignore the memory with kx.forget_memory(model)."
-            )
+def needs_keys(method: Method, name: str, noise: Noise) -> ValueError:
+    method_name = type(method).__name__
+    return ValueError(
+        f"n_keys is None, but {method_name} can take this {type(noise).__name__} in {name} only as an approximation: "
+        "the Gaussian with its moments, given its last n_keys values. Pass n_keys=8, say. Or use kx.KCQF, which "
+        "takes it as it is, or ignore any memory with kx.forget_memory(model)."
+    )

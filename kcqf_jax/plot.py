@@ -5,10 +5,13 @@ from jax.scipy import stats
 
 from ._support.checks import import_extra, require
 from ._support.types import External, Given
+from .allan import allan_variance, averaging_lengths, paths_of
 from .diagnostics import Diagnosis
+from .drivers.arguments import to_array
 from .estimate import Estimate
+from .noise.white import as_noise
 
-__all__ = ["comparison", "density", "diagnostics", "ess", "estimate", "keys"]
+__all__ = ["allan", "comparison", "density", "diagnostics", "ess", "estimate", "keys"]
 
 
 def _axes(ax: External) -> External:
@@ -152,3 +155,47 @@ def diagnostics(result: Diagnosis, *, times: Given = None, axes: External = None
     if len(columns) > 1:
         over_time.legend(fontsize="small", ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
     return axes
+
+
+def allan(
+    series: Given, noise: Given = None, *, dt: float = 1.0, channel: int = 0, label: str = "noise", ax: External = None
+) -> External:
+    """A series' overlapping Allan deviation, beside a noise's own.
+
+    Its slope tells the noise: -1/2 is white, 0 flicker and +1/2 a random walk. The noise's line and its 95% band come
+    from simulated paths with the series' length and gaps.
+
+    Args:
+        series: evenly spaced errors, of shape (K,) or (K, channels), with NaN for gaps. Take any trend out first.
+        noise: a noise or a distribution, or a dict of them by label.
+        dt: the time between rows.
+        channel: which channel of the series, and of a noise that has several.
+        label: the noise's, in the legend.
+        ax: the axes to draw on; new ones by default.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = kx.plot.allan(flow, kx.noise.Sum(kx.noise.PowerLaw(2.0, std=38.0), kx.Normal(std=123.0)))
+    """
+    require("dt", dt, lambda step: step > 0, "positive")
+    values = np.asarray(to_array("series", series), float)
+    if values.ndim not in (1, 2) or np.isfinite(values).sum(0).min() < 4:
+        raise ValueError(f"series must have shape (K,) or (K, channels) and 4 readings, but has shape {values.shape}.")
+    values = _component(values, channel)
+    lengths, ax = averaging_lengths(len(values)), _axes(ax)
+    ax.loglog(dt * lengths, np.sqrt(allan_variance(values[None], lengths)[0]), "ko", markersize=4, label="series")
+    for name, given in (noise if isinstance(noise, dict) else {} if noise is None else {label: noise}).items():
+        own = as_noise("noise", given)
+        if (own.length or len(values)) < len(values):
+            raise ValueError(f"noise must cover the series' {len(values)} rows, but has {own.length}.")
+        paths = np.asarray(paths_of(own, len(values), int(np.clip(2**21 // len(values), 64, 1024))), float)
+        paths = paths[:, channel if paths.shape[1] > 1 else 0].T
+        variances = allan_variance(np.where(np.isnan(values), np.nan, paths), lengths)
+        (line,) = ax.loglog(dt * lengths, np.sqrt(variances.mean(0)), label=name)
+        low, high = np.sqrt(np.quantile(variances, [0.025, 0.975], axis=0))
+        ax.fill_between(dt * lengths, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+    ax.set(xlabel="averaging time" + ", in rows" * (dt == 1), ylabel="Allan deviation")
+    ax.legend(fontsize="small")
+    return ax

@@ -28,6 +28,7 @@ class Status(enum.IntFlag):
     WIDE_CELLS = 512
     DEGENERATE = 1024
     UNUSED_READING = 2048
+    BEYOND_SPAN = 4096
 
     @property
     def advice(self) -> str:
@@ -49,6 +50,7 @@ _ADVICE = {
     Status.KEY_DROPPED: "The runs' gaps differ so much that an old reading was lost as a key. Under jit, raise "
     "KCQF(history=), up to the number of steps plus 1. Do not set same_gaps=True for such runs.",
     Status.PAST_END: "The step lies past the end of a noise of fixed length. Build the noise with more steps.",
+    Status.BEYOND_SPAN: "The step lies beyond the rows over which a PowerLaw is accurate. Raise its span.",
     Status.NOT_FINITE: "The estimate is not finite. The filter diverged, an input is not finite, or a traced "
     "parameter is invalid, such as a negative variance.",
     Status.SURPRISED: "The readings do not fit what the filter predicted, or did not a while ago. There is a wild "

@@ -21,7 +21,7 @@ def test_imports_point_one_way():
     layers = [
         "__init__",
         "plot",
-        "metrics systems learning diagnostics",
+        "metrics systems learning diagnostics allan",
         "drivers",
         "kcqf cells filters",
         "method",

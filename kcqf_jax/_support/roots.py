@@ -62,15 +62,20 @@ def _project(rest: _Unfinished, i: Channel, first_magnitudes: Deviations | None)
 
 
 def project_out(
-    rows: Deviations, count: int, riders: Float[Array, "_ _"], magnitudes: Deviations | None = None
+    rows: Deviations,
+    count: int,
+    riders: Float[Array, "_ _"],
+    magnitudes: Deviations | None = None,
+    scales: Float[Array, " count"] | None = None,
 ) -> tuple[Deviations, Float[Array, "_ _"], Pivots]:
     """Project each of the first `count` rows out of those below it, doing the same to the columns `riders`.
 
     Returns the rows and the riders that remain. Given the `magnitudes` that the entries of the first rows were
-    computed from, a row of which only their rounding is left is skipped.
+    computed from, a row of which only their rounding is left is skipped. With `scales` in their place, one for each
+    row, that is judged once for the whole row, which is quicker.
     """
     magnitudes = detached(magnitudes)
-    rest = _Unfinished(rows, riders, magnitudes)
+    rest = _Unfinished(rows, riders, magnitudes if scales is None else detached(scales)[:, None] / 8)
     if count > _MOST_UNROLLED:
         rest, pivots = lax.scan(lambda rest, i: _project(rest, i, magnitudes), rest, jnp.arange(count))
         return rest.rows[count:], rest.riders[count:], pivots
@@ -83,9 +88,13 @@ def project_out(
     return rest.rows, rest.riders, jax.tree.map(lambda *parts: jnp.stack(parts), *done)
 
 
-def triangular(rows: Float[Array, "size _"], magnitudes: Float[Array, "size _"] | None = None) -> Square:
+def triangular(
+    rows: Float[Array, "size _"], magnitudes: Float[Array, "size _"] | None = None, scales: Vector | None = None
+) -> Square:
     """A square, lower-triangular root of rows @ rows.T."""
-    pivots = project_out(rows, len(rows), jnp.zeros((len(rows), 0)), magnitudes)[2]
+    if len(rows) == 0:
+        return jnp.zeros((0, 0))
+    pivots = project_out(rows, len(rows), jnp.zeros((len(rows), 0)), magnitudes, scales)[2]
     # A row that is zero may have a derivative, which belongs in the columns of the rows after it.
     return with_derivative_of(
         pivots.coefficients.T, pivots.coefficients.T + matmul(pivots.skipped_rows, pivots.units.T)

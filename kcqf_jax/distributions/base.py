@@ -77,6 +77,11 @@ class Distribution(eqx.Module):
         """As `has_variance`, for traced parameters too."""
         return jnp.asarray(True)
 
+    def checked_moments(self) -> tuple[Vector, Square]:
+        """`moments`, with NaN, which the drivers flag, if the law has no variance."""
+        mean, root = self.moments()
+        return mean, root + jnp.where(self.finite_variance(), 0, jnp.nan)
+
     @property
     def period(self) -> Vector | None:
         """Each channel's period, with 0 for one that is no angle; None without angles."""

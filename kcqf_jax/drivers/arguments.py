@@ -37,7 +37,7 @@ def _from_pandas(name: str, table: Given) -> np.ndarray:
 def _from_list(name: str, items: Given) -> Given:
     if all(isinstance(item, int | float) for item in items):
         return np.asarray(items)
-    rows = [None if item is None else _to_array(name, item) for item in items]
+    rows = [None if item is None else to_array(name, item) for item in items]
     shapes = {row.shape for row in rows if row is not None}
     if len(shapes) > 1:
         raise ValueError(f"{name} must have entries of one shape, but has {sorted(shapes)}. Pad shorter ones with NaN.")
@@ -45,7 +45,7 @@ def _from_list(name: str, items: Given) -> Given:
     return (jnp if is_traced(rows) else np).stack([gap if row is None else row for row in rows])
 
 
-def _to_array(name: str, data: Given) -> Given:
+def to_array(name: str, data: Given) -> Given:
     """A JAX array, or a NumPy one of real numbers, with NaN for whatever was missing."""
     if isinstance(data, jax.Array):
         if jnp.iscomplexobj(data):
@@ -72,7 +72,7 @@ def _to_array(name: str, data: Given) -> Given:
 def as_readings(ys: Given, name: str = "ys") -> Given:
     if ys is None and name == "ys":
         raise TypeError("ys must be an array of readings, but got None.")
-    array = _to_array(name, ys)
+    array = to_array(name, ys)
     with np.errstate(over="ignore"):  # what overflows float32 is a fill value, and is flagged as one
         return array if array.dtype == jnp.result_type(float) else array.astype(jnp.result_type(float))
 
@@ -105,7 +105,7 @@ def as_inputs(inputs: Inputs, name: str = "inputs") -> Given:
         )
 
     def convert(path: tuple, leaf: Given) -> Given:
-        array = _to_array(name, leaf)
+        array = to_array(name, leaf)
         if isinstance(array, np.ndarray):
             if not np.isfinite(array).all():
                 raise ValueError(

@@ -61,7 +61,7 @@ def _filter_runs(
     common = (method, system, None if own_inputs else inputs, key if together else None)
     runs = (ys, inputs if own_inputs else None, None if together else key)
     estimate = on_device(common, runs, UNSPLIT) if mesh is None else over_mesh(on_device, mesh, common, runs)
-    return finish(system, estimate, status, take(take(inputs, 0), 0) if own_inputs else take(inputs, 0))[0]
+    return finish(method, system, estimate, status, take(take(inputs, 0), 0) if own_inputs else take(inputs, 0))[0]
 
 
 def _with_progress(

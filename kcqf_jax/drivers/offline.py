@@ -25,7 +25,7 @@ def _filter_one(
     system, ys = bind_to_data(method, model, ys, inputs, 1, ahead=ahead)
     ys, status = clean(system, ys, inputs)
     estimate = (method.smooth if smooth else method.filter)(system, ys, inputs, key)
-    estimate, _ = finish(system, estimate, status, take(inputs, 0), smoothed=smooth)
+    estimate, _ = finish(method, system, estimate, status, take(inputs, 0), smoothed=smooth)
     return take(estimate, slice(-ahead, None)) if ahead else estimate
 
 

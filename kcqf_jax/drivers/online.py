@@ -78,7 +78,7 @@ def _step(
         status |= flag(Status.PAST_END, over)
         mean, cov = (jnp.where(over, jnp.nan, values) for values in (estimate.mean, estimate.cov))
         estimate = dataclasses.replace(estimate, mean=mean, cov=cov)
-    estimate, watch = finish(system, repeated(estimate, 1), status[None], u, state.watch)
+    estimate, watch = finish(method, system, repeated(estimate, 1), status[None], u, state.watch)
     return State(row + 1, carry, watch, state.method_name), take(estimate, 0)
 
 

@@ -9,7 +9,8 @@ from .._support.roots import definite_cholesky
 from .._support.types import Inputs, ReadingVector, Row, StateVector, Truth
 from ..engine.system import System
 from ..estimate import Estimate
-from ..method import row_numbers
+from ..method import Method, row_numbers
+from ..noise.autoregressive import AR
 
 # A spread of fewer floats than this is mostly rounding, and a step that is added to it is rounded away.
 _FEWEST_FLOATS = 8
@@ -48,10 +49,16 @@ def coarse_state(system: System, estimate: Estimate, u: Inputs) -> Bool[Array, "
     return ((variance < floor) & (real | ((own > 0) & (own < floor)))).any(-1)
 
 
-def coarse_memory(system: System) -> Truth:
-    """Whether a row of Gaussian measurement noise follows from the rows before to within rounding."""
+def coarse_memory(method: Method, system: System) -> Truth:
+    """Whether a row of Gaussian measurement noise follows from the rows before to within rounding.
+
+    That harms only a method that factors the noise's covariance.
+    """
     noise = system.measurement_noise
-    if noise.white or not noise.gaussian:
+    if noise.white or not noise.gaussian or (noise.finite_state and not method.shares_samples):
         return jnp.asarray(False)
     cov = noise.covariance_matrix(row_numbers(min(system.length or 3, 3)))
-    return jnp.any(jnp.diag(definite_cholesky(cov)) ** 2 < 200 * epsilon() * jnp.diag(cov))
+    fresh = jnp.diag(definite_cholesky(cov)) ** 2
+    if isinstance(noise, AR):  # it knows, where the pivots would be mostly rounding
+        fresh = jnp.tile(jnp.sum(noise.innovation.moments()[1] ** 2, 1), len(cov) // noise.size)
+    return jnp.any(fresh < 200 * epsilon() * jnp.diag(cov))

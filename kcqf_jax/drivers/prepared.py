@@ -47,7 +47,9 @@ def _filter_prepared(prepared: Prepared, ys: Float[Array, "..."], leading: int) 
     estimate = prepared.method.filter_prepared(
         system, prepared.ensemble, ys if leading == 2 else ys[None], prepared.inputs
     )
-    return finish(system, estimate if leading == 2 else take(estimate, 0), status, take(prepared.inputs, 0))[0]
+    return finish(
+        prepared.method, system, estimate if leading == 2 else take(estimate, 0), status, take(prepared.inputs, 0)
+    )[0]
 
 
 @eqx.filter_jit

@@ -8,6 +8,7 @@ from .._support.derivatives import detached
 from .._support.types import Inputs, StatusBits
 from ..engine.system import System
 from ..estimate import Estimate
+from ..method import Method
 from ..posterior import Posterior
 from ..status import Status, flag
 from .precision import coarse_memory, coarse_state
@@ -15,6 +16,7 @@ from .surprise import Watch, first_watch, watch_over
 
 
 def finish(
+    method: Method,
     system: System,
     estimate: Estimate,
     status: StatusBits,
@@ -30,7 +32,9 @@ def finish(
         # An impossible reading was ignored, and has a flag of its own.
         status |= flag(Status.SURPRISED, surprised & (status & int(Status.IMPOSSIBLE) == 0))
     has_spread = status & int(Status.COLLAPSED | Status.IMPOSSIBLE | Status.BLOWN_UP) == 0
-    status |= flag(Status.COARSE, coarse_memory(system) | (has_spread & coarse_state(*detached((system, estimate, u)))))
+    status |= flag(
+        Status.COARSE, coarse_memory(method, system) | (has_spread & coarse_state(*detached((system, estimate, u))))
+    )
 
     finite = jnp.isfinite(estimate.mean).all(-1) & jnp.isfinite(estimate.cov).all((-2, -1))
     if (terms := estimate.log_likelihood) is not None:

@@ -16,6 +16,7 @@ from ..engine.binding import bind
 from ..engine.system import System
 from ..method import Method, row_numbers
 from ..model import Model
+from ..noise.sum import least_span
 from ..status import Status, flag
 from .precision import coarse_reading
 
@@ -99,7 +100,9 @@ def clean_row(system: System, y: ReadingVector, row: Row, u: Inputs) -> tuple[Re
     bad = jnp.abs(y) >= min(largest_value(), _FILL_VALUE)
     y = jnp.where(bad, jnp.nan, y)
     coarse = coarse_reading(*detached((system, y, row, u)))
-    return y, flag(Status.BAD_READING, bad.any()) | flag(Status.COARSE, coarse)
+    status = flag(Status.BAD_READING, bad.any()) | flag(Status.COARSE, coarse)
+    span = least_span(system.process_noise, system.measurement_noise)
+    return y, status if span is None else status | flag(Status.BEYOND_SPAN, row >= span)
 
 
 def clean(system: System, ys: Values, inputs: Inputs, own_inputs: bool = False) -> tuple[Values, StatusBits]:

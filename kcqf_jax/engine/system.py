@@ -80,6 +80,10 @@ class System(eqx.Module):
         return shortest(self.process_noise, self.measurement_noise)
 
     @property
+    def has_memory(self) -> bool:
+        return not (self.process_noise.white and self.measurement_noise.white)
+
+    @property
     def noise_depends(self) -> bool:
         return isinstance(self.measurement_noise, Dependent)
 

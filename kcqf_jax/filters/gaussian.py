@@ -2,7 +2,8 @@
 
 They differ only in how they pass a Gaussian through a function. Of each noise they use the mean and the
 covariance. The state and the process noise are transformed apart, each with the other at its mean, so
-the noise need not be additive, and where it is, these are the textbook filters.
+the noise need not be additive, and where it is, these are the textbook filters. Under noise with memory,
+`augmented` does the steps.
 """
 
 import abc
@@ -17,42 +18,66 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from .._support.checks import is_traced, parameter, positive
-from .._support.derivatives import detached
+from .._support.checks import is_traced, optional_count, parameter, positive
+from .._support.derivatives import recomputed
 from .._support.numerics import gram
 from .._support.roots import Deviations, triangular
 from .._support.trees import take
 from .._support.types import Inputs, MaybeKey, ReadingVector, Row, Scalar, Series, StateVector, Vector
 from ..engine.system import System
 from ..estimate import Estimate
-from ..method import Method, refuse_memory, row_numbers
+from ..innovation import Expected
+from ..method import Method, needs_keys, row_numbers
 from ..model import Model
 from ..status import FilterWarning
 from . import transforms
+from .augmented import Augmented
 from .leniency import kalman_innovation
-from .square_root import Gaussian, condition, expected_reading, gaussian_of, kalman_update, reading_period, rounding_of
-from .transforms import Image, VectorMap
+from .square_root import (
+    Gaussian,
+    condition,
+    expected_reading,
+    gaussian_of,
+    kalman_update,
+    reading_period,
+    rounding_of,
+    with_errors,
+)
+from .transforms import Image, Spread, VectorMap
 
 
 class GaussianFilter(Method):
+    n_keys: int | None = eqx.field(static=True)
+
+    def __init__(self, n_keys: int | None = None) -> None:
+        self.n_keys = optional_count("n_keys", n_keys)
+
     @abc.abstractmethod
     def transform(self, function: VectorMap, law: Gaussian, period: Vector | None) -> Image: ...
+
+    def along(self, function: VectorMap, mean: Vector, deviations: Deviations, period: Vector | None) -> Spread:
+        return transforms.regressed(lambda law: self.transform(function, law, period), mean, deviations)
 
     @property
     def random(self) -> bool:
         return False
 
     def check(self, model: Model) -> None:
-        refuse_memory(self, model)
         for name, law in {"initial": model.initial, **model.noises}.items():
             if not law.has_variance:
                 raise ValueError(
                     f"{type(self).__name__} needs a finite variance, but {name} has none. "
                     "Use a StudentT with df > 2, or kx.KCQF or kx.ParticleFilter."
                 )
+        for name, noise in model.noises.items():
+            if self.n_keys is None and not noise.finite_state:
+                raise needs_keys(self, name, next(term for term in noise.terms if not term.finite_state))
+
+    def _augmented(self, system: System) -> Augmented:
+        return Augmented(system, self.along, self.n_keys)
 
     def start(self, system: System, key: MaybeKey, u: Inputs) -> Gaussian:
-        return gaussian_of(system.model.initial)
+        return self._augmented(system).start() if system.has_memory else gaussian_of(system.model.initial)
 
     def _predict(
         self, system: System, state: Gaussian, row: Row, u: Inputs
@@ -65,35 +90,30 @@ class GaussianFilter(Method):
         return mean, by_state.before, jnp.concatenate([by_state.after, by_noise.after], 1)
 
     def step(self, system: System, carry: Gaussian, y: ReadingVector, row: Row, u: Inputs) -> tuple[Gaussian, Estimate]:
+        if system.has_memory:
+            return recomputed(lambda *arguments: self._augmented(system).step(*arguments))(carry, y, row, u)
         mean, _, spread = self._predict(system, carry, row, u)
         prior = Gaussian(mean, triangular(spread))
         image = self.transform(
-            lambda x: expected_reading(system, x, row, u),
-            prior,
-            reading_period(system, mean, row, u),
+            partial(expected_reading, system, row=row, u=u), prior, reading_period(system, mean, row, u)
         )
-        expected = image.centre + image.shift
-        state, log_likelihood, status, singular = kalman_update(
-            system, mean, image.before, expected, image.after, y, row, u
-        )
-        predicted = image
+        joint = with_errors(system, mean, image.before, image.centre + image.shift, image.after, None, row, u)
+        update = kalman_update(system, joint, y, row, u)
+        state = Gaussian(update.mean, triangular(update.deviations))
+
         if system.noise_depends or not system.measurement_noise.gaussian:
-            predicted = self.transform(
-                partial(system.measurement, row=row, u=u), prior, system.measurement_noise.period
-            )
-        moments = (
-            predicted.centre + predicted.shift,
-            jnp.linalg.norm(predicted.after, axis=1),
-            expected,
-            jnp.sum(image.after**2, 1),
-        )
-        innovation = kalman_innovation(system, *detached(moments), y, log_likelihood, singular, row, u)
+            image = self.transform(partial(system.measurement, row=row, u=u), prior, system.measurement_noise.period)
+        predicted = image.centre + image.shift, jnp.linalg.norm(image.after, axis=1)
+        expected = Expected(joint.expected, joint.signal, joint.noise)
+        innovation = kalman_innovation(system, *predicted, expected, y, update.log_likelihood, update.singular, row, u)
         return state, Estimate(
-            state.mean, gram(state.root), status, log_likelihood=log_likelihood, innovation=innovation
+            state.mean, gram(state.root), update.status, log_likelihood=update.log_likelihood, innovation=innovation
         )
 
     def smooth(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
         """Rauch, Tung and Striebel's backward pass."""
+        if system.has_memory:
+            return self._augmented(system).smooth(ys, inputs)
 
         def forward(
             state: Gaussian, item: tuple[ReadingVector, Row, Inputs]
@@ -121,7 +141,11 @@ class EKF(GaussianFilter):
     """The extended Kalman filter, with Jacobians by automatic differentiation."""
 
     def transform(self, function: VectorMap, law: Gaussian, period: Vector | None) -> Image:
-        return transforms.linearised(function, law)
+        centre, shift, slope, _ = transforms.linearised(function, *law)
+        return Image(centre, shift, law.root, slope)
+
+    def along(self, function: VectorMap, mean: Vector, deviations: Deviations, period: Vector | None) -> Spread:
+        return transforms.linearised(function, mean, deviations)
 
 
 class UKF(GaussianFilter):
@@ -132,7 +156,10 @@ class UKF(GaussianFilter):
     kappa: Scalar
     _least_size: int = eqx.field(static=True, repr=False)
 
-    def __init__(self, alpha: ArrayLike = 1.0, beta: ArrayLike = 2.0, kappa: ArrayLike = 0.0) -> None:
+    def __init__(
+        self, alpha: ArrayLike = 1.0, beta: ArrayLike = 2.0, kappa: ArrayLike = 0.0, n_keys: int | None = None
+    ) -> None:
+        super().__init__(n_keys)
         self.alpha = positive("alpha", alpha, max_rank=0)
         if not is_traced(alpha) and np.asarray(alpha) < 0.03 and self.alpha.dtype == jnp.float32:
             message = f"alpha={alpha} takes differences that float32 cannot resolve. Use 0.1 to 1, or float64."

@@ -1,46 +1,59 @@
 """The particle Gaussian mixture filter.
 
 Raihan and Chakravorty, "Particle Gaussian mixture filters I", Automatica, 2018. Propagate particles,
-cluster them into Gaussians, give each a Kalman update, reweight them, and sample afresh.
+cluster them into Gaussians, give each a Kalman update, reweight them, and sample afresh. The noises' memories are
+updated and sampled with the state, as further rows below it.
 """
 
+from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
 
-from .._support.checks import count, require_memory
+from .._support.checks import count, optional_count, require_memory
 from .._support.derivatives import detached
 from .._support.draws import Draws, Stream
-from .._support.numerics import einsum, gram, largest_value, safe_divide, weighted_moments
+from .._support.numerics import einsum, gram, largest_value, matmul, safe_divide, weighted_moments, wrap
 from .._support.roots import triangular
-from .._support.trees import block_elements
+from .._support.trees import block_elements, take
 from .._support.types import (
     Inputs,
     MaybeKey,
-    Memory,
     PerSample,
-    Predicted,
     ReadingVector,
     Row,
     SampleMask,
     Scalar,
     States,
+    Tree,
     Truth,
 )
 from ..engine.system import System, over_samples
 from ..estimate import Estimate
-from ..innovation import Innovation, expected_from_samples, tails_of_mixture
-from ..method import Method, refuse_memory
+from ..innovation import Expected, Innovation, tails_of_mixture
+from ..method import Method, needs_keys
 from ..model import Model
 from ..status import Status, flag, flags_of_ess
 from . import transforms
 from .clustering import cluster
 from .leniency import kalman_innovation
 from .resampling import systematic
-from .square_root import Gaussian, Updated, expected_reading, kalman_update, reading_period
+from .square_root import Joint, Updated, expected_reading, kalman_update, reading_period, with_errors
+from .tracking import ProcessDraws, Remembered, floats_remembered, require_keys_for_process
+
+
+class _Mixed(NamedTuple):
+    draws: Draws
+    states: States
+    past_noise: Remembered
+    past_errors: Float[Array, "memory samples"]  # drawn from the measurement noise's `state_space`
 
 
 class PGM(Method):
@@ -50,62 +63,79 @@ class PGM(Method):
         n_samples: the number of particles.
         max_modes: the most Gaussians to cluster them into. The number is chosen by fit at each step.
         unscented: update each mode by the unscented transform (PGM-UT), and not by its particles' statistics.
+        n_keys: how many past values stand for a memory that has no finite state, as for `ParticleFilter`.
     """
 
     n_samples: int = eqx.field(static=True)
     max_modes: int = eqx.field(static=True)
     unscented: bool = eqx.field(static=True)
+    n_keys: int | None = eqx.field(static=True)
 
-    def __init__(self, n_samples: int, max_modes: int = 3, unscented: bool = False) -> None:
+    def __init__(self, n_samples: int, max_modes: int = 3, unscented: bool = False, n_keys: int | None = None) -> None:
         self.n_samples = count("n_samples", n_samples, minimum=2)
         self.max_modes = min(count("max_modes", max_modes), self.n_samples)
         self.unscented = bool(unscented)
+        self.n_keys = optional_count("n_keys", n_keys)
 
     def check(self, model: Model) -> None:
-        refuse_memory(self, model)
+        require_keys_for_process(self, model, self.n_keys)
+        if self.n_keys is None and not model.measurement_noise.finite_state:
+            raise needs_keys(self, "measurement_noise", model.measurement_noise)
 
     def runs_at_once(self, system: System) -> int:
         return block_elements() // self._floats_per_run(system)
 
     def _floats_per_run(self, system: System) -> int:
-        return self.n_samples * self.max_modes**2 * (system.state_size + system.channels)
+        return (
+            self.n_samples
+            * self.max_modes**2
+            * (system.state_size + system.channels + floats_remembered(system, self.n_keys))
+        )
 
-    def start(self, system: System, key: MaybeKey, u: Inputs) -> tuple[Draws, States]:
+    def start(self, system: System, key: MaybeKey, u: Inputs) -> _Mixed:
         require_memory(self._floats_per_run(system), f"n_samples={self.n_samples:,}", "Use fewer particles or modes.")
         draws = Draws.of(key, Stream.PARTICLES, self.n_samples)
-        return draws.part(1), draws.part(0).sample(system.model.initial)
+        errors = jnp.zeros((0, self.n_samples))
+        if not system.measurement_noise.white:
+            root = system.measurement_noise.state_space(jnp.int32(0), self.n_keys).first
+            errors = matmul(root, draws.part(3).normal(len(root)))
+        past_noise = ProcessDraws.of(system.process_noise, self.n_keys).begin(draws.part(2))
+        return _Mixed(draws.part(1), draws.part(0).sample(system.model.initial), past_noise, errors)
 
-    def _update(
+    def _joint(
         self,
         system: System,
-        states: States,
-        readings: Predicted,
+        points: States,
+        readings: Float[Array, "channels samples"],
         weights: PerSample,
-        y: ReadingVector,
         row: Row,
         u: Inputs,
-    ) -> Updated:
-        """One mode's posterior and log p(y)."""
-        mean, deviations = weighted_moments(states, weights)
-        period = reading_period(system, mean, row, u)
+    ) -> Joint:
+        """One mode's Gaussian of the points, which are the states and the memories, and of the reading."""
+        size, (mean, deviations) = system.state_size, weighted_moments(points, weights)
+        period = reading_period(system, mean[:size], row, u)
         reading = partial(expected_reading, system, row=row, u=u)
         if self.unscented:
-            image = transforms.unscented(reading, Gaussian(mean, triangular(deviations)), period, 1.0, 2.0, 0.0)
-            return kalman_update(system, mean, image.before, image.centre + image.shift, image.after, y, row, u)
-        origin = readings[:, jnp.argmax(weights)]
+            root = triangular(deviations)
+            transform = partial(transforms.unscented, reading, period=period, alpha=1.0, beta=2.0, kappa=0.0)
+            image = transforms.regressed(transform, mean[:size], root[:size])
+            spread = jnp.concatenate([image.slope, image.bend], 1)
+            return with_errors(system, mean, root, image.centre + image.shift, spread, self.n_keys, row, u)
+        origin, start = readings[:, jnp.argmax(weights)], points[:size, jnp.argmax(weights)]
         changes = readings - origin[:, None]
         if period is not None:
-            start = states[:, jnp.argmax(weights)]
-            changes = jax.vmap(partial(transforms.change_along, reading, start, period), 1, 1)(states - start[:, None])
-            changes = jnp.where(weights[None] > 0, jnp.nan_to_num(changes), 0)
+            change_along = jax.vmap(partial(transforms.change_along, reading, start, period), 1, 1)
+            changes = jnp.where(weights[None] > 0, jnp.nan_to_num(change_along(points[:size] - start[:, None])), 0)
         shift, spread = weighted_moments(changes, weights)
-        return kalman_update(system, mean, deviations, origin + shift, spread, y, row, u)
+        return with_errors(system, mean, deviations, origin + shift, spread, self.n_keys, row, u)
 
     def _innovation(
         self,
         system: System,
         states: States,
         sound: SampleMask,
+        by_mode: Expected,
+        shares: Float[Array, " modes"],
         y: ReadingVector,
         log_density: Scalar,
         singular: Truth,
@@ -114,51 +144,71 @@ class PGM(Method):
     ) -> Innovation:
         law_at, weights = partial(system.reading_law, row=row, u=u), sound / sound.sum()
         predicted = detached(jnp.where(sound[None], system.predict(states, row, u), 1))
-        centre, signal, *_ = expected_from_samples(law_at, predicted, weights)
         mean, deviations = weighted_moments(predicted, weights)
-        innovation = kalman_innovation(
-            system, mean, jnp.linalg.norm(deviations, axis=1), centre, signal, y, log_density, singular, row, u
+        period, first = system.period(law_at(mean)[0]), by_mode.centre[:1]
+        shift, between = weighted_moments(
+            wrap(by_mode.centre - first, None if period is None else period[None]).T, shares
         )
-        if system.wants_tails:  # the particles know the prediction's shape, and not only its moments
+        signal = matmul(shares, by_mode.signal) + jnp.sum(between**2, 1)
+        expected = Expected(first[0] + shift, signal, matmul(shares, by_mode.noise))
+        std = jnp.linalg.norm(deviations, axis=1)
+        innovation = kalman_innovation(system, mean, std, expected, y, log_density, singular, row, u)
+        if system.wants_tails and system.measurement_noise.white:  # the particles know the prediction's shape
             return innovation._replace(tails=tails_of_mixture(law_at, predicted, weights, y))
         return innovation
 
-    def step(self, system: System, carry: Memory, y: ReadingVector, row: Row, u: Inputs) -> tuple[Memory, Estimate]:
-        draws, states = carry
-        noise = system.process_noise.advance(None, draws.at(row).part(0), row)[1]
-        states, alive = system.propagate(states, noise, row, u)
+    def step(self, system: System, carry: _Mixed, y: ReadingVector, row: Row, u: Inputs) -> tuple[_Mixed, Estimate]:
+        draws, size = carry.draws.at(row), system.state_size
+        process = ProcessDraws.of(system.process_noise, self.n_keys)
+        past_noise, noise = process.advance(carry.past_noise, draws.part(0), row)
+        states, alive = system.propagate(carry.states, noise, row, u)
         readings, finite = over_samples(lambda x: expected_reading(system, x, row, u), states)
         sound = alive & (finite | jnp.isnan(y)[:, None]).all(0)
-        cluster_key, mode_key = jax.random.split(draws.at(row).part(1).key)
-        member = cluster(cluster_key, states, sound | ~sound.any(), self.max_modes)
+        points, unpack = _as_rows((states, past_noise.own, carry.past_errors))
 
+        cluster_key, mode_key = jax.random.split(draws.part(1).key)
+        member = cluster(cluster_key, states, sound | ~sound.any(), self.max_modes)
         sizes = member.sum(1)
         # An empty mode borrows the first one's particles, so that its numbers are finite. It gets no weight.
         shares = jnp.where(sizes[:, None] > 0, safe_divide(member, sizes[:, None]), member[:1] / sizes[0])
-        readings = jnp.where(finite, readings, 0)
-        modes, fits, statuses, singular = jax.vmap(
-            lambda weights: self._update(system, states, readings, weights, y, row, u)
-        )(shares)
+
+        def update_mode(weights: PerSample) -> tuple[Updated, Expected]:
+            joint = self._joint(system, points, jnp.where(finite, readings, 0), weights, row, u)
+            update = kalman_update(system, joint, y, row, u)
+            root = triangular(update.deviations, scales=jnp.abs(joint.states).max(1).at[:size].set(0))
+            return update._replace(deviations=root), Expected(joint.expected, joint.signal, joint.noise)
+
+        (means, roots, fits, statuses, singular), expected = jax.vmap(update_mode)(shares)
+
         # Exact readings can rule a mode out. If they rule out all, the modes keep their weights.
         impossible = (fits == -jnp.inf).all()
-        usable = (jnp.abs(modes.mean) < largest_value()).all(1) & ~jnp.isnan(fits)
-        fits = jnp.where(impossible, 0, fits)
-        log_weights = jnp.where(usable, jnp.log(sizes / sizes.sum()) + fits, -jnp.inf)
-        modes = Gaussian(jnp.where(usable[:, None], modes.mean, 0), jnp.where(usable[:, None, None], modes.root, 0))
+        usable = (jnp.abs(means) < largest_value()).all(1) & ~jnp.isnan(fits)
+        log_weights = jnp.where(usable, jnp.log(sizes / sizes.sum()) + jnp.where(impossible, 0, fits), -jnp.inf)
+        means, roots = jnp.where(usable[:, None], means, 0), jnp.where(usable[:, None, None], roots, 0)
         weights = jax.nn.softmax(log_weights)
+        mean, between = weighted_moments(means[:, :size].T, weights)
+        cov = gram(between) + einsum("m,mij->ij", weights, gram(roots[:, :size, :size]))
 
-        mean, between = weighted_moments(modes.mean.T, weights)
-        cov = gram(between) + einsum("m,mij->ij", weights, gram(modes.root))
         mode = systematic(mode_key, jnp.pad(lax.stop_gradient(weights), (0, self.n_samples - len(weights))))
-        fresh = einsum("sij,js->is", modes.root[mode], draws.at(row).part(2).normal(len(mean)))
+        fresh = means[mode].T + einsum("sij,js->is", roots[mode], draws.part(2).normal(len(points)))
+        fresh_states, own, past_errors = unpack(fresh)
+
         ess = lax.stop_gradient(1 / jnp.sum(safe_divide(weights**2, sizes)))
         status = (
             flag(Status.BLOWN_UP, ~(sound.all() & usable.all()))
             | flag(Status.IMPOSSIBLE, impossible)
-            | flags_of_ess(ess, 0, len(mean))
+            | flags_of_ess(ess, 0, len(points))
             | statuses[0] & int(Status.UNUSED_READING)
         )
         log_likelihood = jnp.where(impossible, -jnp.inf, jax.nn.logsumexp(log_weights))
-        innovation = self._innovation(system, states, sound, y, log_likelihood, singular.any(), row, u)
+        innovation = self._innovation(
+            system, states, sound, expected, sizes / sizes.sum(), y, log_likelihood, singular.any(), row, u
+        )
         estimate = Estimate(mean, cov, status, ess=ess, log_likelihood=log_likelihood, innovation=innovation)
-        return (draws, modes.mean[mode].T + fresh), estimate
+        return _Mixed(carry.draws, fresh_states, past_noise._replace(own=own), past_errors), estimate
+
+
+def _as_rows(tree: Tree) -> tuple[States, Callable[[States], Tree]]:
+    """A pytree whose arrays have the samples last as one array, and the way back."""
+    _, unravel = ravel_pytree(take(tree, np.s_[..., 0]))
+    return jax.vmap(lambda one: ravel_pytree(one)[0], -1, -1)(tree), jax.vmap(unravel, -1, -1)

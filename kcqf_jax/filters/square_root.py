@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._support.derivatives import detached
-from .._support.numerics import LOG_2PI, epsilon, wrap
-from .._support.roots import project_out, triangular
+from .._support.numerics import LOG_2PI, epsilon, matmul, wrap
+from .._support.roots import Deviations, project_out
 from .._support.types import (
     ChannelMask,
     Inputs,
@@ -62,7 +62,7 @@ def condition(
 
     `states` may lack trailing columns, which count as zero.
     """
-    rows = jnp.concatenate([readings, jnp.pad(states, ((0, 0), (0, readings.shape[1] - states.shape[1])))])
+    rows = stacked(readings, states)
     riders = jnp.pad(residuals, ((0, len(states)), (0, 0)))
     remainder, shifts, pivots = project_out(rows, len(readings), riders, magnitudes)
     stds = jnp.diagonal(pivots.coefficients)
@@ -72,36 +72,81 @@ def condition(
     )
 
 
+class Joint(NamedTuple):
+    """The state and the reading before an update, with matching columns of deviations.
+
+    The memories of the noises follow the user's state, and that of the measurement noise comes last.
+    """
+
+    mean: Float[Array, " whole"]
+    states: Float[Array, "whole _"]
+    expected: ReadingVector
+    readings: Float[Array, "channels width"]
+    magnitudes: Float[Array, "channels width"]  # whose rounding is in `readings`
+    noise: ReadingVector  # the part of the readings' variance that is fresh noise
+
+    @property
+    def signal(self) -> ReadingVector:
+        return jnp.maximum(jnp.sum(self.readings**2, 1) - self.noise, 0)
+
+
+def with_errors(
+    system: System,
+    mean: Float[Array, " whole"],
+    states: Float[Array, "whole _"],
+    expected: ReadingVector,
+    readings: Deviations,
+    n_keys: int | None,
+    row: Row,
+    u: Inputs,
+) -> Joint:
+    """Add the measurement noise to a reading that has only its mean so far, and move its memory on."""
+    magnitudes = rounding_of(readings, expected)
+    if system.measurement_noise.white:
+        law, _ = system.reading_law(system.measurement(mean[: system.state_size], row, u), row, u)
+        fresh = gaussian_of(law).root
+    else:
+        space, states = system.measurement_noise.state_space(row, n_keys), widened(states, readings.shape[1])
+        fresh, first = space.fresh, len(mean) - len(space.carry)
+        expected += matmul(space.output, mean[first:])
+        readings += matmul(space.output, states[first:])
+        magnitudes += matmul(jnp.abs(space.output), jnp.abs(states[first:]))
+        mean = jnp.concatenate([mean[:first], matmul(space.carry, mean[first:])])
+        states = stacked(states[:first], jnp.concatenate([matmul(space.carry, states[first:]), space.drive], 1))
+    readings, magnitudes = jnp.concatenate([readings, fresh], 1), jnp.concatenate([magnitudes, jnp.abs(fresh)], 1)
+    return Joint(mean, states, expected, readings, magnitudes, jnp.sum(fresh**2, 1))
+
+
+def widened(rows: Deviations, width: int) -> Deviations:
+    return jnp.pad(rows, ((0, 0), (0, width - rows.shape[1])))
+
+
+def stacked(*blocks: Deviations) -> Deviations:
+    """One below the other. Columns that a block lacks at its end are zero."""
+    return jnp.concatenate([widened(block, max(block.shape[1] for block in blocks)) for block in blocks])
+
+
 class Updated(NamedTuple):
-    state: Gaussian
+    mean: Float[Array, " whole"]
+    deviations: Float[Array, "whole _"]
     log_likelihood: Scalar
     status: StatusBits
     singular: Truth  # whether some reading had no variance of its own
 
 
-def kalman_update(
-    system: System,
-    mean: StateVector,
-    states: Float[Array, "n width"],
-    expected: ReadingVector,
-    readings: Float[Array, "channels width"],
-    y: ReadingVector,
-    row: Row,
-    u: Inputs,
-) -> Updated:
-    """The posterior and log p(y), from matching columns of deviations in the state and in the reading."""
-    law, _ = system.reading_law(system.measurement(mean, row, u), row, u)
-    read, noise = ~jnp.isnan(y), gaussian_of(law).root
+def kalman_update(system: System, joint: Joint, y: ReadingVector, row: Row, u: Inputs) -> Updated:
+    """The posterior, and log p(y)."""
+    x, deviations = joint.mean[: system.state_size], joint.states[: system.state_size]
+    read = ~jnp.isnan(y)
     y = jnp.where(read, y, 0)
-    residual = jnp.where(read, wrap(y - expected, system.period(law)), 0)
-    rows = jnp.where(read[:, None], jnp.concatenate([readings, noise], 1), 0)
-    magnitudes = jnp.concatenate([rounding_of(readings, expected), jnp.abs(noise)], 1)
-    result = condition(states, rows, residual[:, None], magnitudes)
-    size = jnp.abs(y) + jnp.abs(expected) + jnp.abs(readings).max(-1)
+    residual = jnp.where(read, wrap(y - joint.expected, reading_period(system, x, row, u)), 0)
+    result = condition(joint.states, jnp.where(read[:, None], joint.readings, 0), residual[:, None], joint.magnitudes)
+    size = jnp.abs(y) + jnp.abs(joint.expected) + jnp.abs(joint.readings).max(-1)
     impossible = jnp.any(jnp.abs(result.misfit) > 1000 * epsilon() * size)
-    unused = jnp.any(read & _changes_only_the_spread(system, mean, states, row, u))
+    unused = jnp.any(read & _changes_only_the_spread(system, x, deviations, row, u))
     return Updated(
-        Gaussian(mean + result.shifts[:, 0], triangular(result.remainder)),
+        joint.mean + result.shifts[:, 0],
+        result.remainder,
         jnp.where(impossible, -jnp.inf, result.log_density),
         flag(Status.IMPOSSIBLE, impossible) | flag(Status.UNUSED_READING, unused),
         jnp.any(read & result.fixed),
@@ -109,9 +154,7 @@ def kalman_update(
 
 
 def gaussian_of(law: Distribution) -> Gaussian:
-    """The Gaussian with a law's moments. It is NaN, which the drivers flag, if the law has no variance."""
-    mean, root = law.moments()
-    return Gaussian(mean, root + jnp.where(law.finite_variance(), 0, jnp.nan))
+    return Gaussian(*law.checked_moments())
 
 
 def _changes_only_the_spread(

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Float
 
 from .._support.derivatives import detached
-from .._support.numerics import safe_sqrt, wrap
-from .._support.roots import Deviations
+from .._support.numerics import matmul, safe_sqrt, wrap
+from .._support.roots import Deviations, project_out
 from .._support.types import Scalar, StateVector, Vector
 from .square_root import Gaussian
 
@@ -26,12 +27,21 @@ class Image(NamedTuple):
     after: Deviations
 
 
-def linearised(function: VectorMap, law: Gaussian) -> Image:
-    def along(direction: StateVector) -> tuple[Vector, Vector]:
-        return jax.jvp(function, (law.mean,), (direction,))
+class Spread(NamedTuple):
+    """An `Image` whose argument is correlated with other things, through the columns of its deviations."""
 
-    centre, after = jax.vmap(along, in_axes=1, out_axes=(None, 1))(law.root)
-    return Image(centre, jnp.zeros_like(centre), law.root, after)
+    centre: Vector
+    shift: Vector
+    slope: Deviations  # the part of the result that is linear in the argument, in those columns
+    bend: Deviations  # the rest, in columns of its own
+
+
+def linearised(function: VectorMap, mean: Float[Array, " n"], deviations: Float[Array, "n _"]) -> Spread:
+    def along(direction: StateVector) -> tuple[Vector, Vector]:
+        return jax.jvp(function, (mean,), (direction,))
+
+    centre, after = jax.vmap(along, in_axes=1, out_axes=(None, 1))(deviations)
+    return Spread(centre, jnp.zeros_like(centre), after, after[:, :0])
 
 
 def change_along(function: VectorMap, start: StateVector, period: Vector | None, offset: StateVector) -> Vector:
@@ -70,3 +80,12 @@ def unscented(
     pull = (1 - safe_sqrt(jnp.maximum(1 + outer_weight * (beta - alpha**2), 0))) / outer_weight
     scale = jax.lax.rsqrt(jnp.asarray(2 * reach, float))
     return Image(centre, shift, scale * offsets, scale * (after - pull * shift[:, None]))
+
+
+def regressed(transform: Callable[[Gaussian], Image], mean: Vector, deviations: Float[Array, "size _"]) -> Spread:
+    """For a transform whose points come in opposite pairs. Half their difference is linear in the argument."""
+    scales = jnp.abs(deviations).max(1) / 4
+    pivots = project_out(deviations, len(mean), jnp.zeros((len(mean), 0)), scales=scales)[2]
+    image = transform(Gaussian(mean, pivots.coefficients.T))
+    plus, minus = jnp.split(image.after * 0.5**0.5, 2, 1)
+    return Spread(image.centre, image.shift, matmul(plus - minus, pivots.units), plus + minus)

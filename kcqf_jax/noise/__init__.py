@@ -6,20 +6,24 @@ A bare distribution given to a `Model` is white noise. The classes here cover th
 from .._support.draws import Draws
 from .autoregressive import AR
 from .base import Noise
+from .bias import Bias
 from .fractional import FractionalGaussian
 from .kernels import GaussianProcess, KarhunenLoeve
+from .power_law import PowerLaw
 from .sampled import Sampled
 from .sum import Sum
 from .white import Dependent, Reading
 
 __all__ = [
     "AR",
+    "Bias",
     "Dependent",
     "Draws",
     "FractionalGaussian",
     "GaussianProcess",
     "KarhunenLoeve",
     "Noise",
+    "PowerLaw",
     "Reading",
     "Sampled",
     "Sum",

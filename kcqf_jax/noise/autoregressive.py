@@ -16,6 +16,7 @@ from .._support.trees import updated
 from .._support.types import Given, NoiseRows, NoiseValues, Parameter, Row, Square, Values, Vector
 from ..distributions import Distribution, as_distribution
 from .base import Noise
+from .state_space import StateSpace, autoregressive_space
 
 _DOUBLINGS = 24  # lags beyond 2^24 count as that lag
 _BURN_IN = 128
@@ -91,6 +92,10 @@ class AR(Noise):
     def has_conditional(self) -> bool:
         return True
 
+    @property
+    def finite_state(self) -> bool:
+        return True
+
     def bind(self, steps: int | None) -> Noise:
         # A root is doubled, because near a unit root the covariance would lose what each row adds to the last.
         def double(carry: tuple[Square, Square], _: None) -> tuple[tuple[Square, Square], Square]:
@@ -133,3 +138,7 @@ class AR(Noise):
         bits = jnp.arange(_DOUBLINGS, dtype=lag.dtype)
         cov = lax.scan(apply, self.stationary[:, : self.size], (bits, self.powers))[0][: self.size]
         return jnp.where(i >= j, cov, cov.T)
+
+    def state_space(self, row: Row, n_keys: int | None) -> StateSpace:
+        gain = _companion(self.matrices)[: self.size]
+        return autoregressive_space(self.stationary_root, self.mean(row), gain, self.innovation.checked_moments()[1])

@@ -19,6 +19,7 @@ from .._support.roots import psd_cholesky
 from .._support.trees import updated
 from .._support.types import Given, Memory, NoiseRows, NoiseValues, Row, Square, Vector
 from ..distributions import Distribution, Normal
+from .state_space import StateSpace, keyed_space, white_space
 
 
 def normal_from_root(mean: Vector, root: Square) -> Normal:
@@ -85,8 +86,27 @@ class Noise(eqx.Module):
 
     @property
     def has_conditional(self) -> bool:
-        """Whether a row can be drawn given the last few, as a particle filter must."""
+        """Whether the law of a row given the last few is known, so that a particle filter need not approximate it."""
         return self.gaussian
+
+    @property
+    def finite_state(self) -> bool:
+        """Whether `state_space` is exact, and needs no keys."""
+        return self.white
+
+    @property
+    def span(self) -> int | None:
+        """How many rows are accurate, if later ones are not."""
+        return None
+
+    @property
+    def terms(self) -> list["Noise"]:
+        """The independent noises that this one is made of."""
+        return [self]
+
+    def map_terms(self, change: Callable[["Noise"], "Noise"]) -> "Noise":
+        """This noise with each of its `terms` changed."""
+        return change(self)
 
     @property
     def period(self) -> Vector | None:
@@ -95,6 +115,13 @@ class Noise(eqx.Module):
     def law(self, row: Row) -> Distribution:
         """The law of one row where `has_density`, and else a Gaussian with its moments."""
         return normal_from_root(self.mean(row), psd_cholesky(self.covariance(row, row)))
+
+    def state_space(self, row: Row, n_keys: int | None) -> StateSpace:
+        """A linear system with this noise's moments. By default it remembers the last `n_keys` values."""
+        if self.white:
+            return white_space(*self.law(row).checked_moments())
+        assert n_keys is not None, "methods ask for n_keys unless the noise has a finite state"
+        return keyed_space(self.mean(row), self.covariance_matrix, row, n_keys)
 
     def covariance_matrix(self, rows: Int[Array, " rows"]) -> Square:
         """The covariance of these rows, laid end to end."""

@@ -16,6 +16,7 @@ from .._support.types import Given, Memory, NoiseRows, NoiseValues, Row, Square,
 from ..distributions import Distribution, Normal, as_distribution
 from .base import Noise, WholePaths, kernel_matrix, require_paths
 from .spectral import leading_modes, symmetric_root
+from .state_space import StateSpace, constant_space
 
 _CHECKED_ROWS = 64
 
@@ -109,6 +110,10 @@ class KarhunenLoeve(_FromKernel):
     def has_conditional(self) -> bool:
         return False
 
+    @property
+    def finite_state(self) -> bool:
+        return True
+
     def bind(self, steps: int | None) -> Noise:
         return updated(self, modes=leading_modes(self._matrix(), self.order).reshape(self.steps, self.size, -1))
 
@@ -125,3 +130,6 @@ class KarhunenLoeve(_FromKernel):
 
     def covariance(self, i: Row, j: Row) -> Square:
         return einsum("ao,bo->ab", self.modes[i], self.modes[j]) * self.coefficient.moments()[1] ** 2
+
+    def state_space(self, row: Row, n_keys: int | None) -> StateSpace:
+        return constant_space(self.mean(row), self.modes[row] * self.coefficient.checked_moments()[1])

@@ -1,5 +1,7 @@
 """The sum of two independent noises."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,6 +15,8 @@ from .autoregressive import AR
 from .base import Noise
 from .fractional import FractionalGaussian
 from .kernels import GaussianProcess
+from .power_law import PowerLaw
+from .state_space import StateSpace, added_spaces
 from .white import Dependent, Memoryless, White, as_noise
 
 
@@ -30,15 +34,18 @@ class Sum(Noise):
                 "The terms of a Sum must not depend on the prediction, but one does. "
                 "Carry the other term in the state, and add it in the measurement function."
             )
-        self.ranking = _rank(self._terms())
+        self.ranking = _rank(self.terms)
 
-    def _terms(self) -> list[Noise]:
-        return [term for side in (self.a, self.b) for term in (side._terms() if isinstance(side, Sum) else [side])]
+    @property
+    def terms(self) -> list[Noise]:
+        return self.a.terms + self.b.terms
+
+    def map_terms(self, change: Callable[[Noise], Noise]) -> Noise:
+        return updated(self, a=self.a.map_terms(change), b=self.b.map_terms(change))
 
     def widest_first(self) -> list[Noise]:
         """Every term, by how much it changes from one row to the next."""
-        terms = self._terms()
-        return [terms[i] for i in self.ranking]
+        return [self.terms[i] for i in self.ranking]
 
     def bind(self, steps: int | None) -> Noise:
         a, b = self.a.bind(steps), self.b.bind(steps)
@@ -71,6 +78,14 @@ class Sum(Noise):
         return self.a.has_conditional and self.b.has_conditional and self.gaussian
 
     @property
+    def finite_state(self) -> bool:
+        return self.a.finite_state and self.b.finite_state
+
+    @property
+    def span(self) -> int | None:
+        return least_span(self.a, self.b)
+
+    @property
     def period(self) -> Vector | None:
         return self.b.period if self.a.period is None else self.a.period
 
@@ -88,6 +103,9 @@ class Sum(Noise):
     def covariance(self, i: Row, j: Row) -> Square:
         return self.a.covariance(i, j) + self.b.covariance(i, j)
 
+    def state_space(self, row: Row, n_keys: int | None) -> StateSpace:
+        return added_spaces(self.a.state_space(row, n_keys), self.b.state_space(row, n_keys))
+
 
 def _fresh_variance(noise: Noise) -> float | None:
     """The least variance of a channel given the rows before. None if it is traced, and 0 if it takes work to find."""
@@ -97,7 +115,7 @@ def _fresh_variance(noise: Noise) -> float | None:
         if isinstance(noise, White | AR):
             law = noise.innovation if isinstance(noise, AR) else noise.distribution
             variance = jnp.sum(law.moments()[1] ** 2, 1).min() if law.has_density else jnp.zeros(())
-        elif isinstance(noise, FractionalGaussian | GaussianProcess):
+        elif isinstance(noise, FractionalGaussian | GaussianProcess | PowerLaw):
             cov = noise.covariance_matrix(jnp.arange(min(noise.length or 3, 3)))
             variance = jnp.diag(definite_cholesky(with_jitter(cov)))[-noise.size :].min() ** 2
         else:
@@ -117,7 +135,9 @@ def shortest(*noises: Noise) -> int | None:
     return min((noise.length for noise in noises if noise.length is not None), default=None)
 
 
+def least_span(*noises: Noise) -> int | None:
+    return min((noise.span for noise in noises if noise.span is not None), default=None)
+
+
 def without_memory(noise: Noise) -> Noise:
-    if noise.white:
-        return noise
-    return Sum(without_memory(noise.a), without_memory(noise.b)) if isinstance(noise, Sum) else Memoryless(noise)
+    return noise.map_terms(lambda term: term if term.white else Memoryless(term))

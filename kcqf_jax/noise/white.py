@@ -73,6 +73,10 @@ class Memoryless(_Fresh):
         return self.noise.length
 
     @property
+    def span(self) -> int | None:
+        return self.noise.span
+
+    @property
     def gaussian(self) -> bool:
         return self.noise.gaussian
 

@@ -101,7 +101,7 @@ CALLS = [
     (lambda: run(changed(process_noise=Sum(UNIT, kx.Normal(std=1.0)))), "one size"),
     (lambda: run(changed(process_noise=Sampled(lambda key, steps: jnp.zeros((3, 2))[:steps]))), "too short"),
     (lambda: run(changed(process_noise=Sampled(lambda key: 0))), r"draw must take \(key, steps\)"),
-    (lambda: changed(initial=0.0), "initial must be a distribution"),
+    (lambda: changed(initial="zero"), "initial must be a distribution"),
     (lambda: changed(process_noise=lambda g, k, u: UNIT), "scale w inside the transition"),
     (lambda: kx.KCQF(0), "n_samples must be at least 1"),
     (lambda: kx.ParticleFilter(1e4), "n_samples must be a Python int"),
@@ -123,8 +123,8 @@ CALLS = [
     (lambda: run(changed(measurement_noise=kx.Normal(jnp.zeros(2), var=0.0))), "density"),
     (lambda: run(changed(measurement_noise=kx.Normal(0.0, cov=np.ones((2, 2)))), METHODS["particle"]), "density"),
     (lambda: run(changed(process_noise=kx.StudentT(2.0, jnp.zeros(2), 1.0)), kx.EKF()), "finite variance"),
-    (lambda: run(kx.systems.example_b(), kx.ParticleFilter(10, n_keys=3)), "KCQF"),
-    (lambda: run(changed(process_noise=Sampled(lambda key, steps: 0)), kx.ParticleFilter(10, n_keys=3)), "KCQF"),
+    (lambda: run(kx.systems.example_b(), kx.ParticleFilter(10)), "KarhunenLoeve.*approximation"),
+    (lambda: kx.noise.PowerLaw(2.5), "index must be from 0 to 2"),
     (lambda: run(changed(process_noise=GaussianProcess(kernel, steps=10**6))), "GB of memory.*AR"),
     *[
         (lambda make=make: run(method=make(10**10)), "n_samples=10,000,000,000 needs")
@@ -135,7 +135,7 @@ CALLS = [
     (lambda: kx.simulate(MODEL, 0, key=KEY), "steps must be at least 1"),
     (lambda: kx.prepare(kx.EKF(), MODEL, steps=5, key=KEY), "must be a kx.KCQF"),
     (lambda: kx.prepare(KCQF, MODEL, steps=4, key=KEY)(YS), "only 4 were prepared"),
-    (lambda: kx.smooth(METHODS["particle"], MODEL, YS, key=KEY), "cannot. Use kx.KCQF"),
+    (lambda: kx.smooth(METHODS["PGM"], MODEL, YS, key=KEY), "cannot. Use kx.KCQF"),
     (lambda: kx.start(KCQF, changed(process_noise=FractionalGaussian(0.7, std=[1.0, 1.0])), key=KEY), "steps="),
     (lambda: kx.step(kx.UKF(), MODEL, kx.start(kx.EKF(), MODEL), YS[0]), "EKF's state"),
     (lambda: kx.step(kx.EKF(), MODEL, kx.start(kx.EKF(), MODEL), YS), r"y must have shape \(2"),
@@ -152,6 +152,6 @@ def test_a_bad_call_explains(call, message):
 
 @pytest.mark.parametrize("name", ["EKF", "UKF", "CKF", "particle", "PGM"])
 @pytest.mark.parametrize("side", ["process_noise", "measurement_noise"])
-def test_memory_is_refused_with_both_cures(name, side):
-    with pytest.raises(ValueError, match=rf"{side}.*kx.KCQF.*kx.forget_memory"):
-        run(changed(**{side: AR([0.5], UNIT)}), METHODS[name])
+def test_memory_with_no_finite_state_asks_for_keys(name, side):
+    with pytest.raises(ValueError, match=rf"{side}.*n_keys=.*kx.KCQF.*kx.forget_memory"):
+        run(changed(**{side: GaussianProcess(kernel, steps=5)}), METHODS[name])

@@ -1,0 +1,72 @@
+"""The GNSS station beside dense algebra: python -m benchmarks.memory FOLDER [--no-fit]"""
+
+import sys
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+import optax
+import pandas as pd
+from scipy import linalg, optimize
+
+import kcqf_jax as kx
+
+from .contenders.harness import timed
+from .exact import power_law_covariance
+from .pages import fill, machine
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
+from gnss import PRIOR_STD, PUBLISHED, build, read_station  # noqa: E402
+
+
+def dense(position, terms, white, amplitude, index):
+    """The log-likelihood under the same prior, the rate and its error, from one Cholesky factor."""
+    read = ~np.isnan(position)
+    cov = power_law_covariance(index, amplitude * 365.25 ** (-index / 4), len(read))[np.ix_(read, read)]
+    cov[np.diag_indices(len(cov))] += white**2
+    root = linalg.cholesky(cov.T, lower=True, overwrite_a=True, check_finite=False)
+    whitened = linalg.solve_triangular(root, np.c_[terms, position][read], lower=True, check_finite=False)
+    design, ys = whitened[:, :-1], whitened[:, -1]
+    precision = design.T @ design + np.eye(11) / PRIOR_STD**2
+    mean = np.linalg.solve(precision, design.T @ ys)
+    log_determinant = 2 * np.log(np.diag(root)).sum() + np.linalg.slogdet(PRIOR_STD**2 * precision)[1]
+    log_likelihood = -(ys @ (ys - design @ mean) + log_determinant + len(ys) * np.log(2 * np.pi)) / 2
+    return log_likelihood, mean[1], np.sqrt(np.linalg.inv(precision)[1, 1])
+
+
+def ours(position, terms, logs):
+    estimate = kx.run(kx.EKF(), build(logs), position, inputs=terms)
+    return estimate.log_likelihood.sum(), estimate.mean[-1, 1], estimate.std[-1, 1]
+
+
+def seconds(position, terms, logs):
+    model = build(logs)
+    return timed(lambda: kx.log_likelihood(kx.EKF(), model, position, inputs=terms).block_until_ready(), 3)[1]
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", kx.FilterWarning)
+    position, terms = read_station(Path(sys.argv[1]))
+    start = jax.tree.map(np.log, PUBLISHED)
+
+    exact, dense_seconds, _ = timed(lambda: dense(position, terms, **PUBLISHED), 3)
+    once, tenfold = seconds(position, terms, start), seconds(np.tile(position, 10), np.tile(terms, (10, 1)), start)
+    rows = {"EKF, published noise": [*PUBLISHED.values(), *ours(position, terms, start)]}
+    rows["Dense, published noise"] = [*PUBLISHED.values(), *exact]
+    if "--no-fit" not in sys.argv:
+        fitted = kx.fit(kx.EKF(), build, start, position, inputs=terms, optimizer=optax.lbfgs(), steps=12).params
+        rows["EKF, fitted"] = [*(np.exp(fitted[name]) for name in PUBLISHED), *ours(position, terms, fitted)]
+        loss = lambda logs: -dense(position, terms, *np.exp(logs))[0] / len(position)
+        best = np.exp(optimize.minimize(loss, np.log(list(PUBLISHED.values())), method="SLSQP", tol=1e-9).x)
+        rows["Dense, fitted"] = [*best, *dense(position, terms, *best)]
+
+    columns = ["White, mm", "Amplitude", "Index", "Log-likelihood", "Rate, mm a year", "Its error"]
+    table = pd.DataFrame.from_dict(rows, "index", columns=columns).astype(float).to_markdown(floatfmt=".3f")
+    fill(
+        "memory.md",
+        "gnss",
+        f"{table}\n\nThe likelihood takes {once:.2f} s, and the dense one {dense_seconds / once:.1f} times as long. "
+        f"Ten times the days take {tenfold / once:.1f} times as long.\n{machine()}",
+    )

@@ -1,0 +1,43 @@
+"""The overlapping Allan deviation, of a series and of a noise."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from ._support.draws import Draws, Stream
+from ._support.types import Memory, NoiseValues, Row
+from .noise.base import Noise
+
+
+def averaging_lengths(steps: int) -> Int[np.ndarray, " lengths"]:
+    return np.unique(np.geomspace(1, max(steps // 4, 1), 24).round().astype(int))
+
+
+def allan_variance(
+    series: Float[np.ndarray, "paths steps"], lengths: Int[np.ndarray, " lengths"]
+) -> Float[np.ndarray, "paths lengths"]:
+    """Half the mean squared difference between the means of neighbouring windows. A window must be half read."""
+    read = ~np.isnan(series)
+    centred = np.where(read, series - np.nanmean(series, 1, keepdims=True), 0)
+    sums, counts = (np.pad(values.cumsum(1), ((0, 0), (1, 0))) for values in (centred, read))
+
+    def at(length: int) -> Float[np.ndarray, " paths"]:
+        filled = counts[:, length:] - counts[:, :-length]
+        means = np.ma.masked_where(2 * filled < length, (sums[:, length:] - sums[:, :-length]) / np.maximum(filled, 1))
+        return np.ma.filled(((means[:, length:] - means[:, :-length]) ** 2).mean(1), np.nan) / 2
+
+    return np.stack([at(length) for length in lengths], 1)
+
+
+@eqx.filter_jit
+def paths_of(noise: Noise, steps: int, paths: int) -> Float[Array, "steps size paths"]:
+    """The same paths at every call."""
+    noise, draws = noise.bind(steps), Draws.of(jax.random.key(0), Stream.SIMULATION, paths)
+
+    def advance(memory: Memory, row: Row) -> tuple[Memory, NoiseValues]:
+        return noise.advance(memory, draws.part(1).at(row), row)
+
+    return lax.scan(advance, noise.begin(draws.part(0)), jnp.arange(steps, dtype=jnp.int32))[1]
