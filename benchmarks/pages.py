@@ -27,4 +27,5 @@ def machine(device=None):
     info = Path("/proc/cpuinfo")
     names = re.findall(r"model name\s*: (.*)", info.read_text()) if info.exists() else []
     processor = f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores"
-    return f"Device: {device or jax.devices()[0].device_kind} ({processor}). JAX {jax.__version__}, {jax.numpy.result_type(float)}."
+    device = device or jax.devices()[0].device_kind
+    return f"Device: {device} ({processor}). JAX {jax.__version__}, {jax.numpy.result_type(float)}."

@@ -1,7 +1,6 @@
 """Fit a model's parameters by maximum likelihood, through any filter."""
 
 import inspect
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -23,7 +22,7 @@ from .drivers.labels import aligned
 from .drivers.shapes import check_inputs, require_steps
 from .method import Method
 from .model import Model
-from .status import FilterWarning
+from .status import warn
 
 _DEFAULT_OPTIMIZER = optax.adam(0.05)
 
@@ -211,10 +210,8 @@ def fit(
     else:
         state = _train(problem, state, jnp.asarray(0), jnp.asarray(steps + 1))
     if not is_traced(state) and state.skipped:
-        warnings.warn(
+        warn(
             f"fit skipped {state.skipped} of {steps} steps, whose loss or gradient was not finite. Try a smaller "
-            "learning rate, a better start, or parameters that cannot turn invalid, such as log variances.",
-            FilterWarning,
-            stacklevel=2,
+            "learning rate, a better start, or parameters that cannot turn invalid, such as log variances."
         )
     return Fit(eqx.combine(state.good[0], fixed), state.losses, state.skipped)

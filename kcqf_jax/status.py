@@ -1,6 +1,8 @@
 """Why a step is not to be trusted, and what to try."""
 
 import enum
+import inspect
+import warnings
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
@@ -10,6 +12,17 @@ from ._support.types import Values
 
 class FilterWarning(UserWarning):
     """Some steps of a result are not to be trusted. Its `status` says which, and why."""
+
+
+def warn(message: str) -> None:
+    """Give a `FilterWarning` at the user's line: the first outside this package and whatever wraps its functions."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and (
+        frame.f_globals.get("__name__", "").partition(".")[0] in ("kcqf_jax", "jax", "equinox", "jaxtyping")
+        or frame.f_code.co_filename.startswith("<@")
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FilterWarning, stacklevel=level)
 
 
 class Status(enum.IntFlag):

@@ -212,3 +212,14 @@ def test_a_truncated_batch_with_gaps_has_the_gradient_of_its_runs():
     gradient = jax.jit(lambda *arguments: ravel_pytree(jax.grad(score)(PARAMS, *arguments))[0], static_argnums=1)
     ys = READINGS + GAPS
     np.testing.assert_allclose(gradient(ys, True), sum(gradient(run, False) for run in ys), rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("method", [kx.EKF(), kx.KCQF(50, 2)], ids=["EKF", "KCQF"])
+def test_second_derivatives_through_the_loop_over_rows(method, float64):
+    def score(b):
+        unit, turn = kx.Normal(jnp.zeros(2), std=1.0), lambda x, w, k, u: b * jnp.sin(x[::-1]) + w
+        model = kx.Model(unit, turn, unit, lambda x, k, u: x[0] + x[1] / 2, kx.Normal(std=1.0))
+        return kx.log_likelihood(method, model, [3.0, 1.0, 2.0], key=KEY)
+
+    both = jax.jit(lambda b: jax.jvp(jax.grad(score), (b,), (1.0,)))
+    assert both(0.7)[1] == pytest.approx(float(both(0.7001)[0] - both(0.6999)[0]) / 0.0002, rel=1e-4)

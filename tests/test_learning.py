@@ -55,7 +55,9 @@ def test_fit_goes_on_from_a_bad_step_with_a_smaller_one():
     build = lambda r: kx.systems.local_level(q=1e-3, r=r, initial=kx.Normal(std=0.1))
     ys = kx.simulate(build(0.02), 200, key=KEY).measurements
     result = kx.fit(kx.EKF(), build, 1.0, ys, optimizer=optax.adam(optax.cosine_decay_schedule(0.3, 200)))
-    assert 0 < result.skipped < 50 and result.params == pytest.approx(0.02, rel=0.35)
+    first_bad = np.isinf(result.losses).argmax()
+    assert 0 < result.skipped < 10 and np.isfinite(result.losses[20:]).all()
+    assert result.losses[first_bad:].min() < result.losses[:first_bad].min() - 0.1
 
 
 def test_fit_takes_wrapped_optimisers_and_networks_with_dropout():

@@ -30,7 +30,7 @@ def test_every_code_block_runs_and_every_link_leads_somewhere(page):
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_example(name, tmp_path, monkeypatch, capsys):
     """many_hosts.py runs in test_devices.py."""
-    folder = {"labyrinth": DATA / "labyrinth" / "short", "nile_minima": DATA / "nile_minima"}.get(name)
+    folder = {"labyrinth": DATA / "labyrinth/short", "nile_minima": DATA / name, "gnss": DATA / name}.get(name)
     if folder and not folder.exists():
         pytest.skip(f"needs the data in {folder}; set KCQF_DATA")
     monkeypatch.syspath_prepend(ROOT / "examples")

@@ -101,8 +101,8 @@ def test_right_or_flagged_and_well_posed_problems_are_not_flagged(name, double):
             problem = Problem(kind, seed)
             estimate = jax.device_get(driver(method, problem.model(), problem.ys, key=KEY))
             if kind in WELL_POSED or (double and estimate.ess is None):
-                sound.append(np.asarray(estimate.ok))
-            for row in np.flatnonzero(estimate.ok):
+                sound.append(estimate.status == 0)
+            for row in np.flatnonzero(estimate.status == 0):
                 places = np.argwhere(~np.isnan(problem.ys[: None if driver is kx.smooth else row + 1]))
                 mean, std = problem.given(row, places if estimate.keys is None else estimate.keys[row])
                 # A flag comes at a spread of 8 floats. Samples carry the error of the rows before, too.

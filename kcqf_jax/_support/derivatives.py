@@ -1,13 +1,17 @@
 """Tools that change how a value is differentiated, and never the value."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
 
-from .types import Values
+from .types import Tree, Values
 
 T = TypeVar("T")
 
@@ -22,19 +26,30 @@ def recomputed(function: Callable[..., T]) -> Callable[..., T]:
     return jax.checkpoint(function, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
 
 
-@jax.custom_jvp
-def _substitute_tangent(value: Values, source: Values) -> Values:
-    return value
-
-
-@_substitute_tangent.defjvp
-def _tangent_of_source(primals: tuple[Values, Values], tangents: tuple[Values, Values]) -> tuple[Values, Values]:
-    return _substitute_tangent(*primals), tangents[1]
+# A `custom_jvp` would do for first derivatives, but `lax.scan` drops its rule before a second is taken.
+_substitution = Primitive("with_derivative_of")
 
 
 def with_derivative_of(value: Values, source: Values) -> Values:
-    """`value`, differentiated as `source` is. Where nothing is differentiated, XLA drops `source`.
+    """`value`, differentiated as `source` is. Where nothing is differentiated, XLA drops `source`."""
+    return _substitution.bind(lax.stop_gradient(value), source)
 
-    The two must be computed from the same arrays, so that `vmap` maps both or neither.
-    """
-    return _substitute_tangent(lax.stop_gradient(value), source)
+
+def _tangent_of_source(primals: Sequence[Values], tangents: Sequence[Tree]) -> tuple[Values, Tree]:
+    return _substitution.bind(*primals), tangents[1]
+
+
+def _mapped_substitution(arrays: Sequence[Array], axes: Sequence[int | None]) -> tuple[Array, int]:
+    first = next(axis for axis in axes if axis is not None)
+    aligned = (
+        jnp.expand_dims(array, first) if axis is None else jnp.moveaxis(array, axis, first)
+        for array, axis in zip(arrays, axes, strict=True)
+    )
+    return _substitution.bind(*jnp.broadcast_arrays(*aligned)), first
+
+
+_substitution.def_impl(lambda value, source: value)
+_substitution.def_abstract_eval(lambda value, source: value)
+mlir.register_lowering(_substitution, lambda context, value, source: [value])
+ad.primitive_jvps[_substitution] = _tangent_of_source
+batching.primitive_batchers[_substitution] = _mapped_substitution

@@ -117,6 +117,10 @@ class Normal(Distribution):
         return True
 
     @property
+    def std(self) -> Parameter:
+        return super().std if self.scale.ndim == 2 else self.scale
+
+    @property
     def has_density(self) -> bool:
         if is_traced(self.scale):
             return True
@@ -133,8 +137,7 @@ class Normal(Distribution):
         return (self.loc, self.scale) if self.scale.ndim == 2 else _diagonal_moments(self.loc, self.scale)
 
     def channel_log_prob(self, value: Scalar, channel: Channel) -> Scalar:
-        std = self.std if self.scale.ndim == 2 else self.scale
-        loc, std = _at(self.loc, channel), _at(std, channel)
+        loc, std = _at(self.loc, channel), _at(self.std, channel)
         # Standardising first keeps a tiny or huge std from being squared.
         return stats.norm.logpdf((value - loc) / std) - jnp.log(std)
 

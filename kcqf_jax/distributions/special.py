@@ -24,7 +24,7 @@ def log_one_plus(x: Scalar) -> Scalar:
 
 def log_gamma_ratio(x: Scalar, step: Scalar | float) -> Scalar:
     """log(gamma(x + step) / gamma(x))."""
-    large, small = jnp.maximum(x, _SERIES_FROM), jnp.minimum(x, _SERIES_FROM)
+    large, small = jnp.maximum(x, _SERIES_FROM), jnp.where(x > _SERIES_FROM, _SERIES_FROM, x)
     series = (large - 0.5) * jnp.log1p(step / large) + step * (jnp.log(large + step) - 1)
     series += _stirling_error(large + step) - _stirling_error(large)
     return jnp.where(x > _SERIES_FROM, series, special.gammaln(small + step) - special.gammaln(small))

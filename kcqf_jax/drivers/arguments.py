@@ -1,7 +1,6 @@
 """Turn data as people hold it into arrays, before anything is traced."""
 
 import numbers
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from .._support.checks import is_traced
 from .._support.types import Given, Inputs
 from ..method import Method
 from ..model import Model, require_model
-from ..status import FilterWarning
+from ..status import warn
 from .labels import is_pandas
 
 
@@ -93,7 +92,7 @@ def _check_rounding(name: str, values: np.ndarray) -> None:
     if steps and largest > 2**24 and rounding > step / 4:
         raise ValueError(message)
     if rounding > step / 50 and step > 1e-12 * largest:
-        warnings.warn(message, FilterWarning, stacklevel=2)
+        warn(message)
 
 
 def as_inputs(inputs: Inputs, name: str = "inputs") -> Given:

@@ -1,12 +1,10 @@
 """Pair the rows of pandas objects by their labels, and not by their positions."""
 
-import warnings
-
 import jax
 import numpy as np
 
 from .._support.types import External, Given, Inputs
-from ..status import FilterWarning
+from ..status import warn
 
 
 def is_pandas(value: Given) -> bool:
@@ -40,8 +38,7 @@ def in_order_of(index: External, table: External, name: str) -> External:
 
 def warn_if_backwards(index: External) -> None:
     if type(index).__name__ in ("DatetimeIndex", "PeriodIndex", "TimedeltaIndex") and not index.is_monotonic_increasing:
-        message = "The dates of the data run backwards, or are out of order. Rows are filtered as they stand."
-        warnings.warn(f"{message} Use .sort_index().", FilterWarning, stacklevel=5)
+        warn("The dates of the data run backwards or out of order, and are filtered as they stand. Use .sort_index().")
 
 
 def aligned(ys: Given, inputs: Inputs) -> Inputs:

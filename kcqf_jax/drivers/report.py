@@ -1,14 +1,13 @@
 """Warn about bad steps, where the result is known."""
 
 import dataclasses
-import warnings
 
 import numpy as np
 
 from .._support.checks import is_traced
 from .._support.types import External, StatusBits
 from ..estimate import Estimate
-from ..status import FilterWarning, Status
+from ..status import Status, warn
 
 _LISTED = 8
 
@@ -22,7 +21,7 @@ def _where(bad: np.ndarray) -> str:
     return f"at step{'s' * (len(rows) > 1)} {listed}{runs}"
 
 
-def warn_about(status: StatusBits, stacklevel: int = 3) -> None:
+def warn_about(status: StatusBits) -> None:
     """One warning for the whole call. A result that other hosts share is left to its `status`."""
     if is_traced(status) or not status.is_fully_addressable:
         return
@@ -32,9 +31,9 @@ def warn_about(status: StatusBits, stacklevel: int = 3) -> None:
     found = Status(int(np.bitwise_or.reduce(codes, axis=None)))
     lines = [f"{np.count_nonzero(codes):,} of {codes.size:,} steps are not to be trusted; see Estimate.status."]
     lines += [f"- {bit.name} {_where(codes & int(bit) != 0)}. {bit.advice}" for bit in found]
-    warnings.warn("\n".join(lines), FilterWarning, stacklevel=stacklevel)
+    warn("\n".join(lines))
 
 
 def deliver(estimate: Estimate, index: External = None) -> Estimate:
-    warn_about(estimate.status, stacklevel=4)
+    warn_about(estimate.status)
     return estimate if index is None else dataclasses.replace(estimate, index=index)

@@ -1,6 +1,5 @@
 """Draw states and readings from a model."""
 
-import warnings
 from typing import NamedTuple
 
 import equinox as eqx
@@ -16,7 +15,7 @@ from ..engine.binding import bind
 from ..engine.paths import Paths, advance_measured, begin_measured
 from ..method import row_numbers
 from ..model import Model, require_model
-from ..status import FilterWarning
+from ..status import warn
 from .arguments import as_inputs, checked_key
 from .shapes import check_inputs
 
@@ -78,9 +77,5 @@ def simulate(
         check_inputs(inputs, (steps,))
         result = _simulate(model, steps, runs or 1, seed, inputs)
     if not is_traced(result) and not result.ok:
-        warnings.warn(
-            "The simulation blew up, and holds NaN from there on. Check the model.",
-            FilterWarning,
-            stacklevel=2,
-        )
+        warn("The simulation blew up, and holds NaN from there on. Check the model.")
     return take(result, 0) if runs is None else result

@@ -118,9 +118,10 @@ class Augmented(eqx.Module):
         root = _narrowed(update.deviations, self._scales(joint), state.root.shape[1], row)
         return Gaussian(update.mean, root), self._estimate(joint, update, y, row, u)
 
-    def _linked_step(self, state: Gaussian, item: tuple) -> tuple[Gaussian, tuple[Estimate, Deviations, _Link]]:
+    def _linked_step(
+        self, state: Gaussian, y: ReadingVector, row: Row, u: Inputs
+    ) -> tuple[Gaussian, tuple[Estimate, Deviations, _Link]]:
         """`step`, with the last row's standard normal vector carried along below the state."""
-        y, row, u = item
         whole, joint = len(state.mean), self._predict(state, row, u)
         longer = joint._replace(mean=jnp.pad(joint.mean, (0, whole)), states=stacked(joint.states, jnp.eye(whole)))
         update = kalman_update(self.system, longer, y, row, u)
@@ -137,7 +138,8 @@ class Augmented(eqx.Module):
         `merge(columns, root, row)` widens the columns by an independent Gaussian with that root.
         """
         first, rows = self._first(), row_numbers(len(ys))
-        estimate, roots, links = lax.scan(recomputed(self._linked_step), first, (ys, rows, inputs))[1]
+        forward = recomputed(lambda state, item: self._linked_step(state, *item))
+        estimate, roots, links = lax.scan(forward, first, (ys, rows, inputs))[1]
 
         def backward(later: Gaussian, item: tuple[_Link, Row]) -> tuple[Gaussian, Gaussian]:
             link, row = item

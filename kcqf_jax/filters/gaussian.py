@@ -8,7 +8,6 @@ the noise need not be additive, and where it is, these are the textbook filters.
 
 import abc
 import dataclasses
-import warnings
 from functools import partial
 
 import equinox as eqx
@@ -29,7 +28,7 @@ from ..estimate import Estimate
 from ..innovation import Expected
 from ..method import Method, needs_keys, row_numbers
 from ..model import Model
-from ..status import FilterWarning
+from ..status import warn
 from . import transforms
 from .augmented import Augmented
 from .leniency import kalman_innovation
@@ -162,8 +161,7 @@ class UKF(GaussianFilter):
         super().__init__(n_keys)
         self.alpha = positive("alpha", alpha, max_rank=0)
         if not is_traced(alpha) and np.asarray(alpha) < 0.03 and self.alpha.dtype == jnp.float32:
-            message = f"alpha={alpha} takes differences that float32 cannot resolve. Use 0.1 to 1, or float64."
-            warnings.warn(message, FilterWarning, stacklevel=2)
+            warn(f"alpha={alpha} takes differences that float32 cannot resolve. Use 0.1 to 1, or float64.")
         self.beta = parameter("beta", beta, max_rank=0)
         self.kappa = parameter("kappa", kappa, max_rank=0)
         self._least_size = 1 if is_traced(kappa) else max(int(-np.asarray(kappa) // 1) + 1, 1)

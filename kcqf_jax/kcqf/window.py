@@ -68,11 +68,11 @@ class Reach(NamedTuple):
             read, number = row
             return window.push(no_values, read, number, jnp.zeros(channels, jnp.int32))
 
-        def up_to_row(window: Window, row: tuple) -> tuple[Window, Ring]:
+        def up_to_row(window: Window, row: tuple) -> tuple[Window, Int[Array, "length channels"]]:
             window = push(window, row)
             return window, window.row[0]
 
-        def after_row(window: Window, row: tuple) -> tuple[Window, Ring]:
+        def after_row(window: Window, row: tuple) -> tuple[Window, Int[Array, "length channels"]]:
             return push(window, row), window.row[0]
 
         def of_pattern(read: Bool[Array, "steps channels"]) -> Int[Array, "steps _ channels"]:

@@ -87,7 +87,9 @@ def test_a_wrapped_mixture_of_vectors_is_wrapped_component_by_component():
 @pytest.mark.parametrize("base", [N(1.0, std=10.0), kx.StudentT(1.0, 0.0, 1.0), kx.Uniform(-20.0, 20.0)])
 def test_a_wide_law_keeps_its_mass_when_wrapped(base):
     angles = np.linspace(-np.pi, np.pi, 400, endpoint=False)
-    assert np.exp(jax.jit(kx.Wrapped(base).log_prob)(angles)).mean() * 2 * np.pi == pytest.approx(1, abs=2e-3)
+    assert np.exp(jax.jit(kx.Wrapped.log_prob)(kx.Wrapped(base), angles)).mean() * 2 * np.pi == pytest.approx(
+        1, abs=2e-3
+    )
 
 
 def static(prior, read, noise):

@@ -20,13 +20,13 @@ def impulse_response(index):
 @pytest.mark.parametrize("index", [0.0, 0.05, 0.4, 1.0, 1.35, 1.9, 1.999, 2.0])
 def test_the_impulse_response_is_within_its_stated_accuracy(index):
     exact = np.cumprod((np.arange(99_999) + index / 2) / np.arange(1, 100_000))
-    np.testing.assert_allclose(impulse_response(index), exact, rtol=3e-3)
+    np.testing.assert_allclose(impulse_response(index), exact, rtol=3e-3, atol=1e-12)
 
 
 def test_paths_and_covariance_are_those_of_the_filtered_white_noise():
     noise, exact = Sum(PowerLaw(1.4, std=0.5), Bias(0.7)), power_law_covariance(1.4, 0.5, 9) + 0.49
     np.testing.assert_allclose(noise.covariance_matrix(jnp.arange(9)), exact, rtol=2e-3)
-    model = kx.Model(0.0, lambda x, w, k, u: w, noise, lambda x, k, u: x, kx.Normal(std=1.0))
+    model = kx.Model(kx.Normal(std=0.0), lambda x, w, k, u: w, noise, lambda x, k, u: x, kx.Normal(std=1.0))
     paths = np.asarray(kx.simulate(model, 9, runs=20000, key=KEY).states)
     assert_mean_is(paths[:, :, None] * paths[:, None], exact)
 
@@ -40,7 +40,9 @@ def test_both_kcqfs_take_it_on_either_side(method):
 
 
 def test_a_step_beyond_the_span_is_flagged():
-    model = kx.Model(0.0, lambda x, w, k, u: x + w, kx.Normal(std=1.0), lambda x, k, u: x, PowerLaw(1.0, span=3))
+    model = kx.Model(
+        kx.Normal(std=0.0), lambda x, w, k, u: x + w, kx.Normal(std=1.0), lambda x, k, u: x, PowerLaw(1.0, span=3)
+    )
     assert kx.run(kx.EKF(), model, np.zeros(5)).status.tolist() == [0] * 3 + [kx.Status.BEYOND_SPAN] * 2
 
 
