@@ -114,7 +114,8 @@ class Estimate:
             lines.append(f"  ess     median {np.median(self.ess):,.0f}, least {np.min(self.ess):,.1f}")
         status = np.asarray(self.status)
         bad = [f"{bit.name} at {n:,}" for bit in Status if (n := np.count_nonzero(status & int(bit)))]
-        lines.append("  status  " + (f"{', '.join(bad)} of {status.size:,} steps" if bad else "all ok"))
+        first = f"{bad[0]} of {status.size:,} steps" if bad else "all ok"
+        lines.append("  status  " + ", ".join([first, *bad[1:]]))
         return "\n".join(lines)
 
 

@@ -4,27 +4,31 @@ From one row to the next a run remembers its cell, and forgets where in the cell
 noise, of about twice the cell's variance. It does no harm beside a larger real noise, or before a sharp reading.
 Otherwise it piles up. So beside each component's variance we follow the one that cells of no width would give, by a
 scalar Kalman recursion that gains the same information from each reading. A step is flagged where the filter's is
-much the larger.
+much the larger. A prediction can also be a ridge, as long as the ensemble and a few cells thick. Its thickness
+is then the cells' doing, and that is flagged too.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._support.numerics import matmul, safe_divide
+from .._support.types import Values
 from ..estimate import Estimate
 from ..status import Status
 from .grouping import Cells
 
 Variances = Float[Array, "n runs"]
+Covariances = Float[Array, "rows n n last"]
 
 # Of a variance. In linear trials, an estimate's that was 1.35 times too large went with a mean some 0.3 standard
 # deviations from the exact one.
 _MOST_INFLATION = 1.35
 _RECOVERED_INFLATION = 1.1
 _MOST_INFLATION_BEFORE = 2.0
+_RIDGE_WIDTHS = 8.0  # of a cell's variance
 
 
 class TooWide(NamedTuple):
@@ -45,6 +49,39 @@ class Resolution(NamedTuple):
 
 def first_resolution(size: int, runs: int) -> Resolution:
     return Resolution(jnp.ones((size, runs)), jnp.zeros((size, runs), bool))
+
+
+def _inverse(cov: Covariances) -> Covariances:
+    """By Gauss-Jordan elimination, for all rows and runs at once."""
+    size = cov.shape[1]
+    identity = jnp.broadcast_to(jnp.eye(size)[None, :, :, None], cov.shape)
+
+    def eliminate(i: Int[Array, ""], both: Values) -> Values:
+        unit = safe_divide(both[:, i], both[:, i, i][:, None])
+        return (both - both[:, :, i, None] * unit[:, None]).at[:, i].set(unit)
+
+    both = jnp.concatenate([cov * (1 + 1e-5 * identity), identity], 2)
+    return lax.fori_loop(0, size, eliminate, both, unroll=size <= 4)[:, :, size:]
+
+
+def _covariance(cells: Cells, weights: Float[Array, "rows cells last"]) -> Float[Array, "rows n n last"]:
+    deviations = cells.mean[..., None] - matmul(cells.mean, weights)[:, :, None]
+    scatter = deviations[:, :, None] * deviations[:, None] + cells.cov[..., None]
+    return jnp.sum(scatter * weights[:, None, None], 3)
+
+
+def _is_a_ridge(
+    cells: Cells,
+    priors: Float[Array, "rows cells runs"],
+    shares: Float[Array, "rows cells 1"],
+    before: Float[Array, "rows n runs"],
+) -> Bool[Array, "rows runs"]:
+    """By each component's variance given the others. A component that the others fix has none, and is no ridge."""
+    thickness, of_ensemble = (safe_divide(1.0, _variances(_inverse(_covariance(cells, w)))) for w in (priors, shares))
+    width, fresh = matmul(_variances(cells.cov), priors), matmul(cells.fresh_variance, priors)
+    thin = (thickness < _RIDGE_WIDTHS * width) & (5 * thickness < of_ensemble) & (thickness > 1e-4 * before)
+    # Where fresh noise fills a round prediction, it hides the cells.
+    return (thin & ((10 * thickness < before) | (10 * fresh < thickness))).any(1)
 
 
 def check_resolution(
@@ -78,7 +115,7 @@ def check_resolution(
     last, too_wide = lax.scan(follow, last, (before, after, fresh, lost))
     estimate, prediction = (flags.any(1) for flags in too_wide)
     if cov.shape[1] > 1:  # other components are learnt from how a reading differs from its prediction
-        estimate |= prediction
+        estimate |= prediction | _is_a_ridge(cells, priors, shares, before)
     return last, TooWide(estimate, prediction)
 
 

@@ -20,7 +20,7 @@ from jaxtyping import Array, Float
 from .._support.checks import count, optional_count, require_memory
 from .._support.derivatives import detached
 from .._support.draws import Draws, Stream
-from .._support.numerics import einsum, gram, largest_value, matmul, safe_divide, weighted_moments, wrap
+from .._support.numerics import einsum, epsilon, gram, largest_value, matmul, safe_divide, weighted_moments, wrap
 from .._support.roots import triangular
 from .._support.trees import block_elements, take
 from .._support.types import (
@@ -31,6 +31,7 @@ from .._support.types import (
     Row,
     SampleMask,
     Scalar,
+    Square,
     States,
     Tree,
     Truth,
@@ -198,6 +199,7 @@ class PGM(Method):
             flag(Status.BLOWN_UP, ~(sound.all() & usable.all()))
             | flag(Status.IMPOSSIBLE, impossible)
             | flags_of_ess(ess, 0, len(points))
+            | flag(Status.COARSE, (expected.noise > 0).all() & _lost_in_rounding(cov, states, member, weights))
             | statuses[0] & int(Status.UNUSED_READING)
         )
         log_likelihood = jnp.where(impossible, -jnp.inf, jax.nn.logsumexp(log_weights))
@@ -206,6 +208,15 @@ class PGM(Method):
         )
         estimate = Estimate(mean, cov, status, ess=ess, log_likelihood=log_likelihood, innovation=innovation)
         return _Mixed(carry.draws, fresh_states, past_noise._replace(own=own), past_errors), estimate
+
+
+def _lost_in_rounding(
+    cov: Square, states: States, member: Float[Array, "modes samples"], weights: Float[Array, " modes"]
+) -> Truth:
+    """Whether the update left less spread than the rounding in a sum over the likeliest mode's particles."""
+    own = member[jnp.argmax(weights)]
+    before = jnp.sum(weighted_moments(states, own / own.sum())[1] ** 2, 1)
+    return jnp.any(jnp.diag(cov) < (16 * epsilon()) ** 2 * own.sum() * before)
 
 
 def _as_rows(tree: Tree) -> tuple[States, Callable[[States], Tree]]:

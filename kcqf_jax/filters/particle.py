@@ -166,14 +166,16 @@ class ParticleFilter(Method):
         ess = lax.stop_gradient(1 / jnp.sum(weights**2))
         mean, deviations = weighted_moments(states, weights)
         cov, log_likelihood = gram(deviations), jnp.where(possible, log_total, peak)
-        ancestry, families = check_ancestry(carry.ancestry, *detached((states, particles.families, jnp.diag(cov))))
+        ancestry, families = check_ancestry(
+            carry.ancestry, *detached((states, particles.families, weights, jnp.diag(cov)))
+        )
         before = jnp.where(sound, jnp.exp(carry.log_weights), 0)
         estimate = Estimate(
             mean,
             cov,
             flag(Status.IMPOSSIBLE, ~possible)
             | flags_of_ess(ess, self.min_ess, len(mean))
-            | flag(Status.DEGENERATE, ancestry.stuck.any())
+            | flag(Status.DEGENERATE, ancestry.degenerate)
             | flag(Status.BLOWN_UP, ~sound.all()),
             ess=jnp.where(possible, ess, 0),
             log_likelihood=log_likelihood,
