@@ -32,6 +32,8 @@ def fastest(runs, error, column):
 
 
 def ratio(value):
+    if value == 0:  # no size that was tried reached the error
+        return ""
     return f"{value:,.0f}x" if value >= 100 else f"{value:.3g}x"
 
 

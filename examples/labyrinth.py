@@ -2,7 +2,7 @@
 
 The data are "The Labyrinth Dataset", copyright 2017-2023 Tim Pfeifer, TU Chemnitz, CC BY-SA 4.0. Download
 the folder datasets/Indoor_UWB of github.com/TUC-ProAut/libRSF. Today it holds a 30 s log. The 933 s log is
-at commit 472342e in an older layout; this script reads today's, so rewrite that one to match.
+in datasets/Indoor UWB at commit 472342e. This script reads either as it is.
 """
 
 from typing import NamedTuple
@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
+import optax
 import pandas as pd
 from common import parse, save
 
@@ -26,14 +27,17 @@ class Log(NamedTuple):
 
 
 def read_log(folder, steps=None):
-    def records(file, kind):
-        lines = (line.split() for line in (folder / file).read_text().splitlines())
-        return np.array([words[1:] for words in lines if words[:1] == [kind]], float)[:steps]
+    lines = [line.split() for file in sorted(folder.glob("*Indoor_UWB*.txt")) for line in file.read_text().splitlines()]
+    if not lines:
+        raise SystemExit(f"{folder} must hold Indoor_UWB_Input.txt and Indoor_UWB_GT.txt, or Data_Indoor_UWB.txt.")
 
-    ranges, wheels = records("Indoor_UWB_Input.txt", "range2"), records("Indoor_UWB_Input.txt", "odom2diff")
-    time, true_position = ranges[:, 0], records("Indoor_UWB_GT.txt", "point2")[:, 1:3]
+    def records(*kinds):
+        return np.array([words[1:] for words in lines if words and words[0] in kinds], float)[:steps]
+
+    ranges, wheels = records("range2"), records("odom2diff")
+    time, true_position = ranges[:, 0], records("point2", "gt2")[:, 1:3]
     _, first, anchor = np.unique(ranges[:, 5], return_index=True, return_inverse=True)
-    ys = np.where(anchor[:, None] == np.arange(len(first)), ranges[:, 1:2] - 0.12, np.nan)  # all read 0.12 m too long
+    ys = np.where(anchor[:, None] == np.arange(len(first)), ranges[:, 1:2], np.nan)
     inputs = {
         "dt": np.diff(time, prepend=0),
         "speed": (wheels[:, 1] + wheels[:, 2]) / 2,
@@ -59,14 +63,36 @@ def robot(log, range_noise):
     )
 
 
+def noise_with_memory(params, channels):
+    """For each anchor: white noise about a common offset, an error that fades, and one that stays."""
+    white, fading, bias = (jnp.full(channels, jnp.exp(params[name])) for name in ("white", "fading", "bias"))
+    kept = jnp.tanh(params["kept"])
+    memory = kx.noise.AR(kept, kx.Normal(std=fading * jnp.sqrt(1 - kept**2)))
+    return kx.noise.Sum(kx.Normal(params["offset"] / 10, std=white), kx.noise.Sum(memory, kx.noise.Bias(bias)))
+
+
+def fitted_noise(log, steps):
+    def build(params):
+        return robot(log, noise_with_memory(params, len(log.anchors)))
+
+    start = {"offset": 0.0, "kept": 1.0} | dict.fromkeys(["white", "fading", "bias"], np.log(0.1))
+    if not steps:
+        return build(start)
+    params = kx.fit(kx.UKF(), build, start, log.ranges, inputs=log.inputs, optimizer=optax.lbfgs(), steps=steps).params
+    stds = ", ".join(f"{name} {jnp.exp(params[name]):.3f} m" for name in ("white", "fading", "bias"))
+    print(f"Fitted: offset {params['offset'] / 10:.3f} m, {stds}, with {jnp.tanh(params['kept']):.3f} kept a row")
+    return build(params)
+
+
 if __name__ == "__main__":
-    options = parse(__doc__, "the folder with Indoor_UWB_Input.txt and Indoor_UWB_GT.txt")
+    options = parse(__doc__, "the folder with the log")
     log = read_log(options.data, 200 if options.quick else None)
     time, true_position, anchors = log[:3]
-    zero = jnp.zeros(len(anchors))
-    gaussian = robot(log, kx.Normal(zero, std=0.115))
-    heavy_tailed = robot(log, kx.StudentT(4.0, zero, 0.115 / 2**0.5))  # with the same variance
+    offset = jnp.full(len(anchors), 0.12)  # by the ground truth, all ranges read this much too long
+    gaussian = robot(log, kx.Normal(offset, std=0.115))
+    heavy_tailed = robot(log, kx.StudentT(4.0, offset, 0.115 / 2**0.5))  # with the same variance
     filters = {
+        "UKF, fitted memory": (kx.UKF(), fitted_noise(log, steps=0 if options.quick else 12)),
         "particle filter, Student-t": (kx.ParticleFilter(2000), heavy_tailed),
         "particle filter": (kx.ParticleFilter(2000), gaussian),
         "EKF": (kx.EKF(), gaussian),
@@ -92,17 +118,14 @@ if __name__ == "__main__":
 
     shown = slice(-600, None)
     axes["map"].plot(*true_position[shown].T, "k", label="ground truth")
-    axes["map"].plot(
-        *estimates["particle filter, Student-t"].mean[shown, :2].T, linewidth=1, label="particle filter, Student-t"
-    )
+    axes["map"].plot(*estimates["UKF, fitted memory"].mean[shown, :2].T, linewidth=1, label="UKF, fitted memory")
     axes["map"].plot(*anchors.T, "r^", label="anchors")
     axes["map"].set(
         aspect="equal", xlabel="x (m)", ylabel="y (m)", title="The end of the log (data: Tim Pfeifer, CC BY-SA 4.0)"
     )
-    axes["map"].set_ymargin(0.12)
-    axes["map"].legend(fontsize="small", loc="upper center", ncols=3)
+    axes["map"].legend(fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=3)
     axes["error"].set(ylabel="running RMSE (m)", ylim=(0.03, 1))
-    axes["error"].legend(fontsize="x-small", ncols=3)
+    axes["error"].legend(fontsize="x-small", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
     kx.plot.ess(estimates["KCQF, 8 keys"][::10], times=time[::10], ax=axes["ess"]).set(
         xlabel="time (s)", title="The KCQF's prior drifts away from the robot"
     )

@@ -33,6 +33,7 @@ filters = {
     "KCQF, 3 keys": (kx.KCQF(samples, n_keys=3), model),
     "KCQF, 6 keys": (kx.KCQF(samples, n_keys=6), model),
     "particle filter, 16 keys": (kx.ParticleFilter(8192, n_keys=16), model),
+    "EKF, 32 keys": (kx.EKF(n_keys=32), model),
 }
 figure, (top, bottom) = plt.subplots(2, figsize=(9, 6), layout="constrained", sharex=True)
 print("RMS distance from the exact posterior mean, in its standard deviations")
@@ -46,5 +47,5 @@ kx.plot.estimate(estimate, label=name, ax=top).set(
     title="The Nile's yearly minimum level", xlabel="", ylabel="level less its mean"
 )
 bottom.set(xlabel="year", ylabel="error, in exact standard deviations")
-bottom.legend(fontsize="small", ncols=2)
+bottom.legend(fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
 save(figure, options, "nile_minima.png")

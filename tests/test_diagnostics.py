@@ -99,5 +99,7 @@ def test_the_memory_in_the_labyrinths_ranges(monkeypatch):
     from labyrinth import read_log, robot
 
     log = read_log(DATA / "labyrinth" / "long")
-    findings = kx.diagnose(kx.UKF(), robot(log, N(jnp.zeros(4), std=0.115)), log.ranges, inputs=log.inputs).findings
+    findings = kx.diagnose(
+        kx.UKF(), robot(log, N(jnp.full(4, 0.12), std=0.115)), log.ranges, inputs=log.inputs
+    ).findings
     assert sum("noise with memory" in finding for finding in findings) == 4

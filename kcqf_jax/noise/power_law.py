@@ -36,7 +36,7 @@ def _over_expm1(x: Scalar) -> Scalar:
 class PowerLaw(Noise):
     """White Gaussian noise filtered by (1 - B)^(-index / 2) from row 0, where B steps one row back.
 
-    Its spectrum falls as frequency^-index. It streams in constant memory, as 16 numbers for each channel. Over
+    Its spectrum falls as frequency^-index. It streams in constant memory, as 17 numbers for each channel. Over
     `span` rows its impulse response is within 0.3% of the exact one, and later steps get `Status.BEYOND_SPAN`.
 
     Args:
