@@ -30,11 +30,10 @@ class Ancestry(NamedTuple):
     variance: StateVector  # the estimate's, when it was last sound
     varied: Bool[Array, " n"]  # whether the particles differed at the row before
     doubt: StateVector  # the squared error that a collapse has left
-    degenerate: Truth
 
 
 def first_ancestry(size: int) -> Ancestry:
-    return Ancestry(jnp.zeros(size, bool), jnp.zeros(size), jnp.zeros(size, bool), jnp.zeros(size), jnp.asarray(False))
+    return Ancestry(jnp.zeros(size, bool), jnp.zeros(size), jnp.zeros(size, bool), jnp.zeros(size))
 
 
 def _leading_family_variance(states: States, families: Int[Array, " samples"], weights: PerSample) -> StateVector:
@@ -48,8 +47,11 @@ def _leading_family_variance(states: States, families: Int[Array, " samples"], w
 
 def check_ancestry(
     last: Ancestry, states: States, families: Int[Array, " samples"], weights: PerSample, variance: StateVector
-) -> tuple[Ancestry, Int[Array, " samples"]]:
-    """For particles that have just moved, with the variance of their estimate. Returns their families from here on."""
+) -> tuple[Ancestry, Int[Array, " samples"], Truth]:
+    """For particles that have just moved, with the variance of their estimate.
+
+    Also returns their families from here on, and whether the cloud is degenerate.
+    """
     samples, random = len(families), np.random.default_rng(0)
     first = random.integers(samples, size=_PAIRS)
     second = (first + random.integers(1, max(samples, 2), size=_PAIRS)) % samples
@@ -66,4 +68,4 @@ def check_ancestry(
     doubt = last.doubt * jnp.minimum(safe_divide(variance, before), 1) ** 2
     degenerate = (stuck | (varies & (doubt > variance))).any()
     doubt = jnp.maximum(doubt, jnp.where(weights.max() > 1 / 3, before / samples ** (2 / len(states)), 0))
-    return Ancestry(stuck, jnp.where(stuck, last.variance, variance), before > 0, doubt, degenerate), families
+    return Ancestry(stuck, jnp.where(stuck, last.variance, variance), before > 0, doubt), families, degenerate

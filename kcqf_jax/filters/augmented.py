@@ -24,7 +24,6 @@ from .._support.roots import Deviations, project_out, triangular
 from .._support.types import Inputs, ReadingVector, Row, Series, Vector
 from ..engine.system import System
 from ..estimate import Estimate
-from ..innovation import Expected
 from ..method import row_numbers
 from .leniency import kalman_innovation
 from .square_root import (
@@ -42,7 +41,6 @@ from .square_root import (
 from .transforms import Spread, VectorMap
 
 Along = Callable[[VectorMap, Vector, Deviations, Vector | None], Spread]
-Merge = Callable[[Deviations, Deviations, Row], Deviations]
 
 _FEWEST_FOR_SPARE_COLUMNS = 7
 
@@ -96,16 +94,12 @@ class Augmented(eqx.Module):
         readings = jnp.concatenate([reading.slope, reading.bend], 1)
         return with_errors(system, mean, rows, reading.centre + reading.shift, readings, self.n_keys, row, u)
 
-    def _scales(self, joint: Joint) -> Vector:
-        """A memory may be known to within rounding. The state may have a wide prior, so none of it is dropped."""
-        return jnp.abs(joint.states).max(1).at[: self.system.state_size].set(0)
-
     def _estimate(self, joint: Joint, update: Updated, y: ReadingVector, row: Row, u: Inputs) -> Estimate:
         system, size = self.system, self.system.state_size
         prior = detached(Gaussian(joint.mean[:size], joint.states[:size]))
         predicted = self.along(partial(system.measurement, row=row, u=u), *prior, system.measurement_noise.period)
         std = jnp.linalg.norm(jnp.concatenate([predicted.slope, predicted.bend], 1), axis=1)
-        expected = Expected(joint.expected, joint.signal, joint.noise)
+        expected = joint.prediction
         innovation = kalman_innovation(
             system, predicted.centre + predicted.shift, std, expected, y, update.log_likelihood, update.singular, row, u
         )
@@ -115,7 +109,7 @@ class Augmented(eqx.Module):
     def step(self, state: Gaussian, y: ReadingVector, row: Row, u: Inputs) -> tuple[Gaussian, Estimate]:
         joint = self._predict(state, row, u)
         update = kalman_update(self.system, joint, y, row, u)
-        root = _narrowed(update.deviations, self._scales(joint), state.root.shape[1], row)
+        root = _narrowed(update.deviations, joint.scales(self.system.state_size), state.root.shape[1], row)
         return Gaussian(update.mean, root), self._estimate(joint, update, y, row, u)
 
     def _linked_step(
@@ -125,39 +119,30 @@ class Augmented(eqx.Module):
         whole, joint = len(state.mean), self._predict(state, row, u)
         longer = joint._replace(mean=jnp.pad(joint.mean, (0, whole)), states=stacked(joint.states, jnp.eye(whole)))
         update = kalman_update(self.system, longer, y, row, u)
-        rest, _, pivots = project_out(update.deviations, whole, jnp.zeros((2 * whole, 0)), scales=self._scales(joint))
+        rest, _, pivots = project_out(
+            update.deviations, whole, jnp.zeros((2 * whole, 0)), scales=joint.scales(self.system.state_size)
+        )
         (mean, shift), (root, gain) = jnp.split(update.mean, 2), jnp.split(pivots.coefficients.T, 2)
         estimate = self._estimate(joint, update, y, row, u)
         return Gaussian(mean, root), (estimate, root[: self.system.state_size], _Link(shift, gain, rest))
 
-    def look_back(
-        self, ys: Series, inputs: Inputs, merge: Merge, columns: int | None = None
-    ) -> tuple[Estimate, Float[Array, "steps n columns"]]:
-        """The estimate with its means smoothed, and columns of deviations from those.
-
-        `merge(columns, root, row)` widens the columns by an independent Gaussian with that root.
-        """
+    def smooth(self, ys: Series, inputs: Inputs) -> Estimate:
         first, rows = self._first(), row_numbers(len(ys))
         forward = recomputed(lambda state, item: self._linked_step(state, *item))
         estimate, roots, links = lax.scan(forward, first, (ys, rows, inputs))[1]
 
-        def backward(later: Gaussian, item: tuple[_Link, Row]) -> tuple[Gaussian, Gaussian]:
-            link, row = item
-            spread = merge(matmul(link.gain, later.root), link.rest, row)
+        whole = len(first.mean)
+
+        def merged(*roots: Deviations) -> Deviations:
+            return triangular(jnp.concatenate(roots, 1), scales=jnp.full(whole, epsilon() ** 0.5))
+
+        def backward(later: Gaussian, link: _Link) -> tuple[Gaussian, Gaussian]:
+            spread = merged(matmul(link.gain, later.root), link.rest)
             return Gaussian(link.shift + matmul(link.gain, later.mean), spread), later
 
-        whole = len(first.mean)
-        spread = merge(jnp.zeros((whole, columns or whole)), jnp.eye(whole), jnp.int32(len(ys)))
-        vectors = lax.scan(backward, Gaussian(jnp.zeros(whole), spread), (links, rows), reverse=True)[1]
+        vectors = lax.scan(backward, Gaussian(jnp.zeros(whole), jnp.eye(whole)), links, reverse=True)[1]
         mean = estimate.mean + einsum("kij,kj->ki", roots, vectors.mean)
-        return dataclasses.replace(estimate, mean=mean), matmul(roots, vectors.root)
-
-    def smooth(self, ys: Series, inputs: Inputs) -> Estimate:
-        def merge(columns: Deviations, root: Deviations, row: Row) -> Deviations:
-            return triangular(jnp.concatenate([columns, root], 1), scales=jnp.full(len(root), epsilon() ** 0.5))
-
-        estimate, deviations = self.look_back(ys, inputs, merge)
-        return dataclasses.replace(estimate, cov=gram(deviations))
+        return dataclasses.replace(estimate, mean=mean, cov=gram(matmul(roots, vectors.root)))
 
 
 def _narrowed(rows: Float[Array, "size _"], scales: Vector, width: int, row: Row) -> Float[Array, "size _"]:

@@ -25,7 +25,6 @@ from .._support.trees import take
 from .._support.types import Inputs, MaybeKey, ReadingVector, Row, Scalar, Series, StateVector, Vector
 from ..engine.system import System
 from ..estimate import Estimate
-from ..innovation import Expected
 from ..method import Method, needs_keys, row_numbers
 from ..model import Model
 from ..status import warn
@@ -103,7 +102,7 @@ class GaussianFilter(Method):
         if system.noise_depends or not system.measurement_noise.gaussian:
             image = self.transform(partial(system.measurement, row=row, u=u), prior, system.measurement_noise.period)
         predicted = image.centre + image.shift, jnp.linalg.norm(image.after, axis=1)
-        expected = Expected(joint.expected, joint.signal, joint.noise)
+        expected = joint.prediction
         innovation = kalman_innovation(system, *predicted, expected, y, update.log_likelihood, update.singular, row, u)
         return state, Estimate(
             state.mean, gram(state.root), update.status, log_likelihood=update.log_likelihood, innovation=innovation

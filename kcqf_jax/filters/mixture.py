@@ -176,8 +176,8 @@ class PGM(Method):
         def update_mode(weights: PerSample) -> tuple[Updated, Expected]:
             joint = self._joint(system, points, jnp.where(finite, readings, 0), weights, row, u)
             update = kalman_update(system, joint, y, row, u)
-            root = triangular(update.deviations, scales=jnp.abs(joint.states).max(1).at[:size].set(0))
-            return update._replace(deviations=root), Expected(joint.expected, joint.signal, joint.noise)
+            root = triangular(update.deviations, scales=joint.scales(size))
+            return update._replace(deviations=root), joint.prediction
 
         (means, roots, fits, statuses, singular), expected = jax.vmap(update_mode)(shares)
 

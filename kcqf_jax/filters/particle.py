@@ -147,7 +147,7 @@ class ParticleFilter(Method):
 
         read, predicted = ~jnp.isnan(y), system.predict(states, row, u)
         finite = predicted < largest_value()
-        sound = alive & (finite[: len(y)] | ~read[:, None]).all(0)
+        sound = alive & (finite | ~read[:, None]).all(0)
         past_errors = Remembered(particles.past_errors, carry.shared[1])
         fit, law_at, predicted, remember = weighting.weigh(
             past_errors, jnp.where(finite, predicted, 1), y, draws.part(1), row, u
@@ -166,7 +166,7 @@ class ParticleFilter(Method):
         ess = lax.stop_gradient(1 / jnp.sum(weights**2))
         mean, deviations = weighted_moments(states, weights)
         cov, log_likelihood = gram(deviations), jnp.where(possible, log_total, peak)
-        ancestry, families = check_ancestry(
+        ancestry, families, degenerate = check_ancestry(
             carry.ancestry, *detached((states, particles.families, weights, jnp.diag(cov)))
         )
         before = jnp.where(sound, jnp.exp(carry.log_weights), 0)
@@ -175,7 +175,7 @@ class ParticleFilter(Method):
             cov,
             flag(Status.IMPOSSIBLE, ~possible)
             | flags_of_ess(ess, self.min_ess, len(mean))
-            | flag(Status.DEGENERATE, ancestry.degenerate)
+            | flag(Status.DEGENERATE, degenerate)
             | flag(Status.BLOWN_UP, ~sound.all()),
             ess=jnp.where(possible, ess, 0),
             log_likelihood=log_likelihood,

@@ -26,7 +26,7 @@ from .._support.types import (
 )
 from ..distributions import Distribution
 from ..engine.system import System
-from ..innovation import reading_moments
+from ..innovation import Expected, reading_moments
 from ..status import Status, flag
 
 
@@ -86,8 +86,12 @@ class Joint(NamedTuple):
     noise: ReadingVector  # the part of the readings' variance that is fresh noise
 
     @property
-    def signal(self) -> ReadingVector:
-        return jnp.maximum(jnp.sum(self.readings**2, 1) - self.noise, 0)
+    def prediction(self) -> Expected:
+        return Expected(self.expected, jnp.maximum(jnp.sum(self.readings**2, 1) - self.noise, 0), self.noise)
+
+    def scales(self, state_size: int) -> Vector:
+        """A memory may be known to within rounding. The state may have a wide prior, so none of it is dropped."""
+        return jnp.abs(self.states).max(1).at[:state_size].set(0)
 
 
 def with_errors(
