@@ -1,6 +1,9 @@
-"""The exact Bayes filter for example A, on a grid, in NumPy."""
+"""Exact answers, from grids and dense algebra."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.scipy.stats import norm
 
 from .contenders.equations import drift
 
@@ -49,3 +52,18 @@ def power_law_covariance(index, std, steps):
     for row in range(1, steps):
         cov[row, 1:] += cov[row - 1, :-1]
     return cov
+
+
+def growth_log_likelihood(ys, b, q, r, points=601):
+    """Example A's, summed over the runs, in JAX so that it has derivatives."""
+    grid, spacing = jnp.linspace(-45, 45, points, retstep=True)
+
+    def row(belief, item):
+        k, y = item
+        centres = grid / 2 + b * grid / (1 + grid**2) + 8 * jnp.cos(1.2 * k)
+        belief = belief @ (spacing * norm.pdf(grid[None], centres[:, None], q**0.5))
+        belief *= norm.pdf(y[:, None], grid[None] ** 2 / 20, r**0.5)
+        return belief / belief.sum(1, keepdims=True), jnp.log(belief.sum(1)).sum()
+
+    first = jnp.tile(spacing * norm.pdf(grid, 0, 2**0.5), (len(ys), 1))
+    return jax.lax.scan(row, first, (jnp.arange(ys.shape[1]), ys.T))[1].sum()

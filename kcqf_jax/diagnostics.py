@@ -6,7 +6,7 @@ Each way of failing points to a cure.
 """
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import equinox as eqx
@@ -18,10 +18,12 @@ from jaxtyping import Array, Float
 
 from ._support.checks import is_traced
 from ._support.draws import Draws, Stream
+from ._support.layout import Layout
 from ._support.trees import take, updated
-from ._support.types import Given, Inputs, MaybeKey, PerStep, RandomKey, Series
-from .drivers.arguments import as_inputs, as_readings, check_pair, checked_key, key_for
-from .drivers.labels import aligned, index_of
+from ._support.types import External, Given, Inputs, MaybeKey, PerStep, RandomKey, Series, Tree
+from .drivers.arguments import check_pair, checked_key, key_for
+from .drivers.channels import one_sequence
+from .drivers.labels import is_frame
 from .drivers.results import finish
 from .drivers.shapes import bind_to_data, clean
 from .estimate import Estimate
@@ -90,22 +92,24 @@ class Diagnosis(eqx.Module):
         estimate: the filter's own result.
     """
 
-    residuals: PerStep
+    residuals: Tree
     estimate: Estimate
+    by_channel: Series  # the residuals again, with a column for each of `names`
+    names: tuple[str, ...] = eqx.field(static=True)
     forgets: bool = eqx.field(static=True)  # whether the method drops older readings
 
     @property
     def channels(self) -> list[ChannelSummary]:
         """Each channel's number of readings, and its residuals' mean, spread, kurtosis and autocorrelation."""
-        return [_summarise(column) for column in np.asarray(self.residuals, float).reshape(len(self.residuals), -1).T]
+        return [_summarise(column) for column in np.asarray(self.by_channel, float).T]
 
     @property
     def findings(self) -> list[str]:
         """What is wrong and what to try. It is empty if nothing was found."""
         channels = self.channels
         found = [
-            f"Channel {number}: " * (len(channels) > 1) + finding
-            for number, channel in enumerate(channels)
+            f"{name.replace('channel', 'Channel', 1)}: " * (len(channels) > 1) + finding
+            for name, channel in zip(self.names, channels, strict=True)
             for finding in _findings_of(channel, self.forgets)
         ]
         status = np.asarray(self.estimate.status)
@@ -114,16 +118,16 @@ class Diagnosis(eqx.Module):
         ]
 
     def __repr__(self) -> str:
-        if is_traced(self.residuals):
-            return f"Diagnosis of readings of shape {self.residuals.shape}"
+        if is_traced(self.by_channel):
+            return f"Diagnosis of readings of shape {self.by_channel.shape}"
         channels = self.channels
         lines = [f"Diagnosis of {sum(channel.readings for channel in channels):,} readings"]
-        for number, (readings, mean, spread, kurtosis, autocorrelation) in enumerate(channels):
+        for name, (readings, mean, spread, kurtosis, autocorrelation) in zip(self.names, channels, strict=True):
             if readings < _FEWEST_READINGS:
-                lines.append(f"  channel {number}  {readings} readings are too few to judge")
+                lines.append(f"  {name}  {readings} readings are too few to judge")
             else:
                 lines.append(
-                    f"  channel {number}  mean {mean:+.2f}, spread {spread:.2f}, "
+                    f"  {name}  mean {mean:+.2f}, spread {spread:.2f}, "
                     f"excess kurtosis {kurtosis:+.1f}, lag 1 {autocorrelation[0]:+.2f}"
                 )
         return "\n".join(
@@ -146,7 +150,9 @@ def _on_normal_scale(innovation: Innovation, key: RandomKey) -> Series:
 
 
 @eqx.filter_jit
-def _diagnose(method: Method, model: Model, ys: Float[Array, "..."], inputs: Inputs, key: MaybeKey) -> Diagnosis:
+def _diagnose(
+    method: Method, model: Model, ys: Float[Array, "..."], inputs: Inputs, key: MaybeKey
+) -> tuple[Diagnosis, Layout]:
     system, rows = bind_to_data(method, model, ys, inputs, 1)
     rows, status = clean(system, rows, inputs)
     innovation = method.filter(updated(system, wants_tails=True), rows, inputs, key).innovation
@@ -154,7 +160,19 @@ def _diagnose(method: Method, model: Model, ys: Float[Array, "..."], inputs: Inp
         raise TypeError(f"method must predict its readings, but {type(method).__name__} gives no Estimate.innovation.")
     estimate, _ = finish(method, system, method.filter(system, rows, inputs, key), status, take(inputs, 0))
     draws = Draws.of(jax.random.key(0) if key is None else key, Stream.RESIDUALS, 1)
-    return Diagnosis(_on_normal_scale(innovation, draws.key).reshape(ys.shape), estimate, method.forgets_readings)
+    residuals, layout = _on_normal_scale(innovation, draws.key), system.reading_layout
+    names = tuple(f"channel {number if layout.is_array else label}" for number, label in enumerate(layout.labels))
+    return Diagnosis(residuals.reshape(ys.shape), estimate, residuals, names, method.forgets_readings), layout
+
+
+def _shaped_as(ys: Given, layout: Layout, residuals: PerStep, index: External) -> Tree:
+    if layout.is_array:
+        return dict.fromkeys(ys, residuals) if isinstance(ys, Mapping) else residuals
+    if is_frame(ys):
+        by_label = dict(zip(layout.labels, np.asarray(residuals).T, strict=True))
+        columns = {label: by_label[label] for label in ys.columns if label in by_label}
+        return type(ys)(columns) if index is None else type(ys)(columns, index=index)
+    return layout.unpack(residuals) if isinstance(ys, Mapping) else residuals
 
 
 def diagnose(method: Method, model: Model, ys: Given, *, key: Given = None, inputs: Inputs = None) -> Diagnosis:
@@ -166,5 +184,7 @@ def diagnose(method: Method, model: Model, ys: Given, *, key: Given = None, inpu
     """
     check_pair(method, model)
     key = key_for(method, key) if method.random or key is None else checked_key(key, "diagnose")
-    result = _diagnose(method, model, as_readings(ys), as_inputs(aligned(ys, inputs)), key)
-    return updated(result, estimate=dataclasses.replace(result.estimate, index=index_of(ys)))
+    data = one_sequence(model, ys, inputs)
+    result, layout = _diagnose(method, model, data.ys, data.inputs, key)
+    estimate = dataclasses.replace(result.estimate, index=data.index)
+    return updated(result, residuals=_shaped_as(ys, layout, result.residuals, data.index), estimate=estimate)

@@ -11,10 +11,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from ._support.checks import import_extra, is_traced
+from ._support.layout import Layout
 from ._support.numerics import safe_sqrt
 from ._support.types import External, Given, PerStep, StatusBits, Tree
 from .posterior import Posterior
 from .status import Status
+
+_MOST_PRINTED_LEAVES = 8
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -22,8 +25,8 @@ class Estimate:
     """The state's distribution at each step. Leading axes are (runs, steps), (steps,), or none online.
 
     Attributes:
-        mean: (...,) for a scalar state, else (..., n).
-        cov: (...,) for a scalar state, else (..., n, n).
+        mean: the state's structure, with those axes before each leaf's own. A bool's mean is its probability.
+        cov: (...,) for a scalar state, else (..., n, n) over the flattened state, in the order of `labels`.
         status: the bits of `kx.Status`; 0 is good.
         ess: the effective sample size of a sampling method; with `per_component`, the smallest.
         keys: the KCQF's keys as (row, channel), of shape (..., d, 2), or (..., n, d, 2) with
@@ -34,7 +37,7 @@ class Estimate:
         innovation: how a method's readings compared with its prediction. The drivers use it up, and leave None.
     """
 
-    mean: PerStep
+    mean: Tree
     cov: PerStep
     status: StatusBits
     ess: PerStep | None = None
@@ -45,16 +48,25 @@ class Estimate:
     innovation: Tree = None
 
     @property
-    def std(self) -> PerStep:
-        return safe_sqrt(self.cov if self._scalar else jnp.diagonal(self.cov, axis1=-2, axis2=-1))
+    def std(self) -> Tree:
+        """The standard deviations, shaped as `mean`."""
+        if self._scalar:
+            return safe_sqrt(self.cov)
+        return layout_of_estimate(self).unpack(safe_sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1)))
 
     @property
     def ok(self) -> Bool[Array, "..."]:
+        """Which steps have no flag."""
         return self.status == 0
 
     @property
+    def labels(self) -> list[str]:
+        """The name of each component of the flattened state, such as "speed" or "position_0"."""
+        return layout_of_estimate(self).labels
+
+    @property
     def _scalar(self) -> bool:
-        return self.mean.ndim == self.status.ndim
+        return layout_of_estimate(self).shape == ()
 
     def __getitem__(self, item: Given) -> "Estimate":
         """Select along the leading axes: `estimates[3]` is one run, `estimate[-10:]` the last steps."""
@@ -72,7 +84,7 @@ class Estimate:
     def to_frame(self, index: Given = None, names: Given = None) -> External:
         """A pandas DataFrame with a row for each step, or for each (run, step).
 
-        `index` labels the steps, and defaults to that of the data. `names` labels a vector's components.
+        `index` labels the steps, and defaults to that of the data. `names` replaces the state's own `labels`.
         """
         pandas = import_extra("pandas", "tables")
         status = np.atleast_1d(self.status)
@@ -83,15 +95,14 @@ class Estimate:
             raise ValueError(f"index must have one label for each of {steps} steps, but has {len(index)}.")
         if status.ndim > 1:
             index = pandas.MultiIndex.from_product([pandas.RangeIndex(status.size // steps, name="run"), index])
-        size = self.mean.size // status.size
-        if names is not None and len(names) != size:
-            raise ValueError(f"names must have one entry for each of {size} components, but got {names!r}.")
-        suffixes = (
-            [""] if self._scalar and names is None else [f"_{n}" for n in (range(size) if names is None else names)]
-        )
+        layout = layout_of_estimate(self)
+        if names is not None and len(names) != layout.size:
+            raise ValueError(f"names must have one entry for each of {layout.size} components, but got {names!r}.")
+        suffixes = [f"_{name}" * (name != "") for name in (layout.labels if names is None else names)]
         columns: dict[str, Given] = {}
         for name, values in (("mean", self.mean), ("std", self.std)):
-            columns |= zip((name + s for s in suffixes), np.asarray(values).reshape(-1, size).T, strict=True)
+            flat = np.asarray(layout.pack(values)).reshape(-1, layout.size)
+            columns |= zip((name + suffix for suffix in suffixes), flat.T, strict=True)
         if self.ess is not None:
             columns["ess"] = np.ravel(self.ess)
         columns["ok"] = status.ravel() == 0
@@ -99,17 +110,20 @@ class Estimate:
         return pandas.DataFrame(columns, index=index)
 
     def __repr__(self) -> str:
-        if not all(isinstance(a, np.ndarray | jax.Array) for a in (self.mean, self.cov, self.status)):
+        if not all(isinstance(a, np.ndarray | jax.Array) for a in (*jax.tree.leaves(self.mean), self.cov, self.status)):
             return f"Estimate(mean={self.mean!r}, cov={self.cov!r}, status={self.status!r})"
         axes = zip(self.status.shape[::-1], ("step", *["run"] * self.status.ndim), strict=False)
         extent = " x ".join(reversed([f"{size:,} {name}{'s' * (size != 1)}" for size, name in axes])) or "one step"
-        lines = [f"Estimate: {extent}, " + ("scalar state" if self._scalar else f"{self.mean.shape[-1]} components")]
+        layout = layout_of_estimate(self)
+        lines = [f"Estimate: {extent}, " + ("scalar state" if self._scalar else f"{layout.size} components")]
         if is_traced(self) or self.status.size == 0:
             return lines[0]
         if self.status.ndim < 2:
-            last = (np.asarray(values)[(-1,) * self.status.ndim] for values in (self.mean, self.std))
-            mean, std = (np.array2string(values, precision=4, threshold=8) for values in last)
-            lines.append(f"  last    {mean} +/- {std}")
+            leaves = zip(layout.names(""), jax.tree.leaves(self.mean), jax.tree.leaves(self.std), strict=True)
+            for name, *moments in list(leaves)[:_MOST_PRINTED_LEAVES]:
+                last = (np.asarray(values)[(-1,) * self.status.ndim] for values in moments)
+                mean, std = (np.array2string(v.ravel() if v.ndim else v, precision=4, threshold=8) for v in last)
+                lines.append(f"  last    {name}{' ' * bool(name)}{mean} +/- {std}")
         if self.ess is not None:
             lines.append(f"  ess     median {np.median(self.ess):,.0f}, least {np.min(self.ess):,.1f}")
         status = np.asarray(self.status)
@@ -117,6 +131,10 @@ class Estimate:
         first = f"{bad[0]} of {status.size:,} steps" if bad else "all ok"
         lines.append("  status  " + ", ".join([first, *bad[1:]]))
         return "\n".join(lines)
+
+
+def layout_of_estimate(estimate: Estimate) -> Layout:
+    return Layout.of_arrays(estimate.mean, estimate.status.ndim).as_floats()
 
 
 jax.tree_util.register_dataclass(

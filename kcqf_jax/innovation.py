@@ -94,10 +94,11 @@ def reading_moments(law_at: LawAt, predicted: Vector) -> tuple[ReadingVector, Re
     law, origin = law_at(predicted)
     mean, root = law.moments()
     # On the integers, a density sums to 1 only if it is not much narrower than their spacing.
-    return origin + mean, jnp.sum(root**2, 1) + law.discrete / 4
+    return origin + mean, jnp.sum(root**2, 1) + law.discrete_channels / 4
 
 
 def expected_from_samples(
+    system: System,
     law_at: LawAt,
     predicted: Float[Array, "size samples"],
     weights: PerSample,
@@ -105,6 +106,10 @@ def expected_from_samples(
 ) -> Expected:
     """`weights` sum to 1, and `total` adds sums over any other devices."""
     period = law_at(predicted[:, 0])[0].period
+    noise = None
+    if not system.predicts_readings:  # the means of the laws stand for the predictions
+        predicted, variances = map(jnp.nan_to_num, jax.vmap(partial(reading_moments, law_at), 1, 1)(predicted))
+        noise = total(jnp.sum(weights[None] * variances, -1))
     counted = jnp.where(weights[None] > 0, predicted, 0)
     mean = total(jnp.sum(weights[None] * counted, -1))
     deviations = counted - mean[:, None]
@@ -114,6 +119,8 @@ def expected_from_samples(
         mean += safe_divide(jnp.angle(direction), turn)
         deviations = wrap(counted - mean[:, None], period[:, None])
     std = jnp.sqrt(total(jnp.sum(weights[None] * deviations**2, -1)))
+    if noise is not None:
+        return Expected(mean, std**2, noise, period)
     centre, noise = reading_moments(law_at, mean)
     return Expected(centre, (reading_moments(law_at, mean + std)[0] - centre) ** 2, noise, period)
 
@@ -142,7 +149,7 @@ def innovation_of_samples(
 ) -> Innovation:
     """For weighted samples from before the readings, and the effective sample size after them."""
     predicted, weights = detached((predicted, weights))
-    expected = expected_from_samples(law_at, predicted, weights)
+    expected = expected_from_samples(system, law_at, predicted, weights)
     if only_moments:
         log_density = jnp.maximum(log_density, heavy_tailed_log_density(expected, y))
     return innovation_of(

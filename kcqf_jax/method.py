@@ -22,6 +22,7 @@ from .engine.system import System
 from .estimate import Estimate
 from .model import Model
 from .noise.base import Noise
+from .noise.bundle import leaves_of_noise
 from .noise.white import White
 
 __all__ = ["Method", "Split", "System"]
@@ -153,8 +154,8 @@ class Method(eqx.Module):
 
 
 def require_some_noise(method: Method, model: Model) -> None:
-    noise = model.measurement_noise
-    if isinstance(noise, White) and not noise.has_density and (noise.gaussian or noise.period is not None):
+    white = [noise for noise in leaves_of_noise(model.measurement_noise) if isinstance(noise, White)]
+    if any(not noise.has_density and (noise.gaussian or noise.period is not None) for noise in white):
         raise ValueError(
             f"{type(method).__name__} needs a density for measurement_noise, but it has none: its variance is zero, "
             "its covariance singular, or it wraps a law with no log_prob. Give every channel some noise, or "

@@ -14,8 +14,8 @@ from ._support.checks import import_extra, require
 from ._support.roots import invertible, psd_cholesky
 from ._support.types import External, Given, Inputs, PerStep, Scalar, Square, Vector
 from .drivers import Simulation, run_batch, simulate
-from .drivers.labels import in_order_of, is_pandas
-from .estimate import Estimate
+from .drivers.truth import as_true_states
+from .estimate import Estimate, layout_of_estimate
 from .method import Method
 from .model import Model
 from .status import FilterWarning
@@ -29,12 +29,8 @@ def _errors(estimate: Estimate, truth: Given) -> PerStep:
         raise TypeError(
             f"estimate must be a kx.Estimate, and comes before the truth, but got {type(estimate).__name__}."
         )
-    if is_pandas(truth) and estimate.index is not None:
-        truth = in_order_of(estimate.index, truth, "truth")
-    states = jnp.asarray(truth.states if isinstance(truth, Simulation) else truth, float)
-    if states.shape != estimate.mean.shape:
-        raise ValueError(f"truth must have the estimate's shape, {estimate.mean.shape}, but has {states.shape}.")
-    return (estimate.mean - states).reshape(*estimate.status.shape, -1)
+    layout = layout_of_estimate(estimate)
+    return layout.pack(estimate.mean) - as_true_states(estimate, truth)
 
 
 def rms_error(estimate: Estimate, truth: Given) -> Float[Array, " steps"]:
@@ -69,8 +65,8 @@ def nees(estimate: Estimate, truth: Given) -> PerStep:
 def coverage(estimate: Estimate, truth: Given, level: float = 0.95) -> Scalar:
     """The share of true values, over runs, steps and components, inside the Gaussian interval of that level."""
     require("level", level, lambda p: (p > 0) & (p < 1), "between 0 and 1")
-    errors = _errors(estimate, truth)
-    return jnp.mean(jnp.abs(errors) <= stats.norm.ppf((1 + level) / 2) * estimate.std.reshape(errors.shape))
+    errors, std = _errors(estimate, truth), layout_of_estimate(estimate).pack(estimate.std)
+    return jnp.mean(jnp.abs(errors) <= stats.norm.ppf((1 + level) / 2) * std)
 
 
 def compare(

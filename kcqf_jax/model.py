@@ -10,25 +10,39 @@ import equinox as eqx
 
 from ._support.trees import as_pytree, updated
 from ._support.types import Given
-from .distributions import Distribution, as_distribution
+from .distributions import Distribution
+from .distributions.structured import as_initial
 from .noise import Dependent, Noise
+from .noise.bundle import as_noise_tree, draws_keys
 from .noise.sum import without_memory
-from .noise.white import as_noise
 
 
 class Model(eqx.Module):
     """x_{k+1} = transition(x_k, w_k, k, u) and y_{k+1} = measurement(x_{k+1}, k + 1, u) + v_{k+1}.
 
-    Row i of the data measures x_{i+1}, and both functions get u = inputs[i] for it. The state x, the
-    process noise w and the measurement y are each a scalar or a vector.
+    Row i of the data measures x_{i+1}, and both functions get u = inputs[i] for it. Write them for one sample.
 
     Args:
-        initial: the distribution of x_0.
+        initial: the law of x_0, or a known value; or any pytree with one of those at each leaf. The state has that
+            structure. A leaf that starts as an integer or a bool stays one, unless `transition` returns a float.
         transition: a function or callable module of (x, w, k, u) that returns the next state.
-        process_noise: a distribution, for white noise, or a noise from `kx.noise`. It has any size.
-        measurement: a function or callable module of (x, k, u) that returns the reading without noise.
-        measurement_noise: as `process_noise`, with the size of the measurement. It may also be a function
-            of (predicted, k, u) that returns a distribution.
+        process_noise: a distribution, for white noise, or a noise from `kx.noise`; or any pytree of those, which
+            is then the structure of w.
+        measurement: a function or callable module of (x, k, u) that returns the reading without noise: a scalar, a
+            vector, or a dict of named channels. For `kx.noise.Reading` it may return any pytree.
+        measurement_noise: as `process_noise`, with the size or the names of the measurement. It may also be a
+            function of (predicted, k, u) that returns a distribution.
+        initial_is_measured: `initial` is the law of the state that row 0 measures, as in statsmodels and dynamax.
+            That row's transition is then left out.
+
+    Example:
+        >>> cart = kx.Model(
+        ...     initial={"position": 0.0, "speed": kx.Normal(1.0, std=0.5)},
+        ...     transition=lambda x, w, k, u: {"position": x["position"] + x["speed"], "speed": x["speed"] + w},
+        ...     process_noise=kx.Normal(std=0.1),
+        ...     measurement=lambda x, k, u: x["position"],
+        ...     measurement_noise=kx.Normal(std=0.3),
+        ... )
     """
 
     initial: Distribution
@@ -36,6 +50,7 @@ class Model(eqx.Module):
     process_noise: Noise
     measurement: Callable[..., Given]
     measurement_noise: Noise
+    initial_is_measured: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -44,12 +59,20 @@ class Model(eqx.Module):
         process_noise: Given,
         measurement: Callable[..., Given],
         measurement_noise: Given,
+        *,
+        initial_is_measured: bool = False,
     ) -> None:
-        self.initial = as_distribution("initial", initial)
+        self.initial = as_initial(initial)
         self.transition = as_pytree("transition", transition)
-        self.process_noise = as_noise("process_noise", process_noise)
+        self.process_noise = as_noise_tree("process_noise", process_noise)
         self.measurement = as_pytree("measurement", measurement)
-        self.measurement_noise = as_noise("measurement_noise", measurement_noise)
+        self.measurement_noise = as_noise_tree("measurement_noise", measurement_noise)
+        self.initial_is_measured = bool(initial_is_measured)
+        if draws_keys(self.measurement_noise):
+            raise TypeError(
+                "measurement_noise must be a distribution or a noise, but got a Key, which only a transition can use. "
+                "For a reading with a law of its own, use kx.noise.Reading."
+            )
         if isinstance(self.process_noise, Dependent):
             raise TypeError(
                 "process_noise must be a distribution or a noise, but got a function. To let it vary, "

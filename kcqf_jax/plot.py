@@ -7,8 +7,10 @@ from ._support.checks import import_extra, require
 from ._support.types import External, Given
 from .allan import allan_variance, averaging_lengths, paths_of
 from .diagnostics import Diagnosis
+from .drivers import Simulation
 from .drivers.arguments import to_array
-from .estimate import Estimate
+from .drivers.truth import as_true_states
+from .estimate import Estimate, layout_of_estimate
 from .noise.white import as_noise
 
 __all__ = ["allan", "comparison", "density", "diagnostics", "ess", "estimate", "keys"]
@@ -38,6 +40,22 @@ def _component(values: Given, component: int) -> np.ndarray:
     return columns[:, component]
 
 
+def _place(result: Estimate, component: int | str) -> tuple[int, str]:
+    """A component's number in the flattened state, and its name."""
+    layout = layout_of_estimate(result)
+    if isinstance(component, str):
+        if component not in layout.labels:
+            raise ValueError(f"component must be a number or one of {layout.labels}, but got {component!r}.")
+        return layout.labels.index(component), component
+    label = str(_component(np.array([layout.labels]), component)[0])
+    return component, label if not layout.is_array else f"state[{label.replace('_', ', ')}]" if label else "state"
+
+
+def _true_component(result: Estimate, truth: Given, component: int) -> np.ndarray:
+    is_plain = layout_of_estimate(result).is_array and not isinstance(truth, Simulation)
+    return _component(truth if is_plain else as_true_states(result, truth), component)
+
+
 def _field(result: Estimate, name: str, cure: str) -> External:
     if (value := getattr(result, name)) is None:
         raise ValueError(f"result must have {name}, but has none. {cure}")
@@ -48,7 +66,7 @@ def estimate(
     result: Estimate,
     truth: Given = None,
     *,
-    component: int = 0,
+    component: int | str = 0,
     level: float = 0.95,
     times: Given = None,
     label: str = "estimate",
@@ -58,13 +76,14 @@ def estimate(
     require("level", level, lambda p: (p > 0) & (p < 1), "between 0 and 1")
     ax = _axes(ax)
     times = _times(result, times, ax)
-    mean, std = _component(result.mean, component), _component(result.std, component)
+    layout, (component, name) = layout_of_estimate(result), _place(result, component)
+    mean, std = (_component(layout.pack(values), component) for values in (result.mean, result.std))
     reach = float(stats.norm.ppf((1 + level) / 2)) * std
     (line,) = ax.plot(times, mean, label=f"{label}, {level:.0%} band")
     ax.fill_between(times, mean - reach, mean + reach, color=line.get_color(), alpha=0.2, linewidth=0)
     if truth is not None:
-        ax.plot(times, _component(truth, component), "k.", markersize=4, label="truth")
-    ax.set_ylabel("state" if result.mean.ndim == 1 else f"state[{component}]")
+        ax.plot(times, _true_component(result, truth, component), "k.", markersize=4, label="truth")
+    ax.set_ylabel(name)
     ax.legend(fontsize="small")
     return ax
 
@@ -82,12 +101,12 @@ def ess(result: Estimate, *, times: Given = None, ax: External = None) -> Extern
     return ax
 
 
-def keys(result: Estimate, *, component: int = 0, times: Given = None, ax: External = None) -> External:
+def keys(result: Estimate, *, component: int | str = 0, times: Given = None, ax: External = None) -> External:
     """How far back each step's keys lie, by channel. With `per_component`, those of one component."""
     places = np.asarray(_field(result, "keys", "Only the KCQF reports them, and not with n_keys='all'."))
     ax = _axes(ax)
     times = _times(result, times, ax)
-    rows, channels = np.moveaxis(places[:, component] if places.ndim == 4 else places, -1, 0)
+    rows, channels = np.moveaxis(places[:, _place(result, component)[0]] if places.ndim == 4 else places, -1, 0)
     used = np.unique(channels[channels >= 0])
     for position, channel in enumerate(used):
         steps, which = np.nonzero(channels == channel)
@@ -100,20 +119,27 @@ def keys(result: Estimate, *, component: int = 0, times: Given = None, ax: Exter
     return ax
 
 
-def density(result: Estimate, step: int, truth: Given = None, *, component: int = 0, ax: External = None) -> External:
+def density(
+    result: Estimate, step: int, truth: Given = None, *, component: int | str = 0, ax: External = None
+) -> External:
     """One component's posterior density at one step. `truth` is the true states of the whole run."""
     _field(result, "posterior", "Give the method keep_samples=True.")
     if result.status.ndim != 1:
         raise ValueError(f"result must be one run, but its leading axes are {result.status.shape}.")
     posterior: External = result[step].posterior
-    low, high = _component(posterior.quantile(np.array([0.001, 0.999])), component)
+    layout, (component, name) = layout_of_estimate(result), _place(result, component)
+    low, high = _component(layout.pack(posterior.quantile(np.array([0.001, 0.999]))), component)
     margin = 0.25 * (high - low) or 1.0
     points = np.linspace(low - margin, high + margin, 400)
     ax = _axes(ax)
-    ax.plot(points, _component(posterior.density(points), component), label=f"step {step}")
+    if discrete := posterior.layout is not None and posterior.layout.whole[component]:
+        points = np.arange(low, high + 1)
+        ax.bar(points, _component(layout.pack(posterior.probabilities(points)), component), label=f"step {step}")
+    else:
+        ax.plot(points, _component(layout.pack(posterior.density(points)), component), label=f"step {step}")
     if truth is not None:
-        ax.axvline(_component(truth, component)[step], color="k", linestyle=":", label="truth")
-    ax.set(xlabel="state" if posterior.scalar else f"state[{component}]", ylabel="posterior density")
+        ax.axvline(_true_component(result, truth, component)[step], color="k", linestyle=":", label="truth")
+    ax.set(xlabel=name, ylabel="probability" if discrete else "posterior density")
     ax.legend(fontsize="small")
     return ax
 
@@ -139,9 +165,9 @@ def diagnostics(result: Diagnosis, *, times: Given = None, axes: External = None
         axes = pyplot.subplots(1, 3, figsize=(11, 3.4), layout="constrained", width_ratios=[2, 1, 1])[1]
     over_time, quantiles, lags = axes
     times = _times(result.estimate, times, over_time)
-    columns = np.asarray(result.residuals).reshape(len(times), -1).T
-    for number, (residuals, channel) in enumerate(zip(columns, result.channels, strict=True)):
-        over_time.plot(times, residuals, ".", markersize=3, label=f"channel {number}")
+    columns = np.asarray(result.by_channel).T
+    for name, residuals, channel in zip(result.names, columns, result.channels, strict=True):
+        over_time.plot(times, residuals, ".", markersize=3, label=name)
         read = np.sort(residuals[~np.isnan(residuals)])
         quantiles.plot(stats.norm.ppf((np.arange(len(read)) + 0.5) / max(len(read), 1)), read, ".", markersize=3)
         lags.plot(np.arange(1, len(channel.autocorrelation) + 1), channel.autocorrelation, ".-")

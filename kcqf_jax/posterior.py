@@ -7,45 +7,64 @@ import jax
 import jax.numpy as jnp
 from jax.scipy import stats
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float
 
 from ._support.checks import require
+from ._support.layout import Layout
 from ._support.numerics import einsum, epsilon, safe_sqrt
-from ._support.types import Given, PerSample, PerStep
+from ._support.types import Given, PerSample, PerStep, Tree
 
 
 class Posterior(eqx.Module):
     """Weighted samples of the state, for each step (and run) of the estimate that holds them.
 
     Attributes:
-        samples: shape (..., N) for a scalar state, else (..., N, n).
+        samples: the state's structure and types, with the axes (..., N) before each leaf's own.
         log_weights: normalised, of shape (..., N). With `per_component` each component has its own,
             (..., N, n), and the samples describe the marginals only.
+
+    Example:
+        >>> posterior = kx.run(kx.ParticleFilter(500, keep_samples=True), model, flow, key=key).posterior
+        >>> posterior.quantile([0.05, 0.95]).shape, posterior.expectation(lambda level: level < 800).shape
+        ((100, 2), (100,))
     """
 
-    samples: PerStep
+    samples: Tree
     log_weights: PerStep
     scalar: bool = eqx.field(static=True, default=False)
+    layout: Layout | None = None
 
     @property
     def weights(self) -> PerStep:
         return jnp.exp(self.log_weights)
 
     @property
-    def _per_component(self) -> bool:
-        return not self.scalar and self.log_weights.ndim == self.samples.ndim
+    def _layout(self) -> Layout:
+        return self.layout or Layout.of_shape(() if self.scalar else self.samples.shape[-1:])
 
-    def _over_marginals(self, function: Callable[[PerSample, PerSample], PerStep]) -> PerStep:
-        """Apply function(samples, weights) to each scalar marginal. The result's axes go before n."""
-        samples = self.samples[..., None, :] if self.scalar else self.samples.mT
+    @property
+    def _per_component(self) -> bool:
+        return self.log_weights.ndim == jax.eval_shape(self._layout.pack, self.samples).ndim
+
+    def _over_marginals(self, function: Callable[[PerSample, PerSample], PerStep]) -> Tree:
+        """Apply function(samples, weights) to each scalar marginal. The result's axes go before a leaf's own."""
+        samples = self._layout.pack(self.samples).mT
         weights = self.weights.mT if self._per_component else self.weights[..., None, :]
         flat = [jnp.broadcast_to(a, samples.shape).reshape(-1, samples.shape[-1]) for a in (samples, weights)]
         results = jax.lax.map(lambda pair: function(*pair), flat)
         results = jnp.moveaxis(results.reshape(samples.shape[:-1] + results.shape[1:]), samples.ndim - 2, -1)
-        return results[..., 0] if self.scalar else results
+        return self._layout.as_floats().unpack(results)
 
-    def quantile(self, q: ArrayLike) -> PerStep:
-        """Each component's quantiles, of shape (..., *q.shape) or (..., *q.shape, n)."""
+    def probabilities(self, values: ArrayLike) -> Tree:
+        """The chance that each component equals each of `values`, as for a regime. It is shaped as `quantile`'s."""
+        points = jnp.asarray(values, float)
+
+        def of_marginal(samples: PerSample, weights: PerSample) -> PerStep:
+            return jnp.where(points.reshape(-1, 1) == samples[None], weights[None], 0).sum(-1).reshape(points.shape)
+
+        return self._over_marginals(of_marginal)
+
+    def quantile(self, q: ArrayLike) -> Tree:
+        """Each component's quantiles, in the state's structure. The axes (..., *q.shape) go before a leaf's own."""
         require("q", q, lambda level: (level >= 0) & (level <= 1), "between 0 and 1")
 
         def of_marginal(samples: PerSample, weights: PerSample) -> PerStep:
@@ -56,7 +75,7 @@ class Posterior(eqx.Module):
 
         return self._over_marginals(of_marginal)
 
-    def density(self, x: ArrayLike, bandwidth: ArrayLike | None = None) -> PerStep:
+    def density(self, x: ArrayLike, bandwidth: ArrayLike | None = None) -> Tree:
         """Each component's Gaussian kernel density at the points x, shaped as `quantile`'s result.
 
         The default bandwidth is half of Silverman's, at the effective sample size: his rule blurs a
@@ -76,10 +95,10 @@ class Posterior(eqx.Module):
 
         return self._over_marginals(of_marginal)
 
-    def expectation(self, function: Callable[[Given], ArrayLike]) -> PerStep:
+    def expectation(self, function: Callable[[Given], ArrayLike]) -> Tree:
         """The mean of function(state). With `per_component`, it is applied to each component alone."""
 
-        def average(samples: Float[Array, "samples ..."], weights: PerSample) -> PerStep:
+        def average(samples: Tree, weights: PerSample) -> PerStep:
             values = jax.vmap(lambda x: jnp.asarray(function(x), float))(samples)
             counted = (weights > 0).reshape(-1, *[1] * (values.ndim - 1))
             return einsum("n,n...->...", weights, jnp.where(counted, values, 0))

@@ -15,6 +15,8 @@ from jaxtyping import Array, Float
 
 from .types import Given, Tree
 
+ANY_RANK = 32
+
 
 def is_traced(tree: Tree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]

@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, Shaped, UInt32
+from jaxtyping import Array, Float, Int, Key, Shaped, UInt32
 
 from .types import MaybeKey, RandomKey, Row
 
@@ -24,7 +24,7 @@ GROUP = 32
 _IMPLEMENTATION = "threefry2x32"
 
 
-def key_from_seed(seed: Seed) -> RandomKey:
+def key_from_seed(seed: UInt32[Array, "*shape 2"]) -> Key[Array, "*shape"]:
     return jax.random.wrap_key_data(seed, impl=_IMPLEMENTATION)
 
 

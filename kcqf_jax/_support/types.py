@@ -29,7 +29,8 @@ Batch: TypeAlias = Float[Array, "runs steps channels"]
 PerStep: TypeAlias = Float[Array, "..."]  # a result: axes for runs and steps, if any, and then its own
 
 States: TypeAlias = Float[Array, "n samples"]
-Predicted: TypeAlias = Float[Array, "channels samples"]
+Prediction: TypeAlias = Float[Array, " predictions"]  # what `measurement` gave: as a rule, one for each channel
+Predicted: TypeAlias = Float[Array, "predictions samples"]
 NoiseValues: TypeAlias = Float[Array, "size samples"]
 NoiseRows: TypeAlias = Float[Array, "rows size samples"]
 PerSample: TypeAlias = Float[Array, " samples"]

@@ -7,12 +7,14 @@ from jaxtyping import Array, Float
 from .._support.numerics import einsum, safe_divide
 from .._support.roots import invertible, psd_cholesky
 from .._support.types import Square
+from ..engine.system import System
 from ..posterior import Posterior
 from .grouping import Cells
 from .tally import PerCell
 
 
 def moved_members(
+    system: System,
     cells: Cells,
     mean: Float[Array, "n cells runs"],
     cov: Float[Array, "n n cells runs"],
@@ -33,6 +35,7 @@ def moved_members(
         deviations = jnp.where(placed[None], states - cells.mean[:, own], 0)
         shares = jnp.where(placed, safe_divide(weights, cells.count)[own], 0)
         log_shares = jnp.where(shares > 0, jnp.log(jnp.where(shares > 0, shares, 1)), -jnp.inf)
-        return Posterior(mean[:, own].T + einsum("sij,js->si", maps[own], deviations), log_shares)
+        moved = mean[:, own] + einsum("sij,js->is", maps[own], deviations)
+        return Posterior(system.kept_whole(moved, states).T, log_shares)
 
     return jax.vmap(of_run, -1, -1)(mean, cov, weights)

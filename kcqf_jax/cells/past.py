@@ -20,6 +20,7 @@ from .._support.types import Given, Inputs, Tree, Vector
 from ..engine.paths import Paths, advance_rows
 from ..engine.system import System
 from ..noise import Noise
+from ..noise.bundle import entries_with_memory
 
 
 class Past(NamedTuple):
@@ -28,17 +29,20 @@ class Past(NamedTuple):
     Rows before the first repeat the initial state, and have no noise.
 
     Attributes:
-        states: (depth, n), or (depth,) for a scalar state.
-        noise: the process noise that led to each of them, (depth, size).
-        predicted: the readings without noise, (depth, channels).
+        states: the state's structure, with an axis for the depth first.
+        noise: likewise, the process noise that led to each of them.
+        predicted: likewise, what `measurement` gave for each.
         errors: the part of the measurement noise that trajectories draw, or None. They draw noise with memory
             beside a white term, and noise that has no density.
+
+    Example:
+        >>> method = kx.CellKCQF(4096, 128, summary=lambda past: (past.states[0], past.noise[0]))
     """
 
-    states: Float[Array, "depth ..."]
-    noise: Float[Array, "depth ..."]
-    predicted: Float[Array, "depth ..."]
-    errors: Float[Array, "depth ..."] | None
+    states: Tree
+    noise: Tree
+    predicted: Tree
+    errors: Tree
 
 
 Features = Float[Array, "features samples"]
@@ -59,7 +63,9 @@ class FromModel(Summariser):
     n_keys: int
 
     def features(self, system: System, past: Past) -> Features:
-        parts = [past.states[0]] if system.process_noise.white else [*past.states, past.noise[0]]
+        parts = [past.states[0]]
+        if not system.process_noise.white:
+            parts = [*past.states, past.noise[0][entries_with_memory(system.process_noise)]]
         if system.state_size > 1 or self.n_keys > 1:  # a scalar state fixes its own prediction as well as can be
             parts += list(past.predicted[: self.n_keys])
         if past.errors is not None:
@@ -72,13 +78,12 @@ class FromUser(Summariser):
 
     def features(self, system: System, past: Past) -> Features:
         def of_trajectory(own: Past) -> Vector:
-            readings = (-1, *system.measurement_shape)
             result = self.function(
                 Past(
-                    own.states.reshape(-1, *system.state_shape),
-                    own.noise.reshape(-1, *system.process_noise.shape),
-                    own.predicted.reshape(readings),
-                    None if own.errors is None else own.errors.reshape(readings),
+                    system.state_layout.unpack(own.states),
+                    system.noise_layout.unpack(own.noise),
+                    system.prediction_layout.unpack(own.predicted),
+                    None if own.errors is None else system.reading_layout.unpack(own.errors),
                 )
             )
             if not (parts := jax.tree.leaves(result)):

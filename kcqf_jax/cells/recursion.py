@@ -136,7 +136,7 @@ class Recursion(eqx.Module):
         posterior = None
         if cells.members is not None:
             cov_within = jnp.where(evidence.informed[None, None, None], evidence.update.cov, cells.cov[..., None])
-            posterior = moved_members(cells, updated_means(cells, evidence), cov_within, weights)
+            posterior = moved_members(self.sensor.system, cells, updated_means(cells, evidence), cov_within, weights)
         return Estimate(mean, cov, status, ess=jnp.where(evidence.possible, ess, 0), posterior=posterior)
 
     def _innovation(

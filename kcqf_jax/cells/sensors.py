@@ -21,7 +21,7 @@ from .._support.derivatives import detached
 from .._support.numerics import LEAST_LOG_WEIGHT, LOG_2PI, gram, largest_value, matmul, safe_divide, safe_sqrt, wrap
 from .._support.roots import with_jitter
 from .._support.trees import take, updated
-from .._support.types import Inputs, ReadingVector, Row, Square, Tails, Tree, Vector
+from .._support.types import Inputs, Prediction, ReadingVector, Row, Square, Tails, Tree, Vector
 from ..distributions.compound import is_gaussian_or_wrapped
 from ..engine.system import System
 from ..innovation import Expected, reading_moments, tails_of_mixture
@@ -238,7 +238,7 @@ class StateDependent(_Kalman):
     def describe(self, mean: CellMeans, cov: CellCovariances, row: Row, u: Inputs) -> tuple[_Joint, PerCell]:
         first = len(mean) - self.system.state_size - self.system.channels
 
-        def noise_at(predicted: Vector) -> Square:
+        def noise_at(predicted: Prediction) -> Square:
             return gram(self.system.reading_law(predicted, row, u)[0].moments()[1])
 
         valid, predicted = _with_valid_laws(jnp.diagonal(jax.vmap(noise_at, 1, 2)(mean[:first])).T, mean[:first])
@@ -300,8 +300,7 @@ def sensor_for(system: System, n_keys: int | None, bandwidth: float, u: Inputs) 
     """Without `n_keys`, as many rows of keys as the measurement noise calls for."""
     noise = system.measurement_noise
     if system.noise_depends:
-        law, _ = system.reading_law(jnp.ones(system.channels), jnp.int32(0), u)
-        return StateDependent(system) if is_gaussian_or_wrapped(law) else LawAtMean(system, None)
+        return StateDependent(system) if is_gaussian_or_wrapped(system.example_law(u)) else LawAtMean(system, None)
     drawn, white = drawn_and_white(noise)
     if white is not None and is_gaussian_or_wrapped(white.law(jnp.int32(0))):
         return Additive(system, white, n_keys or 1, drawn)

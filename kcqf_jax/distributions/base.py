@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._support.numerics import gram, safe_divide, safe_sqrt, wrap
 from .._support.types import (
@@ -31,7 +31,7 @@ _TAIL_DRAWS = 1024
 
 
 class Distribution(eqx.Module):
-    """The law of a scalar or a vector.
+    """The law of an array. Its entries, in order, are its channels.
 
     A subclass with `independent` channels gives `channel_log_prob`; any other gives `marginal_log_prob`.
     """
@@ -73,6 +73,10 @@ class Distribution(eqx.Module):
     def discrete(self) -> bool:
         return False
 
+    @property
+    def discrete_channels(self) -> Bool[np.ndarray, " size"]:
+        return np.full(self.size, self.discrete)
+
     def finite_variance(self) -> Truth:
         """As `has_variance`, for traced parameters too."""
         return jnp.asarray(True)
@@ -97,7 +101,7 @@ class Distribution(eqx.Module):
 
     @property
     def var(self) -> Parameter:
-        return jnp.diag(self.cov) if self.shape else self.cov
+        return jnp.diag(gram(self.moments()[1])).reshape(self.shape)
 
     @property
     def std(self) -> Parameter:

@@ -26,6 +26,7 @@ from .._support.types import (
 )
 from .base import Distribution, log_mix
 from .foreign import as_distribution
+from .structured import Structured
 
 
 class Mixture(Distribution):
@@ -154,4 +155,6 @@ class Wrapped(Distribution):
 
 
 def is_gaussian_or_wrapped(law: Distribution) -> bool:
+    if isinstance(law, Structured):
+        return all(map(is_gaussian_or_wrapped, law.laws))
     return law.base.gaussian if isinstance(law, Wrapped) else law.gaussian

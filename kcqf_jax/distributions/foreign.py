@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from .._support.checks import is_traced
 from .._support.derivatives import detached
+from .._support.layout import Kind, kind_of
 from .._support.numerics import gram, matmul, safe_sqrt
 from .._support.roots import psd_cholesky, triangular, whitener_of_root
 from .._support.types import (
@@ -69,19 +70,17 @@ class Foreign(Distribution):
     held: External
     draw_shape: tuple[int, ...] = eqx.field(static=True)
     density_shape: tuple[int, ...] | None = eqx.field(static=True)
-    draws_integers: bool = eqx.field(static=True)
+    kind: Kind = eqx.field(static=True)
 
-    def __init__(self, name: str, law: External) -> None:
+    def __init__(self, law: External) -> None:
         if jax.tree_util.all_leaves([law]):
             self.held = _Opaque(law)
         else:
             self.held = jax.tree.map(lambda p: jnp.asarray(p) if isinstance(p, float) else p, law)
         draw = jax.eval_shape(lambda: jnp.asarray(law.sample(jax.random.key(0))))
-        if draw.ndim > 1:
-            raise ValueError(f"{name} must draw a scalar or a vector, but draws shape {draw.shape}.")
-        self.draw_shape, self.draws_integers = draw.shape, not jnp.issubdtype(draw.dtype, jnp.floating)
+        self.draw_shape, self.kind = draw.shape, kind_of(draw.dtype)
         try:
-            value = jax.ShapeDtypeStruct(draw.shape, jnp.result_type(int if self.draws_integers else float))
+            value = jax.ShapeDtypeStruct(draw.shape, jnp.result_type(int if self.discrete else float))
             self.density_shape = jax.eval_shape(lambda value: law.log_prob(value), value).shape
         except (AttributeError, NotImplementedError):
             self.density_shape = None
@@ -104,7 +103,7 @@ class Foreign(Distribution):
 
     @property
     def discrete(self) -> bool:
-        return self.draws_integers
+        return self.kind < Kind.FLOAT
 
     @property
     def has_variance(self) -> bool:
@@ -130,7 +129,7 @@ class Foreign(Distribution):
             return ours.moments()
         mean = _statistic(self.law, "mean")
         spread = _statistic(self.law, *(["variance"] if self.independent else ["covariance_matrix", "covariance"]))
-        if mean is None or spread is None:
+        if mean is None or spread is None or (len(self.shape) > 1 and not self.independent):
             draws = self.sample(jax.random.key(0), (_MOMENT_DRAWS,)).reshape(_MOMENT_DRAWS, -1)
             return draws.mean(0), psd_cholesky(gram((draws - draws.mean(0, keepdims=True)).T) / _MOMENT_DRAWS)
         mean = self._finite_or(mean, "loc", 0.0)
@@ -160,6 +159,9 @@ class Foreign(Distribution):
             inside &= support(value)
             value = jnp.where(inside, value, detached(jnp.asarray(support.feasible_like(value), float)))
         log_prob = self.law.log_prob(value.astype(int) if self.discrete else value)
+        if self.discrete and self.independent and (mean := _statistic(self.law, "mean")) is not None:
+            # A count of mean 0 is certain, where the libraries' formulas divide by that mean.
+            log_prob = jnp.where(jnp.isnan(log_prob) & (mean == 0) & (value == 0), 0, log_prob)
         return jnp.where(inside & ~jnp.isnan(log_prob), log_prob, -jnp.inf)
 
     def marginal_log_prob(self, value: ReadingVector, read: ChannelMask) -> Scalar:
@@ -225,8 +227,8 @@ def as_distribution(name: str, law: Given) -> Distribution:
     if not is_distribution(law):
         raise TypeError(
             f"{name} must be a distribution, such as kx.Normal(0.0, var=1.0) or any object with "
-            f"sample(key) and log_prob(value), but got {law!r}. A known value x is kx.Normal(x, var=0.0)."
+            f"sample(key) and log_prob(value), but got {law!r}. For no noise at all, use kx.Normal(0.0, var=0.0)."
         )
     if (base := base_of_independent(law)) is not None:
         return as_distribution(name, base)
-    return stored_as_our_own(law) or Foreign(name, law)
+    return stored_as_our_own(law) or Foreign(law)

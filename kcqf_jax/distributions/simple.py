@@ -1,4 +1,6 @@
-"""The standard families. Vector parameters give independent channels, but for `Normal(cov=)`."""
+"""The standard families. Array parameters give independent channels, but for `Normal(cov=)`."""
+
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +9,7 @@ from jax.scipy import special, stats
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from .._support.checks import is_traced, parameter, positive, require, require_covariance
+from .._support.checks import ANY_RANK, is_traced, parameter, positive, require, require_covariance
 from .._support.derivatives import detached
 from .._support.numerics import gram, matmul, safe_sqrt
 from .._support.roots import psd_cholesky, whitener_of_root
@@ -29,16 +31,21 @@ from .special import poisson_log_mass, student_log_density
 
 _LARGE_RATE = 1e5
 
+_finite = partial(parameter, max_rank=ANY_RANK)
+_positive = partial(positive, max_rank=ANY_RANK)
+
 
 def _same_shape(**parameters: Parameter) -> list[Parameter]:
-    if len({p.shape for p in parameters.values()} - {(), (1,)}) > 1:
+    try:
+        np.broadcast_shapes(*(p.shape for p in parameters.values()))
+    except ValueError:
         shapes = ", ".join(f"{name} has shape {p.shape}" for name, p in parameters.items())
-        raise ValueError(f"Parameters must be scalars or vectors of one length, but {shapes}.")
+        raise ValueError(f"Parameters must be scalars, or arrays of one length or shape, but {shapes}.") from None
     return list(jnp.broadcast_arrays(*parameters.values()))
 
 
 def _at(values: Parameter, channel: Channel) -> Scalar:
-    return values.reshape(()) if values.size == 1 else values[channel]
+    return values.reshape(()) if values.size == 1 else values.reshape(-1)[channel]
 
 
 def _shifted(unit: Values, loc: Parameter, scale: Parameter | float) -> Values:
@@ -88,21 +95,30 @@ class Normal(Distribution):
         given = [name for name, value in (("var", var), ("std", std), ("cov", cov)) if value is not None]
         if len(given) != 1:
             raise TypeError(f"Normal takes exactly one of var=, std= and cov=, but got {given or 'none'}.")
-        loc = parameter("mean", mean)
         if cov is not None:
-            scale = _checked_root(cov)
-        elif parameter(given[0], std if var is None else var, max_rank=2).ndim == 2:
-            raise ValueError(f"{given[0]} must be a scalar or a vector, but got a matrix. A matrix is cov=.")
-        elif var is not None:
-            scale = safe_sqrt(positive("var (a variance)", var, or_zero=True))
-        else:
-            scale = positive("std", std, or_zero=True)
-        self.loc, spread = _same_shape(mean=loc, **{given[0]: scale[0] if scale.ndim == 2 else scale})
-        self.scale = scale if scale.ndim == 2 else spread
-        if scale.ndim == 2 and len(scale) != len(self.loc):
+            loc, root = parameter("mean", mean), _checked_root(cov)
+            self.loc, spread = _same_shape(mean=loc, cov=root[0] if root.ndim else root)
+            self.scale = root if root.ndim else spread
+            if root.ndim and len(root) != len(self.loc):
+                raise ValueError(
+                    f"cov must be {len(self.loc)} x {len(self.loc)} like the mean, but has shape {root.shape}."
+                )
+            return
+        loc, shape = _finite("mean", mean), _finite(given[0], std if var is None else var).shape
+        if len(shape) == 2 and shape[0] == shape[1] and loc.ndim < 2:
             raise ValueError(
-                f"cov must be {len(self.loc)} x {len(self.loc)} like the mean, but has shape {scale.shape}."
+                f"{given[0]} must be a scalar or a vector, but got a matrix. A matrix is cov=. For a matrix of "
+                "independent entries, give the mean that shape too."
             )
+        if var is not None:
+            scale = safe_sqrt(_positive("var (a variance)", var, or_zero=True))
+        else:
+            scale = _positive("std", std, or_zero=True)
+        self.loc, self.scale = _same_shape(mean=loc, **{given[0]: scale})
+
+    @property
+    def _has_root(self) -> bool:
+        return self.scale.ndim > self.loc.ndim
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -110,7 +126,7 @@ class Normal(Distribution):
 
     @property
     def independent(self) -> bool:
-        return self.scale.ndim < 2 or self.size == 1
+        return not self._has_root or self.size == 1
 
     @property
     def gaussian(self) -> bool:
@@ -118,23 +134,23 @@ class Normal(Distribution):
 
     @property
     def std(self) -> Parameter:
-        return super().std if self.scale.ndim == 2 else self.scale
+        return super().std if self._has_root else self.scale
 
     @property
     def has_density(self) -> bool:
         if is_traced(self.scale):
             return True
         scale = np.asarray(self.scale)
-        return bool(np.all(np.diag(scale) if scale.ndim == 2 else scale))
+        return bool(np.all(np.diag(scale) if self._has_root else scale))
 
     def sample(self, key: RandomKey, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         unit = jax.random.normal(key, shape + self.shape)
-        if self.scale.ndim == 2:
+        if self._has_root:
             return _shifted(matmul(unit, self.scale.T), self.loc, 1.0)
         return _shifted(unit, self.loc, self.scale)
 
     def moments(self) -> tuple[Vector, Square]:
-        return (self.loc, self.scale) if self.scale.ndim == 2 else _diagonal_moments(self.loc, self.scale)
+        return (self.loc, self.scale) if self._has_root else _diagonal_moments(self.loc, self.scale)
 
     def channel_log_prob(self, value: Scalar, channel: Channel) -> Scalar:
         loc, std = _at(self.loc, channel), _at(self.std, channel)
@@ -178,7 +194,7 @@ class Uniform(_Independent):
     high: Parameter
 
     def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
-        self.low, top = _same_shape(low=parameter("low", low), high=parameter("high", high))
+        self.low, top = _same_shape(low=_finite("low", low), high=_finite("high", high))
         if not is_traced((low, high)):
             require("high - low", np.subtract(high, low), lambda width: width > 0, "positive")
         self.high = jnp.where(top > self.low, top, jnp.nan)
@@ -204,7 +220,7 @@ class Laplace(_Independent):
     scale: Parameter
 
     def __init__(self, loc: ArrayLike, scale: ArrayLike) -> None:
-        self.loc, self.scale = _same_shape(loc=parameter("loc", loc), scale=positive("scale", scale))
+        self.loc, self.scale = _same_shape(loc=_finite("loc", loc), scale=_positive("scale", scale))
 
     def sample(self, key: RandomKey, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         return _shifted(jax.random.laplace(key, shape + self.shape), self.loc, self.scale)
@@ -229,7 +245,7 @@ class StudentT(_Independent):
 
     def __init__(self, df: ArrayLike, loc: ArrayLike, scale: ArrayLike) -> None:
         self.df, self.loc, self.scale = _same_shape(
-            df=positive("df", df), loc=parameter("loc", loc), scale=positive("scale", scale)
+            df=_positive("df", df), loc=_finite("loc", loc), scale=_positive("scale", scale)
         )
 
     @property
@@ -266,7 +282,7 @@ class Poisson(_Independent):
     rate: Parameter
 
     def __init__(self, rate: ArrayLike) -> None:
-        self.rate = positive("rate", rate, or_zero=True)
+        self.rate = _positive("rate", rate, or_zero=True)
 
     def sample(self, key: RandomKey, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         rate = jnp.broadcast_to(jax.lax.stop_gradient(self.rate), shape + self.shape)

@@ -12,7 +12,7 @@ from .._support.types import Given, Inputs
 from ..method import Method
 from ..model import Model, require_model
 from ..status import warn
-from .labels import is_pandas
+from .labels import is_pandas, is_polars
 
 
 def _not_numbers(name: str, what: str) -> TypeError:
@@ -31,6 +31,14 @@ def _from_pandas(name: str, table: Given) -> np.ndarray:
     if not all(isinstance(value, numbers.Real) for value in table.dropna()):
         raise _not_numbers(name, f"its column {table.name!r} holds text or dates (dtype {table.dtype})")
     return table.astype(object).where(table.notna(), np.nan).to_numpy(float)
+
+
+def _from_polars(name: str, table: Given) -> np.ndarray:
+    if len(table.shape) == 2:
+        return np.stack([_from_polars(name, column) for column in table], -1) if table.width else np.empty(table.shape)
+    if not (table.dtype.is_numeric() or str(table.dtype) in ("Boolean", "Null")):
+        raise _not_numbers(name, f"its column {table.name!r} holds text or dates (dtype {table.dtype})")
+    return (table.cast(float) if table.null_count() or table.dtype.is_decimal() else table).to_numpy()
 
 
 def _from_list(name: str, items: Given) -> Given:
@@ -52,6 +60,8 @@ def to_array(name: str, data: Given) -> Given:
         return data
     if is_pandas(data):
         return _from_pandas(name, data)
+    if is_polars(data):
+        return _from_polars(name, data)
     if isinstance(data, list | tuple):
         return _from_list(name, data)
     if data is None or type(data).__name__ == "NAType":
@@ -96,7 +106,7 @@ def _check_rounding(name: str, values: np.ndarray) -> None:
 
 
 def as_inputs(inputs: Inputs, name: str = "inputs") -> Given:
-    """Given pytree. A list of numbers, or of such lists, is one array."""
+    """Any pytree. A list of numbers, or of such lists, is one array."""
 
     def is_table(node: Given) -> bool:
         return isinstance(node, list) and all(

@@ -15,7 +15,8 @@ from .._support.types import Given, Inputs, Tree
 from ..estimate import Estimate
 from ..method import UNSPLIT, Method, Split
 from ..model import Model
-from .arguments import as_inputs, as_readings, check_pair, key_for
+from .arguments import check_pair, key_for
+from .channels import many_sequences
 from .report import deliver
 from .results import finish
 from .shapes import bind_to_data, check_inputs, clean, require_steps
@@ -99,12 +100,12 @@ def estimate_batch(
     mesh: Mesh | None,
     progress: bool = False,
 ) -> Estimate:
-    ys = as_readings(ys)
+    ys, inputs, _ = many_sequences(model, ys, inputs, own_inputs)
     require_steps(ys, 2)
     if not is_traced(ys) and getattr(ys, "is_fully_addressable", True):
         method = method.for_batch(ys)
     call = _with_progress if progress else _filter_runs
-    return call(method, model, ys, as_inputs(inputs), key_for(method, key, len(ys)), bool(own_inputs), as_mesh(mesh))
+    return call(method, model, ys, inputs, key_for(method, key, len(ys)), bool(own_inputs), as_mesh(mesh))
 
 
 def run_batch(

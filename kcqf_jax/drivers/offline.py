@@ -10,9 +10,10 @@ from .._support.types import Given, Inputs, MaybeKey, PerStep
 from ..estimate import Estimate
 from ..method import Method
 from ..model import Model
-from .arguments import as_inputs, as_readings, check_pair, key_for
+from .arguments import check_pair, key_for
 from .batch import estimate_batch
-from .labels import aligned, index_of
+from .channels import Data, one_sequence
+from .labels import following
 from .report import deliver, warn_about
 from .results import finish
 from .shapes import bind_to_data, clean
@@ -29,12 +30,10 @@ def _filter_one(
     return take(estimate, slice(-ahead, None)) if ahead else estimate
 
 
-def _estimate(
-    method: Method, model: Model, ys: Given, key: Given, inputs: Inputs, smooth: bool = False, ahead: int = 0
+def estimate_one(
+    method: Method, model: Model, data: Data, key: Given, smooth: bool = False, ahead: int = 0
 ) -> Estimate:
-    return _filter_one(
-        method, model, as_readings(ys), as_inputs(aligned(ys, inputs)), key_for(method, key), smooth, ahead
-    )
+    return _filter_one(method, model, data.ys, data.inputs, key_for(method, key), smooth, ahead)
 
 
 def run(method: Method, model: Model, ys: Given, *, key: Given = None, inputs: Inputs = None) -> Estimate:
@@ -50,7 +49,8 @@ def run(method: Method, model: Model, ys: Given, *, key: Given = None, inputs: I
     Outside `jit`, a run with bad steps gives one `FilterWarning`.
     """
     check_pair(method, model)
-    return deliver(_estimate(method, model, ys, key, inputs), index_of(ys))
+    data = one_sequence(model, ys, inputs)
+    return deliver(estimate_one(method, model, data, key), data.index)
 
 
 def smooth(method: Method, model: Model, ys: Given, *, key: Given = None, inputs: Inputs = None) -> Estimate:
@@ -59,7 +59,8 @@ def smooth(method: Method, model: Model, ys: Given, *, key: Given = None, inputs
     The KCQF takes its keys from a window on each side of the step. The Gaussian filters pass backward.
     """
     check_pair(method, model)
-    return deliver(_estimate(method, model, ys, key, inputs, smooth=True), index_of(ys))
+    data = one_sequence(model, ys, inputs)
+    return deliver(estimate_one(method, model, data, key, smooth=True), data.index)
 
 
 def forecast(
@@ -67,7 +68,8 @@ def forecast(
 ) -> Estimate:
     """Estimate the states of the `steps` steps after the data. `inputs` must cover those steps too."""
     check_pair(method, model)
-    return deliver(_estimate(method, model, ys, key, inputs, ahead=count("steps", steps)))
+    data, steps = one_sequence(model, ys, inputs), count("steps", steps)
+    return deliver(estimate_one(method, model, data, key, ahead=steps), following(data.index, steps))
 
 
 def log_likelihood(
@@ -93,7 +95,7 @@ def log_likelihood(
     elif per_run_inputs or mesh is not None:
         raise ValueError("per_run_inputs and mesh apply to a batch, but batched is False. Pass batched=True.")
     else:
-        estimate = _estimate(method, model, ys, key, inputs)
+        estimate = estimate_one(method, model, one_sequence(model, ys, inputs), key)
     if estimate.log_likelihood is None:
         raise TypeError(f"method must have a likelihood, but {type(method).__name__} gives none.")
     warn_about(estimate.status)

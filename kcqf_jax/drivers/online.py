@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -16,9 +17,10 @@ from ..engine.system import System
 from ..estimate import Estimate
 from ..method import Method
 from ..model import Model
-from ..noise.sum import shortest
+from ..noise.base import shortest
 from ..status import Status, flag
-from .arguments import as_inputs, as_readings, check_pair, key_for
+from .arguments import as_inputs, check_pair, key_for
+from .channels import channels_of_model, readings_by_name
 from .report import deliver
 from .results import finish
 from .shapes import as_rows, clean_row
@@ -109,5 +111,7 @@ def step(method: Method, model: Model, state: State, y: Given, u: Inputs = None)
             f"state has taken all {length} steps that the model's noise has. Build the noise with more "
             "steps, or use one of no fixed length, such as AR."
         )
-    state, estimate = _step(method, model, state, None if y is None else as_readings(y, "y"), as_inputs(u, "u"))
+    u = as_inputs(u, "u")
+    y = None if y is None else readings_by_name(partial(channels_of_model, model, u, 0, None), y, 0, "y")
+    state, estimate = _step(method, model, state, y, u)
     return state, deliver(estimate)

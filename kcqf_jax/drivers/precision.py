@@ -6,23 +6,25 @@ from jaxtyping import Array, Bool
 
 from .._support.numerics import epsilon, safe_sqrt, spacing
 from .._support.roots import definite_cholesky
-from .._support.types import Inputs, ReadingVector, Row, StateVector, Truth
+from .._support.types import Inputs, Prediction, ReadingVector, Row, StateVector, Truth
 from ..engine.system import System
 from ..estimate import Estimate
 from ..method import Method, row_numbers
 from ..noise.autoregressive import AR
+from ..noise.bundle import draws_keys
 
 # A spread of fewer floats than this is mostly rounding, and a step that is added to it is rounded away.
 _FEWEST_FLOATS = 8
 
 
-def _noise_variance(system: System, predicted: ReadingVector, row: Row, u: Inputs) -> ReadingVector:
+def _noise_variance(system: System, predicted: Prediction, row: Row, u: Inputs) -> ReadingVector:
     return jnp.sum(system.reading_law(predicted, row, u)[0].moments()[1] ** 2, -1)
 
 
 def coarse_reading(system: System, y: ReadingVector, row: Row, u: Inputs) -> Truth:
     reading = jnp.nan_to_num(y)
-    variance = _noise_variance(system, reading, row, u)
+    predicted = reading if system.predicts_readings else system.measurement(system.model.initial.moments()[0], row, u)
+    variance = _noise_variance(system, predicted, row, u)
     return jnp.any((reading != 0) & (variance > 0) & (spacing(reading) ** 2 > variance))
 
 
@@ -31,11 +33,14 @@ def _own_spread(system: System, u: Inputs) -> StateVector:
 
     The step is taken from 0, where nothing is rounded away.
     """
-    row, start = jnp.int32(0), jnp.zeros(system.state_size)
+    at_start = jnp.linalg.norm(system.model.initial.moments()[1], axis=1)
+    if draws_keys(system.process_noise):
+        return at_start
+    row, start = jnp.int32(system.model.initial_is_measured), jnp.zeros(system.state_size)
     mean, std = system.process_noise.mean(row), safe_sqrt(jnp.diag(system.process_noise.covariance(row, row)))
     moved = jax.vmap(lambda w: system.transition(start, w, row, u))(mean[None] + jnp.diag(std, -1)[:, :-1])
     step = jnp.linalg.norm(moved[1:] - moved[:1], axis=0)
-    return jnp.where(step > 0, step, jnp.linalg.norm(system.model.initial.moments()[1], axis=1))
+    return jnp.where(step > 0, step, at_start)
 
 
 def coarse_state(system: System, estimate: Estimate, u: Inputs) -> Bool[Array, "..."]:
@@ -44,9 +49,12 @@ def coarse_state(system: System, estimate: Estimate, u: Inputs) -> Bool[Array, "
     variance, floor = jnp.diagonal(estimate.cov, axis1=-2, axis2=-1), (_FEWEST_FLOATS * spacing(estimate.mean)) ** 2
     own = jnp.broadcast_to(_own_spread(system, u) ** 2, floor.shape)
     # A variance can also be next to 0 because a sensor has no noise, or because one sample has all the weight.
-    noisy = (_noise_variance(system, jnp.ones(system.channels), row, u) != 0).all()
+    noisy = (_noise_variance(system, jnp.ones(system.prediction_size), row, u) != 0).all()
     real = noisy & (variance > (0 if estimate.ess is None else 1e-4 * floor))
-    return ((variance < floor) & (real | ((own > 0) & (own < floor)))).any(-1)
+    lost = (variance < floor) & (real | ((own > 0) & (own < floor)))
+    if (whole := system.state_layout.whole).any():  # those are exact, for as long as floats count in ones
+        lost = jnp.where(jnp.broadcast_to(whole, lost.shape), spacing(estimate.mean) > 1, lost)
+    return lost.any(-1)
 
 
 def coarse_memory(method: Method, system: System) -> Truth:

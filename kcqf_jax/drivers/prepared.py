@@ -11,8 +11,9 @@ from ..engine.system import System
 from ..estimate import Estimate
 from ..method import Method
 from ..model import Model
-from .arguments import as_inputs, as_readings, check_pair, key_for
-from .labels import index_of, warn_if_backwards
+from .arguments import as_inputs, check_pair, key_for
+from .channels import Channels, readings_by_name
+from .labels import index_of, on_one_index, warn_if_backwards
 from .report import deliver
 from .results import finish
 from .shapes import as_rows, check_inputs, clean, require_steps
@@ -28,12 +29,16 @@ class Prepared(eqx.Module):
 
     def __call__(self, ys: Given) -> Estimate:
         """Filter one sequence, of at most the prepared number of steps."""
+        ys = on_one_index(ys)
         warn_if_backwards(index_of(ys))
-        return deliver(_filter_prepared(self, as_readings(ys), 1), index_of(ys))
+        return deliver(self._filter(ys, 1), index_of(ys))
 
     def batch(self, ys: Given) -> Estimate:
         """Filter many, as `run_batch` does."""
-        return deliver(_filter_prepared(self, as_readings(ys), 2))
+        return deliver(self._filter(ys, 2))
+
+    def _filter(self, ys: Given, leading: int) -> Estimate:
+        return _filter_prepared(self, readings_by_name(lambda: Channels.of(self.system), ys, leading), leading)
 
 
 @eqx.filter_jit

@@ -5,6 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 
 from .._support.derivatives import detached
+from .._support.layout import Layout
 from .._support.types import Inputs, StatusBits
 from ..engine.system import System
 from ..estimate import Estimate
@@ -42,11 +43,12 @@ def finish(
         terms = jnp.where(finite, terms, -jnp.inf)
     status |= flag(Status.NOT_FINITE, ~finite)
     estimate = dataclasses.replace(estimate, status=status, log_likelihood=terms, innovation=None)
-    return estimate if system.state_shape else _with_scalar_state(estimate), watch
+    return _as_the_user_wrote_it(system.state_layout, estimate), watch
 
 
-def _with_scalar_state(estimate: Estimate) -> Estimate:
-    posterior = estimate.posterior
+def _as_the_user_wrote_it(layout: Layout, estimate: Estimate) -> Estimate:
+    posterior, scalar = estimate.posterior, layout.shape == ()
     if posterior is not None:
-        posterior = Posterior(posterior.samples[..., 0], posterior.log_weights, scalar=True)
-    return dataclasses.replace(estimate, mean=estimate.mean[..., 0], cov=estimate.cov[..., 0, 0], posterior=posterior)
+        posterior = Posterior(layout.unpack(posterior.samples), posterior.log_weights, scalar, layout)
+    mean, cov = layout.as_floats().unpack(estimate.mean), estimate.cov[..., 0, 0] if scalar else estimate.cov
+    return dataclasses.replace(estimate, mean=mean, cov=cov, posterior=posterior)

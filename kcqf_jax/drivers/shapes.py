@@ -16,7 +16,7 @@ from ..engine.binding import bind
 from ..engine.system import System
 from ..method import Method, row_numbers
 from ..model import Model
-from ..noise.sum import least_span
+from ..noise.base import least_span
 from ..status import Status, flag
 from .precision import coarse_reading
 

@@ -10,7 +10,7 @@ from jax import lax
 from .._support.checks import count, is_traced, optional_count, require_memory
 from .._support.draws import Draws, Stream
 from .._support.trees import take
-from .._support.types import Given, Inputs, PerStep, Predicted, RandomKey, Row, States, Truth
+from .._support.types import Given, Inputs, Predicted, RandomKey, Row, States, Tree, Truth
 from ..engine.binding import bind
 from ..engine.paths import Paths, advance_measured, begin_measured
 from ..method import row_numbers
@@ -21,16 +21,25 @@ from .shapes import check_inputs
 
 
 class Simulation(NamedTuple):
-    """Row i holds x_{i+1} and its reading. Both are NaN from the step at which a run blows up."""
+    """What `simulate` drew. Floats are NaN from the step at which a run blows up.
 
-    states: PerStep
-    measurements: PerStep
-    initial: PerStep  # x_0
+    Attributes:
+        states: the state's structure, with the axes (steps,) or (runs, steps) first. Row i holds x_{i+1}.
+        measurements: their readings, with the same axes first, in a form that every filter takes.
+        initial: x_0.
+
+    Example:
+        >>> states, measurements, initial = kx.simulate(model, steps=30, key=key)
+    """
+
+    states: Tree
+    measurements: Tree
+    initial: Tree
 
     @property
     def ok(self) -> Truth:
         """Whether every state and reading is finite."""
-        return jnp.isfinite(self.states).all() & jnp.isfinite(self.measurements).all()
+        return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(self[:2])]).all()
 
 
 @eqx.filter_jit
@@ -46,9 +55,9 @@ def _simulate(model: Model, steps: int, runs: int, key: RandomKey, inputs: Input
     first = begin_measured(system, Draws.of(key, Stream.SIMULATION, runs))
     states, readings = lax.scan(advance, first, (row_numbers(steps), inputs))[1]
     return Simulation(
-        jnp.moveaxis(states, -1, 0).reshape(runs, steps, *system.state_shape),
-        jnp.moveaxis(readings, -1, 0).reshape(runs, steps, *system.measurement_shape),
-        first.states.T.reshape(runs, *system.state_shape),
+        system.state_layout.unpack(jnp.moveaxis(states, -1, 0)),
+        system.reading_layout.unpack(jnp.moveaxis(readings, -1, 0)),
+        system.state_layout.unpack(first.states.T),
     )
 
 

@@ -12,7 +12,18 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._support.draws import Draws, Seed, key_from_seed
 from .._support.numerics import largest_value, wrap
-from .._support.types import Inputs, Memory, NoiseRows, NoiseValues, Predicted, ReadingVector, Row, SampleMask, States
+from .._support.types import (
+    Inputs,
+    Memory,
+    NoiseRows,
+    NoiseValues,
+    Predicted,
+    Prediction,
+    ReadingVector,
+    Row,
+    SampleMask,
+    States,
+)
 from ..noise import Noise
 from .system import System
 
@@ -67,13 +78,13 @@ def advance_measured(system: System, paths: Paths, row: Row, u: Inputs) -> tuple
         readings = wrap(predicted + error, None if period is None else period[:, None])
     else:
 
-        def read(predicted: ReadingVector, seed: Seed) -> ReadingVector:
+        def read(predicted: Prediction, seed: Seed) -> ReadingVector:
             law, origin = system.reading_law(predicted, row, u)
             return wrap(origin + law.sample(key_from_seed(seed)).reshape(-1), law.period)
 
         seeds = paths.draws.at(row).part(1).each(jax.random.key_data)
         readings = jax.vmap(read, in_axes=-1, out_axes=-1)(predicted, seeds)
-    return paths, jnp.where(paths.alive[None] & (predicted < largest_value()), readings, jnp.nan)
+    return paths, jnp.where(paths.alive[None] & system.for_channels(predicted < largest_value()), readings, jnp.nan)
 
 
 def advance_rows(

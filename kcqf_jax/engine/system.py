@@ -4,7 +4,6 @@ Users write functions of one sample, in shapes of their own. Methods want vector
 tables that are already computed. `System` stands between the two.
 """
 
-import math
 from collections.abc import Callable
 
 import equinox as eqx
@@ -13,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._support.derivatives import with_derivative_of
+from .._support.layout import Layout
 from .._support.numerics import largest_value
 from .._support.types import (
     Given,
@@ -20,6 +20,7 @@ from .._support.types import (
     NoiseValues,
     PerSample,
     Predicted,
+    Prediction,
     ReadingVector,
     Row,
     SampleMask,
@@ -32,13 +33,13 @@ from .._support.types import (
 from ..distributions import Distribution
 from ..model import Model
 from ..noise import Dependent, Noise
-from ..noise.sum import shortest
+from ..noise.base import shortest
 
 
-def _as_vector(function: Callable[..., Given], *arguments: Tree) -> Vector:
+def _as_vector(layout: Layout, function: Callable[..., Given], *arguments: Tree) -> Vector:
     # An accelerator would round the state to a few digits in a model's A @ x.
     with jax.default_matmul_precision("highest"):
-        return jnp.asarray(function(*arguments), float).reshape(-1)
+        return layout.pack(function(*arguments))
 
 
 class System(eqx.Module):
@@ -51,29 +52,57 @@ class System(eqx.Module):
         model: the model as the user wrote it.
         process_noise: the model's, bound to this run, so that it can be drawn.
         measurement_noise: likewise.
-        measurement_shape: the shape that `model.measurement` returns.
+        state_layout: how the user's state lies in a vector; its `pack` and `unpack` go between the two.
+        noise_layout: the same for the process noise.
+        prediction_layout: the same for what `model.measurement` returns.
+        reading_layout: the same for a reading.
+        predicts_readings: whether a prediction has an entry for each channel. Under `Reading` it need not.
         steps: the number of rows, or None on a live stream.
         wants_tails: whether `diagnose` asks for each reading's exact place in its prediction.
+
+    Example:
+        >>> from kcqf_jax.method import Method
+        >>> class Prior(Method):
+        ...     random = False
+        ...     def start(self, system, key, u):
+        ...         return system.model.initial.moments()[0]
+        ...     def step(self, system, x, y, row, u):
+        ...         x = system.transition(x, system.process_noise.mean(row), row, u)
+        ...         return x, kx.Estimate(x, jnp.zeros((system.state_size,) * 2), jnp.int32(0))
+        >>> kx.run(Prior(), model, flow).mean.shape
+        (100,)
     """
 
     model: Model
     process_noise: Noise
     measurement_noise: Noise
-    measurement_shape: tuple[int, ...] = eqx.field(static=True)
+    state_layout: Layout
+    noise_layout: Layout
+    prediction_layout: Layout
+    reading_layout: Layout
+    predicts_readings: bool = eqx.field(static=True)
     steps: int | None = eqx.field(static=True)
     wants_tails: bool = eqx.field(static=True, default=False)
 
     @property
     def state_shape(self) -> tuple[int, ...]:
-        return self.model.initial.shape
+        return self.state_layout.shape
 
     @property
     def state_size(self) -> int:
-        return self.model.initial.size
+        return self.state_layout.size
+
+    @property
+    def measurement_shape(self) -> tuple[int, ...]:
+        return self.reading_layout.shape
 
     @property
     def channels(self) -> int:
-        return math.prod(self.measurement_shape)
+        return self.reading_layout.size
+
+    @property
+    def prediction_size(self) -> int:
+        return self.prediction_layout.size
 
     @property
     def length(self) -> int | None:
@@ -88,18 +117,34 @@ class System(eqx.Module):
         return isinstance(self.measurement_noise, Dependent)
 
     def transition(self, x: StateVector, w: Vector, row: Row, u: Inputs) -> StateVector:
-        x, w = x.reshape(self.state_shape), w.reshape(self.process_noise.shape)
-        return _as_vector(self.model.transition, x, w, row, u)
+        state, noise = self.state_layout.unpack(x), self.noise_layout.unpack(w)
+        moved = _as_vector(self.state_layout, self.model.transition, state, noise, row, u)
+        return jnp.where(row == 0, x, moved) if self.model.initial_is_measured else moved
 
-    def measurement(self, x: StateVector, row: Row, u: Inputs) -> ReadingVector:
-        return _as_vector(self.model.measurement, x.reshape(self.state_shape), row + 1, u)
+    def measurement(self, x: StateVector, row: Row, u: Inputs) -> Prediction:
+        return _as_vector(self.prediction_layout, self.model.measurement, self.state_layout.unpack(x), row + 1, u)
 
-    def reading_law(self, predicted: Vector, row: Row, u: Inputs) -> tuple[Distribution, Vector]:
+    def reading_law(self, predicted: Prediction, row: Row, u: Inputs) -> tuple[Distribution, Vector]:
         """A law and an origin: under white noise, the reading is the origin plus a draw from the law."""
-        if not isinstance(self.measurement_noise, Dependent):
-            return self.measurement_noise.law(row), predicted
-        law, origin = self.measurement_noise.given(predicted.reshape(self.measurement_shape), row + 1, u)
-        return law, origin.reshape(-1)
+        noise = self.measurement_noise
+        if not isinstance(noise, Dependent):
+            return noise.law(row), predicted
+        return noise.given(self.prediction_layout.unpack(predicted), row + 1, u), noise.origin(predicted, self.channels)
+
+    def example_law(self, u: Inputs) -> Distribution:
+        """The law of some reading, to tell its family."""
+        return self.reading_law(jnp.ones(self.prediction_size), jnp.int32(0), u)[0]
+
+    def for_channels(self, sound: Bool[Array, "predictions samples"]) -> Bool[Array, "channels samples"]:
+        """Which channels have all the predictions that they need."""
+        return sound if self.predicts_readings else jnp.broadcast_to(sound.all(0), (self.channels, sound.shape[1]))
+
+    def kept_whole(self, states: States, like: States) -> States:
+        """States that were moved as floats, with their whole numbers rounded again and within the range of `like`."""
+        if not (whole := self.state_layout.whole).any():
+            return states
+        rounded = jnp.clip(jnp.round(states), like.min(1, keepdims=True), like.max(1, keepdims=True))
+        return jnp.where(whole[:, None], rounded, states)
 
     def period(self, law: Distribution) -> ReadingVector | None:
         return law.period if self.noise_depends else self.measurement_noise.period
@@ -111,7 +156,7 @@ class System(eqx.Module):
         return jnp.where(sound[None], moved, states), sound
 
     def predict(self, states: States, row: Row, u: Inputs) -> Predicted:
-        """The readings without noise, (channels, samples), with `largest_value()` for any that blows up."""
+        """What `measurement` gives each sample, with `largest_value()` for any that blows up."""
         predicted, sound = over_samples(lambda x: self.measurement(x, row, u), states)
         return jnp.where(sound, predicted, largest_value())
 

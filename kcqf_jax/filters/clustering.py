@@ -4,8 +4,9 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._support.numerics import gram, matmul, safe_divide, weighted_moments
 from .._support.roots import whitener
@@ -15,6 +16,7 @@ Centres = Float[Array, "modes n"]
 PerMode = Float[Array, "modes samples"]
 
 _ITERATIONS = 8
+_STRETCH = 30.0
 _RIDGE = 1e-4  # of each component's overall variance, so that a flat cluster has a finite density
 
 
@@ -63,10 +65,17 @@ def _criterion(points: States, alive: SampleMask, member: PerMode, count: Int[Ar
     return jnp.where(enough & jnp.isfinite(fit), fit - charge, -jnp.inf)
 
 
-def cluster(key: RandomKey, states: States, alive: SampleMask, max_modes: int) -> PerMode:
-    """Membership, (max_modes, samples), as 0 or 1. Modes that are not needed are empty."""
+def cluster(
+    key: RandomKey, states: States, alive: SampleMask, max_modes: int, whole: Bool[np.ndarray, " n"]
+) -> PerMode:
+    """Membership, (max_modes, samples), as 0 or 1. Modes that are not needed are empty.
+
+    A `whole` component with few values is a regime, and is stretched so that each value gets modes of its own.
+    """
     _, deviations = weighted_moments(lax.stop_gradient(states), alive / alive.sum())
     points = safe_divide(deviations, jnp.linalg.norm(deviations, axis=1, keepdims=True)) * jnp.sqrt(alive.sum())
+    if whole.any():
+        points *= jnp.where(whole & (jnp.ptp(lax.stop_gradient(states), axis=1) < max_modes), _STRETCH, 1)[:, None]
     centres, counts = _seed_centres(key, points, alive, max_modes), jnp.arange(1, max_modes + 1)
     members = jax.vmap(lambda count: _k_means(points, alive, centres, count))(counts)
     return members[jnp.argmax(jax.vmap(lambda *option: _criterion(points, alive, *option))(members, counts))]

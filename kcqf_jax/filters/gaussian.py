@@ -19,6 +19,7 @@ from jax.typing import ArrayLike
 
 from .._support.checks import is_traced, optional_count, parameter, positive
 from .._support.derivatives import recomputed
+from .._support.layout import Kind
 from .._support.numerics import gram
 from .._support.roots import Deviations, triangular
 from .._support.trees import take
@@ -27,6 +28,7 @@ from ..engine.system import System
 from ..estimate import Estimate
 from ..method import Method, needs_keys, row_numbers
 from ..model import Model
+from ..noise.bundle import draws_keys
 from ..status import warn
 from . import transforms
 from .augmented import Augmented
@@ -42,6 +44,8 @@ from .square_root import (
     with_errors,
 )
 from .transforms import Image, Spread, VectorMap
+
+_USE_SAMPLES = "Use kx.ParticleFilter or kx.CellKCQF."
 
 
 class GaussianFilter(Method):
@@ -61,6 +65,11 @@ class GaussianFilter(Method):
         return False
 
     def check(self, model: Model) -> None:
+        if draws_keys(model.process_noise):
+            raise ValueError(
+                f"{type(self).__name__} needs the moments of process_noise, but it holds a Key, and the transition's "
+                f"own draws state none. {_USE_SAMPLES}"
+            )
         for name, law in {"initial": model.initial, **model.noises}.items():
             if not law.has_variance:
                 raise ValueError(
@@ -70,6 +79,16 @@ class GaussianFilter(Method):
         for name, noise in model.noises.items():
             if self.n_keys is None and not noise.finite_state:
                 raise needs_keys(self, name, next(term for term in noise.terms if not term.finite_state))
+
+    def _require_floats(self, system: System) -> None:
+        for root, layout in (("x", system.state_layout), ("w", system.noise_layout)):
+            if whole := [
+                name for name, kind in zip(layout.names(root), layout.kinds, strict=True) if kind < Kind.FLOAT
+            ]:
+                raise ValueError(
+                    f"{type(self).__name__} needs floats throughout, but {', '.join(whole)} is discrete: an integer "
+                    f"or a bool. {_USE_SAMPLES} If it is only a constant, write 1.0 and not 1."
+                )
 
     def _augmented(self, system: System) -> Augmented:
         return Augmented(system, self.along, self.n_keys)
@@ -88,6 +107,7 @@ class GaussianFilter(Method):
         return mean, by_state.before, jnp.concatenate([by_state.after, by_noise.after], 1)
 
     def step(self, system: System, carry: Gaussian, y: ReadingVector, row: Row, u: Inputs) -> tuple[Gaussian, Estimate]:
+        self._require_floats(system)
         if system.has_memory:
             return recomputed(lambda *arguments: self._augmented(system).step(*arguments))(carry, y, row, u)
         mean, _, spread = self._predict(system, carry, row, u)
@@ -110,6 +130,7 @@ class GaussianFilter(Method):
 
     def smooth(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
         """Rauch, Tung and Striebel's backward pass."""
+        self._require_floats(system)
         if system.has_memory:
             return self._augmented(system).smooth(ys, inputs)
 

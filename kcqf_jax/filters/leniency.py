@@ -67,7 +67,7 @@ def kalman_innovation(
     predicted, predicted_std, expected = detached((predicted, predicted_std, expected))
     law_at = partial(system.reading_law, row=row, u=u)
     law, origin = law_at(predicted)
-    expected = expected._replace(noise=expected.noise + law.discrete / 4, period=system.period(law))
+    expected = expected._replace(noise=expected.noise + law.discrete_channels / 4, period=system.period(law))
     log_density = jnp.maximum(log_density, _allowed_log_density(system, law, origin, y, expected))
 
     def tails() -> Tails:

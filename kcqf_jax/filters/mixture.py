@@ -5,6 +5,7 @@ cluster them into Gaussians, give each a Kalman update, reweight them, and sampl
 updated and sampled with the state, as further rows below it.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -41,6 +42,7 @@ from ..estimate import Estimate
 from ..innovation import Expected, Innovation, tails_of_mixture
 from ..method import Method, needs_keys
 from ..model import Model
+from ..posterior import Posterior
 from ..status import Status, flag, flags_of_ess
 from . import transforms
 from .clustering import cluster
@@ -65,14 +67,25 @@ class PGM(Method):
         max_modes: the most Gaussians to cluster them into. The number is chosen by fit at each step.
         unscented: update each mode by the unscented transform (PGM-UT), and not by its particles' statistics.
         n_keys: how many past values stand for a memory that has no finite state, as for `ParticleFilter`.
+        keep_samples: return each step's fresh particles as `Estimate.posterior`.
     """
 
     n_samples: int = eqx.field(static=True)
     max_modes: int = eqx.field(static=True)
     unscented: bool = eqx.field(static=True)
     n_keys: int | None = eqx.field(static=True)
+    keep_samples: bool = eqx.field(static=True)
 
-    def __init__(self, n_samples: int, max_modes: int = 3, unscented: bool = False, n_keys: int | None = None) -> None:
+    def __init__(
+        self,
+        n_samples: int,
+        max_modes: int = 3,
+        unscented: bool = False,
+        n_keys: int | None = None,
+        *,
+        keep_samples: bool = False,
+    ) -> None:
+        self.keep_samples = bool(keep_samples)
         self.n_samples = count("n_samples", n_samples, minimum=2)
         self.max_modes = min(count("max_modes", max_modes), self.n_samples)
         self.unscented = bool(unscented)
@@ -168,7 +181,7 @@ class PGM(Method):
         points, unpack = _as_rows((states, past_noise.own, carry.past_errors))
 
         cluster_key, mode_key = jax.random.split(draws.part(1).key)
-        member = cluster(cluster_key, states, sound | ~sound.any(), self.max_modes)
+        member = cluster(cluster_key, states, sound | ~sound.any(), self.max_modes, system.state_layout.whole)
         sizes = member.sum(1)
         # An empty mode borrows the first one's particles, so that its numbers are finite. It gets no weight.
         shares = jnp.where(sizes[:, None] > 0, safe_divide(member, sizes[:, None]), member[:1] / sizes[0])
@@ -193,6 +206,7 @@ class PGM(Method):
         mode = systematic(mode_key, jnp.pad(lax.stop_gradient(weights), (0, self.n_samples - len(weights))))
         fresh = means[mode].T + einsum("sij,js->is", roots[mode], draws.part(2).normal(len(points)))
         fresh_states, own, past_errors = unpack(fresh)
+        fresh_states = system.kept_whole(fresh_states, states)
 
         ess = lax.stop_gradient(1 / jnp.sum(safe_divide(weights**2, sizes)))
         status = (
@@ -206,7 +220,9 @@ class PGM(Method):
         innovation = self._innovation(
             system, states, sound, expected, sizes / sizes.sum(), y, log_likelihood, singular.any(), row, u
         )
-        estimate = Estimate(mean, cov, status, ess=ess, log_likelihood=log_likelihood, innovation=innovation)
+        equal = jnp.full(self.n_samples, -math.log(self.n_samples), float)
+        posterior = Posterior(fresh_states.T, equal) if self.keep_samples else None
+        estimate = Estimate(mean, cov, status, ess, None, log_likelihood, posterior, innovation=innovation)
         return _Mixed(carry.draws, fresh_states, past_noise._replace(own=own), past_errors), estimate
 
 

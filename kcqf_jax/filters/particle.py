@@ -147,7 +147,7 @@ class ParticleFilter(Method):
 
         read, predicted = ~jnp.isnan(y), system.predict(states, row, u)
         finite = predicted < largest_value()
-        sound = alive & (finite | ~read[:, None]).all(0)
+        sound = alive & (system.for_channels(finite) | ~read[:, None]).all(0)
         past_errors = Remembered(particles.past_errors, carry.shared[1])
         fit, law_at, predicted, remember = weighting.weigh(
             past_errors, jnp.where(finite, predicted, 1), y, draws.part(1), row, u

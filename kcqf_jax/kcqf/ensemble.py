@@ -56,14 +56,14 @@ class Ensemble(eqx.Module):
         return Trajectories(paths, tape), self._frame(paths, predicted, sound, row, u)
 
     def _frame(
-        self, paths: Paths, predicted: Predicted, sound: Bool[Array, "channels samples"], row: Row, u: Inputs
+        self, paths: Paths, predicted: Predicted, sound: Bool[Array, "predictions samples"], row: Row, u: Inputs
     ) -> Frame:
         real = paths.draws.numbers < self.n_samples
 
         def over_ensemble(values: Shaped[Array, "size samples"]) -> Shaped[Array, " size"]:
             return self.split.total(jnp.where(real[None], values, 0).sum(-1))
 
-        predicted = jnp.where(sound, predicted, largest_value())
+        predicted, sound = jnp.where(sound, predicted, largest_value()), self.system.for_channels(sound)
         variance = jnp.nan_to_num(jnp.where(sound, self.density.variance(predicted, row, u), 0))
         return Frame(
             paths.states,

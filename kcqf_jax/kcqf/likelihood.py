@@ -58,6 +58,6 @@ class ChannelLikelihood(RowLikelihood):
         channels = jnp.arange(scene.read.shape[1])
         latest = jax.tree.map(lambda field: field[:, : len(channels), None], candidates)
         before = (candidates.row < scene.row)[:, None] | (candidates.channel[:, None] < channels[None, :, None])
-        scores = candidate_scores(scene, scene.frame.predicted, self.weigher.split).mT
+        scores = candidate_scores(scene, scene.frame.predicted[: len(channels)], self.weigher.split).mT
         earlier = highest_scoring(candidates, jnp.where(before & (conditions > 0), scores, -1), max(conditions, 1))
         return latest.only(latest.row == scene.row), earlier

@@ -15,6 +15,7 @@ from ..method import UNSPLIT, Method, Split, require_some_noise
 from ..model import Model
 from .algorithm import EveryKeyFilter, KeyFilter
 from .blocks import Weigher
+from .centres import with_centres
 from .densities import density_for
 from .ensemble import Ensemble
 from .full import FullFilter
@@ -217,6 +218,7 @@ class KCQF(Method):
     def _filter_for(
         self, system: System, u: Inputs, split: Split = UNSPLIT, ahead: bool = False
     ) -> KeyFilter | FullFilter:
+        system = with_centres(system)
         reach, n_keys = self._reach(system, ahead)
         self._check_size(system, reach, split)
         per_component = self.per_component and system.state_size > 1 and self.n_keys != "all"
@@ -228,7 +230,8 @@ class KCQF(Method):
         if self.n_keys == "all" and system.measurement_noise.white:
             return FullFilter(ensemble, weigher, summary, predictor, ahead, bool(self.debias))
         most_rows = max(self.history or _HISTORY, reach.length + 1)
-        layout = PoolLayout(reach.length, most_rows, system.channels, ensemble.samples_here, system.noise_depends)
+        whole_row = system.prediction_size if system.noise_depends else None
+        layout = PoolLayout(reach.length, most_rows, system.channels, ensemble.samples_here, whole_row)
         selection = self._selection(system, reach, n_keys, summary, layout)
         parts = ensemble, selection, weigher, summary, predictor, layout, self.same_gaps
         if self._likelihood:

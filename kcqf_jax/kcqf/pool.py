@@ -55,13 +55,13 @@ class PoolLayout(eqx.Module):
     most_rows: int
     channels: int
     samples: int
-    whole_rows: bool  # whether the density needs every channel of a reading's row, and its inputs
+    whole_row: int | None  # the predictions in a row, if the density needs all of them, and that row's inputs
 
     def empty(self, runs: int, patterns: int, u: Inputs) -> Pool:
         slots = self.channels * min(patterns * self.length + 1, self.most_rows)
         predictions = Predictions(jnp.ones((slots, 1, self.samples)))
-        if self.whole_rows:
-            predictions = Predictions(jnp.ones((slots, self.channels, self.samples)), repeated(u, slots))
+        if self.whole_row:
+            predictions = Predictions(jnp.ones((slots, self.whole_row, self.samples)), repeated(u, slots))
         window = Window.empty(runs, patterns, self.length, self.channels)
         return Pool(window, predictions, jnp.full(slots, -1, jnp.int32), jnp.zeros(slots))
 
@@ -84,7 +84,7 @@ class PoolLayout(eqx.Module):
             return kept.at[slot].set(new, unique_indices=True, indices_are_sorted=True, mode="promise_in_bounds")
 
         kept, new = pool.predictions, Predictions(frame.predicted[:, None])
-        if self.whole_rows:
+        if self.whole_row:
             new = repeated(Predictions(frame.predicted, u), self.channels)
             if kept.inputs is None:  # an online filter that was started without an example of u
                 kept = kept._replace(inputs=repeated(u, slots))

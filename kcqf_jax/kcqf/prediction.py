@@ -58,7 +58,7 @@ class Predictor(eqx.Module):
         log_density: Scalar,
         ess: Scalar,
     ) -> Innovation:
-        expected = expected_from_samples(law_at, predicted, weights, self.weigher.split.total)
+        expected = expected_from_samples(self.system, law_at, predicted, weights, self.weigher.split.total)
         expected = expected._replace(period=self.system.period(law_at(predicted[:, 0])[0]))
         tails = partial(tails_of_mixture, law_at, predicted, weights, y)
         return innovation_of(self.system, y, expected, log_density, ess > RESOLVED_ESS, tails)

@@ -42,6 +42,6 @@ def draw_whole(ensemble: Ensemble, weigher: Weigher, steps: int, inputs: Inputs,
 
 
 def whole_table(system: System, frames: Frame, inputs: Inputs) -> Table:
-    predicted = frames.predicted.reshape(-1, frames.predicted.shape[-1])
+    predicted = frames.predicted[:, : system.channels].reshape(-1, frames.predicted.shape[-1])
     for_density = Predictions(frames.predicted, inputs) if system.noise_depends else Predictions(predicted[:, None])
     return Table(predicted, frames.noise_variance.ravel(), for_density)

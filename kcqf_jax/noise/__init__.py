@@ -9,6 +9,7 @@ from .base import Noise
 from .bias import Bias
 from .fractional import FractionalGaussian
 from .kernels import GaussianProcess, KarhunenLoeve
+from .key import Key
 from .power_law import PowerLaw
 from .sampled import Sampled
 from .sum import Sum
@@ -22,6 +23,7 @@ __all__ = [
     "FractionalGaussian",
     "GaussianProcess",
     "KarhunenLoeve",
+    "Key",
     "Noise",
     "PowerLaw",
     "Reading",

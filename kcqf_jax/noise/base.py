@@ -128,6 +128,14 @@ class Noise(eqx.Module):
         return kernel_matrix(self.covariance, rows, self.size)
 
 
+def shortest(*noises: Noise) -> int | None:
+    return min((noise.length for noise in noises if noise.length is not None), default=None)
+
+
+def least_span(*noises: Noise) -> int | None:
+    return min((noise.span for noise in noises if noise.span is not None), default=None)
+
+
 def kernel_matrix(kernel: Callable[[Row, Row], Given], rows: Int[Array, " rows"], size: int) -> Square:
     blocks = jax.vmap(jax.vmap(lambda i, j: jnp.asarray(kernel(i, j), float), (None, 0)), (0, None))(rows, rows)
     return blocks.reshape(len(rows), len(rows), size, size).swapaxes(1, 2).reshape(len(rows) * size, -1)

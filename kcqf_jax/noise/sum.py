@@ -12,9 +12,11 @@ from .._support.roots import definite_cholesky, with_jitter
 from .._support.trees import updated
 from .._support.types import Given, Memory, NoiseValues, Row, Square, Vector
 from .autoregressive import AR
-from .base import Noise
+from .base import Noise, least_span, shortest
+from .bundle import Bundle
 from .fractional import FractionalGaussian
 from .kernels import GaussianProcess
+from .key import Key
 from .power_law import PowerLaw
 from .state_space import StateSpace, added_spaces
 from .white import Dependent, Memoryless, White, as_noise
@@ -33,6 +35,10 @@ class Sum(Noise):
             raise TypeError(
                 "The terms of a Sum must not depend on the prediction, but one does. "
                 "Carry the other term in the state, and add it in the measurement function."
+            )
+        if isinstance(self.a, Key | Bundle) or isinstance(self.b, Key | Bundle):
+            raise TypeError(
+                "The terms of a Sum must be numbers, but one is a Key or a pytree. Put the Sum inside a dict of noises."
             )
         self.ranking = _rank(self.terms)
 
@@ -129,14 +135,6 @@ def _rank(terms: list[Noise]) -> tuple[int, ...]:
     widths = [0.0 if None in widths else width or 0.0 for width in widths]
     order = [(-width, not term.white, term.gaussian) for width, term in zip(widths, terms, strict=True)]
     return tuple(sorted(range(len(terms)), key=order.__getitem__))
-
-
-def shortest(*noises: Noise) -> int | None:
-    return min((noise.length for noise in noises if noise.length is not None), default=None)
-
-
-def least_span(*noises: Noise) -> int | None:
-    return min((noise.span for noise in noises if noise.span is not None), default=None)
 
 
 def without_memory(noise: Noise) -> Noise:

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from .._support.draws import Draws
 from .._support.numerics import gram
 from .._support.trees import as_pytree
-from .._support.types import Given, Inputs, NoiseValues, Row, Square, Values, Vector
+from .._support.types import Given, Inputs, NoiseValues, Prediction, ReadingVector, Row, Square, Tree, Vector
 from ..distributions import Distribution, as_distribution, is_distribution
+from ..distributions.structured import as_joint_law
 from .base import Noise
 
 
-class _Fresh(Noise):
+class Fresh(Noise):
     def begin(self, draws: Draws) -> None:
         return None
 
@@ -21,7 +22,7 @@ class _Fresh(Noise):
         return True
 
 
-class White(_Fresh):
+class White(Fresh):
     """A fresh draw from one distribution at every row."""
 
     distribution: Distribution
@@ -59,7 +60,7 @@ class White(_Fresh):
         return self.distribution
 
 
-class Memoryless(_Fresh):
+class Memoryless(Fresh):
     """Each row has the law that it has in `noise`, but is drawn afresh."""
 
     noise: Noise
@@ -99,7 +100,7 @@ class Memoryless(_Fresh):
         return jnp.where(i == j, self.noise.covariance(i, i), 0)
 
 
-class Dependent(_Fresh):
+class Dependent(Fresh):
     """White measurement noise whose law changes: `law(predicted, k, u)` returns the error's distribution.
 
     `predicted` is what `measurement(x, k, u)` gave. The law needs a density.
@@ -110,9 +111,12 @@ class Dependent(_Fresh):
     def __init__(self, law: Callable[..., Given]) -> None:
         self.function = as_pytree("law", law)
 
-    def given(self, predicted: Values, k: Row, u: Inputs) -> tuple[Distribution, Values]:
-        """A law and an origin: the reading is the origin plus a draw from the law."""
-        return as_distribution("What measurement_noise returns", self.function(predicted, k, u)), predicted
+    def given(self, predicted: Tree, k: Row, u: Inputs) -> Distribution:
+        return as_joint_law("What measurement_noise returns", self.function(predicted, k, u))
+
+    def origin(self, predicted: Prediction, channels: int) -> ReadingVector:
+        """The reading is this, plus a draw from the law."""
+        return predicted
 
     @property
     def has_density(self) -> bool:
@@ -128,8 +132,8 @@ class Dependent(_Fresh):
 class Reading(Dependent):
     """As `Dependent`, but `law(predicted, k, u)` is the distribution of the reading itself, as for counts."""
 
-    def given(self, predicted: Values, k: Row, u: Inputs) -> tuple[Distribution, Values]:
-        return super().given(predicted, k, u)[0], jnp.zeros_like(predicted)
+    def origin(self, predicted: Prediction, channels: int) -> ReadingVector:
+        return jnp.zeros(channels)
 
 
 def as_noise(name: str, noise: Given) -> Noise:

@@ -101,7 +101,6 @@ CALLS = [
     (lambda: run(changed(process_noise=Sum(UNIT, kx.Normal(std=1.0)))), "one size"),
     (lambda: run(changed(process_noise=Sampled(lambda key, steps: jnp.zeros((3, 2))[:steps]))), "too short"),
     (lambda: run(changed(process_noise=Sampled(lambda key: 0))), r"draw must take \(key, steps\)"),
-    (lambda: changed(initial=0.0), "initial must be a distribution"),
     (lambda: changed(initial="zero"), "initial must be a distribution"),
     (lambda: changed(process_noise=lambda g, k, u: UNIT), "scale w inside the transition"),
     (lambda: kx.KCQF(0), "n_samples must be at least 1"),

@@ -33,8 +33,7 @@ def density_for(system: System, bandwidth: float, u: Inputs) -> Density:
 def _exact_density(system: System, u: Inputs) -> Density:
     if system.measurement_noise.gaussian:
         return _gaussian_density(system.measurement_noise)
-    law, _ = system.reading_law(jnp.ones(system.channels), jnp.int32(0), u)
-    return WhiteByChannel(system) if law.independent else WhiteByRow(system)
+    return WhiteByChannel(system) if system.example_law(u).independent else WhiteByRow(system)
 
 
 def _gaussian_density(noise: Noise, mean_share: float = 1.0, std_share: float = 1.0) -> Density:

@@ -47,7 +47,7 @@ class _WhiteDensity(Density):
         return jnp.where(jnp.isnan(total), -jnp.inf, total), jnp.zeros(())
 
     def variance(self, predicted: Predicted, row: Row, u: Inputs) -> Float[Array, "channels #samples"]:
-        def of_sample(prediction: ReadingVector) -> ReadingVector:
+        def of_sample(prediction: Vector) -> ReadingVector:
             return jnp.sum(self.system.reading_law(prediction, row, u)[0].moments()[1] ** 2, 1)
 
         return jax.vmap(of_sample, in_axes=-1, out_axes=-1)(
@@ -84,7 +84,7 @@ class WhiteByRow(_WhiteDensity):
         member = (key_readings.channel[None] == jnp.arange(self.system.channels)[:, None]) & same_row[None]
         to_channels = member.astype(predicted.dtype)
 
-        def of_sample(prediction: ReadingVector) -> Scalar:
+        def of_sample(prediction: Vector) -> Scalar:
             law, origin = self.system.reading_law(prediction, row, u)
             return law.marginal_log_prob(matmul(to_channels, key_readings.value) - origin, member.any(1))
 

@@ -1,0 +1,124 @@
+"""Match readings to a model's channels by name, and pair them with the inputs.
+
+Names are known only once the model has been traced. That trace is cached, and data without names skip it.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._support.checks import is_traced
+from .._support.layout import Layout
+from .._support.types import External, Given, Inputs
+from ..engine.binding import bind
+from ..engine.system import System
+from ..model import Model
+from .arguments import as_inputs, as_readings, to_array
+from .labels import aligned, index_of, is_frame, is_pandas, on_one_index
+
+
+class Data(NamedTuple):
+    ys: Given  # an array, with the channels in the model's order
+    inputs: Inputs
+    index: External = None
+
+
+class Channels(NamedTuple):
+    reading: Layout
+    prediction: Layout
+
+    @staticmethod
+    def of(system: System) -> "Channels":
+        return Channels(system.reading_layout, system.prediction_layout)
+
+
+def _has_names(data: Given, leading: int) -> bool:
+    if isinstance(data, list | tuple):
+        return leading > 0 and any(_has_names(item, leading - 1) for item in data)
+    return isinstance(data, Mapping) or (leading == 1 and is_frame(data)) or (leading == 0 and is_pandas(data))
+
+
+def columns_of(layout: Layout, table: External, name: str) -> np.ndarray:
+    """The columns of a frame, or the entries of one of its rows, that a layout names. Others are left out."""
+    held = list(table.columns if is_frame(table) else table.index)
+    if lacking := [label for label in layout.labels if held.count(label) != 1]:
+        raise ValueError(f"{name} must have one column each for {layout.labels}, but not {lacking}: it has {held}.")
+    return np.stack([to_array(f"{name}[{label!r}]", table[label]) for label in layout.labels], -1)
+
+
+def leaves_end_to_end(layout: Layout, tree: Given, name: str, leading: int) -> Given:
+    """As `Layout.pack`, for data as people hold them. In a single row, None is a leaf that was not read."""
+    leaves, extents = [], {}
+    found = zip(layout.names(name), layout.shapes, layout.sizes, layout.leaves_of(name, tree, name), strict=True)
+    for leaf_name, shape, size, leaf in found:
+        array = np.full(shape, np.nan) if leaf is None and leading == 0 else to_array(leaf_name, leaf)
+        if array.ndim < leading or array.shape[leading:] not in (shape, *[(), (1,)] * (size == 1)):
+            wanted = ", ".join(map(str, ["runs", "steps"][2 - leading :] + list(shape)))
+            raise ValueError(f"{leaf_name} must have shape ({wanted}), but has shape {array.shape}.")
+        extents[leaf_name] = array.shape[:leading]
+        leaves.append(array.reshape(*array.shape[:leading], size))
+    if len(set(extents.values())) > 1:
+        raise ValueError(f"The leaves of {name} must have one length, but have {extents}. Pad with NaN.")
+    return (jnp if is_traced(leaves) else np).concatenate(leaves, -1)
+
+
+def _in_order(channels: Channels, data: Given, name: str, leading: int) -> Given:
+    if not _has_names(data, leading):
+        return data
+    if isinstance(data, list | tuple):
+        return [_in_order(channels, item, name, leading - 1) for item in data]
+    layout = channels.reading
+    if layout.is_array and isinstance(data, Mapping):
+        if len(data) > 1 or layout.size > 1:
+            raise ValueError(
+                f"{name} has the channels {list(data)}, but the model's have no names. Let measurement return a "
+                "dict, or under kx.noise.Reading let the law be one. Or pass an array."
+            )
+        return next(iter(data.values()))
+    if layout.is_array:
+        return _by_position(channels, data, name)
+    if not isinstance(data, Mapping):
+        return columns_of(layout, data, name)
+    unread = layout.structure.unflatten([None] * len(layout.paths)) if leading == 0 else {}
+    return leaves_end_to_end(layout, {**unread, **data}, name, leading)
+
+
+def _by_position(channels: Channels, table: External, name: str) -> External:
+    """A `Reading` whose law is one vector has no names, whatever `measurement` calls what it hands over."""
+    labels, held = channels.prediction.labels, list(table.columns if is_frame(table) else table.index)
+    if channels.prediction.is_array or len(labels) != channels.reading.size or not set(labels) <= set(held):
+        return table
+    if len(labels) > 1:
+        raise ValueError(
+            f"{name} has the channels {labels}, but the law of kx.noise.Reading is one vector, whose order is not "
+            "known. Let it return a dict of laws, or pass .to_numpy() with the columns in the law's order."
+        )
+    return columns_of(channels.prediction, table, name)
+
+
+def readings_by_name(find: Callable[[], Channels], data: Given, leading: int, name: str = "ys") -> Given:
+    """An array, for readings with `leading` axes of runs and steps."""
+    return as_readings(_in_order(find(), data, name, leading) if _has_names(data, leading) else data, name)
+
+
+@eqx.filter_jit
+def channels_of_model(model: Model, inputs: Inputs, axes: int, steps: int | None = 1) -> Channels:
+    """`inputs` has that many axes before a row's own."""
+    row = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[axes:], leaf.dtype), inputs)
+    return Channels.of(bind(model, steps, row))
+
+
+def one_sequence(model: Model, ys: Given, inputs: Inputs) -> Data:
+    ys = on_one_index(ys)
+    inputs = as_inputs(aligned(ys, inputs))
+    return Data(readings_by_name(partial(channels_of_model, model, inputs, 1), ys, 1), inputs, index_of(ys))
+
+
+def many_sequences(model: Model, ys: Given, inputs: Inputs, own_inputs: bool) -> Data:
+    inputs = as_inputs(inputs)
+    return Data(readings_by_name(partial(channels_of_model, model, inputs, 1 + bool(own_inputs)), ys, 2), inputs)
