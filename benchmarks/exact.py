@@ -25,19 +25,22 @@ def grid_filter(ys, points=1801):
     return np.transpose(means), log_likelihood
 
 
-def scalar_grid_filter(grid, initial, transition, likelihoods):
+def scalar_grid_filter(grid, initial, transition, likelihoods, smoothed=False):
     """Means, standard deviations and the log-likelihood of one run of a scalar Markov model.
 
     `initial` and each row of `likelihoods` are densities on the grid, and `transition[to, from]` one of each step.
     """
     belief, transition = initial / initial.sum(), transition / transition.sum(0)
-    moments, log_likelihood = [], 0.0
+    beliefs, log_likelihood, later = [], 0.0, np.ones_like(grid)
     for likelihood in likelihoods:
         belief = transition @ belief * likelihood
         log_likelihood += np.log(belief.sum())
-        belief /= belief.sum()
-        moments.append((belief @ grid, np.sqrt(belief @ (grid - belief @ grid) ** 2)))
-    return *np.transpose(moments), log_likelihood
+        beliefs.append(belief := belief / belief.sum())
+    for row in reversed(range(len(beliefs) - 1 if smoothed else 0)):
+        later = transition.T @ (likelihoods[row + 1] * later / later.max())
+        beliefs[row] = beliefs[row] * later / (beliefs[row] @ later)
+    mean = np.array(beliefs) @ grid
+    return mean, np.sqrt(np.array(beliefs) @ grid**2 - mean**2), log_likelihood
 
 
 def distance(estimate, mean, std):

@@ -13,13 +13,13 @@ from .exact import scalar_grid_filter
 FLU = np.array([1, 6, 26, 73, 222, 293, 258, 236, 191, 124, 69, 26, 11, 4])
 
 
-def _with_kalman_answer(model, ys):
-    exact = kx.run(kx.EKF(), model, ys)
+def _with_kalman_answer(model, ys, smoothed=False):
+    exact = (kx.smooth if smoothed else kx.run)(kx.EKF(), model, ys)
     return model, ys, (np.asarray(exact.mean), np.asarray(exact.std), float(exact.log_likelihood.sum()))
 
 
-def nile():
-    return _with_kalman_answer(kx.systems.local_level(), kx.systems.nile_flow()[1])
+def nile(smoothed=False):
+    return _with_kalman_answer(kx.systems.local_level(), kx.systems.nile_flow()[1], smoothed)
 
 
 def constant_velocity():
@@ -28,7 +28,7 @@ def constant_velocity():
     return _with_kalman_answer(model, kx.simulate(model, 60, key=jax.random.key(1)).measurements)
 
 
-def volatility(steps=1000, persistence=0.97, shock=0.2):
+def volatility(steps=1000, persistence=0.97, shock=0.2, smoothed=False):
     """The state is the log of the readings' variance."""
     spread = shock / np.sqrt(1 - persistence**2)
     model = kx.Model(
@@ -41,24 +41,23 @@ def volatility(steps=1000, persistence=0.97, shock=0.2):
     ys, grid = np.asarray(kx.simulate(model, steps, key=jax.random.key(1)).measurements), np.linspace(-6, 6, 601)
     transition = stats.norm.pdf(grid[:, None], persistence * grid, shock)
     likelihoods = stats.norm.pdf(ys[:, None], 0, np.exp(grid / 2))
-    return model, ys, scalar_grid_filter(grid, stats.norm.pdf(grid, 0, spread), transition, likelihoods)
+    return model, ys, scalar_grid_filter(grid, stats.norm.pdf(grid, 0, spread), transition, likelihoods, smoothed)
 
 
 def flu(beta=2.0, gamma=0.5, boys=763):
     """The state is (susceptible, ill), and moves by binomial draws in quarters of a day."""
 
-    def day(state, w, k, u):
+    def day(state, key, k, u):
         def quarter(state, key):
             chances = -jnp.expm1(-jnp.array([beta * state[1] / boys, gamma]) / 4)
             fall_ill, recover = jax.random.binomial(key, state, chances)
             return state + jnp.array([-fall_ill, fall_ill - recover]), None
 
-        key = jax.random.wrap_key_data(jax.lax.bitcast_convert_type(w, jnp.uint32))
         return jax.lax.scan(quarter, state, jax.random.split(key, 4))[0]
 
     reports = kx.noise.Reading(lambda mean, k, u: kx.Poisson(mean))
-    start, seed = kx.Normal([boys - 1.0, 1.0], std=0.0), kx.Normal(jnp.zeros(2), std=1.0)
-    return kx.Model(start, day, seed, lambda state, k, u: 0.95 * state[1], reports), FLU, _exact_flu(beta, gamma, boys)
+    model = kx.Model([boys - 1, 1], day, kx.noise.Key(), lambda state, k, u: 0.95 * state[1], reports)
+    return model, FLU, _exact_flu(beta, gamma, boys)
 
 
 def _exact_flu(beta, gamma, boys):

@@ -11,6 +11,7 @@ from .drivers import (
     prepare,
     run,
     run_batch,
+    sample_paths,
     simulate,
     smooth,
     start,
@@ -19,7 +20,7 @@ from .drivers import (
 from .estimate import Estimate
 from .filters import CKF, EKF, PGM, UKF, ParticleFilter
 from .kcqf import KCQF
-from .learning import Fit, fit
+from .learning import Fit, Uncertainty, fit, uncertainty
 from .model import Model, forget_memory
 from .posterior import Posterior
 from .status import FilterWarning, Status
@@ -46,6 +47,7 @@ __all__ = [
     "Simulation",
     "Status",
     "StudentT",
+    "Uncertainty",
     "Uniform",
     "Wrapped",
     "diagnose",
@@ -59,9 +61,11 @@ __all__ = [
     "prepare",
     "run",
     "run_batch",
+    "sample_paths",
     "simulate",
     "smooth",
     "start",
     "step",
     "systems",
+    "uncertainty",
 ]

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int, Key, Shaped
 from ._support.derivatives import detached
 from ._support.draws import GROUP, Draws, Stream
 from ._support.trees import map_in_blocks
-from ._support.types import Batch, Inputs, MaybeKey, Memory, PerSample, ReadingVector, Row, Series, Values
+from ._support.types import Batch, Inputs, MaybeKey, Memory, PerSample, ReadingVector, Row, Series, Values, WholeRuns
 from .engine.system import System
 from .estimate import Estimate
 from .model import Model
@@ -26,6 +26,8 @@ from .noise.bundle import leaves_of_noise
 from .noise.white import White
 
 __all__ = ["Method", "Split", "System"]
+
+_LOOKING_BACK = "kx.KCQF, kx.CellKCQF, kx.ParticleFilter, kx.EKF, kx.UKF or kx.CKF"
 
 
 class Split(NamedTuple):
@@ -147,10 +149,13 @@ class Method(eqx.Module):
         raise NotImplementedError
 
     def smooth(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
-        raise TypeError(
-            f"method must be able to smooth, but {type(self).__name__} cannot. "
-            "Use kx.KCQF, kx.CellKCQF, kx.EKF, kx.UKF or kx.CKF."
-        )
+        raise TypeError(f"method must be able to smooth, but {type(self).__name__} cannot. Use {_LOOKING_BACK}.")
+
+    def sample_paths(
+        self, system: System, ys: Series, inputs: Inputs, key: MaybeKey, draws: Draws
+    ) -> tuple[Estimate, WholeRuns]:
+        """`draws.count` state paths given all of `ys`, after an estimate whose status says how far to trust them."""
+        raise TypeError(f"method must be able to draw paths, but {type(self).__name__} cannot. Use {_LOOKING_BACK}.")
 
 
 def require_some_noise(method: Method, model: Model) -> None:

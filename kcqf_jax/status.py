@@ -68,8 +68,9 @@ _ADVICE = {
     "parameter is invalid, such as a negative variance.",
     Status.SURPRISED: "The readings do not fit what the filter predicted, or did not a while ago. There is a wild "
     "reading, or the filter is lost. Run kx.diagnose, and try more process noise, heavier tails or more samples.",
-    Status.DEGENERATE: "The samples are copies of a few, or too few to span the state, so the covariance is too "
-    "small. Use more samples. For a constant in the state, give it a little process noise, or use kx.UKF or kx.fit.",
+    Status.DEGENERATE: "The samples are copies of a few, or descend from a few, or are too few to span the state, so "
+    "the covariance is off. Use more samples. For a constant in the state, give it a little process noise, or use "
+    "kx.UKF or kx.fit.",
     Status.UNUSED_READING: "This filter cannot use readings whose mean does not depend on the state, so they had no "
     "effect. Use kx.CellKCQF or kx.ParticleFilter.",
     Status.WIDE_CELLS: "The cells are too wide for the dynamics or the sensor, so the estimate is vaguer than the "
@@ -80,6 +81,10 @@ _ADVICE = {
 
 def flag(status: Status, condition: Bool[Array, "*shape"]) -> Int[Array, "*shape"]:
     return jnp.where(condition, jnp.int32(status), jnp.int32(0))
+
+
+# Moments of fewer effective trajectories are off by a fifth of a standard deviation.
+FEWEST_FOR_A_HISTORY = 25
 
 
 def flags_of_ess(ess: Values, min_ess: float, size: int) -> Int[Array, "*shape"]:

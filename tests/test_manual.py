@@ -1,8 +1,6 @@
 """The README, the docs, the examples and the package as a user gets it."""
 
-import os
 import re
-import runpy
 import subprocess
 import sys
 import zipfile
@@ -12,9 +10,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 ROOT = Path(__file__).parents[1]
-DATA = Path(os.environ.get("KCQF_DATA", ROOT.parent / "shared" / "data"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-EXAMPLES = sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"common", "many_hosts"})
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -25,20 +21,6 @@ def test_every_code_block_runs_and_every_link_leads_somewhere(page):
     plt.close("all")
     for target in re.findall(r"\]\(([^)#]+)[^)]*\)", text):
         assert (page.parent / target).exists(), target
-
-
-@pytest.mark.parametrize("name", EXAMPLES)
-def test_example(name, tmp_path, monkeypatch, capsys):
-    """many_hosts.py runs in test_devices.py."""
-    folder = {"labyrinth": DATA / "labyrinth/short", "nile_minima": DATA / name, "gnss": DATA / name}.get(name)
-    if folder and not folder.exists():
-        pytest.skip(f"needs the data in {folder}; set KCQF_DATA")
-    monkeypatch.syspath_prepend(ROOT / "examples")
-    monkeypatch.setattr(sys, "argv", [name, "--quick", "--out", str(tmp_path), *([str(folder)] if folder else [])])
-    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
-    plt.close("all")
-    assert (tmp_path / f"{name}.png").stat().st_size > 10_000
-    assert not re.search(r"\b(nan|inf)\b", capsys.readouterr().out)
 
 
 def test_the_wheel_works_outside_the_checkout_without_the_extras(tmp_path):

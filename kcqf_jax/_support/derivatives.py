@@ -21,6 +21,11 @@ def detached(tree: T) -> T:
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
 
 
+def trust_in(ess: Values) -> Values:
+    """How much a likelihood term's gradient should count, if it rests on that many effective samples."""
+    return 1 - 0.9 / jnp.maximum(lax.stop_gradient(ess), 1) ** 2
+
+
 def recomputed(function: Callable[..., T]) -> Callable[..., T]:
     """For use in a loop: the backward pass computes this again, and stores only what went into it."""
     return jax.checkpoint(function, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]

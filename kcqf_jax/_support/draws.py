@@ -50,6 +50,7 @@ class Stream(enum.IntEnum):
     PILOT = 0x5EED2
     PARTICLES = 0x5EED3
     RESIDUALS = 0x5EED4
+    PATHS = 0x5EED5
 
 
 class Draws(eqx.Module):

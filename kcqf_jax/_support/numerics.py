@@ -40,6 +40,11 @@ def safe_sqrt(x: Values) -> Values:
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
 
+def safe_log(x: Values) -> Values:
+    """The log, which is -inf at 0 and has slope 0 there."""
+    return jnp.where(x > 0, jnp.log(jnp.where(x > 0, x, 1)), -jnp.inf)
+
+
 def safe_divide(a: Real[Array, "..."] | Bool[Array, "..."] | float, b: Real[Array, "..."]) -> Float[Array, "..."]:
     """a / b, and 0 where b is 0."""
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))

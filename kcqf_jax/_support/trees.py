@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Shaped
 
-from .types import Batch, Given, Tree
+from .types import Batch, Given, Tree, Truth
 
 T = TypeVar("T")
 
@@ -35,6 +35,10 @@ def as_pytree(name: str, function: Given) -> Callable[..., Given]:
 
 def take(tree: T, index: Given) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def either(condition: Truth, a: T, b: T) -> T:
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
 
 def repeated(tree: T, times: int) -> T:

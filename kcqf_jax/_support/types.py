@@ -31,6 +31,7 @@ PerStep: TypeAlias = Float[Array, "..."]  # a result: axes for runs and steps, i
 States: TypeAlias = Float[Array, "n samples"]
 Prediction: TypeAlias = Float[Array, " predictions"]  # what `measurement` gave: as a rule, one for each channel
 Predicted: TypeAlias = Float[Array, "predictions samples"]
+WholeRuns: TypeAlias = Float[Array, "steps n paths"]
 NoiseValues: TypeAlias = Float[Array, "size samples"]
 NoiseRows: TypeAlias = Float[Array, "rows size samples"]
 PerSample: TypeAlias = Float[Array, " samples"]

@@ -13,18 +13,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int, Shaped
+from jaxtyping import Array, Float, Int, Shaped
 
 from .._support.checks import require_memory
 from .._support.derivatives import detached, recomputed
-from .._support.draws import Stream
+from .._support.draws import Draws, Stream
 from .._support.trees import even_blocks, pad_rows, repeated, scan_in_blocks, swap_leading, take
-from .._support.types import Batch, Inputs, MaybeKey, Memory, Series, Tree
+from .._support.types import Batch, Inputs, MaybeKey, Memory, Series, Tree, WholeRuns
 from ..engine.paths import Paths, begin_paths
 from ..estimate import Estimate
 from ..method import row_numbers
 from .gradients import tally_rows
 from .grouping import Assignment, Cells, Grouper
+from .members import draw_through_cells
 from .past import Trail, extend_trail, first_trail, windows_of
 from .recursion import Belief, Recursion, first_belief
 
@@ -107,8 +108,17 @@ class CellFilter(eqx.Module):
         return self._filter_chunks(lambda _, cells: (None, cells), None, rows, ys, building=False)
 
     def smooth(self, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
-        smoothed = self.recursion.smooth_rows(self.store(len(ys), inputs, key), self.first_belief(1), ys[..., None])
-        return jax.tree.map(lambda leaf: leaf[..., 0], smoothed)
+        return self._smooth_stored(self.store(len(ys), inputs, key), ys)[0]
+
+    def _smooth_stored(self, cells: Cells, ys: Series) -> tuple[Estimate, Float[Array, "steps cells"]]:
+        results = self.recursion.smooth_rows(cells, self.first_belief(1), ys[..., None])
+        return jax.tree.map(lambda leaf: leaf[..., 0], results)
+
+    def sample_paths(self, ys: Series, inputs: Inputs, key: MaybeKey, draws: Draws) -> tuple[Estimate, WholeRuns]:
+        cells = self.store(len(ys), inputs, key)
+        smoothed, filtered_weights = self._smooth_stored(cells, ys)
+        assert smoothed.posterior is not None
+        return smoothed, draw_through_cells(cells, filtered_weights, smoothed.posterior.samples, draws)
 
     def _filter_chunks(
         self, cells_of: Callable[..., tuple[Memory, Cells]], first: Memory, rows: Tree, ys: Batch, building: bool

@@ -11,16 +11,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Shaped
 
-from .._support.derivatives import detached, recomputed, with_derivative_of
-from .._support.numerics import wrap
+from .._support.derivatives import detached, recomputed, trust_in, with_derivative_of
+from .._support.numerics import matmul, wrap
 from .._support.trees import block_elements, even_blocks, take
 from .._support.types import Scalar, States
 from ..engine.system import System
 from ..method import Split
-from .grouping import Assignment, Grouper, tamed
+from .grouping import Assignment, Cells, Grouper, tamed
 from .partition import Labels, squared_distances
 from .past import Features, Trail
 from .tally import Tally, deviations_from, sum_by_cell, terms_of
+
+_LEAST_FLOW = 0.01  # trajectories
 
 
 def _replayed(system: System, window: Trail, steps: int) -> Trail:
@@ -55,7 +57,7 @@ def _points_and_width(grouper: Grouper, window: Trail, assignment: Assignment) -
 
 
 def _flow(grouper: Grouper, window: Trail, now: Assignment, before: Assignment, steps: int) -> Tally:
-    """A tally with soft borders, of which only the derivative counts."""
+    """A tally with soft borders, of which the derivative counts."""
     coordinates, period = detached(grouper.coordinates(window))
     points, width = _points_and_width(grouper, window, now)
     earlier_points, earlier_width = _points_and_width(grouper, take(window, slice(-1)), before)
@@ -76,7 +78,7 @@ def _flow(grouper: Grouper, window: Trail, now: Assignment, before: Assignment, 
             leaving = sum_by_cell(
                 _membership(grouper.split, before, earlier_points, earlier, earlier_width), labels, cells
             )
-            moves += jnp.where(window.row[-1] > 0, leaving, 0)
+            moves += jnp.where(window.row[-1] > 0, leaving - detached(leaving), 0)
         return Tally(sums, moves)
 
     samples = len(now.labels)
@@ -99,7 +101,29 @@ def tally_rows(grouper: Grouper, windows: Trail, now: Assignment, before: Assign
     def with_soft_borders(row: tuple[Trail, Assignment, Assignment]) -> Tally:
         window, now, before = row
         window = _replayed(grouper.system, window, steps)
-        return jax.tree.map(jnp.add, grouper.tally(window, now, before), _flow(grouper, window, now, before, steps))
+        hard, soft = grouper.tally(window, now, before), _flow(grouper, window, now, before, steps)
+        counted, flowing = (detached(grouper.split.total(tally.moves)) for tally in (hard, soft))
+        # Each count changes by the share that the soft one does. Flow into a pair of cells that no trajectory has
+        # joined would otherwise be divided by next to nothing, and swamp the gradient.
+        return Tally(hard.sums + soft.sums, soft.moves * (counted / (flowing + _LEAST_FLOW)))
 
     rows = windows, now, before
     return jax.tree.map(with_derivative_of, jax.vmap(grouper.tally)(*rows), lax.map(with_soft_borders, rows))
+
+
+def debiased_rows(
+    terms: Float[Array, "rows runs"],
+    cells: Cells,
+    before: Float[Array, "rows cells runs"],
+    fits: Float[Array, "rows cells runs"],
+) -> Float[Array, "rows runs"]:
+    """Likelihood terms whose gradient has less of the bias that comes from taking the log of a sample mean.
+
+    That log is too low by half the mean's relative variance, which a fit would cure by widening the noise.
+    `before` holds the cells' weights at the row before.
+    """
+    reached, squares = (matmul(cells.transition.mT, values) for values in (fits, fits**2))
+    shares = before / jnp.sum(before * reached, 1, keepdims=True)
+    variance = shares * (shares * (squares - reached**2)) / jnp.maximum(cells.sources, 1)[..., None]
+    variance = jnp.clip(variance.sum(1), 1e-9, 1)
+    return with_derivative_of(terms, (terms + variance / 2) * trust_in(1 / variance))

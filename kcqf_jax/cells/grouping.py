@@ -45,6 +45,7 @@ class Cells(NamedTuple):
     mean: Float[Array, "n cells"]
     cov: Float[Array, "n n cells"]
     transition: Float[Array, "cells cells"]
+    sources: PerCell  # how many trajectories each of its columns rests on
     described: Tree  # by the sensor
     blur: PerCell  # the share by which the cell's width inflates the measurement noise's variance
     fresh_variance: Float[Array, "n cells"]  # what this row's process noise added
@@ -122,6 +123,7 @@ class Grouper(eqx.Module):
             mean[-size:],
             cov[-size:, -size:],
             transition_matrix(tally.moves, count),
+            detached(tally.moves.sum(0)),
             described,
             detached(blur),
             fresh.T / jnp.maximum(detached(count), 1)[None],

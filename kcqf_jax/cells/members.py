@@ -4,9 +4,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._support.numerics import einsum, safe_divide
+from .._support.derivatives import detached
+from .._support.draws import Draws
+from .._support.numerics import einsum, safe_divide, safe_log
 from .._support.roots import invertible, psd_cholesky
-from .._support.types import Square
+from .._support.types import Square, States, WholeRuns
 from ..engine.system import System
 from ..posterior import Posterior
 from .grouping import Cells
@@ -34,8 +36,24 @@ def moved_members(
         maps = jax.vmap(shrinking, 2)(cells.cov, cov)
         deviations = jnp.where(placed[None], states - cells.mean[:, own], 0)
         shares = jnp.where(placed, safe_divide(weights, cells.count)[own], 0)
-        log_shares = jnp.where(shares > 0, jnp.log(jnp.where(shares > 0, shares, 1)), -jnp.inf)
         moved = mean[:, own] + einsum("sij,js->is", maps[own], deviations)
-        return Posterior(system.kept_whole(moved, states).T, log_shares)
+        return Posterior(system.kept_whole(moved, states).T, safe_log(shares))
 
     return jax.vmap(of_run, -1, -1)(mean, cov, weights)
+
+
+def draw_through_cells(
+    cells: Cells, weights: Float[Array, "rows cells"], moved: Float[Array, "rows samples n"], draws: Draws
+) -> WholeRuns:
+    """From the last row back: a cell, by its filtered weight and its share in the next one, and then any member."""
+
+    def backward(reaching: Float[Array, "paths cells"], item: tuple) -> tuple[Float[Array, "paths cells"], States]:
+        own, weights, moved, row = item
+        cell_key, member_key = jax.random.split(draws.at(row).key)
+        cell = jax.random.categorical(cell_key, safe_log(reaching) + safe_log(weights)[None])
+        count = own.count.astype(int)
+        place = (jnp.cumsum(count) - count)[cell] + jax.random.randint(member_key, cell.shape, 0, count[cell])
+        return own.transition[cell], moved[jnp.argsort(own.members.labels)[place]].T
+
+    rows = detached(cells), detached(weights), moved, jnp.arange(len(weights))
+    return jax.lax.scan(backward, jnp.ones((draws.count, weights.shape[1])), rows, reverse=True)[1]

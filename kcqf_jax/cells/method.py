@@ -7,8 +7,9 @@ import equinox as eqx
 import jax
 
 from .._support.checks import count, optional_count, require, require_memory
+from .._support.draws import Draws
 from .._support.trees import as_pytree, block_elements, repeated, take, updated
-from .._support.types import Batch, Given, Inputs, MaybeKey, Memory, ReadingVector, Row, Series
+from .._support.types import Batch, Given, Inputs, MaybeKey, Memory, ReadingVector, Row, Series, WholeRuns
 from ..engine.system import System
 from ..estimate import Estimate
 from ..method import UNSPLIT, Method, Split, require_some_noise
@@ -38,6 +39,8 @@ class CellKCQF(Method):
         depth: how many rows `summary` is handed; 3 by default.
         gradient_steps: how many steps back each trajectory is differentiated. By default one, and under
             process noise with memory one more than `depth`.
+        debias: correct the likelihood's gradient for the bias of a small ensemble; its value stays the same.
+            By default `fit` does, and `jax.grad` does not.
         keep_samples: return weighted samples as `Estimate.posterior`.
         min_ess: a step that rests on fewer effective trajectories is flagged as collapsed.
         block_size: how many values to work on at once. The default suits the backend.
@@ -49,6 +52,7 @@ class CellKCQF(Method):
     summary: Callable[[Past], Given] | None
     depth: int | None = eqx.field(static=True)
     gradient_steps: int | None = eqx.field(static=True)
+    debias: bool | None = eqx.field(static=True)
     keep_samples: bool = eqx.field(static=True)
     min_ess: float = eqx.field(static=True)
     block_size: int | None = eqx.field(static=True)
@@ -63,6 +67,7 @@ class CellKCQF(Method):
         summary: Callable[[Past], Given] | None = None,
         depth: int | None = None,
         gradient_steps: int | None = None,
+        debias: bool | None = None,
         keep_samples: bool = False,
         min_ess: float = 3.0,
         block_size: int | None = None,
@@ -78,6 +83,7 @@ class CellKCQF(Method):
         self.summary = None if summary is None else as_pytree("summary", summary)
         self.depth = optional_count("depth", depth)
         self.gradient_steps = optional_count("gradient_steps", gradient_steps)
+        self.debias = debias
         self.keep_samples = bool(keep_samples)
         require("min_ess", min_ess, lambda ess: ess >= 0, "zero or positive")
         self.min_ess = float(min_ess)
@@ -98,6 +104,9 @@ class CellKCQF(Method):
     def for_likelihood(self) -> Method:
         return updated(self, _likelihood=True, keep_samples=False)
 
+    def for_training(self) -> Method:
+        return updated(self, debias=self.debias is not False)
+
     def _summariser(self, system: System, key_rows: int) -> Summariser:
         if self.summary is not None:
             return FromUser(max(self.depth or _DEPTH_FOR_MEMORY, key_rows), self.summary)
@@ -112,7 +121,7 @@ class CellKCQF(Method):
         summariser = self._summariser(system, sensor.key_rows)
         cell_filter = CellFilter(
             Grouper(system, sensor, summariser, self.n_samples, self.n_cells, split),
-            Recursion(sensor, self.min_ess, self._likelihood),
+            Recursion(sensor, self.min_ess, self._likelihood, bool(self.debias)),
             self.gradient_steps or (1 if system.process_noise.white else summariser.depth + 1),
             self.keep_samples,
             self.block_size or block_elements(),
@@ -148,3 +157,10 @@ class CellKCQF(Method):
 
     def smooth(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
         return self._filter_for(system, take(inputs, 0)).smooth(ys, inputs, key)
+
+    def sample_paths(
+        self, system: System, ys: Series, inputs: Inputs, key: MaybeKey, draws: Draws
+    ) -> tuple[Estimate, WholeRuns]:
+        return (
+            updated(self, keep_samples=True)._filter_for(system, take(inputs, 0)).sample_paths(ys, inputs, key, draws)
+        )

@@ -23,6 +23,7 @@ from ..engine.system import System
 from ..estimate import Estimate
 from ..innovation import RESOLVED_ESS, Expected, Innovation, innovation_of
 from ..status import Status, flag, flags_of_ess
+from .gradients import debiased_rows
 from .grouping import Cells
 from .members import moved_members
 from .past import windows_of
@@ -122,6 +123,7 @@ class Recursion(eqx.Module):
     sensor: Sensor
     min_ess: float
     for_likelihood: bool
+    debias: bool
 
     def estimate(self, cells: Cells, evidence: Evidence, weights: CellWeights) -> Estimate:
         """One row's estimates, with the runs last."""
@@ -178,11 +180,11 @@ class Recursion(eqx.Module):
         estimate = jax.vmap(self.estimate)(cells, evidence, weights)
         resolution, too_wide = check_resolution(belief.resolution, *detached((cells, priors, weights, estimate.cov)))
         too_wide = too_wide.estimate | (self.for_likelihood & too_wide.prediction & evidence.read)
-        estimate = dataclasses.replace(
-            estimate,
-            status=estimate.status | flag(Status.WIDE_CELLS, too_wide),
-            log_likelihood=evidence.log_peak + jnp.where(evidence.read & evidence.possible, jnp.log(totals), 0),
-        )
+        terms = evidence.log_peak + jnp.where(evidence.read & evidence.possible, jnp.log(totals), 0)
+        if self.debias:
+            terms = debiased_rows(terms, cells, jnp.concatenate([belief.weights[None], weights[:-1]]), evidence.fit)
+        status = estimate.status | flag(Status.WIDE_CELLS, too_wide)
+        estimate = dataclasses.replace(estimate, status=status, log_likelihood=terms)
         innovation = jax.vmap(self._innovation)(*detached((cells, evidence.update.expected, priors, ys, estimate)))
         estimate = dataclasses.replace(estimate, innovation=innovation)
         return Belief(weights[-1], recent[len(ys) :], resolution), estimate, evidence, weights
@@ -199,19 +201,22 @@ class Recursion(eqx.Module):
             return with_patterns(1)
         return by_patterns(with_patterns, jnp.moveaxis(jnp.concatenate([belief.older, ys]), -1, 0))
 
-    def smooth_rows(self, cells: Cells, belief: Belief, ys: Float[Array, "rows channels 1"]) -> Estimate:
-        """A backward pass over the same transitions."""
-        _, filtered, evidence, weights = self._forward(cells, belief, ys, 1)
+    def smooth_rows(
+        self, cells: Cells, belief: Belief, ys: Float[Array, "rows channels 1"]
+    ) -> tuple[Estimate, Float[Array, "rows cells 1"]]:
+        """A backward pass over the same transitions. Also the cells' weights from the forward pass."""
+        _, filtered, evidence, forward = self._forward(cells, belief, ys, 1)
 
         def pass_back(later: CellWeights, row: tuple) -> tuple[CellWeights, CellWeights]:
             transition, fit = row
             earlier = matmul(transition.T, fit * later)
             return earlier / earlier.max(0, keepdims=True), later
 
-        weights *= lax.scan(pass_back, jnp.ones_like(belief.weights), (cells.transition, evidence.fit), reverse=True)[1]
+        rows = cells.transition, evidence.fit
+        weights = forward * lax.scan(pass_back, jnp.ones_like(belief.weights), rows, reverse=True)[1]
         smoothed = jax.vmap(self.estimate)(cells, evidence, weights / weights.sum(1, keepdims=True))
         too_wide = leans_on_wide_cells(filtered, smoothed)
         status = smoothed.status | filtered.status | flag(Status.WIDE_CELLS, too_wide)
         return dataclasses.replace(
             smoothed, status=status, log_likelihood=filtered.log_likelihood, innovation=filtered.innovation
-        )
+        ), forward

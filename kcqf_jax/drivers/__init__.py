@@ -1,6 +1,7 @@
 """The calls that run any method on any model. Input is checked here, at the edge."""
 
 from .batch import run_batch
+from .histories import sample_paths
 from .offline import forecast, log_likelihood, run, smooth
 from .online import start, step
 from .prepared import prepare
@@ -13,6 +14,7 @@ __all__ = [
     "prepare",
     "run",
     "run_batch",
+    "sample_paths",
     "simulate",
     "smooth",
     "start",

@@ -82,6 +82,7 @@ def log_likelihood(
     batched: bool = False,
     per_run_inputs: bool = False,
     mesh: Mesh | None = None,
+    per_step: bool = False,
 ) -> PerStep:
     """log p(ys), as the method sees it; -inf, and never NaN, where it fails.
 
@@ -99,4 +100,4 @@ def log_likelihood(
     if estimate.log_likelihood is None:
         raise TypeError(f"method must have a likelihood, but {type(method).__name__} gives none.")
     warn_about(estimate.status)
-    return estimate.log_likelihood.sum(-1)
+    return estimate.log_likelihood if per_step else estimate.log_likelihood.sum(-1)

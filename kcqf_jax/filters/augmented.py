@@ -19,9 +19,10 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from .._support.derivatives import detached, recomputed
+from .._support.draws import Draws
 from .._support.numerics import einsum, epsilon, gram, matmul
 from .._support.roots import Deviations, project_out, triangular
-from .._support.types import Inputs, ReadingVector, Row, Series, Vector
+from .._support.types import Inputs, ReadingVector, Row, Series, Vector, WholeRuns
 from ..engine.system import System
 from ..estimate import Estimate
 from ..method import row_numbers
@@ -126,12 +127,25 @@ class Augmented(eqx.Module):
         estimate = self._estimate(joint, update, y, row, u)
         return Gaussian(mean, root), (estimate, root[: self.system.state_size], _Link(shift, gain, rest))
 
-    def smooth(self, ys: Series, inputs: Inputs) -> Estimate:
-        first, rows = self._first(), row_numbers(len(ys))
+    def _linked_run(self, ys: Series, inputs: Inputs) -> tuple[Estimate, Float[Array, "steps n whole"], _Link]:
         forward = recomputed(lambda state, item: self._linked_step(state, *item))
-        estimate, roots, links = lax.scan(forward, first, (ys, rows, inputs))[1]
+        return lax.scan(forward, self._first(), (ys, row_numbers(len(ys)), inputs))[1]
 
-        whole = len(first.mean)
+    def sample_paths(self, ys: Series, inputs: Inputs, draws: Draws) -> tuple[Estimate, WholeRuns]:
+        estimate, roots, links = self._linked_run(ys, inputs)
+
+        def backward(vectors: Float[Array, "whole paths"], item: tuple[Deviations, _Link, Row]) -> tuple:
+            root, link, row = item
+            fresh = matmul(link.rest, draws.part(1).at(row).normal(link.rest.shape[1]))
+            return link.shift[:, None] + matmul(link.gain, vectors) + fresh, matmul(root, vectors)
+
+        last = draws.part(0).normal(roots.shape[-1])
+        deviations = lax.scan(backward, last, (roots, links, row_numbers(len(ys))), reverse=True)[1]
+        return estimate, estimate.mean[..., None] + deviations
+
+    def smooth(self, ys: Series, inputs: Inputs) -> Estimate:
+        estimate, roots, links = self._linked_run(ys, inputs)
+        whole = roots.shape[-1]
 
         def merged(*roots: Deviations) -> Deviations:
             return triangular(jnp.concatenate(roots, 1), scales=jnp.full(whole, epsilon() ** 0.5))

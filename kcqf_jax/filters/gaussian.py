@@ -19,11 +19,12 @@ from jax.typing import ArrayLike
 
 from .._support.checks import is_traced, optional_count, parameter, positive
 from .._support.derivatives import recomputed
+from .._support.draws import Draws
 from .._support.layout import Kind
 from .._support.numerics import gram
 from .._support.roots import Deviations, triangular
 from .._support.trees import take
-from .._support.types import Inputs, MaybeKey, ReadingVector, Row, Scalar, Series, StateVector, Vector
+from .._support.types import Inputs, MaybeKey, ReadingVector, Row, Scalar, Series, StateVector, Vector, WholeRuns
 from ..engine.system import System
 from ..estimate import Estimate
 from ..method import Method, needs_keys, row_numbers
@@ -127,6 +128,12 @@ class GaussianFilter(Method):
         return state, Estimate(
             state.mean, gram(state.root), update.status, log_likelihood=update.log_likelihood, innovation=innovation
         )
+
+    def sample_paths(
+        self, system: System, ys: Series, inputs: Inputs, key: MaybeKey, draws: Draws
+    ) -> tuple[Estimate, WholeRuns]:
+        self._require_floats(system)
+        return self._augmented(system).sample_paths(ys, inputs, draws)
 
     def smooth(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
         """Rauch, Tung and Striebel's backward pass."""

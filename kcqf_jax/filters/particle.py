@@ -5,6 +5,7 @@ weight. Under noise with memory each particle also carries what it knows of the 
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -27,7 +28,9 @@ from .._support.types import (
     ReadingVector,
     Row,
     Scalar,
+    Series,
     States,
+    WholeRuns,
 )
 from ..engine.system import System
 from ..estimate import Estimate
@@ -38,7 +41,8 @@ from ..noise.white import White
 from ..posterior import Posterior
 from ..status import Status, flag, flags_of_ess
 from .ancestry import Ancestry, check_ancestry, first_ancestry
-from .resampling import RESAMPLERS
+from .genealogy import Generation, paths_by_ancestry, smooth_by_ancestry
+from .resampling import RESAMPLERS, Ancestors
 from .tracking import ProcessDraws, Remembered, floats_remembered, require_keys_for_process
 from .weighting import weighs_exactly, weighting_for
 
@@ -136,9 +140,29 @@ class ParticleFilter(Method):
         return _Cloud(draws.part(1), particles, log_weights, ancestry, (noise.shared, errors.shared))
 
     def step(self, system: System, carry: _Cloud, y: ReadingVector, row: Row, u: Inputs) -> tuple[_Cloud, Estimate]:
-        return recomputed(lambda *arguments: self._step(system, *arguments))(carry, y, row, u)
+        carry, (estimate, _) = recomputed(partial(self._step, system))(carry, y, row, u)
+        return carry, estimate
 
-    def _step(self, system: System, carry: _Cloud, y: ReadingVector, row: Row, u: Inputs) -> tuple[_Cloud, Estimate]:
+    def _with_history(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> tuple[Estimate, Generation]:
+        require_memory(
+            len(ys) * self.n_samples * (system.state_size + 2),
+            f"Keeping n_samples={self.n_samples:,} particles for {len(ys):,} steps",
+            "Use fewer particles or steps.",
+        )
+        step = recomputed(lambda carry, item: self._step(system, carry, *item))
+        return lax.scan(step, self.start(system, key, None), (ys, row_numbers(len(ys)), inputs))[1]
+
+    def smooth(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
+        return smooth_by_ancestry(*self._with_history(system, ys, inputs, key), system.state_layout.whole)
+
+    def sample_paths(
+        self, system: System, ys: Series, inputs: Inputs, key: MaybeKey, draws: Draws
+    ) -> tuple[Estimate, WholeRuns]:
+        return paths_by_ancestry(*self._with_history(system, ys, inputs, key), draws)
+
+    def _step(
+        self, system: System, carry: _Cloud, y: ReadingVector, row: Row, u: Inputs
+    ) -> tuple[_Cloud, tuple[Estimate, Generation]]:
         draws, particles, weighting = carry.draws.at(row), carry.particles, weighting_for(system, self.n_keys)
         past_noise, noise = ProcessDraws.of(system.process_noise, self.n_keys).advance(
             Remembered(particles.past_noise, carry.shared[0]), draws.part(0), row
@@ -185,12 +209,13 @@ class ParticleFilter(Method):
             ),
         )
         particles = Particles(states, past_noise.own, past_errors.own, families)
-        resampled = self._resample(draws.part(2).key, particles, log_weights, ess)
-        return _Cloud(carry.draws, *resampled, ancestry, (past_noise.shared, past_errors.shared)), estimate
+        particles, log_weights, survivors = self._resample(draws.part(2).key, particles, log_weights, ess)
+        cloud = _Cloud(carry.draws, particles, log_weights, ancestry, (past_noise.shared, past_errors.shared))
+        return cloud, (estimate, Generation(states, weights, survivors))
 
     def _resample(
         self, key: RandomKey, particles: Particles, log_weights: PerSample, ess: Scalar
-    ) -> tuple[Particles, PerSample]:
+    ) -> tuple[Particles, PerSample, Ancestors]:
         due = (ess <= self.ess_threshold * self.n_samples) | (self.ess_threshold == 1)
         ancestors = RESAMPLERS[self.resampling](key, lax.stop_gradient(jnp.exp(log_weights)))
         ancestors = jnp.where(due, ancestors, jnp.arange(self.n_samples))
@@ -202,4 +227,4 @@ class ParticleFilter(Method):
         # for resampling (Scibior and Wood, 2021).
         inherited = jnp.where(due, inherit(log_weights), 0)
         equal = inherited - lax.stop_gradient(inherited) - math.log(self.n_samples)
-        return jax.tree.map(inherit, particles), jnp.where(due, equal, log_weights)
+        return jax.tree.map(inherit, particles), jnp.where(due, equal, log_weights), ancestors

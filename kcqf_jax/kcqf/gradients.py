@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Shaped
 
-from .._support.derivatives import detached, with_derivative_of
+from .._support.derivatives import detached, trust_in, with_derivative_of
 from .._support.numerics import matmul
 from .._support.trees import repeated
 from .._support.types import Inputs, PerSample, Predicted, Row, States, Tree
@@ -117,11 +117,11 @@ def debiased(terms: PerGroup, joint_ess: PerGroup, given_ess: PerGroup, n_sample
 
     That log is too low by about 1 / (2 ESS), which a fit cures by widening the measurement noise. So add
     it back. Where few samples fit the earlier keys the correction fails, and such terms count for less.
-    Their weight does not depend on the new reading, so it biases nothing itself.
+    So do terms that rest on one trajectory, whose slope is that of its miss and not of the prediction's tail.
     """
     corrected = terms + 0.5 / jnp.maximum(joint_ess, 1) - 0.5 / jnp.maximum(given_ess, 1)
     support = detached(given_ess) / min(_TRUSTED_ESS, n_samples / 20)
-    return with_derivative_of(terms, corrected * support**2 / (1 + support**2))
+    return with_derivative_of(terms, corrected * support**2 / (1 + support**2) * trust_in(joint_ess))
 
 
 def differentiated_as_a_product(

@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._support.checks import count, optional_count, require, require_memory
+from .._support.draws import Draws
 from .._support.trees import block_elements, take, updated
-from .._support.types import Batch, Given, Inputs, MaybeKey, Memory, ReadingVector, Row, Series
+from .._support.types import Batch, Given, Inputs, MaybeKey, Memory, ReadingVector, Row, Series, WholeRuns
 from ..engine.system import System
 from ..estimate import Estimate
 from ..method import UNSPLIT, Method, Split, require_some_noise
@@ -20,6 +21,7 @@ from .densities import density_for
 from .ensemble import Ensemble
 from .full import FullFilter
 from .gradients import PathGradient, Truncated
+from .histories import draw_histories
 from .likelihood import ChannelLikelihood, RowLikelihood
 from .pool import PoolLayout, slots_needed
 from .prediction import Predictor
@@ -260,3 +262,11 @@ class KCQF(Method):
     def smooth(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
         smoother = self._filter_for(system, take(inputs, 0), ahead=True)
         return take(smoother.weigh_stored(smoother.store(len(ys), inputs, key), ys[None], inputs), 0)
+
+    def sample_paths(
+        self, system: System, ys: Series, inputs: Inputs, key: MaybeKey, draws: Draws
+    ) -> tuple[Estimate, WholeRuns]:
+        parts = self._filter_for(system, take(inputs, 0))
+        stored = parts.store(len(ys), inputs, key)
+        filtered = take(parts.weigh_stored(stored, ys[None], inputs), 0)
+        return draw_histories(parts.ensemble.system, parts.weigher, stored.frames, filtered, ys, inputs, draws)

@@ -1,4 +1,7 @@
+import warnings
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -6,7 +9,7 @@ import pytest
 
 import kcqf_jax as kx
 
-from .linear import KEY
+from ..linear import KEY
 
 FLOW = kx.systems.nile_flow()[1]
 
@@ -69,3 +72,40 @@ def test_fit_takes_wrapped_optimisers_and_networks_with_dropout():
     optimizer = optax.MultiSteps(optax.chain(optax.adam(0.1), optax.contrib.reduce_on_plateau()), 2)
     result = kx.fit(kx.EKF(), build, network, np.full(20, 3.0), optimizer=optimizer, steps=40)
     assert result.losses[-1] < result.losses[0] - 0.5 and result.params.layers[1].p == 0
+
+
+def raw(variances):
+    return nile(dict(zip("qr", jnp.log(variances), strict=True)))
+
+
+def exact(variances):
+    return kx.log_likelihood(kx.EKF(), raw(jnp.asarray(variances)), FLOW[1:])
+
+
+@pytest.mark.filterwarnings("error::kcqf_jax.FilterWarning")
+def test_by_default_fit_finds_the_maximum_from_starts_of_any_size():
+    for start in ([0.01, 1e8], [1e8, 1.0], [1.0, 1.0]):
+        assert exact(kx.fit(kx.EKF(), raw, jnp.array(start), FLOW[1:]).params) > -632.5456 - 0.01
+
+
+@pytest.mark.filterwarnings("error::kcqf_jax.FilterWarning")
+def test_by_default_a_noisy_gradient_is_averaged_and_a_fit_that_is_cut_short_says_so():
+    fit = lambda start: kx.fit(kx.ParticleFilter(300, min_ess=0), raw, jnp.array(start), FLOW[1:], key=KEY, steps=100)
+    assert exact(fit([1e5, 1e3]).params) > -632.5456 - 0.25
+    with pytest.warns(kx.FilterWarning, match=r"not converged: the gradient still pulls params"):
+        fit([1e20, 1e20])
+
+
+def test_fit_says_when_an_optimiser_stops_short_and_when_a_parameter_has_no_gradient():
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        kx.fit(kx.EKF(), nile, {"q": 6.0, "r": 8.0, "unused": 1.0}, FLOW[1:], optimizer=optax.sgd(1e-6), steps=5)
+    messages = " ".join(str(warning.message) for warning in caught)
+    assert "no gradient for params['unused']," in messages and "not converged" in messages
+
+
+@pytest.mark.filterwarnings("error::kcqf_jax.FilterWarning")
+def test_fit_without_a_gradient_crosses_invalid_ground_and_works_under_jit():
+    fit = jax.jit(lambda start: kx.fit(kx.EKF(), raw, start, FLOW[1:], gradient=False))
+    for start in ([10.0, 1e6], [1e6, 100.0]):
+        result = fit(jnp.array(start))
+        assert exact(result.params) > -632.5456 - 0.01 and result.losses.shape == (200,)

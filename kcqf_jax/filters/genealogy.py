@@ -1,0 +1,121 @@
+"""Look back along the particles' ancestry. That needs no transition density, and suits any memory.
+
+A later row's weights, handed down to the ancestors, weigh an earlier row by all the readings in between. The longer
+that lag, the more readings count, and the fewer ancestors are left. So a few sets of weights are handed down at
+once, each started afresh at its own intervals, which gives every row a ladder of lags. It takes the longest that
+leaves enough ancestors, or a longer one that tells a different story, and is flagged if there is no good choice.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._support.derivatives import detached, recomputed
+from .._support.draws import Draws
+from .._support.numerics import gram, matmul, safe_log, weighted_moments
+from .._support.types import PerSample, Row, States, Truth, WholeRuns
+from ..estimate import Estimate
+from ..method import row_numbers
+from ..posterior import Posterior
+from ..status import FEWEST_FOR_A_HISTORY, Status, flag
+from .resampling import Ancestors
+
+_LEVELS = 8  # so lags of up to 512 rows, besides the whole run
+_ENOUGH_SHARE = 1 / 32  # of the particles, as effective ancestors
+_STANDARD_ERRORS = 4.5
+_SHORTEST_SETTLED_LAG = 8
+
+Ladder = Float[Array, "samples lags"]
+PerLag = Float[Array, " lags"]
+
+
+class Generation(NamedTuple):
+    """One row's particles; or with the steps first, those of all rows."""
+
+    states: Float[Array, "*steps n samples"]
+    weights: Float[Array, "*steps samples"]
+    survivors: Int[Array, "*steps samples"]  # which of them each particle of the next row comes from
+
+
+def _handed_down(weights: Float[Array, "samples *lags"], survivors: Ancestors) -> Float[Array, "samples *lags"]:
+    return jnp.zeros_like(weights).at[survivors].add(weights, mode="promise_in_bounds")
+
+
+def _lags_at(row: Row, steps: int) -> Int[Array, " lags"]:
+    """First 0 and last the whole run. Between them each start lasts twice as long as it takes to come again."""
+    halves = np.repeat(2 ** np.arange(min(_LEVELS, steps.bit_length() - 1)), 2)
+    ladder = (halves * np.resize([1, 3], len(halves)) - row) % (4 * halves)
+    return jnp.minimum(jnp.concatenate([jnp.zeros(1, int), ladder, jnp.full(1, steps)]), steps - 1 - row)
+
+
+def _choose_lag(
+    ladder: Ladder, lags: Int[Array, " lags"], states: States, whole: Bool[np.ndarray, " n"]
+) -> tuple[Int[Array, ""], Truth]:
+    """Which lag to use, and whether even that is not to be trusted."""
+    deviations = states - weighted_moments(states, ladder[:, 0])[0][:, None]
+    mean, ess = matmul(deviations, ladder), 1 / jnp.sum(ladder**2, 0)
+    variance = jnp.maximum(matmul(deviations**2, ladder) - mean**2, 0) + 1e-5 * mean**2
+
+    def longest(among: Bool[Array, " lags"]) -> Int[Array, ""]:
+        return jnp.argmax(jnp.where(among, lags, -1))
+
+    # [shorter, longer]. A rare regime's variance is too noisy to tell.
+    longer, error = lags[None] > lags[:, None], _STANDARD_ERRORS * lax.rsqrt(ess)[None, None]
+    before, after = variance[:, :, None], variance[:, None]
+    moved = (mean[:, :, None] - mean[:, None]) ** 2 > error**2 * jnp.maximum(before, after)
+    narrowed = (
+        (after < before * jnp.exp(-2 * error)) & ~whole[:, None, None] & (ess >= FEWEST_FOR_A_HISTORY)[None, None]
+    )
+    overruled = (longer & (moved | narrowed).any(0) & (ess > 5)[None]).any(1)
+
+    enough = lags[longest(ess >= max(_ENOUGH_SHARE * len(ladder), FEWEST_FOR_A_HISTORY))]
+    chosen = jnp.argmin(jnp.where((lags >= enough) & ~overruled, lags, lags[-1] + 1))
+    shrinkage = jnp.where(whole, 1, variance[:, chosen] / (variance[:, longest(2 * lags <= lags[chosen])] + 1e-30))
+    still_learning = (variance[:, chosen] > 0) & (shrinkage < jnp.exp(-2 * error[0, 0, chosen]))
+    confirmed = (longer[chosen] & (ess >= FEWEST_FOR_A_HISTORY)).any()
+    cut_short = ~confirmed & (still_learning.any() | (lags[chosen] < _SHORTEST_SETTLED_LAG))
+    return chosen, (ess[chosen] < FEWEST_FOR_A_HISTORY) | (cut_short & (lags[chosen] < lags[-1]))
+
+
+def smooth_by_ancestry(filtered: Estimate, history: Generation, whole: Bool[np.ndarray, " n"]) -> Estimate:
+    steps, samples = history.weights.shape
+
+    @recomputed
+    def backward(later: Ladder, item: tuple[Generation, Row]) -> tuple[Ladder, Estimate]:
+        (states, own, survivors), lags = item[0], _lags_at(item[1], steps)
+        ladder = jnp.where(lags[None] == 0, own[:, None], _handed_down(later, survivors))
+        chosen, doubtful = _choose_lag(detached(ladder), lags, detached(states), whole)
+        weights: PerSample = ladder[:, chosen]
+        mean, deviations = weighted_moments(states, weights)
+        posterior = None if filtered.posterior is None else Posterior(states.T, safe_log(weights))
+        ess = 1 / jnp.sum(detached(weights) ** 2)
+        return ladder, Estimate(mean, gram(deviations), flag(Status.DEGENERATE, doubtful), ess, posterior=posterior)
+
+    empty = jnp.zeros((samples, len(_lags_at(jnp.int32(0), steps))))
+    smoothed = lax.scan(backward, empty, (history, row_numbers(steps)), reverse=True)[1]
+    return dataclasses.replace(
+        smoothed,
+        status=smoothed.status | filtered.status,
+        log_likelihood=filtered.log_likelihood,
+        innovation=filtered.innovation,
+    )
+
+
+def paths_by_ancestry(filtered: Estimate, history: Generation, draws: Draws) -> tuple[Estimate, WholeRuns]:
+    """The lineages of particles drawn from the last row. The early rows of a long run have few to choose from."""
+    last = detached(history.weights[-1])
+    history = history._replace(survivors=history.survivors.at[-1].set(row_numbers(len(last))))
+
+    def backward(later: tuple[Int[Array, " paths"], PerSample], generation: Generation) -> tuple[tuple, tuple]:
+        chosen, weights = generation.survivors[later[0]], _handed_down(later[1], generation.survivors)
+        return (chosen, weights), (generation.states[:, chosen], 1 / jnp.sum(weights**2))
+
+    chosen = jax.random.choice(draws.key, len(last), (draws.count,), p=last).astype(history.survivors.dtype)
+    paths, ess = lax.scan(backward, (chosen, last), history, reverse=True)[1]
+    status = filtered.status | flag(Status.DEGENERATE, ess < FEWEST_FOR_A_HISTORY)
+    return dataclasses.replace(filtered, status=status), paths

@@ -1,0 +1,37 @@
+"""Whole paths from the posterior: stored trajectories, drawn by their weights at every reading (Eqs. 18-19).
+
+A path has no row of its own to choose keys for, so all readings are its keys. Few trajectories fit a long run.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+
+from .._support.derivatives import detached
+from .._support.draws import Draws
+from .._support.numerics import LEAST_LOG_WEIGHT
+from .._support.types import Inputs, Series, WholeRuns
+from ..engine.system import System
+from ..estimate import Estimate
+from ..status import FEWEST_FOR_A_HISTORY, Status, flag
+from .blocks import Weigher
+from .readings import Readings
+from .scene import Frame
+from .stored import whole_table
+
+
+def draw_histories(
+    system: System, weigher: Weigher, frames: Frame, filtered: Estimate, ys: Series, inputs: Inputs, draws: Draws
+) -> tuple[Estimate, WholeRuns]:
+    slot = jnp.arange(ys.size, dtype=jnp.int32)
+    every = Readings(ys.ravel(), slot // system.channels, slot % system.channels, slot, ~jnp.isnan(ys).ravel())
+    table = whole_table(system, frames, inputs)
+    fit = weigher.log_weights(table, jax.tree.map(lambda field: field[None, None], every))[0, 0]
+    log_weights = detached(fit + frames.log_prior[-1])
+    possible = log_weights.max() > LEAST_LOG_WEIGHT
+    weights = jax.nn.softmax(jnp.where(possible, log_weights, frames.log_prior[-1]))
+    few = 1 / jnp.sum(weights**2) < FEWEST_FOR_A_HISTORY
+    status = filtered.status | flag(Status.IMPOSSIBLE, ~possible) | flag(Status.COLLAPSED, few)
+    chosen = jax.random.choice(draws.key, len(weights), (draws.count,), p=weights)
+    return dataclasses.replace(filtered, status=status), frames.states[..., chosen]

@@ -1,0 +1,153 @@
+"""The errors of fitted parameters, from the curvature of the log-likelihood.
+
+A method that draws nothing has it exactly, by differentiation. Second derivatives through samples are too noisy, or
+do not exist, so for those a quadratic is fitted to the values.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._support.checks import is_traced
+from .._support.numerics import epsilon, gram, matmul
+from .._support.types import Given, Inputs, Scalar, Square, Tree, Truth, Vector
+from ..method import Method
+from ..model import Model
+from ..status import warn
+from .objective import Objective, named_entries, objective_at
+from .surface import explore, first_survey, is_precise
+
+_MOST_ROUNDS = 30
+_FAR_FROM_THE_MAXIMUM = 2.0  # standard errors
+
+
+class Uncertainty(eqx.Module):
+    """What `uncertainty` found.
+
+    Attributes:
+        std: each parameter's standard error, in the structure of `params`, with None for what is not a float. It
+            is inf for a parameter that can move along a flat direction.
+        cov: (size, size), over the flattened floats of `params`, in JAX's order: a dict's keys sorted.
+        flat: shaped as `std`. Whether the data leave that parameter free, alone or together with others.
+        ok: False if some direction is flat, `params` is not at a maximum, or the likelihood is too noisy.
+
+    Example:
+        >>> errors = kx.uncertainty(kx.EKF(), build, {"q": 1469.0, "r": 15_099.0}, flow)
+        >>> errors.cov.shape, bool(errors.flat["q"])
+        ((2, 2), False)
+    """
+
+    std: Tree
+    cov: Square
+    flat: Tree
+    ok: Truth
+
+
+class Curvature(NamedTuple):
+    """Of the log-likelihood, in the coordinates z of params + frame @ z."""
+
+    frame: Square
+    slope: Vector
+    matrix: Square
+    least: Scalar  # that can be told from none
+    precise: Truth
+
+
+@eqx.filter_jit
+def _by_derivatives(objective: Objective, point: Vector) -> Curvature:
+    def twice(point: Vector) -> tuple[Vector, Vector]:
+        gradient = objective.rows * jax.grad(objective.loss)(point, jnp.int32(0))
+        return gradient, gradient
+
+    hessian, gradient = jax.jacfwd(twice, has_aux=True)(point)
+    own = jnp.abs(jnp.diag(hessian))
+    unit = jax.lax.rsqrt(jnp.where(own > 0, own, 1))
+    matrix, least = unit[:, None] * hessian * unit[None], jnp.asarray(epsilon() ** 0.5 / 3, float)
+    return Curvature(jnp.diag(unit), -unit * gradient, matrix, least, jnp.isfinite(matrix).all())
+
+
+def _by_a_quadratic(objective: Objective, point: Vector) -> Curvature:
+    staying = jnp.asarray(False)
+    survey = explore(objective, first_survey(point, 1), jnp.int32(_MOST_ROUNDS), staying)
+    frame, slope, matrix, _, _, error = survey.fitted
+    least = jnp.maximum(3 * error, 0.05 * survey.reach**2)
+    return Curvature(frame, slope, matrix, least, is_precise(survey, staying))
+
+
+@jax.jit
+def _inverted(curvature: Curvature) -> tuple[Square, Bool[Array, " size"], Scalar]:
+    """The covariance, which parameters are free, and how many standard errors away the maximum lies."""
+    bends, axes = jnp.linalg.eigh(jnp.nan_to_num(curvature.matrix, posinf=0, neginf=0))
+    bounded = bends > curvature.least
+    widths = jax.lax.rsqrt(jnp.maximum(bends, curvature.least))
+    root = matmul(curvature.frame, axes) * widths[None]
+    cov, unbounded = (gram(jnp.where(which[None], root, 0)) for which in (bounded, ~bounded))
+    free = jnp.diag(unbounded) > 30 * jnp.diag(cov)
+    # Some parameter must own each flat direction.
+    free |= ~bounded.all() & ~free.any() & (jnp.diag(unbounded) >= jnp.diag(cov))
+    together = free[:, None] & free[None] & (unbounded**2 > 0.01 * jnp.outer(*[jnp.diag(unbounded)] * 2))
+    distance = jnp.linalg.norm(jnp.nan_to_num(matmul(curvature.slope, axes)) * jnp.where(bounded, widths, 0))
+    return jnp.where(together, jnp.copysign(jnp.inf, unbounded), cov), free, distance
+
+
+def uncertainty(
+    method: Method,
+    build: Callable[[Tree], Model],
+    params: Tree,
+    ys: Given,
+    *,
+    key: Given = None,
+    inputs: Inputs = None,
+    batched: bool = False,
+    per_run_inputs: bool = False,
+) -> Uncertainty:
+    """The standard errors of fitted parameters: the inverse of the log-likelihood's curvature at `params`.
+
+    It is exact for the Gaussian filters. For a method that samples, a quadratic is fitted to some hundred values
+    of the likelihood, so it needs no gradient, and takes up to 20 floats. Outside `jit`, whatever makes the result
+    not `ok` gives a `FilterWarning`.
+
+    Args:
+        method: any filter.
+        build: a function from parameters to the `Model`.
+        params: the maximum, as `fit` found it. The errors are on the scale of these, so of logs if they are logs.
+        ys: the readings, as for `run`.
+        key: a JAX key, for the methods that sample.
+        inputs: as for `run`.
+        batched: `ys` has a runs axis, as for `run_batch`.
+        per_run_inputs: as for `run_batch`.
+
+    Returns:
+        An `Uncertainty`.
+
+    Example:
+        >>> errors = kx.uncertainty(kx.EKF(), build, {"q": 1469.0, "r": 15_099.0}, flow)
+        >>> print(round(float(errors.std["r"]), -3))
+        3000.0
+    """
+    objective, point = objective_at("uncertainty", method, build, params, ys, key, inputs, batched, per_run_inputs)
+    curvature = (_by_a_quadratic if objective.noisy else _by_derivatives)(objective, point)
+    cov, free, distance = _inverted(curvature)
+    if not is_traced(cov):
+        _warn_about_errors(
+            named_entries(objective.layout, free) or "params" * bool(free.any()), distance, curvature.precise
+        )
+    ok = curvature.precise & ~free.any() & (distance <= _FAR_FROM_THE_MAXIMUM)
+    flat = jax.tree.map(lambda leaf: leaf > 0, objective.layout.unpack(free.astype(float)))
+    return Uncertainty(objective.layout.unpack(jnp.sqrt(jnp.diag(cov))), cov, flat, ok)
+
+
+def _warn_about_errors(free: str, distance: Scalar, precise: Truth) -> None:
+    if not precise:
+        warn("The likelihood is too noisy near params, or not finite, to give errors. Use more samples, or check them.")
+    elif free:
+        warn(
+            f"The likelihood is flat, or curves upwards, along a direction of {free}, whose errors are inf. Either "
+            "the data do not pin them down, so fix one, or params is not at a maximum."
+        )
+    elif distance > _FAR_FROM_THE_MAXIMUM:
+        warn(f"params lies about {distance:.1f} standard errors from the maximum. Pass what kx.fit found.")

@@ -1,0 +1,139 @@
+"""Maximum likelihood: choose how to climb, show the progress, and report."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float, Int
+
+from .._support.checks import count, import_extra, is_traced
+from .._support.trees import updated
+from .._support.types import Given, Inputs, Tree, Vector
+from ..method import Method
+from ..model import Model
+from ..status import warn
+from .convergence import NOT_CONVERGED, warn_about_descent
+from .descent import descend, first_descent
+from .objective import Objective, objective_at
+from .steppers import OwnRates, Polish, UsersOptimizer
+from .surface import explore, first_survey, is_precise
+
+Advance = Callable[[Callable[..., Tree], Tree, int], Tree]  # (the loop, its state, the step to stop before)
+
+
+class Fit(NamedTuple):
+    """What `fit` found.
+
+    Attributes:
+        params: the fitted parameters, in the structure that they came in.
+        losses: (steps,). Minus the mean log-likelihood of a row, before each step. If the fit ended early, the
+            last one repeats.
+        skipped: how many steps were skipped because the loss or its gradient was not finite.
+
+    Example:
+        >>> params, losses, skipped = kx.fit(kx.EKF(), build, {"q": 1000.0, "r": 10_000.0}, flow)
+    """
+
+    params: Tree
+    losses: Float[Array, " steps"]
+    skipped: Int[Array, ""]
+
+
+@contextlib.contextmanager
+def _advancing(steps: int, progress: bool) -> Iterator[Advance]:
+    if not progress:
+        yield lambda loop, state, until: loop(state, jnp.int32(until))
+        return
+    with import_extra("tqdm.auto", "progress").tqdm(total=steps, unit="step") as bar:
+
+        def in_strides(loop: Callable[..., Tree], state: Tree, until: int) -> Tree:
+            for end in [*range(int(state.number) + 1, until, -(-steps // 100)), until]:
+                state = loop(state, jnp.int32(end))
+                bar.set_postfix(loss=f"{state.losses[-1]:.4f}", refresh=False)
+                bar.update(min(int(state.number), steps) - bar.n)
+            return state
+
+        yield in_strides
+
+
+def _by_gradient(objective: Objective, start: Vector, optimizer: Given, steps: int, advance: Advance) -> Fit:
+    objective = updated(objective, method=objective.method.for_training())
+    stepper = OwnRates(objective.noisy) if optimizer is None else UsersOptimizer(optimizer, objective.layout)
+    descent, polished = first_descent(stepper, start, steps), optimizer is None and not objective.noisy
+    descent = advance(partial(descend, objective, stepper), descent, (steps + 1) // 2 if polished else steps + 1)
+    if polished:
+        polish = Polish.after(descent.good_state, objective.rows)
+        descent = advance(partial(descend, objective, polish), descent.handed_to(polish, descent.good.point), steps + 1)
+    point, tail = descent.good.point, descent.tail
+    if optimizer is None and objective.noisy:
+        point = jnp.where(tail.count > 0, tail.point / jnp.maximum(tail.count, 1), point)
+    if not is_traced(descent):
+        warn_about_descent(objective, stepper, descent, point, routine=steps // 10 if optimizer is None else 0)
+    return Fit(objective.params(point), descent.losses, descent.skipped)
+
+
+def _by_values(objective: Objective, start: Vector, steps: int, advance: Advance) -> Fit:
+    climbing = jnp.asarray(True)
+    survey = advance(partial(explore, objective, climbing=climbing), first_survey(start, steps), steps)
+    if not is_traced(survey) and not is_precise(survey, climbing):
+        noise = f"the likelihood's noise is {survey.fitted.noise:.2g}, and should be below 1. More samples lower it"
+        warn(NOT_CONVERGED.format(noise if jnp.isfinite(survey.values).any() else "no point had a finite likelihood"))
+    return Fit(objective.params(survey.centre), survey.losses, jnp.isinf(survey.losses).sum())
+
+
+def fit(
+    method: Method,
+    build: Callable[[Tree], Model],
+    params: Tree,
+    ys: Given,
+    *,
+    key: Given = None,
+    batched: bool = False,
+    inputs: Inputs = None,
+    optimizer: optax.GradientTransformation | None = None,
+    steps: int = 200,
+    batch_size: int | None = None,
+    per_run_inputs: bool = False,
+    progress: bool = False,
+    gradient: bool = True,
+) -> Fit:
+    """Maximise the likelihood of `ys` over `params`.
+
+    Outside `jit` it gives a `FilterWarning` if it has not converged, or if a parameter got no gradient.
+
+    Args:
+        method: any filter.
+        build: a function from parameters to the `Model`.
+        params: where to start: any pytree, Equinox modules too. Its floats and float arrays are fitted.
+        ys: the readings, as for `run`.
+        key: a JAX key, for the methods that sample. Each step draws anew.
+        batched: `ys` has a runs axis, as for `run_batch`.
+        inputs: as for `run`.
+        optimizer: any Optax optimiser, whose last step is then the answer. By default each parameter finds its own
+            rate. The last steps are then averaged, or for a method that draws nothing L-BFGS finishes.
+        steps: the most steps to take.
+        batch_size: how many runs to draw for each step; all by default.
+        per_run_inputs: as for `run_batch`.
+        progress: show a progress bar.
+        gradient: False goes by the likelihood's values alone, for counts, regimes and simulators. Each step then
+            evaluates 16 or more parameter values at once, and fits a quadratic to them. It takes up to 20 floats.
+
+    Returns:
+        A `Fit`.
+
+    Example:
+        >>> result = kx.fit(kx.EKF(), build, {"q": 1000.0, "r": 10_000.0}, flow)
+        >>> print(round(float(result.params["r"]), -3))
+        15000.0
+    """
+    steps = count("steps", steps)
+    if not gradient and optimizer is not None:
+        raise ValueError("optimizer must be None with gradient=False, which has no gradient to give it.")
+    objective, start = objective_at("fit", method, build, params, ys, key, inputs, batched, per_run_inputs, batch_size)
+    with _advancing(steps, progress) as advance:
+        if gradient:
+            return _by_gradient(objective, start, optimizer, steps, advance)
+        return _by_values(objective, start, steps, advance)

@@ -1,0 +1,129 @@
+"""The likelihood of the data as a function of one vector: the parameters' floats, end to end."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._support.checks import is_traced, optional_count
+from .._support.draws import as_threefry
+from .._support.layout import Layout
+from .._support.trees import take
+from .._support.types import Given, Inputs, RandomKey, Row, Scalar, Tree, Vector
+from ..drivers import log_likelihood
+from ..drivers.arguments import check_pair, checked_key
+from ..drivers.channels import many_sequences, one_sequence
+from ..drivers.shapes import check_inputs, require_steps
+from ..method import Method
+from ..model import Model
+
+
+class Objective(eqx.Module):
+    method: Method
+    build: Callable[[Tree], Model]
+    layout: Layout
+    fixed: Tree  # what is not trained: everything in params but its float arrays
+    ys: Float[Array, "..."]
+    inputs: Inputs
+    key: RandomKey
+    batched: bool = eqx.field(static=True)
+    batch_size: int | None = eqx.field(static=True)
+    per_run_inputs: bool = eqx.field(static=True)
+
+    @property
+    def noisy(self) -> bool:
+        return self.method.random or self.batch_size is not None
+
+    @property
+    def rows(self) -> int:
+        """Of all the data. A loss times this is minus a log-likelihood."""
+        return self.ys.shape[0] * (self.ys.shape[1] if self.batched else 1)
+
+    def params(self, point: Vector) -> Tree:
+        return eqx.combine(self.layout.unpack(point), self.fixed)
+
+    def loss(self, point: Vector, number: Row) -> Scalar:
+        """Minus the mean log-likelihood of a row, with the random numbers of that step."""
+        batch_key, filter_key = jax.random.split(jax.random.fold_in(self.key, number))
+        ys, inputs = self.ys, self.inputs
+        if self.batch_size is not None:
+            chosen = jax.random.choice(batch_key, len(ys), (self.batch_size,), replace=False)
+            ys, inputs = ys[chosen], take(inputs, chosen) if self.per_run_inputs else inputs
+        total = log_likelihood(
+            self.method,
+            self.build(self.params(point)),
+            ys,
+            key=filter_key,
+            inputs=inputs,
+            batched=self.batched,
+            per_run_inputs=self.per_run_inputs,
+        )
+        return -total.mean() / ys.shape[self.batched]
+
+
+def _trainable(params: Tree) -> Tree:
+    """True for each float and float array. In Equinox's own layers a Python float is a setting, as of dropout."""
+
+    def is_layer(node: Given) -> bool:
+        return node is not params and type(node).__module__.startswith("equinox.nn")
+
+    def of_node(node: Given) -> Tree:
+        if is_layer(node):
+            return _trainable(node)
+        is_setting = type(params).__module__.startswith("equinox.nn")
+        return eqx.is_inexact_array(node) or (isinstance(node, float) and not is_setting)
+
+    return jax.tree.map(of_node, params, is_leaf=is_layer)
+
+
+def objective_at(
+    caller: str,
+    method: Method,
+    build: Callable[[Tree], Model],
+    params: Tree,
+    ys: Given,
+    key: Given,
+    inputs: Inputs,
+    batched: bool,
+    per_run_inputs: bool,
+    batch_size: int | None = None,
+) -> tuple[Objective, Vector]:
+    """Check a call's arguments. Also returns `params` as a vector."""
+    trained, fixed = eqx.partition(params, _trainable(params))
+    if not jax.tree.leaves(trained):
+        raise ValueError(f"params must hold a float to train, but got {params!r}. Write 4.0 and not 4.")
+    trained = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), trained)
+    check_pair(method, model := build(eqx.combine(trained, fixed)))
+    ys, inputs, _ = many_sequences(model, ys, inputs, per_run_inputs) if batched else one_sequence(model, ys, inputs)
+    require_steps(ys, 1 + batched)
+    if optional_count("batch_size", batch_size) is not None and not (batched and batch_size <= len(ys)):
+        raise ValueError(
+            f"batch_size needs batched=True and at least as many runs, but got {batch_size} for ys of shape {ys.shape}."
+        )
+    if per_run_inputs:
+        check_inputs(inputs, ys.shape[:2])
+    if batched and not is_traced(ys):
+        method = method.for_batch(ys)
+    seed = checked_key(key, caller if method.random or batch_size is not None else None)
+    seed, layout = jax.random.key(0) if seed is None else as_threefry(seed), Layout.of_arrays(trained)
+    data = jnp.asarray(ys), inputs, seed, bool(batched), batch_size, bool(per_run_inputs)
+    return Objective(method, build, layout, fixed, *data), layout.pack(trained)
+
+
+def sizes_of(point: Vector) -> Vector:
+    """How large each parameter is, as far as one can tell from where it starts."""
+    return jnp.where(point == 0, 1, jnp.abs(point))
+
+
+def named_entries(layout: Layout, which: Given) -> str:
+    """The leaves of which all entries are marked, and the marked entries of small ones."""
+    found = []
+    leaves = jax.tree.leaves(layout.unpack(jnp.asarray(which, float)))
+    for name, marked in zip(layout.names("params"), leaves, strict=True):
+        if marked.all():
+            found.append(name)
+        elif marked.size <= 16:
+            found += [f"{name}{place}" for place in jnp.argwhere(marked).tolist()]
+    return ", ".join(found)

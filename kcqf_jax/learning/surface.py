@@ -1,0 +1,163 @@
+"""Fit a quadratic to noisy values of the log-likelihood. It gives both a step to the maximum and the errors.
+
+Each round evaluates opposite pairs of points about a centre, in one `vmap` and with one key. The frame that places
+them is then stretched so that they lie about a standard error out: near enough for the quadratic to hold, and far
+enough to rise above the noise.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._support.numerics import matmul, push
+from .._support.trees import either, map_in_blocks
+from .._support.types import Row, Scalar, Square, Truth, Vector
+from .objective import Objective, sizes_of
+
+_MOST_PARAMETERS = 20
+_ROUNDS_KEPT = 8
+_AT_ONCE = 32
+_LONGEST_STEP = 3.0  # in the frame
+
+
+class Quadratic(NamedTuple):
+    """At centre + frame @ z, the log-likelihood has risen by slope @ z - z @ curvature @ z / 2."""
+
+    frame: Square
+    slope: Vector
+    curvature: Square
+    noise: Scalar  # of one value
+    slope_error: Scalar
+    curvature_error: Scalar
+
+
+class Survey(NamedTuple):
+    number: Row  # of the next round
+    centre: Vector
+    frame: Square
+    widest: Vector  # how far the frame may reach along each parameter
+    points: Float[Array, "rounds points size"]  # the newest round first
+    values: Float[Array, "rounds points"]  # log-likelihoods; -inf where there is none
+    fitted: Quadratic
+    settled: Row  # for how many rounds in a row the centre and the frame have hardly changed
+    losses: Float[Array, " steps"]
+
+    @property
+    def reach(self) -> Scalar:
+        """How many standard errors out the points should lie."""
+        return jnp.clip(2 * jnp.sqrt(self.fitted.noise), 0.3, 1.8)
+
+
+def first_survey(point: Vector, steps: int) -> Survey:
+    size = len(point)
+    if size > _MOST_PARAMETERS:
+        raise ValueError(
+            f"params must hold at most {_MOST_PARAMETERS} floats to go by the likelihood's values alone, but holds "
+            f"{size}. Hold the others fixed inside build."
+        )
+    points, infinite = (
+        jnp.zeros((_ROUNDS_KEPT, 2 * max(8, size * (size + 3) // 2 + 3), size)),
+        jnp.asarray(jnp.inf, float),
+    )
+    unknown = Quadratic(jnp.eye(size), jnp.zeros(size), jnp.zeros((size, size)), infinite, infinite, infinite)
+    frame, widest = jnp.diag(0.15 * sizes_of(point)), 3 * jnp.maximum(jnp.abs(point), 1)
+    values = jnp.full(points.shape[:2], -jnp.inf, float)
+    return Survey(jnp.int32(0), point, frame, widest, points, values, unknown, jnp.int32(0), jnp.zeros(steps))
+
+
+def _design(objective: Objective, survey: Survey) -> Float[Array, "points size"]:
+    """Random directions at three distances, each with its opposite."""
+    pairs, size = survey.points.shape[1] // 2, len(survey.centre)
+    directions = jax.random.normal(jax.random.fold_in(objective.key, ~survey.number), (pairs, size))
+    lengths = np.resize([0.25, 1.0, 1.3, 1.15], pairs) * size**0.5
+    offsets = directions * (lengths / jnp.linalg.norm(directions, axis=1))[:, None]
+    return survey.centre[None] + matmul(jnp.concatenate([offsets, -offsets]), survey.frame.T)
+
+
+def _regress(survey: Survey) -> Quadratic:
+    """Weighted least squares, with a level for each round's key. Far points and very low values count for little."""
+    (rounds, points, size), finite = survey.points.shape, jnp.isfinite(survey.values)
+    z = jnp.linalg.solve(survey.frame, (survey.points - survey.centre[None, None]).reshape(-1, size).T).T
+    values = jnp.where(finite, survey.values - jnp.nan_to_num(survey.values.max(1, keepdims=True)), 0)
+    typical = jnp.nanmedian(jnp.where(finite, -values, jnp.nan), 1, keepdims=True) + 2
+    nearness = 1 / (1 + (jnp.sum(z**2, 1).reshape(rounds, points) / (3 * size)) ** 4)
+    weights = jnp.where(finite, nearness / (1 + (values / (3 * typical)) ** 4), 0)
+
+    first, second = np.triu_indices(size)
+    terms = jnp.concatenate([z, -z[:, first] * z[:, second] * np.where(first == second, 0.5, 1)[None]], 1)
+    table = jnp.concatenate([terms.reshape(rounds, points, -1), values[..., None]], -1)
+    table = jnp.where(weights[..., None] > 1e-6, table, 0)
+    level = jnp.sum(weights[..., None] * table, 1, keepdims=True) / (weights.sum(1)[:, None, None] + 1e-12)
+    table = (jnp.sqrt(weights)[..., None] * (table - level)).reshape(rounds * points, -1)
+    inverse = jnp.linalg.inv(matmul(table[:, :-1].T, table[:, :-1]) + 1e-4 * jnp.eye(terms.shape[1]))
+    solution = matmul(inverse, matmul(table[:, :-1].T, table[:, -1]))
+    spare = weights.sum() - terms.shape[1] - weights.max(1).sum()
+    noise = jnp.linalg.norm(table[:, -1] - matmul(table[:, :-1], solution)) / jnp.sqrt(jnp.maximum(spare, 1))
+    errors = noise * jnp.sqrt(jnp.diag(inverse))
+    curvature = jnp.zeros((size, size)).at[first, second].set(solution[size:]).at[second, first].set(solution[size:])
+    return Quadratic(survey.frame, solution[:size], curvature, noise, errors[:size].max(), errors[size:].max())
+
+
+def _moved(survey: Survey, climbing: Truth) -> Survey:
+    """Step towards the quadratic's maximum, and stretch the frame to suit it."""
+    bends, axes = jnp.linalg.eigh(survey.fitted.curvature)
+    slope = jnp.where(climbing, matmul(survey.fitted.slope, axes), 0)
+    least = jnp.maximum(jnp.abs(slope) / _LONGEST_STEP, 2 * survey.fitted.curvature_error + 0.05 * survey.reach**2)
+    step = slope / jnp.maximum(bends, least)
+    # While the maximum is far away the frame stays long in its direction.
+    wanted = jnp.maximum(survey.reach / jnp.sqrt(jnp.maximum(bends, 1e-6)), jnp.abs(step) / 2)
+    frame = matmul(survey.frame, axes)
+    room = jnp.min(survey.widest[:, None] / jnp.abs(frame), 0)
+    stretch = jnp.minimum(jnp.clip(wanted, 1 / 3, 2), jnp.maximum(room, 1))
+    settled = (jnp.abs(jnp.log(stretch)) < 0.3).all() & (jnp.sum(slope * step) < 0.1)
+    return survey._replace(
+        centre=survey.centre + matmul(frame, step),
+        frame=frame * stretch[None],
+        settled=jnp.where(settled, survey.settled + 1, 0),
+    )
+
+
+def _after_failures(survey: Survey, climbing: Truth) -> Survey:
+    """Many points had no likelihood: draw in about the best, or if there is none look farther."""
+    values = survey.values[0]
+    found = jnp.isfinite(values).any()
+    centre = jnp.where(found & climbing, survey.points[0, jnp.argmax(values)], survey.centre)
+    frame = survey.frame * jnp.where(found | ~climbing, 0.6, 1.5)
+    return survey._replace(centre=centre, frame=frame, settled=jnp.zeros_like(survey.settled))
+
+
+def is_precise(survey: Survey, climbing: Truth) -> Truth:
+    """Whether the maximum is known to a twentieth of its standard error, or the curvature to 6%."""
+    *_, slope_error, curvature_error = survey.fitted
+    small = jnp.where(climbing, slope_error < 0.05 * survey.reach, curvature_error < 0.06 * survey.reach**2)
+    return ((survey.settled >= 2) & small) | (survey.settled >= _ROUNDS_KEPT)
+
+
+@eqx.filter_jit
+def explore(objective: Objective, survey: Survey, until: Row, climbing: Truth) -> Survey:
+    """Take the rounds before `until`, or as many as it needs. Unless `climbing`, the centre stays where it is."""
+
+    def log_likelihoods(points: Float[Array, "points size"], number: Row) -> Float[Array, " points"]:
+        return -objective.rows * jax.vmap(objective.loss, (0, None))(points, number)
+
+    def one_round(survey: Survey) -> Survey:
+        points = _design(objective, survey)
+        values = map_in_blocks(lambda block: log_likelihoods(block, survey.number), points, _AT_ONCE)
+        later = jnp.arange(len(survey.losses)) >= survey.number
+        survey = survey._replace(
+            number=survey.number + 1,
+            points=push(survey.points, points),
+            values=push(survey.values, values),
+            losses=jnp.where(later, -values[0] / objective.rows, survey.losses),
+        )
+        survey = survey._replace(fitted=_regress(survey))
+        moved = _moved(survey, climbing)
+        usable = (jnp.isfinite(values).mean() > 0.8) & jnp.isfinite(moved.centre).all()
+        return either(usable, moved, _after_failures(survey, climbing))
+
+    return lax.while_loop(lambda survey: (survey.number < until) & ~is_precise(survey, climbing), one_round, survey)

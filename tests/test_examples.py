@@ -1,0 +1,109 @@
+"""Every example runs, and what it found is held to an independent answer."""
+
+import os
+import re
+import runpy
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from filterpy.common import Q_continuous_white_noise
+from filterpy.kalman import predict, update
+from scipy import linalg, stats
+
+import kcqf_jax as kx
+
+from . import linear
+
+ROOT = Path(__file__).parents[1]
+DATA = Path(os.environ.get("KCQF_DATA", ROOT.parent / "shared" / "data"))
+EXAMPLES = sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"common", "many_hosts"})
+
+
+def check_flu(example):
+    """The published maximum is at 2.045 and 0.525, where the logs have errors of 0.101 and 0.090."""
+    np.testing.assert_allclose(np.exp([example.fitted["beta"], example.fitted["gamma"]]), [2.045, 0.525], rtol=0.04)
+    np.testing.assert_allclose([example.errors["beta"], example.errors["gamma"]], [0.101, 0.090], rtol=0.2)
+    model = example.school({"beta": jnp.log(2.0), "gamma": jnp.log(0.5)})
+    assert kx.log_likelihood(kx.ParticleFilter(8192), model, example.IN_BED, key=linear.KEY) == pytest.approx(
+        -60.8, abs=0.3
+    )
+    assert 5 < example.peak.mean() < 8 and example.smoothed.ok.all()
+
+
+def check_regimes(example):
+    np.testing.assert_array_less(
+        abs(example.estimate.mean["regime"] - np.array(example.exact)), 4 / example.estimate.ess**0.5
+    )
+
+
+def check_volatility(example):
+    """The rough half is held to importance sampling of whole paths, over its first days."""
+    assert example.distance < 0.06
+    (ys, estimate), days = example.results[1], 10
+    shocks = np.random.default_rng(0).multivariate_normal(np.zeros(days), linear.fractional(0.1, 1.0, days), 400_000)
+    log_variance, weights = np.random.default_rng(1).normal(size=len(shocks)), 1.0
+    for day, shock in enumerate(shocks.T):
+        log_variance = 0.95 * log_variance + 0.3 * shock
+        weights *= stats.norm.pdf(
+            float(ys[day]), -0.6 * shock * np.exp(log_variance / 2), 0.8 * np.exp(log_variance / 2)
+        )
+        error = estimate.mean["log_variance"][day] - np.average(log_variance, weights=weights)
+        assert abs(error) < 8 * estimate.std["log_variance"][day] / estimate.ess[day] ** 0.5
+
+
+def check_sde(example):
+    """The Fokker-Planck equation on a grid."""
+    x, spacing = np.linspace(-3, 3, 151, retstep=True)
+    up, down = (
+        np.diag((0.7**2 / 2 / spacing**2 * np.exp(side * (x - x**3) * spacing / 0.7**2))[kept], side)
+        for side, kept in ((1, slice(-1)), (-1, slice(1, None)))
+    )
+    rates, belief = up + down - np.diag((up + down).sum(1)), stats.norm.pdf(x)
+    for dt, y, ours in zip(example.intervals, np.asarray(example.truth.measurements), example.estimate, strict=True):
+        belief = belief @ linalg.expm(rates * dt) * stats.norm.pdf(y, x, 0.5)
+        assert abs(ours.mean - np.average(x, weights=belief)) < 8 * ours.std / ours.ess**0.5
+
+
+def check_two_sensors(example):
+    """FilterPy takes the readings one at a time."""
+    mean, cov, now = np.zeros(2), 4 * np.eye(2), 0.0
+    for sensor, time, value, _ in example.log.sort_values("time").itertuples(index=False):
+        mean, cov = predict(
+            mean, cov, np.array([[1, time - now], [0, 1]]), Q_continuous_white_noise(2, time - now, 0.09)
+        )
+        mean, cov = update(mean, cov, value, example.STD[sensor] ** 2, np.eye(2)[[int(sensor == "speed")]])
+        now = time
+    assert example.log["repeat"].any() and example.rows.count().sum() == len(example.log) > len(example.rows)
+    np.testing.assert_allclose([example.estimate.mean[name][-1] for name in example.STD], mean, atol=1e-4)
+    np.testing.assert_allclose(example.estimate.cov[-1], cov, atol=1e-5)
+
+
+def check_nile_nuts(example):
+    table = example.summary
+    assert (table.ess_bulk > 20).all()
+    np.testing.assert_array_less(abs(table["mean"] - table.grid_mean), 5 * table.mcse_mean)
+    np.testing.assert_array_less(abs(table.sd - table.grid_sd), 5 * table.sd / np.sqrt(2 * table.ess_bulk))
+
+
+check_flu_pmmh = check_nile_nuts
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_example(name, tmp_path, monkeypatch, capsys):
+    """many_hosts.py runs in test_sharding.py."""
+    folder = {"labyrinth": DATA / "labyrinth/short", "nile_minima": DATA / name, "gnss": DATA / name}.get(name)
+    if folder and not folder.exists():
+        pytest.skip(f"needs the data in {folder}; set KCQF_DATA")
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.setattr(sys, "argv", [name, "--quick", "--out", str(tmp_path), *([str(folder)] if folder else [])])
+    names = runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    plt.close("all")
+    assert (tmp_path / f"{name}.png").stat().st_size > 10_000
+    assert not re.search(r"\b(nan|inf)\b", capsys.readouterr().out)
+    if check := globals().get(f"check_{name}"):
+        check(SimpleNamespace(**names))
