@@ -2,10 +2,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint paper accuracy benchmark
+.PHONY: demo test lint docs paper accuracy inference figures benchmark
 
-demo: $(VENV)/.all
-	$(BIN)/python examples/demo.py
+demo: $(VENV)/.plot
+	@echo "Running examples/demo.py"
+	@$(BIN)/python examples/demo.py
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
@@ -15,14 +16,19 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
-paper accuracy: $(VENV)/.dev
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/site
+	@echo "Open build/site/index.html"
+
+paper accuracy inference figures: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.$@
 
 benchmark: $(VENV)/.all
 	$(BIN)/python -m benchmarks.speed
 
-# A stamp for each set of extras.
-$(VENV)/.all $(VENV)/.dev: $(VENV)/.%: pyproject.toml
-	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --editable ".[$*]"
-	touch $@
+# A stamp for each set of extras. Python compiles what is imported, which is far less than pip would.
+$(addprefix $(VENV)/.,plot all dev docs): $(VENV)/.%: pyproject.toml
+	@test -x $(BIN)/pip || { echo "Making a Python environment in $(VENV)"; $(PYTHON) -m venv $(VENV); }
+	@echo "Installing kcqf_jax[$*], with JAX. This happens once, and may download a few hundred MB."
+	@$(BIN)/pip install --quiet --no-compile --editable ".[$*]"
+	@touch $@

@@ -13,6 +13,7 @@ from tqdm import tqdm
 import kcqf_jax as kx
 
 from . import cells
+from .contenders.harness import error_of
 from .pages import fill, machine
 
 STEPS, RUNS, ENSEMBLES = 52, 2000, 4
@@ -62,11 +63,18 @@ def twenty_dimensions():
         kx.Normal(zero, var=2.0), growth, kx.Normal(zero, var=10.0), lambda x, k, u: x, kx.Normal(zero, var=9.0)
     )
     truth = kx.simulate(model, STEPS, runs=50, key=jax.random.key(1))
-    methods = {
-        "KCQF, 3 keys per component": kx.KCQF(2048, 3, per_component=True),
-        "Bootstrap filter": kx.ParticleFilter(2048),
+    scalar = kx.Model(kx.Normal(var=2.0), growth, kx.Normal(var=10.0), lambda x, k, u: x, kx.Normal(var=9.0))
+
+    def error_of_separate_filters(key):
+        means = kx.run_batch(kx.ParticleFilter(100), scalar, truth.measurements.mT.reshape(-1, STEPS), key=key).mean
+        return error_of(means.reshape(-1, 20, STEPS).mT, np.asarray(truth.states))
+
+    errors = {
+        "The readings themselves": error_of(truth.measurements, np.asarray(truth.states)),
+        "20 particle filters of 100 samples": np.mean([error_of_separate_filters(key) for key in KEYS]),
+        "`KCQF(2000, 3, per_component=True)`": mean_error(kx.KCQF(2000, 3, per_component=True), model, truth),
     }
-    errors = {name: mean_error(method, model, truth) / 20**0.5 for name, method in methods.items()}
+    errors = {name: error / 20**0.5 for name, error in errors.items()}
     return pd.Series(errors, name="RMS error per component").rename_axis("Filter").to_markdown(floatfmt=".2f")
 
 

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-import optax
 
 import kcqf_jax as kx
 
@@ -70,24 +69,6 @@ def on_the_papers_examples():
     return table(rows, ["Example", "Samples, cells", "Error", "Exact filter's", "Seconds"])
 
 
-def fitted():
-    ys = kx.simulate(kx.systems.example_a(), 52, runs=64, key=jax.random.key(0)).measurements
-    build = lambda logs: kx.systems.example_a(**dict(zip("bqr", jnp.exp(logs), strict=True)))
-    optimizer = optax.adam(optax.cosine_decay_schedule(0.1, 200))
-    result = kx.fit(
-        kx.CellKCQF(2048, 48),
-        build,
-        jnp.log(jnp.array([17.5, 4, 4])),
-        ys,
-        key=KEYS[0],
-        batched=True,
-        optimizer=optimizer,
-    )
-    return "They end at b = {:.1f}, q = {:.1f} and r = {:.2f}. The truth is 25, 10 and 1.".format(
-        *jnp.exp(result.params)
-    )
-
-
 def picture(row=8):
     turn = jnp.array([[0.8, 0.5], [-0.5, 0.8]])
     model = kx.Model(
@@ -122,4 +103,3 @@ def report():
     picture()
     fill("cells.md", "exact", against_exact_answers())
     fill("cells.md", "examples", f"{on_the_papers_examples()}\n\n{machine()}")
-    fill("cells.md", "fit", fitted())

@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-import optax
 import pandas as pd
 from common import parse, save
 
 import kcqf_jax as kx
+
+SETTLED = 300  # steps, by which every filter has found the heading
 
 
 class Log(NamedTuple):
@@ -53,9 +54,9 @@ def drive(state, w, k, u):
     return state + jnp.array([distance * jnp.cos(course), distance * jnp.sin(course), turn])
 
 
-def robot(log, range_noise):
+def robot(log, range_noise, initial=None):
     return kx.Model(
-        initial=kx.Normal([*log.true_position[0], 0.0], std=[0.1, 0.1, np.pi / 3**0.5]),  # the heading is unknown
+        initial=initial or kx.Normal([*log.true_position[0], 0.0], std=[0.1, 0.1, np.pi / 3**0.5]),  # any heading
         transition=drive,
         process_noise=kx.Normal(0.0, std=[0.05, 0.15]),
         measurement=lambda state, k, u: jnp.linalg.norm(state[None, :2] - log.anchors, axis=1),
@@ -63,7 +64,7 @@ def robot(log, range_noise):
     )
 
 
-def noise_with_memory(params, channels):
+def noise_with_memory(params, channels=4):
     """For each anchor: white noise about a common offset, an error that fades, and one that stays."""
     white, fading, bias = (jnp.full(channels, jnp.exp(params[name])) for name in ("white", "fading", "bias"))
     kept = jnp.tanh(params["kept"])
@@ -71,17 +72,21 @@ def noise_with_memory(params, channels):
     return kx.noise.Sum(kx.Normal(params["offset"] / 10, std=white), kx.noise.Sum(memory, kx.noise.Bias(bias)))
 
 
-def fitted_noise(log, steps):
-    def build(params):
-        return robot(log, noise_with_memory(params, len(log.anchors)))
-
+def fitted_noise(log):
+    """From the readings alone. While the heading is unknown the likelihood is rough, so the fit starts after that."""
     start = {"offset": 0.0, "kept": 1.0} | dict.fromkeys(["white", "fading", "bias"], np.log(0.1))
-    if not steps:
-        return build(start)
-    params = kx.fit(kx.UKF(), build, start, log.ranges, inputs=log.inputs, optimizer=optax.lbfgs(), steps=steps).params
+    if len(log.time) <= 2 * SETTLED:
+        return noise_with_memory(start)
+    early, late = (jax.tree.map(lambda a, rows=rows: a[rows], log.inputs) for rows in np.s_[:SETTLED, SETTLED:])
+    found = kx.run(kx.UKF(), robot(log, noise_with_memory(start)), log.ranges[:SETTLED], inputs=early)[-1]
+
+    def build(params):
+        return robot(log, noise_with_memory(params), kx.Normal(found.mean, cov=found.cov))
+
+    params = kx.fit(kx.EKF(), build, start, log.ranges[SETTLED:], inputs=late, steps=80, progress=True).params
     stds = ", ".join(f"{name} {jnp.exp(params[name]):.3f} m" for name in ("white", "fading", "bias"))
     print(f"Fitted: offset {params['offset'] / 10:.3f} m, {stds}, with {jnp.tanh(params['kept']):.3f} kept a row")
-    return build(params)
+    return noise_with_memory(params)
 
 
 if __name__ == "__main__":
@@ -91,8 +96,10 @@ if __name__ == "__main__":
     offset = jnp.full(len(anchors), 0.12)  # by the ground truth, all ranges read this much too long
     gaussian = robot(log, kx.Normal(offset, std=0.115))
     heavy_tailed = robot(log, kx.StudentT(4.0, offset, 0.115 / 2**0.5))  # with the same variance
+    fitted = robot(log, fitted_noise(log))
     filters = {
-        "UKF, fitted memory": (kx.UKF(), fitted_noise(log, steps=0 if options.quick else 12)),
+        "particle filter, fitted memory": (kx.ParticleFilter(2000), fitted),
+        "UKF, fitted memory": (kx.UKF(), fitted),
         "particle filter, Student-t": (kx.ParticleFilter(2000), heavy_tailed),
         "particle filter": (kx.ParticleFilter(2000), gaussian),
         "EKF": (kx.EKF(), gaussian),
@@ -106,6 +113,7 @@ if __name__ == "__main__":
         error = np.asarray(estimate.mean[:, :2]) - true_position
         rows[name] = {
             "position RMSE (m)": np.sqrt((error**2).sum(1).mean()),
+            "once settled": np.sqrt((error[min(SETTLED, len(time) // 2) :] ** 2).sum(1).mean()),
             "95% coverage": np.mean(abs(error) <= 1.96 * estimate.std[:, :2]),
             "median ESS": np.nan if estimate.ess is None else np.median(estimate.ess),
             "steps ok": estimate.ok.mean(),
@@ -113,7 +121,7 @@ if __name__ == "__main__":
         axes["error"].semilogy(
             time, pd.Series((error**2).sum(1)).rolling(150, min_periods=1).mean() ** 0.5, label=name, linewidth=1
         )
-    print(pd.DataFrame(rows).T.astype(float).round(3).to_string())
+    print(pd.DataFrame(rows).T.astype(float).round(4).to_string())
     print(kx.diagnose(kx.UKF(), gaussian, log.ranges, inputs=log.inputs))
 
     shown = slice(-600, None)

@@ -90,11 +90,17 @@ class Diagnosis(eqx.Module):
         residuals: shaped as the readings. Each reading's place in its one-step prediction, on the standard normal
             scale, and NaN where it was not read.
         estimate: the filter's own result.
+        by_channel: the residuals again, as one array of shape (steps, channels).
+        names: the name of each of those columns.
+
+    Example:
+        >>> print(f"{kx.diagnose(kx.EKF(), model, flow).channels[0].spread:.1f}")
+        1.0
     """
 
     residuals: Tree
     estimate: Estimate
-    by_channel: Series  # the residuals again, with a column for each of `names`
+    by_channel: Series
     names: tuple[str, ...] = eqx.field(static=True)
     forgets: bool = eqx.field(static=True)  # whether the method drops older readings
 
@@ -176,11 +182,22 @@ def _shaped_as(ys: Given, layout: Layout, residuals: PerStep, index: External) -
 
 
 def diagnose(method: Method, model: Model, ys: Given, *, key: Given = None, inputs: Inputs = None) -> Diagnosis:
-    """Check a model and a filter against the readings alone. The arguments are those of `run`.
+    """Check a model and a filter against the readings alone.
 
-    Print the result for a verdict that says what to try, or draw it with `kx.plot.diagnostics`. On a linear
-    Gaussian model its `residuals` are the standardised innovations. Those of counts are randomised, by `key` if
-    there is one.
+    Args:
+        method: a filter.
+        model: the system.
+        ys: the readings, as for `run`.
+        key: a JAX key, for the methods that sample. It also randomises the residuals of counts.
+        inputs: as for `run`.
+
+    Returns:
+        A `Diagnosis`, whose `residuals` are shaped as `ys`. On a linear Gaussian model they are the standardised
+        innovations. Print it for a verdict that says what to try, or draw it with `kx.plot.diagnostics`.
+
+    Example:
+        >>> kx.diagnose(kx.EKF(), model, flow).findings
+        []
     """
     check_pair(method, model)
     key = key_for(method, key) if method.random or key is None else checked_key(key, "diagnose")

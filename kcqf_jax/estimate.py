@@ -31,10 +31,15 @@ class Estimate:
         ess: the effective sample size of a sampling method; with `per_component`, the smallest.
         keys: the KCQF's keys as (row, channel), of shape (..., d, 2), or (..., n, d, 2) with
             `per_component`. An unused place holds -1. None for `n_keys="all"`.
-        log_likelihood: each step's term, from the methods that get it for free.
+        log_likelihood: each step's term. A `KCQF` leaves None: use `kx.log_likelihood(per_step=True)`.
         posterior: weighted samples, if the method has `keep_samples=True`.
         index: the index of the pandas object that was filtered. JAX transformations drop it.
         innovation: how a method's readings compared with its prediction. The drivers use it up, and leave None.
+
+    Example:
+        >>> estimate = kx.run(kx.EKF(), model, flow)
+        >>> list(estimate[-10:].to_frame(index=years[-10:]))
+        ['mean', 'std', 'ok', 'status']
     """
 
     mean: Tree

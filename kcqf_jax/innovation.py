@@ -23,6 +23,7 @@ LawAt = Callable[[Vector], tuple[Distribution, Vector]]  # as `System.reading_la
 
 # With fewer effective samples, a sample mean can miss most of a density, and the Gaussian is a floor under it.
 RESOLVED_ESS = 10
+_SAMPLES_FOR_MOMENTS = 128
 
 
 class Expected(NamedTuple):
@@ -149,7 +150,10 @@ def innovation_of_samples(
 ) -> Innovation:
     """For weighted samples from before the readings, and the effective sample size after them."""
     predicted, weights = detached((predicted, weights))
-    expected = expected_from_samples(system, law_at, predicted, weights)
+    # These moments only shape the check's other accounts, so a share of the samples is enough.
+    stride = 1 if system.wants_tails else max(len(weights) // _SAMPLES_FOR_MOMENTS, 1)
+    some = weights[::stride] + 1e-30 * (weights[::stride].sum() == 0)
+    expected = expected_from_samples(system, law_at, predicted[:, ::stride], some / some.sum())
     if only_moments:
         log_density = jnp.maximum(log_density, heavy_tailed_log_density(expected, y))
     return innovation_of(

@@ -31,9 +31,16 @@ _LOOKING_BACK = "kx.KCQF, kx.CellKCQF, kx.ParticleFilter, kx.EKF, kx.UKF or kx.C
 
 
 class Split(NamedTuple):
-    """How the samples are spread over devices, as seen from inside a `shard_map`.
+    """How the samples are spread over devices, as `Method.filter_batch` sees it from inside a `shard_map`.
 
-    `axis` names the mesh axis that splits them, and is None if one device holds them all.
+    Attributes:
+        axis: the mesh axis that splits them, or None if one device holds them all.
+        devices: how many devices lie along it.
+
+    Example:
+        >>> from kcqf_jax.method import Split
+        >>> Split("samples", 4).share(1024)
+        256
     """
 
     axis: str | None = None
@@ -44,6 +51,7 @@ class Split(NamedTuple):
         return values if self.axis is None else lax.psum(values, self.axis)
 
     def largest(self, values: Values) -> Values:
+        """The maximum over the devices."""
         return values if self.axis is None else lax.pmax(detached(values), self.axis)
 
     def of_first(self, samples: int, log_weights: PerSample) -> Float[Array, " kept"]:
@@ -73,6 +81,11 @@ class Method(eqx.Module):
 
     Here states and readings are always vectors, a reading is finite or NaN, and the drivers have checked
     the arguments. They restore the user's shapes afterwards.
+
+    Example:
+        >>> from kcqf_jax.method import Method
+        >>> isinstance(kx.EKF(), Method), kx.EKF().random
+        (True, False)
     """
 
     @abc.abstractmethod
@@ -80,10 +93,12 @@ class Method(eqx.Module):
         """The carry before the first row: a pytree of arrays. `u` is an example of one row of inputs."""
 
     @abc.abstractmethod
-    def step(self, system: System, carry: Memory, y: ReadingVector, row: Row, u: Inputs) -> tuple[Memory, Estimate]: ...
+    def step(self, system: System, carry: Memory, y: ReadingVector, row: Row, u: Inputs) -> tuple[Memory, Estimate]:
+        """The next carry, and an `Estimate` with a mean of shape (n,), a cov of shape (n, n) and a status."""
 
     @property
     def random(self) -> bool:
+        """Whether it draws random numbers, and so needs a key."""
         return True
 
     @property
@@ -117,6 +132,7 @@ class Method(eqx.Module):
         return self
 
     def filter(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
+        """One whole sequence. By default it scans `step`."""
         carry = self.start(system, key, jax.tree.map(lambda leaf: leaf[0], inputs))
         rows = (ys, row_numbers(len(ys)), inputs)
         return lax.scan(lambda carry, row: self.step(system, carry, *row), carry, rows)[1]
@@ -149,6 +165,7 @@ class Method(eqx.Module):
         raise NotImplementedError
 
     def smooth(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
+        """As `filter`, given the later readings too."""
         raise TypeError(f"method must be able to smooth, but {type(self).__name__} cannot. Use {_LOOKING_BACK}.")
 
     def sample_paths(

@@ -34,13 +34,41 @@ def _errors(estimate: Estimate, truth: Given) -> PerStep:
 
 
 def rms_error(estimate: Estimate, truth: Given) -> Float[Array, " steps"]:
-    """Eq. 33: at each step, the root mean square over runs of the error's length."""
+    """Eq. 33: at each step, the root mean square over runs of the error's length.
+
+    Args:
+        estimate: of one run or a batch.
+        truth: the true states, shaped as `estimate.mean`; or the `Simulation` that holds them.
+
+    Returns:
+        An array of shape (steps,).
+
+    Example:
+        >>> truth = kx.simulate(model, 100, runs=8, key=key)
+        >>> estimates = kx.run_batch(kx.EKF(), model, truth.measurements)
+        >>> kx.metrics.rms_error(estimates, truth).shape
+        (100,)
+    """
     squares = jnp.atleast_1d(jnp.sum(_errors(estimate, truth) ** 2, -1))
     return jnp.sqrt(squares.reshape(-1, squares.shape[-1]).mean(0))
 
 
 def mean_rms_error(estimate: Estimate, truth: Given) -> Scalar:
-    """Eq. 34: the mean of `rms_error` over the steps. It grows a little with the number of runs."""
+    """Eq. 34: the mean of `rms_error` over the steps. It grows a little with the number of runs.
+
+    Args:
+        estimate: of one run or a batch.
+        truth: the true states, shaped as `estimate.mean`; or the `Simulation` that holds them.
+
+    Returns:
+        A scalar.
+
+    Example:
+        >>> truth = kx.simulate(model, 100, runs=8, key=key)
+        >>> estimates = kx.run_batch(kx.EKF(), model, truth.measurements)
+        >>> bool(kx.metrics.mean_rms_error(estimates, truth) < 123)  # which the readings alone would give
+        True
+    """
     return rms_error(estimate, truth).mean()
 
 
@@ -48,6 +76,19 @@ def nees(estimate: Estimate, truth: Given) -> PerStep:
     """The normalised estimation error squared of every step. For an honest filter its mean is the state's size.
 
     An error in a direction of zero variance gives inf.
+
+    Args:
+        estimate: of one run or a batch.
+        truth: the true states, shaped as `estimate.mean`; or the `Simulation` that holds them.
+
+    Returns:
+        An array of shape (steps,) or (runs, steps).
+
+    Example:
+        >>> truth = kx.simulate(model, 100, runs=8, key=key)
+        >>> estimates = kx.run_batch(kx.EKF(), model, truth.measurements)
+        >>> round(float(kx.metrics.nees(estimates, truth).mean()))
+        1
     """
     errors = _errors(estimate, truth)
     size = errors.shape[-1]
@@ -63,7 +104,22 @@ def nees(estimate: Estimate, truth: Given) -> PerStep:
 
 
 def coverage(estimate: Estimate, truth: Given, level: float = 0.95) -> Scalar:
-    """The share of true values, over runs, steps and components, inside the Gaussian interval of that level."""
+    """The share of true values, over runs, steps and components, inside the Gaussian interval of that level.
+
+    Args:
+        estimate: of one run or a batch.
+        truth: the true states, shaped as `estimate.mean`; or the `Simulation` that holds them.
+        level: the probability of the interval.
+
+    Returns:
+        A scalar.
+
+    Example:
+        >>> truth = kx.simulate(model, 100, runs=8, key=key)
+        >>> estimates = kx.run_batch(kx.EKF(), model, truth.measurements)
+        >>> bool(kx.metrics.coverage(estimates, truth) > 0.9)
+        True
+    """
     require("level", level, lambda p: (p > 0) & (p < 1), "between 0 and 1")
     errors, std = _errors(estimate, truth), layout_of_estimate(estimate).pack(estimate.std)
     return jnp.mean(jnp.abs(errors) <= stats.norm.ppf((1 + level) / 2) * std)
@@ -79,11 +135,25 @@ def compare(
     runs: int = 100,
     inputs: Inputs = None,
 ) -> External:
-    """Run each named method on the same runs, and return a pandas DataFrame with a row for each.
+    """Run several methods on the same runs.
 
-    Give `truth`, with a runs axis, or `steps` to simulate it. A pair (method, model) filters with a model
-    of its own, such as `kx.forget_memory(model)`. The columns are Eq. 34's error, the median NEES, the
-    coverage of 95% intervals, the share of steps that are ok, and the seconds that the compiled batch takes.
+    Args:
+        methods: a dict by name. A pair (method, model) filters with a model of its own, such as
+            `kx.forget_memory(model)`.
+        model: the system.
+        key: a JAX key.
+        truth: a `Simulation` with a runs axis. By default one is drawn.
+        steps: how many steps to draw, without `truth`.
+        runs: how many runs to draw, without `truth`.
+        inputs: as for `run`.
+
+    Returns:
+        A pandas DataFrame with a row for each method. Its columns are Eq. 34's error, the median NEES, the coverage of
+        95% intervals, the share of steps that are ok, and the seconds that the compiled batch takes.
+
+    Example:
+        >>> list(kx.metrics.compare({"EKF": kx.EKF()}, model, steps=100, runs=8, key=key))
+        ['rms_error', 'median_nees', 'coverage', 'ok', 'seconds']
     """
     pandas = import_extra("pandas", "tables")
     if not isinstance(methods, Mapping):

@@ -81,6 +81,7 @@ class Model(eqx.Module):
 
     @property
     def noises(self) -> dict[str, Noise]:
+        """Both noises, by the names of their arguments."""
         return {"process_noise": self.process_noise, "measurement_noise": self.measurement_noise}
 
 
@@ -90,6 +91,17 @@ def require_model(model: Given) -> None:
 
 
 def forget_memory(model: Model) -> Model:
-    """The model with each noise made white, with the same law at each single step."""
+    """Make each noise white, with the same law at each single step.
+
+    Args:
+        model: the system.
+
+    Returns:
+        A `Model`: what a filter that ignores the memory would assume.
+
+    Example:
+        >>> kx.forget_memory(kx.systems.example_b()).process_noise.white
+        True
+    """
     require_model(model)
     return updated(model, **{name: without_memory(noise) for name, noise in model.noises.items()})

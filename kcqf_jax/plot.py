@@ -20,6 +20,18 @@ def _axes(ax: External) -> External:
     return ax if ax is not None else import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
 
 
+def _legend(ax: External) -> None:
+    """At the top, in room that is made for it, so that it hides no data."""
+    rows = -(-len(ax.get_legend_handles_labels()[1]) // 2)
+    scale = ax.yaxis.get_transform()
+    low, high = scale.transform(ax.dataLim.intervaly)
+    if np.isfinite([low, high]).all():
+        top = scale.inverted().transform(np.array([high + 0.12 * rows * (high - low)]))[0]
+        ax.update_datalim([(0, top)], updatex=False)
+        ax.autoscale_view()
+    ax.legend(loc="upper right", ncols=2, fontsize="small", frameon=False, borderpad=0.1, labelspacing=0.2)
+
+
 def _times(result: Estimate, times: Given, ax: External) -> External:
     if result.status.ndim != 1:
         raise ValueError(
@@ -72,7 +84,23 @@ def estimate(
     label: str = "estimate",
     ax: External = None,
 ) -> External:
-    """One component's mean, with its Gaussian band of that level, and the true states if given."""
+    """One component's mean, with its Gaussian band.
+
+    Args:
+        result: an `Estimate` of one run.
+        truth: the true states, or their `Simulation`, to draw as dots.
+        component: a number in the flattened state, or one of `result.labels`.
+        level: the probability of the band.
+        times: the steps' places on the horizontal axis; by default the data's index.
+        label: the line's, in the legend.
+        ax: the axes to draw on; new ones by default.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = kx.plot.estimate(kx.run(kx.EKF(), model, flow), times=years)
+    """
     require("level", level, lambda p: (p > 0) & (p < 1), "between 0 and 1")
     ax = _axes(ax)
     times = _times(result, times, ax)
@@ -84,25 +112,50 @@ def estimate(
     if truth is not None:
         ax.plot(times, _true_component(result, truth, component), "k.", markersize=4, label="truth")
     ax.set_ylabel(name)
-    ax.legend(fontsize="small")
+    _legend(ax)
     return ax
 
 
 def ess(result: Estimate, *, times: Given = None, ax: External = None) -> External:
-    """The effective sample size, with the steps that are not ok marked."""
+    """The effective sample size, with the steps that are not ok marked.
+
+    Args:
+        result: an `Estimate` of one run, from a method that samples.
+        times: the steps' places on the horizontal axis; by default the data's index.
+        ax: the axes to draw on; new ones by default.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = kx.plot.ess(kx.run(kx.KCQF(4096, keep_samples=True), model, flow, key=key))
+    """
     sizes = np.maximum(_field(result, "ess", "Only the sampling methods report it."), 1)
     ax = _axes(ax)
     times, bad = _times(result, times, ax), ~np.asarray(result.ok)
     ax.semilogy(times, sizes, label="ESS")
     if bad.any():
         ax.plot(times[bad], sizes[bad], "x", color="tab:red", label="not ok")
-        ax.legend(fontsize="small")
+        _legend(ax)
     ax.set_ylabel("effective sample size")
     return ax
 
 
 def keys(result: Estimate, *, component: int | str = 0, times: Given = None, ax: External = None) -> External:
-    """How far back each step's keys lie, by channel. With `per_component`, those of one component."""
+    """How far back each step's keys lie, by channel.
+
+    Args:
+        result: an `Estimate` of one run, from a `KCQF`.
+        component: with `per_component`, whose keys to draw.
+        times: the steps' places on the horizontal axis; by default the data's index.
+        ax: the axes to draw on; new ones by default.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = kx.plot.keys(kx.run(kx.KCQF(4096, keep_samples=True), model, flow, key=key))
+    """
     places = np.asarray(_field(result, "keys", "Only the KCQF reports them, and not with n_keys='all'."))
     ax = _axes(ax)
     times = _times(result, times, ax)
@@ -115,14 +168,28 @@ def keys(result: Estimate, *, component: int | str = 0, times: Given = None, ax:
     ax.set_ylabel("lag of each key, in steps")
     ax.yaxis.get_major_locator().set_params(integer=True)
     if len(used) > 1:
-        ax.legend(fontsize="small")
+        _legend(ax)
     return ax
 
 
 def density(
     result: Estimate, step: int, truth: Given = None, *, component: int | str = 0, ax: External = None
 ) -> External:
-    """One component's posterior density at one step. `truth` is the true states of the whole run."""
+    """One component's posterior density at one step, or a discrete one's probabilities.
+
+    Args:
+        result: an `Estimate` of one run, from a method with `keep_samples=True`.
+        step: which row.
+        truth: the true states of the whole run, or their `Simulation`.
+        component: a number in the flattened state, or one of `result.labels`.
+        ax: the axes to draw on; new ones by default.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = kx.plot.density(kx.run(kx.KCQF(4096, keep_samples=True), model, flow, key=key), step=40)
+    """
     _field(result, "posterior", "Give the method keep_samples=True.")
     if result.status.ndim != 1:
         raise ValueError(f"result must be one run, but its leading axes are {result.status.shape}.")
@@ -140,12 +207,25 @@ def density(
     if truth is not None:
         ax.axvline(_true_component(result, truth, component)[step], color="k", linestyle=":", label="truth")
     ax.set(xlabel=name, ylabel="probability" if discrete else "posterior density")
-    ax.legend(fontsize="small")
+    _legend(ax)
     return ax
 
 
 def comparison(table: External, column: str = "rms_error", *, ax: External = None) -> External:
-    """One column of the table from `kx.metrics.compare`, as bars."""
+    """One column of the table from `kx.metrics.compare`, as bars.
+
+    Args:
+        table: from `kx.metrics.compare`.
+        column: which one to draw.
+        ax: the axes to draw on; new ones by default.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> table = kx.metrics.compare({"EKF": kx.EKF()}, model, steps=100, runs=8, key=key)
+        >>> ax = kx.plot.comparison(table, "coverage")
+    """
     if column not in table:
         raise ValueError(f"column must be one of {list(table)}, but got {column!r}.")
     ax = _axes(ax)
@@ -157,7 +237,19 @@ def comparison(table: External, column: str = "rms_error", *, ax: External = Non
 
 
 def diagnostics(result: Diagnosis, *, times: Given = None, axes: External = None) -> External:
-    """The residuals over time, against a Gaussian's quantiles, and their autocorrelation, on three axes."""
+    """The residuals over time, against a Gaussian's quantiles, and their autocorrelation, on three axes.
+
+    Args:
+        result: from `kx.diagnose`.
+        times: the steps' places on the horizontal axis; by default the data's index.
+        axes: the three to draw on; new ones by default.
+
+    Returns:
+        The three axes.
+
+    Example:
+        >>> axes = kx.plot.diagnostics(kx.diagnose(kx.EKF(), model, flow), times=years)
+    """
     if not isinstance(result, Diagnosis):
         raise TypeError(f"result must come from kx.diagnose, but got {type(result).__name__}.")
     if axes is None:
@@ -179,7 +271,7 @@ def diagnostics(result: Diagnosis, *, times: Given = None, axes: External = None
     quantiles.set(xlabel="Gaussian quantile", ylabel="residual")
     lags.set(xlabel="lag, in readings", ylabel="autocorrelation")
     if len(columns) > 1:
-        over_time.legend(fontsize="small", ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+        _legend(over_time)
     return axes
 
 
@@ -223,5 +315,5 @@ def allan(
         low, high = np.sqrt(np.quantile(variances, [0.025, 0.975], axis=0))
         ax.fill_between(dt * lengths, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
     ax.set(xlabel="averaging time" + ", in rows" * (dt == 1), ylabel="Allan deviation")
-    ax.legend(fontsize="small")
+    _legend(ax)
     return ax

@@ -21,9 +21,11 @@ class Posterior(eqx.Module):
         samples: the state's structure and types, with the axes (..., N) before each leaf's own.
         log_weights: normalised, of shape (..., N). With `per_component` each component has its own,
             (..., N, n), and the samples describe the marginals only.
+        scalar: whether the state is a scalar.
+        layout: how the state lies in a vector.
 
     Example:
-        >>> posterior = kx.run(kx.ParticleFilter(500, keep_samples=True), model, flow, key=key).posterior
+        >>> posterior = kx.run(kx.KCQF(4096, keep_samples=True), model, flow, key=key).posterior
         >>> posterior.quantile([0.05, 0.95]).shape, posterior.expectation(lambda level: level < 800).shape
         ((100, 2), (100,))
     """
@@ -35,6 +37,7 @@ class Posterior(eqx.Module):
 
     @property
     def weights(self) -> PerStep:
+        """Shaped as `log_weights`. They sum to 1 over the samples."""
         return jnp.exp(self.log_weights)
 
     @property

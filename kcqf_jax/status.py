@@ -11,7 +11,13 @@ from ._support.types import Values
 
 
 class FilterWarning(UserWarning):
-    """Some steps of a result are not to be trusted. Its `status` says which, and why."""
+    """Some steps of a result are not to be trusted. Its `status` says which, and why.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=kx.FilterWarning):
+        ...     estimate = kx.run(kx.EKF(), model, flow)  # raises if any step is bad
+    """
 
 
 def warn(message: str) -> None:
@@ -26,7 +32,15 @@ def warn(message: str) -> None:
 
 
 class Status(enum.IntFlag):
-    """The bits of `Estimate.status`. A step can have several; `Status(int(code)).advice` explains them."""
+    """The bits of `Estimate.status`. A step can have several.
+
+    Example:
+        >>> status = kx.run(kx.EKF(), model, flow).status
+        >>> bool((status & kx.Status.SURPRISED).any())
+        False
+        >>> kx.Status(8).advice
+        'A reading was infinite or a fill value, and was treated as missing. Mark gaps with NaN.'
+    """
 
     OK = 0
     COLLAPSED = 1
@@ -45,6 +59,7 @@ class Status(enum.IntFlag):
 
     @property
     def advice(self) -> str:
+        """What these bits mean, and what to try."""
         return " ".join(_ADVICE[bit] for bit in self)
 
 

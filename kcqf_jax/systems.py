@@ -45,25 +45,69 @@ def _growth_model(b: ArrayLike, process_noise: Given, r: ArrayLike) -> Model:
 
 
 def example_a(*, b: ArrayLike = 25.0, q: ArrayLike = 10.0, r: ArrayLike = 1.0) -> Model:
-    """Eq. 32: x' = x/2 + b x/(1 + x^2) + 8 cos(1.2 k) + N(0, q), read as x^2/20 + N(0, r)."""
+    """Eq. 32: x' = x/2 + b x/(1 + x^2) + 8 cos(1.2 k) + N(0, q), read as x^2/20 + N(0, r).
+
+    Args:
+        b: the strength of the nonlinear term.
+        q: the variance of the process noise.
+        r: that of the measurement noise.
+
+    Returns:
+        A `Model` with a scalar state and a scalar reading.
+
+    Example:
+        >>> sharper = kx.systems.example_a(r=0.1)
+    """
     return _growth_model(b, Normal(0.0, var=q), r)
 
 
 def example_b(*, steps: int = 52, length: ArrayLike = 15.0, order: int = 6, r: ArrayLike = 1.0) -> Model:
-    """Example A driven by Eqs. 35-37: smooth, non-Gaussian noise of variance 10 and correlation `length`."""
+    """Example A driven by Eqs. 35-37: smooth, non-Gaussian noise of variance 10.
+
+    Args:
+        steps: how many rows the noise has.
+        length: its correlation length, in rows.
+        order: how many Karhunen-Loeve modes it has.
+        r: the variance of the measurement noise.
+
+    Returns:
+        A `Model` with a scalar state and a scalar reading.
+
+    Example:
+        >>> rougher = kx.systems.example_b(length=8.0)
+    """
     kernel = _SquaredExponential(positive("length", length, max_rank=0))
     noise = KarhunenLoeve(kernel, steps=steps, order=order, coefficient=Uniform(-(30**0.5), 30**0.5))
     return _growth_model(25.0, noise, r)
 
 
 def local_level(*, q: ArrayLike = 1469.1, r: ArrayLike = 15099.0, initial: Given = None) -> Model:
-    """A random walk with steps N(0, q), read with N(0, r). The defaults are Durbin and Koopman's for the Nile."""
+    """A random walk, read with white noise. The defaults are Durbin and Koopman's for the Nile's flow.
+
+    Args:
+        q: the variance of a step.
+        r: the variance of the measurement noise.
+        initial: the law of x_0; `kx.Normal(1100.0, std=200.0)` by default.
+
+    Returns:
+        A `Model` with a scalar state and a scalar reading.
+
+    Example:
+        >>> steadier = kx.systems.local_level(q=500.0)
+    """
     initial = Normal(1100.0, std=200.0) if initial is None else initial
     return Model(initial, _walk, Normal(0.0, var=q), _level, Normal(0.0, var=r))
 
 
 def nile_flow() -> tuple[np.ndarray, np.ndarray]:
-    """The years 1871-1970 and the Nile's annual flow at Aswan, in 10^8 m^3 (Cobb, 1978; public domain)."""
+    """The Nile's annual flow at Aswan, in 10^8 m^3 (Cobb, 1978; public domain).
+
+    Returns:
+        The years 1871-1970 and their flows, each of shape (100,).
+
+    Example:
+        >>> years, flow = kx.systems.nile_flow()
+    """
     return np.arange(1871, 1971), np.array(_NILE_FLOW.split(), float)
 
 

@@ -24,6 +24,10 @@ DATA = Path(os.environ.get("KCQF_DATA", ROOT.parent / "shared" / "data"))
 EXAMPLES = sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"common", "many_hosts"})
 
 
+def check_demo(example):
+    assert example.distance < 0.05
+
+
 def check_flu(example):
     """The published maximum is at 2.045 and 0.525, where the logs have errors of 0.101 and 0.090."""
     np.testing.assert_allclose(np.exp([example.fitted["beta"], example.fitted["gamma"]]), [2.045, 0.525], rtol=0.04)
@@ -107,3 +111,23 @@ def test_example(name, tmp_path, monkeypatch, capsys):
     assert not re.search(r"\b(nan|inf)\b", capsys.readouterr().out)
     if check := globals().get(f"check_{name}"):
         check(SimpleNamespace(**names))
+
+
+def test_the_labyrinths_log_is_read_in_both_published_layouts(tmp_path, monkeypatch):
+    ranges = ["range2 0.1 2.9 0.1 0.0 0.0 105", "range2 0.3 1.5 0.1 2.0 2.5 107"]
+    wheels = [f"odom2diff {time} 0.2 0.4 0 0.1 0.01 0.01 0.01" for time in (0.1, 0.3)]
+    places = ["0.1 1.6 2.2", "0.3 1.7 2.3"]
+    files = {
+        "older/Data_Indoor_UWB.txt": [*ranges, *(f"gt2 {place}" for place in places), *wheels],
+        "newer/Indoor_UWB_Input.txt": [*(f"{line} 0" for line in ranges), *wheels],
+        "newer/Indoor_UWB_GT.txt": [f"point2 {place} 0 0 0 0" for place in places],
+    }
+    for name, lines in files.items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text("\n".join(lines))
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    for layout in ("older", "newer"):
+        log = runpy.run_path(str(ROOT / "examples" / "labyrinth.py"))["read_log"](tmp_path / layout)
+        np.testing.assert_array_equal(log.ranges, [[2.9, np.nan], [np.nan, 1.5]])
+        np.testing.assert_array_equal([log.anchors, log.true_position], [[[0, 0], [2, 2.5]], [[1.6, 2.2], [1.7, 2.3]]])
+        np.testing.assert_allclose(list(log.inputs.values()), [[0.1, 0.2], [0.3, 0.3], [1, 1]])

@@ -1,5 +1,8 @@
 """The README, the docs, the examples and the package as a user gets it."""
 
+import doctest
+import importlib
+import inspect
 import re
 import subprocess
 import sys
@@ -13,14 +16,52 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_every_code_block_runs_and_every_link_leads_somewhere(page):
-    text, names = page.read_text(encoding="utf-8"), {"__name__": "manual"}
-    for block in re.findall(r"```python\n(.*?)```", text, flags=re.S):
+def names_of(page):
+    """Run a page's code, and return what it defines."""
+    names = {"__name__": "manual"}
+    for block in re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), flags=re.S):
         exec(compile(block, str(page), "exec"), names)
+    return names
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_code_block_runs_and_every_link_leads_somewhere(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names_of(page)
     plt.close("all")
-    for target in re.findall(r"\]\(([^)#]+)[^)]*\)", text):
+    for target in re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists(), target
+
+
+def public_objects():
+    for path in ("", ".noise", ".metrics", ".plot", ".systems", ".method"):
+        module = importlib.import_module(f"kcqf_jax{path}")
+        for name in module.__all__:
+            if not inspect.ismodule(value := getattr(module, name)):
+                yield name, value
+
+
+def test_every_public_name_documents_its_arguments_and_its_result():
+    for name, value in public_objects():
+        text = value.__doc__ or ""
+        assert ">>> " in text, f"{name} has no example"
+        assert inspect.isclass(value) or "Returns:" in text, f"{name} does not say what it returns"
+        if name not in ("Status", "FilterWarning", "Draws"):  # users never make these
+            for argument in inspect.signature(value).parameters:
+                assert re.search(rf"^ +{argument}: ", text, flags=re.M), f"{name} does not describe {argument}"
+
+
+def test_every_docstrings_example_runs():
+    names, runner = names_of(ROOT / "docs" / "reference.md"), doctest.DocTestRunner(verbose=False)
+    for name, value in public_objects():
+        runner.run(doctest.DocTestParser().get_doctest(value.__doc__, names, name, None, None))
+        plt.close("all")
+    assert runner.failures == 0 and runner.tries > 100
+
+
+def test_the_gallery_shows_every_example():
+    shown = set(re.findall(r"examples/(\w+)\.py", (ROOT / "docs" / "gallery.md").read_text(encoding="utf-8")))
+    assert shown == {path.stem for path in (ROOT / "examples").glob("*.py")} - {"common"}
 
 
 def test_the_wheel_works_outside_the_checkout_without_the_extras(tmp_path):

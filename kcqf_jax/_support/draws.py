@@ -58,6 +58,11 @@ class Draws(eqx.Module):
 
     `normal`, `sample` and `each` draw, with the samples along the last axis. One source always gives the same
     numbers, so take a `part` of it for each independent use.
+
+    Example:
+        >>> def advance(memory, draws, row):  # of a random walk, in a subclass of Noise
+        ...     memory = memory + draws.normal(1)  # (size, count)
+        ...     return memory, memory
     """
 
     seed: Seed  # raw key data, so that a filter's state holds plain arrays

@@ -44,6 +44,9 @@ class CellKCQF(Method):
         keep_samples: return weighted samples as `Estimate.posterior`.
         min_ess: a step that rests on fewer effective trajectories is flagged as collapsed.
         block_size: how many values to work on at once. The default suits the backend.
+
+    Example:
+        >>> method = kx.CellKCQF(n_samples=8192, n_cells=128)
     """
 
     n_samples: int = eqx.field(static=True)

@@ -30,7 +30,15 @@ from .structured import Structured
 
 
 class Mixture(Distribution):
-    """Component i, with a probability in proportion to `weights[i]`."""
+    """One of several laws, chosen at random.
+
+    Args:
+        weights: of shape (components,), in proportion to their probabilities.
+        components: laws of one shape.
+
+    Example:
+        >>> glitches = kx.Mixture([0.95, 0.05], [kx.Normal(std=1.0), kx.Normal(std=20.0)])
+    """
 
     weights: Parameter
     components: tuple[Distribution, ...]
@@ -101,9 +109,15 @@ class Mixture(Distribution):
 
 
 class Wrapped(Distribution):
-    """Noise on an angle: `base`, wrapped round a circle.
+    """Noise on an angle. Every filter measures that channel's residual round the circle.
 
-    `channels` lists the angles of a vector; by default every channel is one. For degrees, `period=360`.
+    Args:
+        base: the law to wrap.
+        channels: which entries of a vector are angles; all by default.
+        period: a full turn: 360 for degrees.
+
+    Example:
+        >>> range_and_bearing = kx.Wrapped(kx.Normal(0.0, std=[0.5, 0.02]), channels=[1])
     """
 
     base: Distribution

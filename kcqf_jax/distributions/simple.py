@@ -78,11 +78,19 @@ def _checked_root(cov: ArrayLike) -> Scalar | Square:
 class Normal(Distribution):
     """A Gaussian. Give exactly one of `var`, `std` and `cov`; each may be zero or singular.
 
-    `scale` holds the standard deviations, or the lower Cholesky factor of `cov`.
+    Args:
+        mean: a scalar or an array.
+        var: the variance. An array gives independent channels.
+        std: the standard deviation, likewise.
+        cov: the covariance of a vector, of shape (size, size).
+
+    Example:
+        >>> kx.Normal(0.0, std=[0.5, 0.3]).shape
+        (2,)
     """
 
     loc: Parameter
-    scale: Parameter
+    scale: Parameter  # the standard deviations, or the lower Cholesky factor of cov
 
     def __init__(
         self,
@@ -188,7 +196,15 @@ class _Independent(Distribution):
 
 
 class Uniform(_Independent):
-    """Uniform on [low, high]."""
+    """Uniform on an interval. Arrays give independent channels.
+
+    Args:
+        low: the lower end.
+        high: the upper end.
+
+    Example:
+        >>> rounding = kx.Uniform(-0.5, 0.5)
+    """
 
     low: Parameter
     high: Parameter
@@ -214,7 +230,16 @@ class Uniform(_Independent):
 
 
 class Laplace(_Independent):
-    """The double exponential law, with variance 2 scale^2."""
+    """The double exponential law. Arrays give independent channels.
+
+    Args:
+        loc: the mean.
+        scale: the variance is 2 scale^2.
+
+    Example:
+        >>> float(kx.Laplace(0.0, 0.5).log_prob(1.0))
+        -2.0
+    """
 
     loc: Parameter
     scale: Parameter
@@ -237,7 +262,16 @@ class Laplace(_Independent):
 
 
 class StudentT(_Independent):
-    """Student's t. With df <= 2 it has no variance, and `scale` stands in where a spread is needed."""
+    """Student's t, for noise with outliers. Arrays give independent channels.
+
+    Args:
+        df: the degrees of freedom. With 2 or fewer there is no variance, and the Gaussian filters refuse it.
+        loc: the centre.
+        scale: the variance is scale^2 df / (df - 2).
+
+    Example:
+        >>> outliers = kx.StudentT(4.0, 0.0, 0.1)
+    """
 
     df: Parameter
     loc: Parameter
@@ -277,7 +311,14 @@ class StudentT(_Independent):
 
 
 class Poisson(_Independent):
-    """Counts with mean `rate`, for `kx.noise.Reading`."""
+    """Counts, for `kx.noise.Reading` or an initial state.
+
+    Args:
+        rate: the mean. An array gives independent channels.
+
+    Example:
+        >>> counts = kx.noise.Reading(lambda predicted, k, u: kx.Poisson(predicted))
+    """
 
     rate: Parameter
 

@@ -119,15 +119,28 @@ def run_batch(
     mesh: jax.sharding.Mesh | None = None,
     progress: bool = False,
 ) -> Estimate:
-    """`run` for many sequences: `ys` is (runs, K) or (runs, K, channels), and each run has its own gaps.
+    """Filter many sequences at once. Each has its own gaps.
 
-    With the KCQF all runs share one ensemble, and each equals `run` with the same key. With another
-    sampling method run i has the key `jax.random.split(key, runs)[i]`. You can also pass a key for each run.
+    With either KCQF all runs share one ensemble, and each equals `run` with the same key. With another sampling
+    method run i has the key `jax.random.split(key, runs)[i]`.
 
     Args:
+        method: a filter.
+        model: the system.
+        ys: readings of shape (runs, steps) or (runs, steps, channels), or a dict of named channels.
+        key: a JAX key, or one for each run, for the methods that sample.
+        inputs: as for `run`. The runs share them.
         per_run_inputs: `inputs` has a runs axis first. Each run then needs an ensemble of its own.
         mesh: devices to work on, with an axis named "runs", one named "samples", or both.
         progress: show a progress bar.
+
+    Returns:
+        An `Estimate` with the leading axes (runs, steps).
+
+    Example:
+        >>> truth = kx.simulate(model, 100, runs=8, key=key)
+        >>> kx.run_batch(kx.EKF(), model, truth.measurements).mean.shape
+        (8, 100)
     """
     check_pair(method, model)
     return deliver(estimate_batch(method, model, ys, key, inputs, per_run_inputs, mesh, progress))

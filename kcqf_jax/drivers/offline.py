@@ -39,14 +39,23 @@ def estimate_one(
 def run(method: Method, model: Model, ys: Given, *, key: Given = None, inputs: Inputs = None) -> Estimate:
     """Estimate the state at each step from the readings up to it.
 
-    Args:
-        method: a filter, such as `kx.KCQF(n_samples=2048, n_keys=3)`.
-        model: the system.
-        ys: readings of shape (K,) or (K, channels): an array, list or pandas object. NaN marks a gap.
-        key: a JAX key, for the methods that sample.
-        inputs: any pytree of arrays with K rows. Row i is the u of both functions for `ys[i]`.
-
     Outside `jit`, a run with bad steps gives one `FilterWarning`.
+
+    Args:
+        method: a filter, such as `kx.CellKCQF(4096)` or `kx.EKF()`.
+        model: the system.
+        ys: readings of shape (steps,) or (steps, channels): an array, a list, or a pandas or Polars object. Named
+            channels may be a dict, or a frame's columns. NaN marks a gap.
+        key: a JAX key, for the methods that sample.
+        inputs: any pytree of arrays with a row for each step. Row i is the u of both functions for `ys[i]`.
+
+    Returns:
+        An `Estimate` with the leading axis (steps,).
+
+    Example:
+        >>> estimate = kx.run(kx.EKF(), model, flow)
+        >>> print(f"{estimate.mean[-1]:.0f} +/- {estimate.std[-1]:.0f}")
+        798 +/- 63
     """
     check_pair(method, model)
     data = one_sequence(model, ys, inputs)
@@ -54,9 +63,24 @@ def run(method: Method, model: Model, ys: Given, *, key: Given = None, inputs: I
 
 
 def smooth(method: Method, model: Model, ys: Given, *, key: Given = None, inputs: Inputs = None) -> Estimate:
-    """As `run`, but with later readings too.
+    """Estimate the state at each step from later readings too.
 
-    The KCQF takes its keys from a window on each side of the step. The Gaussian filters pass backward.
+    The `KCQF` takes its keys from a window on each side of the step. The particle filter looks back along its
+    ancestry, and the others pass backward. `PGM` cannot smooth.
+
+    Args:
+        method: a filter.
+        model: the system.
+        ys: the readings, as for `run`.
+        key: a JAX key, for the methods that sample.
+        inputs: as for `run`.
+
+    Returns:
+        An `Estimate` with the leading axis (steps,).
+
+    Example:
+        >>> print(round(float(kx.smooth(kx.EKF(), model, flow).std[50])))
+        48
     """
     check_pair(method, model)
     data = one_sequence(model, ys, inputs)
@@ -66,7 +90,23 @@ def smooth(method: Method, model: Model, ys: Given, *, key: Given = None, inputs
 def forecast(
     method: Method, model: Model, ys: Given, *, steps: int, key: Given = None, inputs: Inputs = None
 ) -> Estimate:
-    """Estimate the states of the `steps` steps after the data. `inputs` must cover those steps too."""
+    """Estimate the states after the data.
+
+    Args:
+        method: a filter.
+        model: the system. A noise of fixed length must cover the steps ahead too.
+        ys: the readings, as for `run`.
+        steps: how many steps to look ahead.
+        key: a JAX key, for the methods that sample.
+        inputs: with a row for each reading, and then one for each step ahead.
+
+    Returns:
+        An `Estimate` with the leading axis (steps,). Its `index` continues a regular index of dates.
+
+    Example:
+        >>> kx.forecast(kx.EKF(), model, flow, steps=10).mean.shape
+        (10,)
+    """
     check_pair(method, model)
     data, steps = one_sequence(model, ys, inputs), count("steps", steps)
     return deliver(estimate_one(method, model, data, key, ahead=steps), following(data.index, steps))
@@ -84,10 +124,27 @@ def log_likelihood(
     mesh: Mesh | None = None,
     per_step: bool = False,
 ) -> PerStep:
-    """log p(ys), as the method sees it; -inf, and never NaN, where it fails.
+    """The log density of the readings, as the method sees it. It is -inf, and never NaN, where the filter fails.
 
-    The KCQF's is the sum of log p(y_k | the keys of step k that are older). With `batched`, `ys` is as for
-    `run_batch`, whose other options then apply, and the result has an entry for each run.
+    The `KCQF`'s is the sum of log p(y_k, given the keys of step k that are older).
+
+    Args:
+        method: a filter.
+        model: the system.
+        ys: the readings, as for `run`.
+        key: a JAX key, for the methods that sample.
+        inputs: as for `run`.
+        batched: `ys` has a runs axis, as for `run_batch`.
+        per_run_inputs: as for `run_batch`.
+        mesh: as for `run_batch`.
+        per_step: return each step's term, and not their sum.
+
+    Returns:
+        A scalar. `batched` adds an axis (runs,), and `per_step` after that an axis (steps,).
+
+    Example:
+        >>> print(f"{kx.log_likelihood(kx.EKF(), model, flow):.1f}")
+        -638.8
     """
     check_pair(method, model)
     method = method.for_likelihood()

@@ -85,19 +85,44 @@ def _step(
 
 
 def start(method: Method, model: Model, *, key: Given = None, u: Inputs = None) -> State:
-    """The state of an online filter before its first reading. With the same key, stepping gives what `run` gives.
+    """Begin to filter a live stream. With the same key, stepping gives what `run` gives.
 
-    `u` is an example of one step's inputs. The KCQF needs it if it must remember inputs, that is, with
-    noise that depends on them or with `gradient_steps`.
+    Args:
+        method: a filter.
+        model: the system.
+        key: a JAX key, for the methods that sample.
+        u: an example of one step's inputs. Give it if the state must keep its structure, as in `lax.scan`, and
+            under noise that depends on the inputs.
+
+    Returns:
+        The filter's state before its first reading: a pytree of arrays, whose size does not grow.
+
+    Example:
+        >>> state = kx.start(kx.EKF(), model)
     """
     check_pair(method, model)
     return _start(method, model, key_for(method, key), as_inputs(u, "u"))
 
 
 def step(method: Method, model: Model, state: State, y: Given, u: Inputs = None) -> tuple[State, Estimate]:
-    """Take one reading, a scalar or a vector with NaN for unread channels, or None if nothing was read.
+    """Take one reading of a live stream.
 
     Past the end of a noise of fixed length this raises, or under `jit` gives NaN with `Status.PAST_END`.
+
+    Args:
+        method: the filter that `start` was given.
+        model: the system.
+        state: from `start`, or from the last step.
+        y: a scalar, a vector with NaN for unread channels, a dict of those that were read, or None if none was.
+        u: this step's inputs.
+
+    Returns:
+        The next state, and an `Estimate` with no leading axes.
+
+    Example:
+        >>> state, latest = kx.step(kx.EKF(), model, kx.start(kx.EKF(), model), 1120.0)
+        >>> latest.mean.shape
+        ()
     """
     check_pair(method, model)
     if not isinstance(state, State) or state.method_name != type(method).__name__:

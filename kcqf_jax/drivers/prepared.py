@@ -65,6 +65,23 @@ def _prepare(method: Method, model: Model, steps: int, key: MaybeKey, inputs: In
 
 
 def prepare(method: Method, model: Model, *, steps: int, key: Given, inputs: Inputs = None) -> Prepared:
-    """Do all of a KCQF's work that does not depend on the readings. It stores steps x n_samples states."""
+    """Do all of a KCQF's work that does not depend on the readings.
+
+    Args:
+        method: a `KCQF`, which stores steps x n_samples states, or a `CellKCQF`, which stores steps x n_cells^2 shares.
+        model: the system.
+        steps: the most steps that a sequence will have.
+        key: a JAX key.
+        inputs: as for `run`.
+
+    Returns:
+        A pytree of arrays that can be called. `prepared(ys)` gives what `run` gives, and `prepared.batch(ys)` what
+        `run_batch` gives.
+
+    Example:
+        >>> prepared = kx.prepare(kx.KCQF(4096), model, steps=100, key=key)
+        >>> prepared(flow[:20]).mean.shape
+        (20,)
+    """
     check_pair(method, model)
     return _prepare(method, model, count("steps", steps), key_for(method, key), as_inputs(inputs))

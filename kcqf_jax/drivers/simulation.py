@@ -29,7 +29,7 @@ class Simulation(NamedTuple):
         initial: x_0.
 
     Example:
-        >>> states, measurements, initial = kx.simulate(model, steps=30, key=key)
+        >>> states, measurements, initial = kx.simulate(model, 100, runs=8, key=key)
     """
 
     states: Tree
@@ -70,9 +70,22 @@ def simulate(
     inputs: Inputs = None,
     per_run_inputs: bool = False,
 ) -> Simulation:
-    """Draw `.states` and `.measurements`, with a runs axis first if `runs` is given.
+    """Draw states and readings from a model.
 
-    With `per_run_inputs`, `inputs` has a runs axis too. A filter that is given the same key draws other numbers.
+    Args:
+        model: the system.
+        steps: how many rows to draw.
+        key: a JAX key. A filter that is given the same one draws other numbers.
+        runs: how many independent runs to draw. By default there is one, and no axis for it.
+        inputs: as for `run`.
+        per_run_inputs: `inputs` has a runs axis first.
+
+    Returns:
+        A `Simulation` with the leading axes (steps,) or (runs, steps).
+
+    Example:
+        >>> kx.simulate(model, 100, runs=8, key=key).measurements.shape
+        (8, 100)
     """
     require_model(model)
     steps, runs, inputs = count("steps", steps), optional_count("runs", runs), as_inputs(inputs)

@@ -117,11 +117,13 @@ class System(eqx.Module):
         return isinstance(self.measurement_noise, Dependent)
 
     def transition(self, x: StateVector, w: Vector, row: Row, u: Inputs) -> StateVector:
+        """The next state, of shape (n,), from a state and a value of the process noise."""
         state, noise = self.state_layout.unpack(x), self.noise_layout.unpack(w)
         moved = _as_vector(self.state_layout, self.model.transition, state, noise, row, u)
         return jnp.where(row == 0, x, moved) if self.model.initial_is_measured else moved
 
     def measurement(self, x: StateVector, row: Row, u: Inputs) -> Prediction:
+        """What the model predicts for that state, as a vector."""
         return _as_vector(self.prediction_layout, self.model.measurement, self.state_layout.unpack(x), row + 1, u)
 
     def reading_law(self, predicted: Prediction, row: Row, u: Inputs) -> tuple[Distribution, Vector]:

@@ -14,10 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .._support.numerics import safe_divide, weighted_moments
-from .._support.types import PerSample, States, StateVector, Truth
+from .._support.numerics import matmul, safe_divide
+from .._support.types import Scalar, States, StateVector, Truth
+from .resampling import Ancestors
 
 _PAIRS = 128
+_PICKS = 32
 _CROWDED_SHARE = 1 / 8  # of pairs that are relatives
 _RENEWED_SHARE = 0.1  # of the variance
 _LEADING_SHARE = 0.1  # of the weight
@@ -36,19 +38,29 @@ def first_ancestry(size: int) -> Ancestry:
     return Ancestry(jnp.zeros(size, bool), jnp.zeros(size), jnp.zeros(size, bool), jnp.zeros(size))
 
 
-def _leading_family_variance(states: States, families: Int[Array, " samples"], weights: PerSample) -> StateVector:
-    """Within the heaviest family, or inf if that is too light or too small to matter."""
-    shares = jnp.zeros_like(weights).at[families].add(weights, mode="promise_in_bounds")
-    member = shares[families] == shares.max()
-    deviations = weighted_moments(states, member / member.sum())[1]
-    leads = (shares.max() > _LEADING_SHARE) & (member.sum() >= _FEWEST_COPIES)
-    return jnp.where(leads, jnp.sum(deviations**2, 1), jnp.inf)
+def _leading_family_variance(states: States, families: Int[Array, " samples"], drawn: Ancestors) -> StateVector:
+    """Within the heaviest family, or inf if that is too light or too small to matter.
+
+    A few of the particles that resampling has `drawn` tell which it is, far more cheaply than a sum over all.
+    """
+    picks = drawn[:: -(-len(drawn) // _PICKS)]
+    votes = (families[picks][:, None] == families[picks][None]).sum(1)
+    leader = picks[jnp.argmax(votes)]
+    member = (families == families[leader]).astype(states.dtype)
+    variance = matmul((states - states[:, leader, None]) ** 2, member) / (2 * member.sum())
+    leads = (votes.max() > _LEADING_SHARE * len(picks)) & (member.sum() >= _FEWEST_COPIES)
+    return jnp.where(leads, variance, jnp.inf)
 
 
 def check_ancestry(
-    last: Ancestry, states: States, families: Int[Array, " samples"], weights: PerSample, variance: StateVector
+    last: Ancestry,
+    states: States,
+    families: Int[Array, " samples"],
+    drawn: Ancestors,
+    heaviest: Scalar,
+    variance: StateVector,
 ) -> tuple[Ancestry, Int[Array, " samples"], Truth]:
-    """For particles that have just moved, with the variance of their estimate.
+    """For particles that have just moved, with their largest weight and the variance of their estimate.
 
     Also returns their families from here on, and whether the cloud is degenerate.
     """
@@ -62,10 +74,13 @@ def check_ancestry(
     # Counts and regimes repeat by nature.
     varies = last.varied & (states[:, first] != jnp.round(states[:, first])).any(-1)
     stuck = crowded & (last.stuck | varies) & (among_relatives <= _RENEWED_SHARE * last.variance)
-    stuck |= varies & (_leading_family_variance(states, families, weights) < _COPIES_SHARE * before)
+    stuck |= varies & (_leading_family_variance(states, families, drawn) < _COPIES_SHARE * before)
     families = jnp.where(crowded & ~stuck.any(), jnp.arange(samples, dtype=families.dtype), families)
 
-    doubt = last.doubt * jnp.minimum(safe_divide(variance, before), 1) ** 2
+    # Readings that move the cloud also wash out what it has lost.
+    remaining = jnp.minimum(safe_divide(variance, before), 1) ** 2
+    doubt = last.doubt * remaining
     degenerate = (stuck | (varies & (doubt > variance))).any()
-    doubt = jnp.maximum(doubt, jnp.where(weights.max() > 1 / 3, before / samples ** (2 / len(states)), 0))
-    return Ancestry(stuck, jnp.where(stuck, last.variance, variance), before > 0, doubt), families, degenerate
+    doubt = jnp.maximum(doubt, jnp.where(heaviest > 1 / 3, before / samples ** (2 / len(states)), 0))
+    reference = jnp.where(stuck, jnp.maximum(last.variance * remaining, variance), variance)
+    return Ancestry(stuck, reference, before > 0, doubt), families, degenerate

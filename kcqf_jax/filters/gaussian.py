@@ -164,7 +164,15 @@ class GaussianFilter(Method):
 
 
 class EKF(GaussianFilter):
-    """The extended Kalman filter, with Jacobians by automatic differentiation."""
+    """The extended Kalman filter, with Jacobians by automatic differentiation. It is exact on a linear Gaussian model.
+
+    Args:
+        n_keys: how many past values stand for a memory that has no finite state. `AR`, `PowerLaw`, `Bias`,
+            `KarhunenLoeve` and their sums need none.
+
+    Example:
+        >>> estimate = kx.run(kx.EKF(), model, flow)
+    """
 
     def transform(self, function: VectorMap, law: Gaussian, period: Vector | None) -> Image:
         centre, shift, slope, _ = transforms.linearised(function, *law)
@@ -175,7 +183,18 @@ class EKF(GaussianFilter):
 
 
 class UKF(GaussianFilter):
-    """The unscented Kalman filter. The points lie alpha * sqrt(n + kappa) standard deviations out."""
+    """The unscented Kalman filter.
+
+    Args:
+        alpha: the points lie alpha * sqrt(n + kappa) standard deviations out. In float32, keep it from 0.1 to 1.
+        beta: the extra weight of the central point in the covariance. 2 suits a Gaussian.
+        kappa: see `alpha`. It must exceed -n.
+        n_keys: how many past values stand for a memory that has no finite state. `AR`, `PowerLaw`, `Bias`,
+            `KarhunenLoeve` and their sums need none.
+
+    Example:
+        >>> method = kx.UKF(alpha=0.5)
+    """
 
     alpha: Scalar
     beta: Scalar
@@ -205,7 +224,15 @@ class UKF(GaussianFilter):
 
 
 class CKF(GaussianFilter):
-    """The cubature Kalman filter: 2n equally weighted points."""
+    """The cubature Kalman filter: 2n equally weighted points.
+
+    Args:
+        n_keys: how many past values stand for a memory that has no finite state. `AR`, `PowerLaw`, `Bias`,
+            `KarhunenLoeve` and their sums need none.
+
+    Example:
+        >>> method = kx.CKF(n_keys=16)
+    """
 
     def transform(self, function: VectorMap, law: Gaussian, period: Vector | None) -> Image:
         return transforms.unscented(function, law, period, alpha=1.0, beta=0.0, kappa=0.0)

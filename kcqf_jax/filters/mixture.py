@@ -68,6 +68,9 @@ class PGM(Method):
         unscented: update each mode by the unscented transform (PGM-UT), and not by its particles' statistics.
         n_keys: how many past values stand for a memory that has no finite state, as for `ParticleFilter`.
         keep_samples: return each step's fresh particles as `Estimate.posterior`.
+
+    Example:
+        >>> method = kx.PGM(500, max_modes=2)
     """
 
     n_samples: int = eqx.field(static=True)

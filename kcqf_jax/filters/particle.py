@@ -24,7 +24,6 @@ from .._support.types import (
     MaybeKey,
     Memory,
     PerSample,
-    RandomKey,
     ReadingVector,
     Row,
     Scalar,
@@ -77,6 +76,9 @@ class ParticleFilter(Method):
             given those values, which is an approximation.
         keep_samples: return each step's particles as `Estimate.posterior`.
         min_ess: a step whose effective sample size is smaller is flagged as collapsed.
+
+    Example:
+        >>> method = kx.ParticleFilter(2000, resampling="stratified")
     """
 
     n_samples: int = eqx.field(static=True)
@@ -190,8 +192,9 @@ class ParticleFilter(Method):
         ess = lax.stop_gradient(1 / jnp.sum(weights**2))
         mean, deviations = weighted_moments(states, weights)
         cov, log_likelihood = gram(deviations), jnp.where(possible, log_total, peak)
+        drawn = RESAMPLERS[self.resampling](draws.part(2).key, detached(weights))
         ancestry, families, degenerate = check_ancestry(
-            carry.ancestry, *detached((states, particles.families, weights, jnp.diag(cov)))
+            carry.ancestry, *detached((states, particles.families, drawn, jnp.exp(peak - log_total), jnp.diag(cov)))
         )
         before = jnp.where(sound, jnp.exp(carry.log_weights), 0)
         estimate = Estimate(
@@ -209,16 +212,15 @@ class ParticleFilter(Method):
             ),
         )
         particles = Particles(states, past_noise.own, past_errors.own, families)
-        particles, log_weights, survivors = self._resample(draws.part(2).key, particles, log_weights, ess)
+        particles, log_weights, survivors = self._resample(drawn, particles, log_weights, ess)
         cloud = _Cloud(carry.draws, particles, log_weights, ancestry, (past_noise.shared, past_errors.shared))
         return cloud, (estimate, Generation(states, weights, survivors))
 
     def _resample(
-        self, key: RandomKey, particles: Particles, log_weights: PerSample, ess: Scalar
+        self, drawn: Ancestors, particles: Particles, log_weights: PerSample, ess: Scalar
     ) -> tuple[Particles, PerSample, Ancestors]:
         due = (ess <= self.ess_threshold * self.n_samples) | (self.ess_threshold == 1)
-        ancestors = RESAMPLERS[self.resampling](key, lax.stop_gradient(jnp.exp(log_weights)))
-        ancestors = jnp.where(due, ancestors, jnp.arange(self.n_samples))
+        ancestors = jnp.where(due, drawn, jnp.arange(self.n_samples))
 
         def inherit(values: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
             return values.at[..., ancestors].get(mode="promise_in_bounds")

@@ -61,6 +61,10 @@ class KCQF(Method):
             The default is 64, and outside `jit` it grows to what the data need.
         same_gaps: say whether the runs of a batch have their gaps at the same places, and it compiles one program
             and not two. If True is wrong, a reading that any run lacks is dropped in all, with a flag.
+
+    Example:
+        >>> method = kx.KCQF(n_samples=4096, n_keys=3)
+        >>> this_year_and_the_one_before_last = kx.KCQF(4096, lags=[0, 2])
     """
 
     n_samples: int = eqx.field(static=True)

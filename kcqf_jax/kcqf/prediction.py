@@ -1,6 +1,6 @@
 """What the KCQF predicted for a row's readings: the ensemble, weighted by the older keys alone.
 
-To check the readings, a sixteenth of the ensemble is enough, and costs little. `diagnose` uses all of it.
+To check the readings, a 32nd of the ensemble is enough, and costs little. `diagnose` uses all of it.
 """
 
 import math
@@ -35,7 +35,7 @@ class Predictor(eqx.Module):
 
     @property
     def _samples(self) -> int:
-        return self.n_samples if self.system.wants_tails else min(max(self.n_samples // 16, 64), 1024, self.n_samples)
+        return self.n_samples if self.system.wants_tails else min(max(self.n_samples // 32, 64), 1024, self.n_samples)
 
     def _first_samples(self, frame: Frame) -> tuple[Predicted, PerSample]:
         log_prior = self.weigher.split.of_first(self._samples, frame.log_prior)

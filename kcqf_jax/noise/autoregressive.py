@@ -34,10 +34,15 @@ def _companion(matrices: Given, xp: ModuleType = jnp) -> Given:
 
 
 class AR(Noise):
-    """w_k = a_1 w_{k-1} + ... + a_p w_{k-p} + e_k, where e_k is drawn from `innovation`.
+    """Autoregressive noise, started in its stationary law: w_k = a_1 w_{k-1} + ... + a_p w_{k-p} + e_k.
 
-    `coefficients` has shape (p,) for all channels alike, (p, size) for each its own, or (p, size, size)
-    for a vector autoregression.
+    Args:
+        coefficients: of shape (p,) for all channels alike, (p, size) for each its own, or (p, size, size) for a
+            vector autoregression.
+        innovation: the law of e_k.
+
+    Example:
+        >>> gusts = kx.noise.AR([0.8], kx.Laplace(0.0, 0.3))
     """
 
     coefficients: Parameter

@@ -32,6 +32,10 @@ class Noise(eqx.Module):
     A noise can be drawn row by row for a whole ensemble (`begin`, `advance`) and knows its first two
     moments (`mean`, `covariance`). These four are called on the result of `bind`, and treat a scalar as a
     vector of one. The rest has defaults that suit a non-Gaussian noise with memory.
+
+    Example:
+        >>> isinstance(model.process_noise, kx.noise.Noise), model.process_noise.white
+        (True, True)
     """
 
     @property
@@ -48,7 +52,8 @@ class Noise(eqx.Module):
         """The new memory, and this row's values, of shape (size, count)."""
 
     @abc.abstractmethod
-    def mean(self, row: Row) -> Vector: ...
+    def mean(self, row: Row) -> Vector:
+        """The mean of a row, of shape (size,)."""
 
     @abc.abstractmethod
     def covariance(self, i: Row, j: Row) -> Square:
@@ -60,6 +65,7 @@ class Noise(eqx.Module):
 
     @property
     def size(self) -> int:
+        """How many numbers one row has."""
         return math.prod(self.shape)
 
     @property
@@ -69,10 +75,12 @@ class Noise(eqx.Module):
 
     @property
     def white(self) -> bool:
+        """Whether the rows are independent."""
         return False
 
     @property
     def gaussian(self) -> bool:
+        """Whether the rows are jointly Gaussian, so that the moments give an exact density."""
         return False
 
     @property
@@ -82,6 +90,7 @@ class Noise(eqx.Module):
 
     @property
     def has_variance(self) -> bool:
+        """The Gaussian filters refuse a noise that has none."""
         return True
 
     @property
@@ -110,6 +119,7 @@ class Noise(eqx.Module):
 
     @property
     def period(self) -> Vector | None:
+        """Each channel's period, with 0 for one that is no angle; None without angles."""
         return None
 
     def law(self, row: Row) -> Distribution:

@@ -32,9 +32,15 @@ def _correlation(lag: Real[Array, "*shape"], hurst: Scalar) -> Values:
 
 
 class FractionalGaussian(WholePaths):
-    """Zero-mean Gaussian noise with long memory. `hurst` is in (0, 1), and 1/2 is white.
+    """Zero-mean Gaussian noise with long memory.
 
-    A vector `std` gives independent channels. `steps` fixes the length; by default it is that of the data.
+    Args:
+        hurst: between 0 and 1. 1/2 is white, and above that the rows are positively correlated.
+        std: of each row. A vector gives independent channels.
+        steps: the length of its paths; by default that of the data.
+
+    Example:
+        >>> floods = kx.noise.FractionalGaussian(hurst=0.85, std=80.0)
     """
 
     hurst: Scalar

@@ -60,7 +60,15 @@ class _FromKernel(Noise):
 
 
 class GaussianProcess(_FromKernel, WholePaths):
-    """Zero-mean Gaussian noise. `kernel(i, j)` is the covariance of rows i and j: a scalar or a matrix."""
+    """Zero-mean Gaussian noise with any covariance, which may be singular.
+
+    Args:
+        kernel: `kernel(i, j)` is the covariance of rows i and j: a scalar, or of shape (size, size).
+        steps: how many rows there are.
+
+    Example:
+        >>> swell = kx.noise.GaussianProcess(lambda i, j: jnp.exp(-(((i - j) / 10) ** 2)), steps=100)
+    """
 
     @property
     def gaussian(self) -> bool:
@@ -79,9 +87,17 @@ class GaussianProcess(_FromKernel, WholePaths):
 
 
 class KarhunenLoeve(_FromKernel):
-    """The `order` leading modes of a kernel, each times an independent coefficient (Eqs. 35-36).
+    """The leading modes of a kernel, each times an independent coefficient (Eqs. 35-36).
 
-    `coefficient` is the scalar law of each; it is the standard normal by default.
+    Args:
+        kernel: as for `GaussianProcess`.
+        steps: how many rows there are.
+        order: how many modes to keep.
+        coefficient: the scalar law of each; the standard normal by default.
+
+    Example:
+        >>> kernel = lambda i, j: jnp.exp(-(((i - j) / 10) ** 2))
+        >>> swell = kx.noise.KarhunenLoeve(kernel, steps=100, order=8, coefficient=kx.Uniform(-1.0, 1.0))
     """
 
     order: int = eqx.field(static=True)

@@ -18,10 +18,14 @@ _LIBRARY_SIZE = 2048
 
 
 class Sampled(WholePaths):
-    """`draw(key, steps)` returns one whole path, of shape (steps,) or (steps, size).
+    """Noise that you can only simulate, or have recorded. Where a filter needs its moments, 2,048 fixed paths give them.
 
-    `steps` fixes the length; by default it is that of the data. Where a filter needs the noise's moments,
-    they come from 2,048 fixed paths.
+    Args:
+        draw: `draw(key, steps)` returns one whole path, of shape (steps,) or (steps, size).
+        steps: the length of its paths; by default that of the data.
+
+    Example:
+        >>> drift = kx.noise.Sampled(lambda key, steps: jax.random.laplace(key, (steps,)).cumsum())
     """
 
     draw: Callable[..., Given]

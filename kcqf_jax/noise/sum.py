@@ -23,7 +23,15 @@ from .white import Dependent, Memoryless, White, as_noise
 
 
 class Sum(Noise):
-    """a + b, for independent noises or distributions of one size."""
+    """The sum of two independent noises. Nest it for more.
+
+    Args:
+        a: a noise or a distribution.
+        b: another, of the same size.
+
+    Example:
+        >>> sensor = kx.noise.Sum(kx.noise.PowerLaw(1.0, std=0.3), kx.Normal(std=0.1))
+    """
 
     a: Noise
     b: Noise

@@ -101,9 +101,14 @@ class Memoryless(Fresh):
 
 
 class Dependent(Fresh):
-    """White measurement noise whose law changes: `law(predicted, k, u)` returns the error's distribution.
+    """White measurement noise whose law changes. A bare function given as `measurement_noise` means this.
 
-    `predicted` is what `measurement(x, k, u)` gave. The law needs a density.
+    Args:
+        law: `law(predicted, k, u)` returns the error's distribution, which needs a density. `predicted` is what
+            `measurement(x, k, u)` gave.
+
+    Example:
+        >>> two_percent = kx.noise.Dependent(lambda predicted, k, u: kx.Normal(std=0.02 * abs(predicted)))
     """
 
     function: Callable[..., Given]
@@ -130,7 +135,15 @@ class Dependent(Fresh):
 
 
 class Reading(Dependent):
-    """As `Dependent`, but `law(predicted, k, u)` is the distribution of the reading itself, as for counts."""
+    """The law of the reading itself, and not of an error that is added, as for counts.
+
+    Args:
+        law: `law(predicted, k, u)` returns a distribution with a density, or a dict of them by channel. `predicted`
+            is what `measurement(x, k, u)` gave, which may be any pytree. The reading's shape is the law's.
+
+    Example:
+        >>> returns = kx.noise.Reading(lambda day, k, u: kx.Normal(day["mean"], std=day["std"]))
+    """
 
     def origin(self, predicted: Prediction, channels: int) -> ReadingVector:
         return jnp.zeros(channels)
