@@ -100,7 +100,15 @@ def errors():
     top = jnp.log(jnp.array([2.045, 0.525]))
     cases = [
         ("The Nile's log q and log r", nile, best, FLOW[1:], kx.EKF(), kx.ParticleFilter(2000), kx.CellKCQF(8192, 128)),
-        ("The flu's log rates", rates, top, IN_BED, kx.ParticleFilter(8000), kx.ParticleFilter(1000), kx.CellKCQF(4096)),
+        (
+            "The flu's log rates",
+            rates,
+            top,
+            IN_BED,
+            kx.ParticleFilter(8000),
+            kx.ParticleFilter(1000),
+            kx.CellKCQF(4096),
+        ),
     ]
     rows = []
     for name, build, params, ys, careful, *methods in cases:

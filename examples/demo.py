@@ -18,7 +18,9 @@ ours = kx.run(kx.CellKCQF(n_samples=8192, n_cells=128), river, flow, key=jax.ran
 mean, std, exact_mean, exact_std = map(np.asarray, (ours.mean, ours.std, kalman.mean, kalman.std))
 print("  year  reading  CellKCQF     exact Kalman filter")
 for i in range(9, 100, 18):
-    print(f"  {years[i]}  {flow[i]:7.0f}  {mean[i]:4.0f} +/- {std[i]:2.0f}  {exact_mean[i]:4.0f} +/- {exact_std[i]:2.0f}")
+    print(
+        f"  {years[i]}  {flow[i]:7.0f}  {mean[i]:4.0f} +/- {std[i]:2.0f}  {exact_mean[i]:4.0f} +/- {exact_std[i]:2.0f}"
+    )
 distance = np.sqrt(np.mean(((mean - exact_mean) / exact_std) ** 2))
 print(f"  RMS distance from the exact answer: {distance:.3f} standard deviations")
 print(f"  log-likelihood: {ours.log_likelihood.sum():.2f}; exact: {kalman.log_likelihood.sum():.2f}")

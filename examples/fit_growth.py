@@ -3,23 +3,16 @@
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
-import optax
 from common import parse, save
 
 import kcqf_jax as kx
 
 options = parse(__doc__)
-steps, seeds = (3, 1) if options.quick else (300, 3)
-optimizer = optax.adam(optax.cosine_decay_schedule(0.05, steps))
-
-
-def values(params):
-    """Parameters of about unit size suit Adam, and logs keep the variances positive."""
-    return {"b": 25 * params[0], "q": jnp.exp(params[1]), "r": jnp.exp(params[2])}
+steps, seeds = (3, 1) if options.quick else (200, 3)
 
 
 def build(params):
-    return kx.systems.example_a(**values(params))
+    return kx.systems.example_a(**params)
 
 
 methods = {"default": kx.KCQF(2048, 3)}
@@ -28,20 +21,20 @@ if not options.quick:
         "debias=False": kx.KCQF(2048, 3, debias=False),
         "whole trajectories": kx.KCQF(2048, 3, gradient_steps="all"),
     }
-start = jnp.array([17.5 / 25, jnp.log(4.0), jnp.log(4.0)])
+start = {"b": 17.5, "q": 4.0, "r": 4.0}
 figure, (curves, ratios) = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
 print("True values: b = 25, q = 10, r = 1. Start: b = 17.5, q = r = 4.")
 for number, (name, method) in enumerate(methods.items()):
     for seed in range(seeds):
         key = jax.random.key(seed)
         ys = kx.simulate(kx.systems.example_a(), steps=52, runs=64, key=key).measurements
-        result = kx.fit(method, build, start, ys, key=key, batched=True, optimizer=optimizer, steps=steps)
-        b, q, r = values(result.params).values()
+        result = kx.fit(method, build, start, ys, key=key, batched=True, steps=steps)
+        b, q, r = result.params.values()
         print(f"{name}, seed {seed}: b = {b:.1f}, q = {q:.1f}, r = {r:.2f}")
         curves.plot(result.losses, f"C{number}", linewidth=0.7, label=None if seed else name)
         ratios.plot(jnp.arange(3) + 0.15 * (number - 1), [b / 25, q / 10, r], f"C{number}o")
 curves.set(xlabel="step", ylabel="loss", ylim=(None, 3.6))
-curves.legend()
+figure.legend(loc="outside upper center", ncols=3)
 ratios.axhline(1, color="k", linewidth=0.7)
 ratios.set(xticks=range(3), xticklabels=["b", "q", "r"], ylabel="fitted / true", yscale="log")
 save(figure, options, "fit_growth.png")

@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
-import optax
 from common import parse, save
 
 import kcqf_jax as kx
@@ -18,7 +17,6 @@ result = kx.fit(
     ys,
     key=key,
     batched=True,
-    optimizer=optax.adam(optax.cosine_decay_schedule(0.05, steps)),
     steps=steps,
     progress=True,
 )

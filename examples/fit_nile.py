@@ -1,9 +1,8 @@
-"""Fit the two variances of the Nile's real flow with the KCQF, and score them by the exact likelihood."""
+"""Fit the two variances of the Nile's real flow with CellKCQF, and score them by the exact likelihood."""
 
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
-import optax
 from common import parse, save
 
 import kcqf_jax as kx
@@ -19,8 +18,7 @@ def build(log_variances):
 
 
 start = jnp.log(jnp.array([5000.0, 5000.0]))
-optimizer = optax.adam(optax.cosine_decay_schedule(0.1, steps))
-result = kx.fit(kx.KCQF(8192, 10), build, start, flow[1:], key=jax.random.key(0), optimizer=optimizer, steps=steps)
+result = kx.fit(kx.CellKCQF(4096), build, start, flow[1:], key=jax.random.key(0), steps=steps)
 
 published = jnp.log(jnp.array([1469.1, 15099.0]))
 grid = jnp.stack(jnp.meshgrid(jnp.linspace(4.5, 9.5, 40), jnp.linspace(8.2, 10.5, 40)), -1)
@@ -31,8 +29,8 @@ print(f"q = {q:.0f}, r = {r:.0f}: exact log-likelihood {exact[1]:.2f}, {exact[0]
 
 figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
 ax.clabel(ax.contour(*jnp.exp(grid).T.mT, (exact[0] - exact[2:]).reshape(40, 40), [0.5, 2, 5, 10], colors="gray"))
-for name, point, marker in (("start", start, "s"), ("published maximum", published, "*"), ("KCQF", result.params, "o")):
+for name, point, marker in (("start", start, "s"), ("published maximum", published, "*"), ("CellKCQF", result.params, "o")):
     ax.plot(*jnp.exp(point), marker, label=name)
 ax.set(xscale="log", yscale="log", xlabel="q", ylabel="r", title="Exact log-likelihood, below its maximum")
-ax.legend(loc="lower left")
+figure.legend(loc="outside lower center", ncols=3)
 save(figure, options, "fit_nile.png")

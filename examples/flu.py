@@ -30,9 +30,8 @@ def school(log_rates):
 
 if __name__ == "__main__":
     options, key, method = parse(__doc__), jax.random.key(0), kx.ParticleFilter(1000)
-    fitted = kx.fit(
-        method, school, {"beta": jnp.log(1.5), "gamma": jnp.log(0.3)}, IN_BED, key=key, gradient=False
-    ).params
+    start = {"beta": jnp.log(1.5), "gamma": jnp.log(0.3)}
+    fitted = kx.fit(method, school, start, IN_BED, key=key, gradient=False).params
     errors = kx.uncertainty(method, school, fitted, IN_BED, key=key).std
     for name, log_rate in fitted.items():
         print(f"{name} = {jnp.exp(log_rate):.3f} +/- {jnp.exp(log_rate) * errors[name]:.3f} a day")
@@ -42,9 +41,7 @@ if __name__ == "__main__":
 
     figure, (curve, bars) = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained", width_ratios=[2, 1])
     curve.plot(range(1, 15), IN_BED, "k.", label="boys in bed")
-    kx.plot.estimate(smoothed, component="I", times=range(1, 15), label="ill", ax=curve).set(
-        xlabel="day", ylabel="boys"
-    )
+    kx.plot.estimate(smoothed, component="I", times=range(1, 15), label="ill", ax=curve).set(xlabel="day")
     bars.hist(peak, jnp.arange(3.5, 10), density=True, rwidth=0.8)
     bars.set(xlabel="day of the peak", ylabel="probability")
     save(figure, options, "flu.png")

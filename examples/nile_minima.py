@@ -47,5 +47,5 @@ kx.plot.estimate(estimate, label=name, ax=top).set(
     title="The Nile's yearly minimum level", xlabel="", ylabel="level less its mean"
 )
 bottom.set(xlabel="year", ylabel="error, in exact standard deviations")
-bottom.legend(fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
+bottom.legend(fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
 save(figure, options, "nile_minima.png")

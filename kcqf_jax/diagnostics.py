@@ -92,6 +92,7 @@ class Diagnosis(eqx.Module):
         estimate: the filter's own result.
         by_channel: the residuals again, as one array of shape (steps, channels).
         names: the name of each of those columns.
+        forgets: whether the method drops older readings.
 
     Example:
         >>> print(f"{kx.diagnose(kx.EKF(), model, flow).channels[0].spread:.1f}")
@@ -102,7 +103,7 @@ class Diagnosis(eqx.Module):
     estimate: Estimate
     by_channel: Series
     names: tuple[str, ...] = eqx.field(static=True)
-    forgets: bool = eqx.field(static=True)  # whether the method drops older readings
+    forgets: bool = eqx.field(static=True)
 
     @property
     def channels(self) -> list[ChannelSummary]:

@@ -120,11 +120,15 @@ class Estimate:
         axes = zip(self.status.shape[::-1], ("step", *["run"] * self.status.ndim), strict=False)
         extent = " x ".join(reversed([f"{size:,} {name}{'s' * (size != 1)}" for size, name in axes])) or "one step"
         layout = layout_of_estimate(self)
-        lines = [f"Estimate: {extent}, " + ("scalar state" if self._scalar else f"{layout.size} components")]
+        lines = [
+            f"Estimate: {extent}, "
+            + ("scalar state" if self._scalar else f"{layout.size} component{'s' * (layout.size > 1)}")
+        ]
         if is_traced(self) or self.status.size == 0:
             return lines[0]
         if self.status.ndim < 2:
-            leaves = zip(layout.names(""), jax.tree.leaves(self.mean), jax.tree.leaves(self.std), strict=True)
+            names = [jax.tree_util.keystr(path, simple=True, separator=".") for path in layout.paths]
+            leaves = zip(names, jax.tree.leaves(self.mean), jax.tree.leaves(self.std), strict=True)
             for name, *moments in list(leaves)[:_MOST_PRINTED_LEAVES]:
                 last = (np.asarray(values)[(-1,) * self.status.ndim] for values in moments)
                 mean, std = (np.array2string(v.ravel() if v.ndim else v, precision=4, threshold=8) for v in last)

@@ -67,7 +67,7 @@ class Posterior(eqx.Module):
         return self._over_marginals(of_marginal)
 
     def quantile(self, q: ArrayLike) -> Tree:
-        """Each component's quantiles, in the state's structure. The axes (..., *q.shape) go before a leaf's own."""
+        """Each component's quantiles, in the state's structure. The axes of steps and q go before a leaf's own."""
         require("q", q, lambda level: (level >= 0) & (level <= 1), "between 0 and 1")
 
         def of_marginal(samples: PerSample, weights: PerSample) -> PerStep:

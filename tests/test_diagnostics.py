@@ -9,7 +9,7 @@ from kcqf_jax.noise import AR, Reading
 
 from . import linear
 from .linear import KEY
-from .test_manual import DATA, ROOT
+from .test_examples import DATA, ROOT
 
 N = kx.Normal
 

@@ -47,7 +47,8 @@ def check_regimes(example):
 
 def check_volatility(example):
     """The rough half is held to importance sampling of whole paths, over its first days."""
-    assert example.distance < 0.06
+    white = example.results[0][1]  # its particles share ancestors, so the ESS overstates them
+    assert example.distance < 4 * np.sqrt(np.mean(1 / white.ess))
     (ys, estimate), days = example.results[1], 10
     shocks = np.random.default_rng(0).multivariate_normal(np.zeros(days), linear.fractional(0.1, 1.0, days), 400_000)
     log_variance, weights = np.random.default_rng(1).normal(size=len(shocks)), 1.0

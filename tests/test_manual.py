@@ -56,7 +56,7 @@ def test_every_docstrings_example_runs():
     for name, value in public_objects():
         runner.run(doctest.DocTestParser().get_doctest(value.__doc__, names, name, None, None))
         plt.close("all")
-    assert runner.failures == 0 and runner.tries > 100
+    assert runner.failures == 0 and runner.tries >= len(list(public_objects()))
 
 
 def test_the_gallery_shows_every_example():

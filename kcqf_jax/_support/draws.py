@@ -104,12 +104,12 @@ class Draws(eqx.Module):
         return jnp.moveaxis(values.reshape(-1, *values.shape[2:])[: self.count], 0, -1)
 
     def sample(self, law: _Drawable, *leading: int) -> Drawn:
-        """Draws of shape (*leading, law.size, count)."""
+        """Draws of shape `(*leading, law.size, count)`."""
         values = self.in_groups(lambda key, size: law.sample(key, (size, *leading)))
         return values.reshape(*leading, law.size, self.count)
 
     def normal(self, *leading: int) -> Drawn:
-        """Standard normal draws of shape (*leading, count)."""
+        """Standard normal draws of shape `(*leading, count)`."""
         return self.in_groups(lambda key, size: jax.random.normal(key, (size, *leading)))
 
     def each(self, draw: Callable[[RandomKey], Shaped[Array, "..."]]) -> Drawn:

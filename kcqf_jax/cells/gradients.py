@@ -22,7 +22,7 @@ from .partition import Labels, squared_distances
 from .past import Features, Trail
 from .tally import Tally, deviations_from, sum_by_cell, terms_of
 
-_LEAST_FLOW = 0.01  # trajectories
+_LEAST_FLOW, _AMPLE_FLOW = 0.01, 0.1  # trajectories
 
 
 def _replayed(system: System, window: Trail, steps: int) -> Trail:
@@ -103,9 +103,10 @@ def tally_rows(grouper: Grouper, windows: Trail, now: Assignment, before: Assign
         window = _replayed(grouper.system, window, steps)
         hard, soft = grouper.tally(window, now, before), _flow(grouper, window, now, before, steps)
         counted, flowing = (detached(grouper.split.total(tally.moves)) for tally in (hard, soft))
-        # Each count changes by the share that the soft one does. Flow into a pair of cells that no trajectory has
-        # joined would otherwise be divided by next to nothing, and swamp the gradient.
-        return Tally(hard.sums + soft.sums, soft.moves * (counted / (flowing + _LEAST_FLOW)))
+        # Flow into a pair of cells that no trajectory has joined would be divided by next to nothing, and swamp the
+        # gradient. So where few flow, the count changes only by the share that the soft one does.
+        ample = (flowing / _AMPLE_FLOW) ** 2
+        return Tally(hard.sums + soft.sums, soft.moves * ((counted + ample) / (flowing + ample + _LEAST_FLOW)))
 
     rows = windows, now, before
     return jax.tree.map(with_derivative_of, jax.vmap(grouper.tally)(*rows), lax.map(with_soft_borders, rows))

@@ -4,6 +4,7 @@ A later row's weights, handed down to the ancestors, weigh an earlier row by all
 that lag, the more readings count, and the fewer ancestors are left. So a few sets of weights are handed down at
 once, each started afresh at its own intervals, which gives every row a ladder of lags. It takes the longest that
 leaves enough ancestors, or a longer one that tells a different story, and is flagged if there is no good choice.
+It is also flagged if the last row that it can see still depends on it, since readings beyond that would then matter.
 """
 
 import dataclasses
@@ -17,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._support.derivatives import detached, recomputed
 from .._support.draws import Draws
-from .._support.numerics import gram, matmul, safe_log, weighted_moments
+from .._support.numerics import gram, matmul, safe_divide, safe_log, weighted_moments
 from .._support.types import PerSample, Row, States, Truth, WholeRuns
 from ..estimate import Estimate
 from ..method import row_numbers
@@ -29,9 +30,10 @@ _LEVELS = 8  # so lags of up to 512 rows, besides the whole run
 _ENOUGH_SHARE = 1 / 32  # of the particles, as effective ancestors
 _STANDARD_ERRORS = 4.5
 _SHORTEST_SETTLED_LAG = 8
+_MOST_CORRELATION = 0.6
 
 Ladder = Float[Array, "samples lags"]
-PerLag = Float[Array, " lags"]
+Descendants = Float[Array, "samples lags n"]  # each ancestor's weighted sum of its descendants' standardised states
 
 
 class Generation(NamedTuple):
@@ -54,7 +56,7 @@ def _lags_at(row: Row, steps: int) -> Int[Array, " lags"]:
 
 
 def _choose_lag(
-    ladder: Ladder, lags: Int[Array, " lags"], states: States, whole: Bool[np.ndarray, " n"]
+    ladder: Ladder, descendants: Descendants, lags: Int[Array, " lags"], states: States, whole: Bool[np.ndarray, " n"]
 ) -> tuple[Int[Array, ""], Truth]:
     """Which lag to use, and whether even that is not to be trusted."""
     deviations = states - weighted_moments(states, ladder[:, 0])[0][:, None]
@@ -79,24 +81,37 @@ def _choose_lag(
     still_learning = (variance[:, chosen] > 0) & (shrinkage < jnp.exp(-2 * error[0, 0, chosen]))
     confirmed = (longer[chosen] & (ess >= FEWEST_FOR_A_HISTORY)).any()
     cut_short = ~confirmed & (still_learning.any() | (lags[chosen] < _SHORTEST_SETTLED_LAG))
-    return chosen, (ess[chosen] < FEWEST_FOR_A_HISTORY) | (cut_short & (lags[chosen] < lags[-1]))
+    farthest = longest((ess >= FEWEST_FOR_A_HISTORY) | (lags == lags[chosen]))
+    covariance = jnp.sum(deviations * descendants[:, farthest].T, 1)
+    persists = (covariance**2 > _MOST_CORRELATION**2 * variance[:, farthest]) & (variance[:, farthest] > 0)
+    cut_short = (cut_short & (lags[chosen] < lags[-1])) | (persists.any() & (lags[farthest] < lags[-1]))
+    return chosen, (ess[chosen] < FEWEST_FOR_A_HISTORY) | cut_short
+
+
+def _weighted_and_standardised(states: States, weights: PerSample) -> Float[Array, "samples n"]:
+    _, deviations = weighted_moments(states, weights)
+    return safe_divide(deviations * jnp.sqrt(weights)[None], jnp.linalg.norm(deviations, axis=1, keepdims=True)).T
 
 
 def smooth_by_ancestry(filtered: Estimate, history: Generation, whole: Bool[np.ndarray, " n"]) -> Estimate:
     steps, samples = history.weights.shape
 
     @recomputed
-    def backward(later: Ladder, item: tuple[Generation, Row]) -> tuple[Ladder, Estimate]:
+    def backward(later: tuple[Ladder, Descendants], item: tuple[Generation, Row]) -> tuple[tuple, Estimate]:
         (states, own, survivors), lags = item[0], _lags_at(item[1], steps)
-        ladder = jnp.where(lags[None] == 0, own[:, None], _handed_down(later, survivors))
-        chosen, doubtful = _choose_lag(detached(ladder), lags, detached(states), whole)
+        ladder = jnp.where(lags[None] == 0, own[:, None], _handed_down(later[0], survivors))
+        fresh = _weighted_and_standardised(*detached((states, own)))
+        descendants = jnp.where(lags[None, :, None] == 0, fresh[:, None], _handed_down(later[1], survivors))
+        chosen, doubtful = _choose_lag(detached(ladder), descendants, lags, detached(states), whole)
         weights: PerSample = ladder[:, chosen]
         mean, deviations = weighted_moments(states, weights)
         posterior = None if filtered.posterior is None else Posterior(states.T, safe_log(weights))
         ess = 1 / jnp.sum(detached(weights) ** 2)
-        return ladder, Estimate(mean, gram(deviations), flag(Status.DEGENERATE, doubtful), ess, posterior=posterior)
+        estimate = Estimate(mean, gram(deviations), flag(Status.DEGENERATE, doubtful), ess, posterior=posterior)
+        return (ladder, descendants), estimate
 
-    empty = jnp.zeros((samples, len(_lags_at(jnp.int32(0), steps))))
+    shape = samples, len(_lags_at(jnp.int32(0), steps))
+    empty = jnp.zeros(shape), jnp.zeros((*shape, len(whole)))
     smoothed = lax.scan(backward, empty, (history, row_numbers(steps)), reverse=True)[1]
     return dataclasses.replace(
         smoothed,

@@ -3,14 +3,13 @@
 import jax.numpy as jnp
 import numpy as np
 
-from .._support.types import Vector
 from ..status import warn
 from .descent import Descent, descend
 from .objective import Objective, named_entries, sizes_of
 from .steppers import Stepper
 
 _LEAST_GAIN = 0.05  # of log-likelihood
-_STANDARD_ERRORS = 5.0
+_STANDARD_ERRORS = 2.5  # about a maximum the steps undo each other, so the mean gradient is smaller than by chance
 
 NOT_CONVERGED = (
     "fit has not converged: {}. Use more steps, start from this result, or try another optimizer. A parameter that "
@@ -18,15 +17,23 @@ NOT_CONVERGED = (
 )
 
 
-def _still_pulled(objective: Objective, descent: Descent, point: Vector) -> str | None:
+def _still_pulled(objective: Objective, descent: Descent) -> str | None:
     """A noisy gradient that kept one sign over the last steps, and by enough to matter."""
-    count, _, gradient, squares = (np.asarray(total, float) for total in descent.tail)
+    count, _, pull, squares = (np.asarray(total, float) for total in descent.tail)
     if count < 8:
         return "it took too few steps to tell"
-    mean = gradient / count
+    mean = pull / count
     error = np.sqrt(np.maximum(squares / count - mean**2, 0) / count)
-    pulled = (abs(mean) > _STANDARD_ERRORS * error) & (objective.rows * abs(mean) * 0.1 * sizes_of(point) > 0.5)
+    pulled = (abs(mean) > _STANDARD_ERRORS * error) & (objective.rows * abs(mean) * 0.1 > 0.5)
     return f"the gradient still pulls {named_entries(objective.layout, pulled) or 'params'}" if pulled.any() else None
+
+
+def _still_falling(objective: Objective, descent: Descent) -> str | None:
+    """A noisy loss that fell over the steps whose mean is the answer."""
+    losses = objective.rows * np.asarray(descent.losses, float)[-int(descent.tail.count) :]
+    first, _, last = np.array_split(losses[np.isfinite(losses)], 3)
+    gain, error = first.mean() - last.mean(), np.sqrt((first.var() + last.var()) / len(last))
+    return f"the log-likelihood still rose by {gain:.2g} over its last steps" if gain > max(4 * error, 2) else None
 
 
 def _can_still_gain(objective: Objective, stepper: Stepper, descent: Descent) -> str | None:
@@ -40,7 +47,7 @@ def _can_still_gain(objective: Objective, stepper: Stepper, descent: Descent) ->
     return f"the log-likelihood can still rise by {gain:.2g} or more" if gain > _LEAST_GAIN else None
 
 
-def warn_about_descent(objective: Objective, stepper: Stepper, descent: Descent, point: Vector, routine: int) -> None:
+def warn_about_descent(objective: Objective, stepper: Stepper, descent: Descent, routine: int) -> None:
     """Up to `routine` skipped steps are a part of how the stepper works."""
     started = np.isfinite(descent.good.loss)
     if descent.skipped > routine or not started:
@@ -55,6 +62,9 @@ def warn_about_descent(objective: Objective, stepper: Stepper, descent: Descent,
             f"fit got no gradient for {unfelt}, which stayed at the start. If the model uses it through counts, "
             "regimes or other discrete draws, pass gradient=False."
         )
-    why = _still_pulled(objective, descent, point) if objective.noisy else _can_still_gain(objective, stepper, descent)
+    if objective.noisy:
+        why = _still_pulled(objective, descent) or _still_falling(objective, descent)
+    else:
+        why = _can_still_gain(objective, stepper, descent)
     if why:
         warn(NOT_CONVERGED.format(why))

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._support.trees import either
 from .._support.types import Memory, Row, Scalar, Truth, Vector
-from .objective import Objective
+from .objective import Objective, sizes_of
 from .steppers import Slope, Stepper
 
 TAIL_SHARE = 0.4
@@ -22,8 +22,8 @@ class Tail(NamedTuple):
 
     count: Scalar
     point: Vector
-    gradient: Vector
-    squared_gradient: Vector
+    pull: Vector  # the gradient, times the size of its parameter
+    squared_pull: Vector
 
 
 class Descent(NamedTuple):
@@ -69,7 +69,8 @@ def descend(objective: Objective, stepper: Stepper, descent: Descent, until: Row
         good, good_state = either(finite, (here, last.state), (last.good, retreated))
         taken, counted = finite & jnp.isfinite(move).all(), last.number < steps
         point, state = either(taken, (last.point + last.share * move, state), (good.point, good_state))
-        tail = jax.tree.map(jnp.add, last.tail, Tail(jnp.ones(()), here.point, here.gradient, here.gradient**2))
+        pull = here.gradient * sizes_of(here.point)
+        tail = jax.tree.map(jnp.add, last.tail, Tail(jnp.ones(()), here.point, pull, pull**2))
         return Descent(
             last.number + 1,
             point,

@@ -89,7 +89,7 @@ def _inverted(curvature: Curvature) -> tuple[Square, Bool[Array, " size"], Scala
     free = jnp.diag(unbounded) > 30 * jnp.diag(cov)
     # Some parameter must own each flat direction.
     free |= ~bounded.all() & ~free.any() & (jnp.diag(unbounded) >= jnp.diag(cov))
-    together = free[:, None] & free[None] & (unbounded**2 > 0.01 * jnp.outer(*[jnp.diag(unbounded)] * 2))
+    together = free[:, None] & free[None] & (unbounded**2 > 0.01 * jnp.outer(jnp.diag(unbounded), jnp.diag(unbounded)))
     distance = jnp.linalg.norm(jnp.nan_to_num(matmul(curvature.slope, axes)) * jnp.where(bounded, widths, 0))
     return jnp.where(together, jnp.copysign(jnp.inf, unbounded), cov), free, distance
 

@@ -98,7 +98,8 @@ def objective_at(
     check_pair(method, model := build(eqx.combine(trained, fixed)))
     ys, inputs, _ = many_sequences(model, ys, inputs, per_run_inputs) if batched else one_sequence(model, ys, inputs)
     require_steps(ys, 1 + batched)
-    if optional_count("batch_size", batch_size) is not None and not (batched and batch_size <= len(ys)):
+    batch_size = optional_count("batch_size", batch_size)
+    if batch_size is not None and not (batched and batch_size <= len(ys)):
         raise ValueError(
             f"batch_size needs batched=True and at least as many runs, but got {batch_size} for ys of shape {ys.shape}."
         )

@@ -128,7 +128,7 @@ class Polish(Stepper):
             gradient, state[0], point, value=value, grad=gradient, value_fn=lambda z: self.rows * loss_at(self.unit * z)
         )
         gain = value - optax.tree.get(search, "value")
-        return jnp.where(gain > -1e-3, self.unit * move, 0), (search, jnp.append(state[1][1:], gain))
+        return jnp.where(gain > -1e-3, self.unit * jnp.asarray(move), 0), (search, jnp.append(state[1][1:], gain))
 
     def done(self, state: Memory) -> Truth:
         """Three steps in a row have gained next to no log-likelihood."""

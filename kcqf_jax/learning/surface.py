@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._support.numerics import matmul, push
+from .._support.numerics import matmul, push, safe_divide
 from .._support.trees import either, map_in_blocks
 from .._support.types import Row, Scalar, Square, Truth, Vector
 from .objective import Objective, sizes_of
@@ -22,6 +22,7 @@ from .objective import Objective, sizes_of
 _MOST_PARAMETERS = 20
 _ROUNDS_KEPT = 8
 _AT_ONCE = 32
+_DISTANCES = 0.25, 1.0, 1.3, 1.15  # in the frame
 _LONGEST_STEP = 3.0  # in the frame
 
 
@@ -71,12 +72,21 @@ def first_survey(point: Vector, steps: int) -> Survey:
 
 
 def _design(objective: Objective, survey: Survey) -> Float[Array, "points size"]:
-    """Random directions at three distances, each with its opposite."""
+    """Random directions at a few distances, each with its opposite."""
     pairs, size = survey.points.shape[1] // 2, len(survey.centre)
     directions = jax.random.normal(jax.random.fold_in(objective.key, ~survey.number), (pairs, size))
-    lengths = np.resize([0.25, 1.0, 1.3, 1.15], pairs) * size**0.5
+    lengths = np.resize(_DISTANCES, pairs) * size**0.5
     offsets = directions * (lengths / jnp.linalg.norm(directions, axis=1))[:, None]
     return survey.centre[None] + matmul(jnp.concatenate([offsets, -offsets]), survey.frame.T)
+
+
+def _scatter_near_the_centres(residuals: Float[Array, "rounds points"], weights: Float[Array, "rounds points"]) -> Scalar:
+    """The noise of one value. Farther out the quadratic's own misfit would pass for noise, and widen the frame."""
+    inner = np.tile(np.arange(residuals.shape[1] // 2) % len(_DISTANCES) == 0, 2)
+    residuals, roots = residuals[:, inner], jnp.sqrt(weights[:, inner])
+    level = safe_divide(jnp.sum(roots * residuals, 1), jnp.sum(roots**2, 1))
+    spare = jnp.sum(roots**2) - jnp.sum(roots.max(1) ** 2)
+    return jnp.linalg.norm(residuals - roots * level[:, None]) / jnp.sqrt(jnp.maximum(spare, 1))
 
 
 def _regress(survey: Survey) -> Quadratic:
@@ -97,8 +107,9 @@ def _regress(survey: Survey) -> Quadratic:
     inverse = jnp.linalg.inv(matmul(table[:, :-1].T, table[:, :-1]) + 1e-4 * jnp.eye(terms.shape[1]))
     solution = matmul(inverse, matmul(table[:, :-1].T, table[:, -1]))
     spare = weights.sum() - terms.shape[1] - weights.max(1).sum()
-    noise = jnp.linalg.norm(table[:, -1] - matmul(table[:, :-1], solution)) / jnp.sqrt(jnp.maximum(spare, 1))
-    errors = noise * jnp.sqrt(jnp.diag(inverse))
+    residuals = table[:, -1] - matmul(table[:, :-1], solution)
+    errors = jnp.linalg.norm(residuals) * jnp.sqrt(jnp.diag(inverse) / jnp.maximum(spare, 1))
+    noise = _scatter_near_the_centres(residuals.reshape(rounds, points), weights)
     curvature = jnp.zeros((size, size)).at[first, second].set(solution[size:]).at[second, first].set(solution[size:])
     return Quadratic(survey.frame, solution[:size], curvature, noise, errors[:size].max(), errors[size:].max())
 
@@ -112,9 +123,10 @@ def _moved(survey: Survey, climbing: Truth) -> Survey:
     # While the maximum is far away the frame stays long in its direction.
     wanted = jnp.maximum(survey.reach / jnp.sqrt(jnp.maximum(bends, 1e-6)), jnp.abs(step) / 2)
     frame = matmul(survey.frame, axes)
-    room = jnp.min(survey.widest[:, None] / jnp.abs(frame), 0)
+    room = jnp.min(jnp.maximum(survey.widest, jnp.abs(survey.centre) / 2)[:, None] / jnp.abs(frame), 0)
     stretch = jnp.minimum(jnp.clip(wanted, 1 / 3, 2), jnp.maximum(room, 1))
-    settled = (jnp.abs(jnp.log(stretch)) < 0.3).all() & (jnp.sum(slope * step) < 0.1)
+    gains_little = jnp.sum(slope * step) < jnp.clip(survey.fitted.noise, 0.004, 0.1)
+    settled = gains_little & (jnp.abs(jnp.log(stretch)) < 0.3).all() & (jnp.abs(step) < 2).all()
     return survey._replace(
         centre=survey.centre + matmul(frame, step),
         frame=frame * stretch[None],
@@ -155,7 +167,8 @@ def explore(objective: Objective, survey: Survey, until: Row, climbing: Truth) -
             values=push(survey.values, values),
             losses=jnp.where(later, -values[0] / objective.rows, survey.losses),
         )
-        survey = survey._replace(fitted=_regress(survey))
+        fitted = _regress(survey)
+        survey = survey._replace(fitted=fitted._replace(noise=fitted.noise * objective.noisy))
         moved = _moved(survey, climbing)
         usable = (jnp.isfinite(values).mean() > 0.8) & jnp.isfinite(moved.centre).all()
         return either(usable, moved, _after_failures(survey, climbing))

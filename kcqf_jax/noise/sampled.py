@@ -18,7 +18,7 @@ _LIBRARY_SIZE = 2048
 
 
 class Sampled(WholePaths):
-    """Noise that you can only simulate, or have recorded. Where a filter needs its moments, 2,048 fixed paths give them.
+    """Noise that you can only simulate, or have recorded. Its moments, if needed, come from 2,048 fixed paths.
 
     Args:
         draw: `draw(key, steps)` returns one whole path, of shape (steps,) or (steps, size).

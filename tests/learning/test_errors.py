@@ -29,7 +29,7 @@ def test_a_gaussian_filters_errors_are_those_of_statsmodels():
     np.testing.assert_allclose(errors.cov * np.outer(BEST, BEST), covariance_by_statsmodels(), rtol=2e-3)
     assert errors.ok and errors.std["r"] == np.sqrt(errors.cov[1, 1]) and errors.std["name"] is None
     with pytest.warns(kx.FilterWarning, match="standard errors from the maximum"):
-        assert not kx.uncertainty(kx.EKF(), nile, {**LOGS, "r": 8.5, "name": "Nile"}, FLOW[1:]).ok
+        assert not kx.uncertainty(kx.EKF(), nile, {**LOGS, "r": 10.2, "name": "Nile"}, FLOW[1:]).ok
 
 
 def test_a_sampling_methods_errors_are_within_a_fifth_on_every_key():
