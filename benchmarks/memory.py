@@ -1,4 +1,4 @@
-"""The GNSS station beside dense algebra: python -m benchmarks.memory FOLDER [--no-fit]"""
+"""The GNSS station beside dense algebra: python -m benchmarks.memory FOLDER"""
 
 import sys
 import warnings
@@ -55,12 +55,11 @@ if __name__ == "__main__":
     once, tenfold = seconds(position, terms, start), seconds(np.tile(position, 10), np.tile(terms, (10, 1)), start)
     rows = {"EKF, published noise": [*PUBLISHED.values(), *ours(position, terms, start)]}
     rows["Dense, published noise"] = [*PUBLISHED.values(), *exact]
-    if "--no-fit" not in sys.argv:
-        fitted = kx.fit(kx.EKF(), build, start, position, inputs=terms, optimizer=optax.lbfgs(), steps=12).params
-        rows["EKF, fitted"] = [*(np.exp(fitted[name]) for name in PUBLISHED), *ours(position, terms, fitted)]
-        loss = lambda logs: -dense(position, terms, *np.exp(logs))[0] / len(position)
-        best = np.exp(optimize.minimize(loss, np.log(list(PUBLISHED.values())), method="SLSQP", tol=1e-9).x)
-        rows["Dense, fitted"] = [*best, *dense(position, terms, *best)]
+    fitted = kx.fit(kx.EKF(), build, start, position, inputs=terms, optimizer=optax.lbfgs(), steps=12).params
+    rows["EKF, fitted"] = [*(np.exp(fitted[name]) for name in PUBLISHED), *ours(position, terms, fitted)]
+    loss = lambda logs: -dense(position, terms, *np.exp(logs))[0] / len(position)
+    best = np.exp(optimize.minimize(loss, np.log(list(PUBLISHED.values())), method="SLSQP", tol=1e-9).x)
+    rows["Dense, fitted"] = [*best, *dense(position, terms, *best)]
 
     columns = ["White, mm", "Amplitude", "Index", "Log-likelihood", "Rate, mm a year", "Its error"]
     table = pd.DataFrame.from_dict(rows, "index", columns=columns).astype(float).to_markdown(floatfmt=".3f")

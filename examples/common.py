@@ -40,6 +40,9 @@ def beside_a_grid(summary, draws, log_posterior, axes, options, name):
     figure, ax = plt.subplots(figsize=(5.5, 4), layout="constrained")
     ax.plot(*(np.ravel(draws[axis]) for axis in axes), ".", markersize=2, alpha=0.5)
     ax.contour(*grid, weights / weights.max(), [0.05, 0.5], colors="k", linewidths=1)
-    ax.set(**dict(zip(["xlabel", "ylabel"], axes, strict=True)), title="Draws, and the grid's density at 50% and 5% of its peak")
+    ax.set(
+        **dict(zip(["xlabel", "ylabel"], axes, strict=True)),
+        title="Draws, and the grid's density at 50% and 5% of its peak",
+    )
     save(figure, options, name)
     return summary

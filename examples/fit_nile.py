@@ -29,7 +29,11 @@ print(f"q = {q:.0f}, r = {r:.0f}: exact log-likelihood {exact[1]:.2f}, {exact[0]
 
 figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
 ax.clabel(ax.contour(*jnp.exp(grid).T.mT, (exact[0] - exact[2:]).reshape(40, 40), [0.5, 2, 5, 10], colors="gray"))
-for name, point, marker in (("start", start, "s"), ("published maximum", published, "*"), ("CellKCQF", result.params, "o")):
+for name, point, marker in (
+    ("start", start, "s"),
+    ("published maximum", published, "*"),
+    ("CellKCQF", result.params, "o"),
+):
     ax.plot(*jnp.exp(point), marker, label=name)
 ax.set(xscale="log", yscale="log", xlabel="q", ylabel="r", title="Exact log-likelihood, below its maximum")
 figure.legend(loc="outside lower center", ncols=3)

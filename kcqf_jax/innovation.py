@@ -93,9 +93,8 @@ def innovation_of(
 def reading_moments(law_at: LawAt, predicted: Vector) -> tuple[ReadingVector, ReadingVector]:
     """The mean and the variance of each channel's reading, given the prediction."""
     law, origin = law_at(predicted)
-    mean, root = law.moments()
     # On the integers, a density sums to 1 only if it is not much narrower than their spacing.
-    return origin + mean, jnp.sum(root**2, 1) + law.discrete_channels / 4
+    return origin + law.moments()[0], law.channel_variances() + law.discrete_channels / 4
 
 
 def expected_from_samples(

@@ -18,12 +18,12 @@ from .noise.sum import without_memory
 
 
 class Model(eqx.Module):
-    """x_{k+1} = transition(x_k, w_k, k, u) and y_{k+1} = measurement(x_{k+1}, k + 1, u) + v_{k+1}.
+    """A system: `x[k+1] = transition(x[k], w[k], k, u)`, read as `measurement(x[k+1], k + 1, u)` plus noise.
 
-    Row i of the data measures x_{i+1}, and both functions get u = inputs[i] for it. Write them for one sample.
+    Row i of the data measures `x[i+1]`, and both functions get `u = inputs[i]` for it. Write them for one sample.
 
     Args:
-        initial: the law of x_0, or a known value; or any pytree with one of those at each leaf. The state has that
+        initial: the law of `x[0]`, or a known value; or any pytree with one of those at each leaf. The state has that
             structure. A leaf that starts as an integer or a bool stays one, unless `transition` returns a float.
         transition: a function or callable module of (x, w, k, u) that returns the next state.
         process_noise: a distribution, for white noise, or a noise from `kx.noise`; or any pytree of those, which
@@ -97,7 +97,7 @@ def forget_memory(model: Model) -> Model:
         model: the system.
 
     Returns:
-        A `Model`: what a filter that ignores the memory would assume.
+        The `Model` that a filter that ignores the memory would assume.
 
     Example:
         >>> kx.forget_memory(kx.systems.example_b()).process_noise.white

@@ -90,7 +90,7 @@ _ADVICE = {
     "effect. Use kx.CellKCQF or kx.ParticleFilter.",
     Status.WIDE_CELLS: "The cells are too wide for the dynamics or the sensor, so the estimate is vaguer than the "
     "data allow. Use more cells and samples, or a narrower prior. If the prior spreads far beyond one step's "
-    "noise, as in tracking, use kx.ParticleFilter or kx.UKF.",
+    "noise, as in tracking, or a noise lasts as a bias does, use kx.ParticleFilter or kx.UKF.",
 }
 
 

@@ -14,6 +14,7 @@ from .._support.trees import take
 from .._support.types import SampleMask, States, Tree, Truth, Values, Vector
 from ..engine.system import System
 from ..method import Split
+from .lasting import outlasts_the_cells
 from .partition import CANDIDATES_PER_CELL, Labels, Partition, choose_centres, nearest_cell
 from .past import Features, Past, Summariser, Trail, past_of
 from .sensors import Sensor
@@ -50,6 +51,7 @@ class Cells(NamedTuple):
     blur: PerCell  # the share by which the cell's width inflates the measurement noise's variance
     fresh_variance: Float[Array, "n cells"]  # what this row's process noise added
     lost: Truth  # whether any trajectory has blown up
+    outlasted: Truth  # whether a noise remembers more than the cells do
     members: Members | None
 
 
@@ -128,6 +130,7 @@ class Grouper(eqx.Module):
             detached(blur),
             fresh.T / jnp.maximum(detached(count), 1)[None],
             now.lost,
+            outlasts_the_cells(detached(self.system), window.row[-1], self.n_cells, len(now.partition.centres)),
             Members(window.states[-1], now.labels) if keep_samples else None,
         )
 

@@ -133,6 +133,7 @@ class Recursion(eqx.Module):
             flag(Status.IMPOSSIBLE, ~evidence.possible)
             | flags_of_ess(jnp.where(evidence.possible, ess, jnp.inf), self.min_ess, len(mean))
             | flag(Status.BLOWN_UP, cells.lost)
+            | flag(Status.WIDE_CELLS, cells.outlasted)
             | flag(Status.WIDE_CELLS, evidence.read & (over_cells(cells.blur[:, None], detached(weights)) > 1))
         )
         posterior = None

@@ -130,8 +130,7 @@ def _change_across_cells(
 
     def moments_at(predicted: Vector) -> tuple[ReadingVector, ReadingVector]:
         law, origin = system.reading_law(predicted, row, u)
-        centre, root = law.moments()
-        return origin + centre, jnp.sum(root**2, 1)
+        return origin + law.moments()[0], law.channel_variances()
 
     at_cells = jax.vmap(moments_at, 1, 1)
     (centre, variance), (moved, widened) = at_cells(mean), at_cells(mean + safe_sqrt(jnp.diagonal(cov).T))

@@ -77,6 +77,10 @@ class Distribution(eqx.Module):
     def discrete_channels(self) -> Bool[np.ndarray, " size"]:
         return np.full(self.size, self.discrete)
 
+    def channel_variances(self) -> Vector:
+        """Of `moments`, so a scale stands in where the law has no variance."""
+        return jnp.sum(self.moments()[1] ** 2, 1)
+
     def finite_variance(self) -> Truth:
         """As `has_variance`, for traced parameters too."""
         return jnp.asarray(True)

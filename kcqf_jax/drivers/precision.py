@@ -18,7 +18,7 @@ _FEWEST_FLOATS = 8
 
 
 def _noise_variance(system: System, predicted: Prediction, row: Row, u: Inputs) -> ReadingVector:
-    return jnp.sum(system.reading_law(predicted, row, u)[0].moments()[1] ** 2, -1)
+    return system.reading_law(predicted, row, u)[0].channel_variances()
 
 
 def coarse_reading(system: System, y: ReadingVector, row: Row, u: Inputs) -> Truth:
@@ -68,5 +68,5 @@ def coarse_memory(method: Method, system: System) -> Truth:
     cov = noise.covariance_matrix(row_numbers(min(system.length or 3, 3)))
     fresh = jnp.diag(definite_cholesky(cov)) ** 2
     if isinstance(noise, AR):  # it knows, where the pivots would be mostly rounding
-        fresh = jnp.tile(jnp.sum(noise.innovation.moments()[1] ** 2, 1), len(cov) // noise.size)
+        fresh = jnp.tile(noise.innovation.channel_variances(), len(cov) // noise.size)
     return jnp.any(fresh < 200 * epsilon() * jnp.diag(cov))

@@ -80,7 +80,7 @@ def bind_to_data(
     note = "A forecast needs inputs for the data and for the steps ahead." if ahead else ""
     if leading == 2 and not own_inputs:
         note = "If each run has its own, pass per_run_inputs=True."
-    if leading < ys.ndim:
+    if leading < ys.ndim and ys.shape[-1] > 1:
         note += f" If ys, of shape {ys.shape}, is transposed or has an axis too many, mend that."
     check_inputs(inputs, (len(ys), steps) if own_inputs else (steps,), note)
     system = bind(model, steps, first)

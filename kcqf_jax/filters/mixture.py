@@ -141,8 +141,8 @@ class PGM(Method):
         origin, start = readings[:, jnp.argmax(weights)], points[:size, jnp.argmax(weights)]
         changes = readings - origin[:, None]
         if period is not None:
-            change_along = jax.vmap(partial(transforms.change_along, reading, start, period), 1, 1)
-            changes = jnp.where(weights[None] > 0, jnp.nan_to_num(change_along(points[:size] - start[:, None])), 0)
+            unwound = jax.vmap(partial(transforms.unwound, reading, start, period), 1, 1)
+            changes = jnp.where(weights[None] > 0, jnp.nan_to_num(unwound(points[:size] - start[:, None], changes)), 0)
         shift, spread = weighted_moments(changes, weights)
         return with_errors(system, mean, deviations, origin + shift, spread, self.n_keys, row, u)
 

@@ -44,12 +44,9 @@ def linearised(function: VectorMap, mean: Float[Array, " n"], deviations: Float[
     return Spread(centre, jnp.zeros_like(centre), after, after[:, :0])
 
 
-def change_along(function: VectorMap, start: StateVector, period: Vector | None, offset: StateVector) -> Vector:
-    """function(start + offset) - function(start), where an angle may turn by more than half a circle on the way."""
+def unwound(function: VectorMap, start: StateVector, period: Vector, offset: StateVector, change: Vector) -> Vector:
+    """The `change` of an angle from start to start + offset, which may turn by more than half a circle on the way."""
     centre = function(start)
-    change = function(start + offset) - centre
-    if period is None:
-        return change
 
     def double(guess: Vector, share: Scalar) -> tuple[Vector, None]:
         return 2 * (guess + wrap(function(start + share * offset) - centre - guess, period)), None
@@ -70,8 +67,11 @@ def unscented(
     size = len(law.mean)
     reach = alpha**2 * (size + kappa)
     offsets = jnp.sqrt(reach) * jnp.concatenate([law.root, -law.root], 1)
-    centre = function(law.mean)
-    after = jax.vmap(partial(change_along, function, law.mean, period), 1, 1)(offsets)
+    # The centre goes through the same code as the others, so that what is known exactly gets no spread from rounding.
+    values = jax.vmap(function, 1, 1)(law.mean[:, None] + jnp.pad(offsets, ((0, 0), (0, 1))))
+    centre, after = values[:, -1], values[:, :-1] - values[:, -1:]
+    if period is not None:
+        after = jax.vmap(partial(unwound, function, law.mean, period), 1, 1)(offsets, after)
     shift = after.sum(1) / (2 * reach)
     # The central point's covariance weight can be negative. Moving the origin of the other points by this
     # multiple of the shift has the same effect and needs no subtraction of covariances. Where the textbook

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from .._support.checks import is_traced
@@ -45,6 +46,15 @@ class Uncertainty(eqx.Module):
     cov: Square
     flat: Tree
     ok: Truth
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not eqx.is_array(self.ok) or self.ok.ndim:
+            return eqx.tree_pformat(self)
+        lines = [
+            f"  params{jax.tree_util.keystr(path)}  +/- {np.array2string(np.asarray(std), precision=4, threshold=8)}"
+            for path, std in jax.tree.leaves_with_path(self.std)
+        ]
+        return "\n".join([f"Uncertainty: {'ok' if self.ok else 'not ok'}", *lines])
 
 
 class Curvature(NamedTuple):

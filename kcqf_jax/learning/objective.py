@@ -91,6 +91,10 @@ def objective_at(
     batch_size: int | None = None,
 ) -> tuple[Objective, Vector]:
     """Check a call's arguments. Also returns `params` as a vector."""
+    if not callable(build):
+        raise TypeError(f"build must be a function from params to a kx.Model, but got a {type(build).__name__}.")
+    if getattr(params, "_fields", None) == ("params", "losses", "skipped"):
+        raise TypeError("params must be the parameters, but got the whole result of kx.fit. Pass its .params.")
     trained, fixed = eqx.partition(params, _trainable(params))
     if not jax.tree.leaves(trained):
         raise ValueError(f"params must hold a float to train, but got {params!r}. Write 4.0 and not 4.")

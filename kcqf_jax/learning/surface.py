@@ -80,7 +80,9 @@ def _design(objective: Objective, survey: Survey) -> Float[Array, "points size"]
     return survey.centre[None] + matmul(jnp.concatenate([offsets, -offsets]), survey.frame.T)
 
 
-def _scatter_near_the_centres(residuals: Float[Array, "rounds points"], weights: Float[Array, "rounds points"]) -> Scalar:
+def _scatter_near_the_centres(
+    residuals: Float[Array, "rounds points"], weights: Float[Array, "rounds points"]
+) -> Scalar:
     """The noise of one value. Farther out the quadratic's own misfit would pass for noise, and widen the frame."""
     inner = np.tile(np.arange(residuals.shape[1] // 2) % len(_DISTANCES) == 0, 2)
     residuals, roots = residuals[:, inner], jnp.sqrt(weights[:, inner])

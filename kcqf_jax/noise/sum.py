@@ -128,7 +128,7 @@ def _fresh_variance(noise: Noise) -> float | None:
     with jax.ensure_compile_time_eval():
         if isinstance(noise, White | AR):
             law = noise.innovation if isinstance(noise, AR) else noise.distribution
-            variance = jnp.sum(law.moments()[1] ** 2, 1).min() if law.has_density else jnp.zeros(())
+            variance = law.channel_variances().min() if law.has_density else jnp.zeros(())
         elif isinstance(noise, FractionalGaussian | GaussianProcess | PowerLaw):
             cov = noise.covariance_matrix(jnp.arange(min(noise.length or 3, 3)))
             variance = jnp.diag(definite_cholesky(with_jitter(cov)))[-noise.size :].min() ** 2

@@ -68,3 +68,25 @@ def test_ties_leave_cells_empty_and_the_answer_exact():
     estimate = kx.run(kx.CellKCQF(40000, 16), model, ys, key=KEY)
     assert estimate.ok.all()
     np.testing.assert_allclose(estimate.mean, np.tanh(ys.cumsum() / 4), atol=5 / 40000**0.5)
+
+
+@pytest.mark.parametrize("side", ["process_noise", "measurement_noise"])
+def test_a_bias_that_the_cells_forget_is_flagged_and_a_slight_one_is_not(side):
+    for bias in (0.2, 3.0):
+        noises = dict.fromkeys(["process_noise", "measurement_noise"], kx.Normal(std=1.0))
+        noises[side] = kx.noise.Sum(kx.noise.Bias(bias), kx.Normal(std=0.5))
+        model = kx.Model(kx.Normal(std=1.0), _halving, measurement=_itself, **noises)
+        ys = kx.simulate(model, 100, key=KEY).measurements
+        exact, ours = kx.run(kx.EKF(), model, ys), kx.run(kx.CellKCQF(8192, 128), model, ys, key=KEY)
+        if bias > 1:
+            assert (ours.status[20:] & kx.Status.WIDE_CELLS).all()
+        else:
+            assert ours.ok.mean() > 0.9 and np.sqrt(np.mean(((ours.mean - exact.mean) / exact.std) ** 2)) < 0.3
+
+
+def _halving(x, w, k, u):
+    return x / 2 + w
+
+
+def _itself(x, k, u):
+    return x

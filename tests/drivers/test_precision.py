@@ -1,5 +1,6 @@
 """What float32 swallows is flagged or refused."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -38,3 +39,13 @@ def test_measurement_noise_too_smooth_for_float32():
     model = lambda a: kx.Model(**vars(kx.systems.example_a()) | {"measurement_noise": kx.noise.AR(a, N(std=1.0))})
     smooth, rough = (kx.run(kx.KCQF(64), model(a), [1.0, 2.0], key=KEY) for a in ([1.98, -0.9801], [1.0, -0.5]))
     assert (smooth.status & kx.Status.COARSE).all() and not (rough.status & kx.Status.COARSE).any()
+
+
+def test_a_component_that_is_known_exactly_gets_no_spread_from_rounding():
+    def move(x, w, k, dose):
+        absorbed = (x["gut"] + dose) * (1 - jnp.exp(-0.8))
+        return {"gut": x["gut"] + dose - absorbed, "blood": x["blood"] * jnp.exp(-0.15 * jnp.exp(w)) + absorbed}
+
+    model = kx.Model({"gut": 0, "blood": 0}, move, kx.Normal(std=0.1), lambda x, k, u: x["blood"], kx.Normal(std=20.0))
+    estimate = kx.run(kx.UKF(), model, np.full(24, 70.0), inputs=100.0 * (np.arange(24) % 8 == 0))
+    assert estimate.ok.all() and not estimate.std["gut"].any()

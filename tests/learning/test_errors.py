@@ -28,6 +28,7 @@ def test_a_gaussian_filters_errors_are_those_of_statsmodels():
     errors = kx.uncertainty(kx.EKF(), nile, {**LOGS, "name": "Nile"}, FLOW[1:])
     np.testing.assert_allclose(errors.cov * np.outer(BEST, BEST), covariance_by_statsmodels(), rtol=2e-3)
     assert errors.ok and errors.std["r"] == np.sqrt(errors.cov[1, 1]) and errors.std["name"] is None
+    assert "params['r']  +/- 0.208" in repr(errors)
     with pytest.warns(kx.FilterWarning, match="standard errors from the maximum"):
         assert not kx.uncertainty(kx.EKF(), nile, {**LOGS, "r": 10.2, "name": "Nile"}, FLOW[1:]).ok
 
@@ -47,3 +48,10 @@ def test_a_flat_direction_is_reported(method):
         errors = kx.uncertainty(method, with_a_ridge, params, FLOW[1:], key=KEY)
     assert np.isinf(errors.std["r"]).all() and errors.flat["unused"] and not np.isnan(errors.cov).any()
     assert errors.std["q"] == pytest.approx(covariance_by_statsmodels()[0, 0] ** 0.5 / BEST[0], rel=0.2)
+
+
+def test_a_model_for_build_and_a_fit_for_params_are_explained():
+    with pytest.raises(TypeError, match="build must be a function from params"):
+        kx.fit(kx.EKF(), nile(LOGS), LOGS, FLOW)
+    with pytest.raises(TypeError, match=r"Pass its \.params"):
+        kx.uncertainty(kx.EKF(), nile, kx.Fit(LOGS, jnp.zeros(1), jnp.int32(0)), FLOW)

@@ -48,7 +48,7 @@ class _WhiteDensity(Density):
 
     def variance(self, predicted: Predicted, row: Row, u: Inputs) -> Float[Array, "channels #samples"]:
         def of_sample(prediction: Vector) -> ReadingVector:
-            return jnp.sum(self.system.reading_law(prediction, row, u)[0].moments()[1] ** 2, 1)
+            return self.system.reading_law(prediction, row, u)[0].channel_variances()
 
         return jax.vmap(of_sample, in_axes=-1, out_axes=-1)(
             predicted if self.system.noise_depends else predicted[:, :1]

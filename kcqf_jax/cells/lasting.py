@@ -1,0 +1,33 @@
+"""Tell when a noise remembers for longer than the cells can.
+
+Cells blur what they hold by about their own variance at each row. A noise that renews itself hides that. One that
+hardly does, such as a bias or a steep power law, is learnt from many readings, and the cells forget the older ones.
+"""
+
+import jax.numpy as jnp
+
+from .._support.numerics import safe_divide
+from .._support.types import Row, Truth
+from ..engine.system import System
+from ..noise import Noise
+
+_LONG_LAG = 96
+# In linear trials, a bias with twice this share of the variance left the mean 0.35 to 0.7 standard deviations off.
+_MOST_CORRELATION = 0.2
+_FEWEST_ROWS_HELD = 8
+
+
+def _lasts(noise: Noise, row: Row) -> Truth:
+    lag = _LONG_LAG if noise.length is None else min(_LONG_LAG, noise.length - 1)
+    if noise.white or 2 * lag < _LONG_LAG:
+        return jnp.asarray(False)
+    first = row if noise.length is None else jnp.minimum(row, noise.length - 1 - lag)
+    last = first + lag
+    across, early, late = (jnp.diag(noise.covariance(*rows)) for rows in ((first, last), (first, first), (last, last)))
+    return jnp.any(safe_divide(across, jnp.sqrt(early) * jnp.sqrt(late)) > _MOST_CORRELATION)
+
+
+def outlasts_the_cells(system: System, row: Row, cells: int, features: int) -> Truth:
+    """A cell's variance is about 4 / cells^(2 / features) of the ensemble's, and twice that is lost at each row."""
+    rows_held = max(cells ** (2 / features) / 8, _FEWEST_ROWS_HELD)
+    return (row >= rows_held) & (_lasts(system.process_noise, row) | _lasts(system.measurement_noise, row))
