@@ -1,4 +1,4 @@
-"""Smoothers, fits and error bars beside exact answers: python -m benchmarks.inference [smoothing] [fits] [errors]"""
+"""Smoothers, fits and error bars beside exact answers: python -m benchmarks.inference [smoothing fits flu errors]"""
 
 import sys
 import time

@@ -29,7 +29,8 @@ def school(log_rates):
 
 
 if __name__ == "__main__":
-    options, key, method = parse(__doc__), jax.random.key(0), kx.ParticleFilter(1000)
+    options, key = parse(__doc__), jax.random.key(0)
+    method = kx.ParticleFilter(300 if options.quick else 1000)
     start = {"beta": jnp.log(1.5), "gamma": jnp.log(0.3)}
     fitted = kx.fit(method, school, start, IN_BED, key=key, gradient=False).params
     errors = kx.uncertainty(method, school, fitted, IN_BED, key=key).std

@@ -63,7 +63,7 @@ def _by_gradient(objective: Objective, start: Vector, optimizer: Given, steps: i
     objective = updated(objective, method=objective.method.for_training())
     stepper = OwnRates(objective.noisy) if optimizer is None else UsersOptimizer(optimizer, objective.layout)
     descent, polished = first_descent(stepper, start, steps), optimizer is None and not objective.noisy
-    descent = advance(partial(descend, objective, stepper), descent, (steps + 1) // 2 if polished else steps + 1)
+    descent = advance(partial(descend, objective, stepper), descent, steps - steps // 4 if polished else steps + 1)
     if polished:
         polish = Polish.after(descent.good_state, objective.rows)
         descent = advance(partial(descend, objective, polish), descent.handed_to(polish, descent.good.point), steps + 1)

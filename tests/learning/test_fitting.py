@@ -84,16 +84,17 @@ def exact(variances):
 
 @pytest.mark.filterwarnings("error::kcqf_jax.FilterWarning")
 def test_by_default_fit_finds_the_maximum_from_starts_of_any_size():
-    for start in ([0.01, 1e8], [1e8, 1.0], [1.0, 1.0]):
+    for start in ([0.01, 1e8], [1e8, 0.01], [1.0, 1.0]):
         assert exact(kx.fit(kx.EKF(), raw, jnp.array(start), FLOW[1:]).params) > -632.5456 - 0.01
 
 
 @pytest.mark.filterwarnings("error::kcqf_jax.FilterWarning")
 def test_by_default_a_noisy_gradient_is_averaged_and_a_fit_that_is_cut_short_says_so():
-    fit = lambda start: kx.fit(kx.ParticleFilter(300, min_ess=0), raw, jnp.array(start), FLOW[1:], key=KEY)
+    method = kx.ParticleFilter(300, min_ess=0)
+    fit = lambda start, **options: kx.fit(method, raw, jnp.array(start), FLOW[1:], key=KEY, **options)
     assert exact(fit([1e5, 1e3]).params) > -632.5456 - 0.5  # within one standard error
     with pytest.warns(kx.FilterWarning, match=r"not converged: the gradient still pulls params"):
-        fit([1e29, 1e29])
+        fit([1e15, 1e15], steps=40)
 
 
 def test_fit_says_when_an_optimiser_stops_short_and_when_a_parameter_has_no_gradient():
