@@ -6,7 +6,6 @@ from pathlib import Path
 
 import jax
 import numpy as np
-import optax
 import pandas as pd
 from scipy import linalg, optimize
 
@@ -55,7 +54,7 @@ if __name__ == "__main__":
     once, tenfold = seconds(position, terms, start), seconds(np.tile(position, 10), np.tile(terms, (10, 1)), start)
     rows = {"EKF, published noise": [*PUBLISHED.values(), *ours(position, terms, start)]}
     rows["Dense, published noise"] = [*PUBLISHED.values(), *exact]
-    fitted = kx.fit(kx.EKF(), build, start, position, inputs=terms, optimizer=optax.lbfgs(), steps=12).params
+    fitted = kx.fit(kx.EKF(), build, start, position, inputs=terms).params
     rows["EKF, fitted"] = [*(np.exp(fitted[name]) for name in PUBLISHED), *ours(position, terms, fitted)]
     loss = lambda logs: -dense(position, terms, *np.exp(logs))[0] / len(position)
     best = np.exp(optimize.minimize(loss, np.log(list(PUBLISHED.values())), method="SLSQP", tol=1e-9).x)

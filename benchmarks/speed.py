@@ -45,7 +45,7 @@ CASES = {
 }
 PARTICLES = {
     "a": {"smcjax": [500, 125, 250, 1000], "particles": [500, 250], "cuthbert": [500]},
-    "b": {"smcjax": [500, 125, 2000], "particles": [500], "cuthbert": [500]},
+    "b": {"smcjax": [500, 125, 2000], "particles": [500, 2000], "cuthbert": [500]},
 }
 OUR_PARTICLES = {"a": [125, 500, 2000], "b": [125, 500, 2000]}
 OUR_SAMPLES = {"a": {3: [512, 1448, 2048, 8192]}, "b": {4: [256, 1024, 4096]}}

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-import optax
 import pandas as pd
 from common import parse, save
 
@@ -67,7 +66,7 @@ if __name__ == "__main__":
     noises = {"white noise": kx.Normal(std=scatter), "published noise": station_noise(**PUBLISHED)}
     if not options.quick:
         start = jax.tree.map(jnp.log, PUBLISHED)
-        fitted = kx.fit(kx.EKF(), build, start, position, inputs=terms, optimizer=optax.lbfgs(), steps=12).params
+        fitted = kx.fit(kx.EKF(), build, start, position, inputs=terms).params
         print("Fitted:", ", ".join(f"{name} {jnp.exp(value):.3f}" for name, value in fitted.items()))
         noises["fitted noise"] = build(fitted).measurement_noise
 

@@ -65,7 +65,8 @@ def nearest_cell(partition: Partition, features: Features, sound: SampleMask) ->
     # An argmin is slow. Distances are not negative, so their bits sort as they do, and the last few can hold
     # the cell's number: then a plain minimum finds both.
     number_bits = (1 << (cells - 1).bit_length()) - 1
-    groups, width = even_blocks(cells, _UNROLLED_TERMS // min(size, _MOST_UNROLLED_FEATURES))
+    # With a single group there would be no loop, and XLA would search again inside every use of the labels.
+    groups, width = even_blocks(cells, min(_UNROLLED_TERMS // min(size, _MOST_UNROLLED_FEATURES), cells // 2))
     numbers = jnp.minimum(jnp.arange(groups * width, dtype=jnp.int32), cells - 1).reshape(groups, width)
 
     def try_group(best: Labels, group: tuple) -> tuple[Labels, None]:
