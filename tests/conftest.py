@@ -1,13 +1,11 @@
-import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-# The tests mostly compile, so they ask for the quickest compiler. Only JAX 0.10 knows the last flag.
-quickly = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+# The tests mostly compile, so they ask for the quickest compiler. Only JAX 0.10 knows the second flag.
 older_emitters = " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
-os.environ.setdefault("XLA_FLAGS", quickly + older_emitters)
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1" + older_emitters)
 
 import jax  # noqa: E402
 import jaxtyping  # noqa: E402
@@ -16,10 +14,8 @@ import pytest  # noqa: E402
 from . import shapes  # noqa: E402
 
 jaxtyping.install_import_hook("kcqf_jax", f"{shapes.__name__}.arrays_only")
-jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
-gc.set_threshold(100_000)  # tracing makes many objects, and by default Python would keep looking through them
 
 
 def pytest_configure(config):
