@@ -9,7 +9,7 @@ from .allan import allan_variance, averaging_lengths, paths_of
 from .diagnostics import Diagnosis
 from .drivers import Simulation
 from .drivers.arguments import to_array
-from .drivers.truth import as_true_states
+from .drivers.truth import as_true_states, in_the_estimates_order
 from .estimate import Estimate, layout_of_estimate
 from .noise.white import as_noise
 
@@ -64,8 +64,9 @@ def _place(result: Estimate, component: int | str) -> tuple[int, str]:
 
 
 def _true_component(result: Estimate, truth: Given, component: int) -> np.ndarray:
-    is_plain = layout_of_estimate(result).is_array and not isinstance(truth, Simulation)
-    return _component(truth if is_plain else as_true_states(result, truth), component)
+    if layout_of_estimate(result).is_array and not isinstance(truth, Simulation):  # it may hold only some components
+        return _component(in_the_estimates_order(result, truth), component)
+    return _component(as_true_states(result, truth), component)
 
 
 def _field(result: Estimate, name: str, cure: str) -> External:

@@ -64,3 +64,8 @@ def test_plots_draw_the_estimate_on_the_axes_they_are_given(estimate):
     )
     x, density = kx.plot.density(estimate, 3, ax=axes[3]).lines[0].get_data()
     assert np.trapezoid(density, x) == pytest.approx(1, abs=0.01)
+
+
+def test_a_plot_pairs_the_truth_with_the_steps_by_label(estimate):
+    dots = kx.plot.estimate(estimate, FRAME[::-1], component=1).lines[1]
+    np.testing.assert_array_equal(dots.get_ydata(), FRAME[1])

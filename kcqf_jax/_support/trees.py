@@ -37,6 +37,11 @@ def take(tree: T, index: Given) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def zero_row(tree: T, axes: int) -> T:
+    """Zeros in the form of one entry, behind that many leading axes."""
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[axes:], leaf.dtype), tree)
+
+
 def either(condition: Truth, a: T, b: T) -> T:
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 

@@ -8,12 +8,12 @@ from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._support.checks import is_traced
 from .._support.layout import Layout
+from .._support.trees import zero_row
 from .._support.types import External, Given, Inputs
 from ..engine.binding import bind
 from ..engine.system import System
@@ -109,8 +109,7 @@ def readings_by_name(find: Callable[[], Channels], data: Given, leading: int, na
 @eqx.filter_jit
 def channels_of_model(model: Model, inputs: Inputs, axes: int, steps: int | None = 1) -> Channels:
     """`inputs` has that many axes before a row's own."""
-    row = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[axes:], leaf.dtype), inputs)
-    return Channels.of(bind(model, steps, row))
+    return Channels.of(bind(model, steps, zero_row(inputs, axes)))
 
 
 def one_sequence(model: Model, ys: Given, inputs: Inputs) -> Data:

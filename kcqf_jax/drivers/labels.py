@@ -26,16 +26,19 @@ def is_frame(value: Given) -> bool:
     return (is_pandas(value) or is_polars(value)) and len(value.shape) == 2
 
 
+def _indexes(ys: Given) -> list[External]:
+    """Of a pandas object, or of those in a dict."""
+    return [table.index for table in (ys.values() if isinstance(ys, Mapping) else [ys]) if is_pandas(table)]
+
+
 def index_of(ys: Given) -> External:
-    """Of a pandas object, or of the first one in a dict."""
-    tables = ys.values() if isinstance(ys, Mapping) else [ys]
-    return next((table.index for table in tables if is_pandas(table)), None)
+    return next(iter(_indexes(ys)), None)
 
 
 def on_one_index(ys: Given) -> Given:
     """A dict of pandas objects, with a row for every label that any of them has."""
-    indexes = [table.index for table in ys.values() if is_pandas(table)] if isinstance(ys, Mapping) else []
-    if all(index.equals(indexes[0]) for index in indexes):
+    indexes = _indexes(ys)
+    if all(index.equals(indexes[0]) for index in indexes[1:]):
         return ys
     if repeating := [name for name, table in ys.items() if is_pandas(table) and not table.index.is_unique]:
         raise ValueError(
@@ -94,8 +97,7 @@ def warn_if_backwards(index: External) -> None:
 
 def aligned(ys: Given, inputs: Inputs) -> Inputs:
     """The inputs in the order of one sequence of readings, or if that has no labels in that of the first that has."""
-    tables = [*(ys.values() if isinstance(ys, Mapping) else [ys]), *jax.tree.leaves(inputs)]
-    index = next((table.index for table in tables if is_pandas(table) and len(table)), None)
+    index = next((index for data in (ys, *jax.tree.leaves(inputs)) for index in _indexes(data) if len(index)), None)
     if index is None:
         return inputs
     warn_if_backwards(index)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from .._support.checks import require_memory
 from .._support.derivatives import detached
 from .._support.numerics import largest_value
-from .._support.trees import take
+from .._support.trees import take, zero_row
 from .._support.types import Batch, Given, Inputs, ReadingVector, Row, Series, StatusBits, Values
 from ..engine.binding import bind
 from ..engine.system import System
@@ -76,14 +76,13 @@ def bind_to_data(
 ) -> tuple[System, Series | Batch]:
     """The bound model, and the readings with a channel axis and `ahead` unread rows added."""
     steps = require_steps(ys, leading) + ahead
-    first = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1 + own_inputs :], leaf.dtype), inputs)
     note = "A forecast needs inputs for the data and for the steps ahead." if ahead else ""
     if leading == 2 and not own_inputs:
         note = "If each run has its own, pass per_run_inputs=True."
     if leading < ys.ndim and ys.shape[-1] > 1:
         note += f" If ys, of shape {ys.shape}, is transposed or has an axis too many, mend that."
     check_inputs(inputs, (len(ys), steps) if own_inputs else (steps,), note)
-    system = bind(model, steps, first)
+    system = bind(model, steps, zero_row(inputs, 1 + own_inputs))
     ys = as_rows(ys, system.channels, leading)
     ys = jnp.pad(ys, [(0, 0)] * (leading - 1) + [(0, ahead), (0, 0)], constant_values=jnp.nan) if ahead else ys
     kept = getattr(method, "n_samples", 0) * getattr(method, "keep_samples", False)

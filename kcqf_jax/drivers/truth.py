@@ -10,12 +10,14 @@ from .labels import in_order_of, is_frame, is_pandas
 from .simulation import Simulation
 
 
+def in_the_estimates_order(estimate: Estimate, truth: Given) -> Given:
+    return in_order_of(estimate.index, truth, "truth") if is_pandas(truth) and estimate.index is not None else truth
+
+
 def as_true_states(estimate: Estimate, truth: Given) -> PerStep:
     """The flattened states, behind the estimate's leading axes."""
     layout, leading = layout_of_estimate(estimate), estimate.status.shape
-    truth = truth.states if isinstance(truth, Simulation) else truth
-    if is_pandas(truth) and estimate.index is not None:
-        truth = in_order_of(estimate.index, truth, "truth")
+    truth = truth.states if isinstance(truth, Simulation) else in_the_estimates_order(estimate, truth)
     if layout.is_array:
         states = to_array("truth", truth)
     elif is_frame(truth):

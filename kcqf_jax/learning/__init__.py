@@ -6,6 +6,7 @@ a noisy one, `surface` fits a quadratic to the likelihood's values.
 """
 
 from .errors import Uncertainty, uncertainty
-from .fitting import Fit, fit
+from .fitting import fit
+from .result import Fit
 
 __all__ = ["Fit", "Uncertainty", "fit", "uncertainty"]

@@ -3,11 +3,9 @@
 import contextlib
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Float, Int
 
 from .._support.checks import count, import_extra, is_traced
 from .._support.trees import updated
@@ -18,28 +16,11 @@ from ..status import warn
 from .convergence import NOT_CONVERGED, warn_about_descent
 from .descent import descend, first_descent
 from .objective import Objective, objective_at
+from .result import Fit
 from .steppers import OwnRates, Polish, UsersOptimizer
 from .surface import explore, first_survey, is_precise
 
 Advance = Callable[[Callable[..., Tree], Tree, int], Tree]  # (the loop, its state, the step to stop before)
-
-
-class Fit(NamedTuple):
-    """What `fit` found.
-
-    Attributes:
-        params: the fitted parameters, in the structure that they came in.
-        losses: (steps,). Minus the mean log-likelihood of a row, before each step. If the fit ended early, the
-            last one repeats.
-        skipped: how many steps were skipped because the loss or its gradient was not finite.
-
-    Example:
-        >>> params, losses, skipped = kx.fit(kx.EKF(), build, {"q": 1000.0, "r": 10_000.0}, flow)
-    """
-
-    params: Tree
-    losses: Float[Array, " steps"]
-    skipped: Int[Array, ""]
 
 
 @contextlib.contextmanager

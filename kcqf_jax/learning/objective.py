@@ -18,6 +18,7 @@ from ..drivers.channels import many_sequences, one_sequence
 from ..drivers.shapes import check_inputs, require_steps
 from ..method import Method
 from ..model import Model
+from .result import Fit
 
 
 class Objective(eqx.Module):
@@ -93,7 +94,7 @@ def objective_at(
     """Check a call's arguments. Also returns `params` as a vector."""
     if not callable(build):
         raise TypeError(f"build must be a function from params to a kx.Model, but got a {type(build).__name__}.")
-    if getattr(params, "_fields", None) == ("params", "losses", "skipped"):
+    if isinstance(params, Fit):
         raise TypeError("params must be the parameters, but got the whole result of kx.fit. Pass its .params.")
     trained, fixed = eqx.partition(params, _trainable(params))
     if not jax.tree.leaves(trained):
