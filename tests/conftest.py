@@ -1,9 +1,11 @@
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The tests mostly compile, so they ask for the quickest compiler. Only JAX 0.10 knows the second flag.
+# --xla_cpu_parallel_codegen_split_count=1 is quicker still, but under JAX 0.10 it makes the PMMH example loop for ever.
 older_emitters = " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1" + older_emitters)
 
@@ -16,11 +18,19 @@ from . import shapes  # noqa: E402
 jaxtyping.install_import_hook("kcqf_jax", f"{shapes.__name__}.arrays_only")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000)  # tracing makes many objects and few cycles
 
 
 def pytest_configure(config):
     # In pyproject.toml this line would import the package before the hook above is in place.
     config.addinivalue_line("filterwarnings", "ignore::kcqf_jax.FilterWarning")
+
+
+@pytest.fixture(autouse=True)
+def _optimise_only_where_marked(request):
+    """Without LLVM's optimiser a program compiles three times as fast, which for most tests is all of the work."""
+    jax.config.update("jax_disable_most_optimizations", "optimised" not in request.keywords)
 
 
 @pytest.fixture
@@ -47,5 +57,5 @@ def compilations():
 def _release_compiled_code():
     yield
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_text().count("\n") > 25_000:  # Linux allows a process 65,530 by default
+    if maps.exists() and maps.read_text().count("\n") > 50_000:  # Linux allows a process 65,530 by default
         jax.clear_caches()

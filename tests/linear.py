@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from scipy import linalg, stats
 from statsmodels.tsa.arima_process import arma_acovf
 
@@ -24,6 +25,14 @@ def autoregressive(coefficients, var, steps):
 def fractional(hurst, std, steps):
     lag = np.arange(steps, dtype=float)
     return std**2 / 2 * linalg.toeplitz((lag + 1) ** (2 * hurst) - 2 * lag ** (2 * hurst) + abs(lag - 1) ** (2 * hurst))
+
+
+def _move(A, x, w, k, u):
+    return A @ x + w
+
+
+def _read(H, x, k, u):
+    return H @ x
 
 
 @dataclasses.dataclass
@@ -47,9 +56,10 @@ class Linear:
         self.xy, self.yy = self.xx @ read.T, read @ self.xx @ read.T + self.error_cov
 
     def model(self, process_noise, measurement_noise):
-        A, H = jnp.asarray(self.A), jnp.asarray(self.H)
+        """The matrices are leaves, so systems of one shape share their compiled programs."""
+        move, read = Partial(_move, jnp.asarray(self.A)), Partial(_read, jnp.asarray(self.H))
         initial = kx.Normal(jnp.zeros(self.size), var=1.0)
-        return kx.Model(initial, lambda x, w, k, u: A @ x + w, process_noise, lambda x, k, u: H @ x, measurement_noise)
+        return kx.Model(initial, move, process_noise, read, measurement_noise)
 
     def readings(self, gaps=0.0, seed=0):
         random = np.random.default_rng(seed)

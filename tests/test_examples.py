@@ -98,7 +98,9 @@ def check_nile_nuts(example):
 check_flu_pmmh = check_nile_nuts
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.optimised] * name.startswith("flu")) for name in EXAMPLES]
+)
 def test_example(name, tmp_path, monkeypatch, capsys):
     """many_hosts.py runs in test_sharding.py."""
     folder = {"labyrinth": DATA / "labyrinth/short", "nile_minima": DATA / name, "gnss": DATA / name}.get(name)

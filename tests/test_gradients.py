@@ -91,6 +91,7 @@ def test_truncation_keeps_the_values_and_follows_only_the_last_steps():
     np.testing.assert_allclose(cut[3:], whole[3:], rtol=1e-4)
 
 
+@pytest.mark.optimised
 def test_a_smooth_kernel_has_a_sound_float32_gradient():
     """Most of its eigenvalues are equal to within rounding, where the usual derivative is NaN."""
 
@@ -157,6 +158,7 @@ def test_the_backward_pass_does_not_hold_runs_by_samples_by_steps():
     assert compiled.memory_analysis().temp_size_in_bytes < 0.05 * 1024 * 10_000 * 500 * 4
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("n_keys", [1, "all"])
 def test_debiasing_removes_the_pull_towards_a_large_measurement_noise(n_keys):
     """One row has no earlier keys, so every term has the same weight, and only the correction acts."""

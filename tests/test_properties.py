@@ -35,6 +35,7 @@ def random_case(seed, state_unit=(1.0, 1.0), reading_unit=(1.0, 1.0, 1.0), order
     return model, (scale * ys)[:, order]
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("name", CASES)
 def test_finite_and_positive_semi_definite(name):
     for seed in range(40):

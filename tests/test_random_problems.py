@@ -89,6 +89,7 @@ CASES = {
 }
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     "name, double",
     [*((name, False) for name in CASES), *((name, True) for name in ("UKF", "EKF smoother", "particle"))],

@@ -130,6 +130,7 @@ def test_other_laws_against_a_grid(name):
     assert estimate.log_likelihood.sum() == pytest.approx(exact, abs=4 * float(np.sum(2 / estimate.ess)) ** 0.5)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     "problem, method, most",
     [(problems.nile, kx.CellKCQF(8192, 128), 0.05), (problems.volatility, kx.CellKCQF(32768, 64), 0.06)],

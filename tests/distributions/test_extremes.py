@@ -26,6 +26,7 @@ FAMILIES = {
 }
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("name", FAMILIES)
 def test_densities_and_tails_at_extreme_parameters(name):
     ours, theirs, parameters = FAMILIES[name]
@@ -69,6 +70,7 @@ def test_first_and_second_derivatives_at_zero(name, float64):
         )
 
 
+@pytest.mark.optimised
 def test_a_nearly_singular_covariance_is_kept():
     for size, length in ((30, 10), (12, 40), (60, 5)):
         units = np.logspace(-4, 4, size)

@@ -105,6 +105,7 @@ def test_very_different_gaps_are_exact_outside_jit_and_flagged_inside():
     assert traced.status[3, -1] == kx.Status.KEY_DROPPED and traced.ok[-1].all() and (traced.keys[3, -1] == -1).all()
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("method", [kx.KCQF(32, 2), kx.UKF()], ids=["KCQF", "UKF"])
 def test_a_million_steps_in_constant_memory(method):
     system, _ = linear.scalar()

@@ -117,6 +117,7 @@ def test_numpyro_and_distreqx_distributions(name):
     assert_same(result(distreqx.MultivariateNormalFullCovariance(zero, cov), distreqx.Normal(zero, zero + 2)), expected)
 
 
+@pytest.mark.optimised
 def test_any_object_that_samples_serves_the_kcqf():
     class OnlyDraws:
         __hash__ = None

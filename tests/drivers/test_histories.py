@@ -39,6 +39,7 @@ def test_paths_that_rest_on_few_trajectories_are_flagged(method):
         kx.sample_paths(method, kx.systems.local_level(), kx.systems.nile_flow()[1], n_paths=10, key=KEY)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("problem", [problems.nile, problems.volatility])
 def test_the_particle_smoother_is_near_the_exact_one(problem):
     model, ys, (mean, std, _) = problem(smoothed=True)

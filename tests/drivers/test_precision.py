@@ -9,6 +9,7 @@ import kcqf_jax as kx
 from ..linear import KEY, METHODS
 
 N = kx.Normal
+pytestmark = pytest.mark.optimised
 
 
 def test_unix_times_in_the_inputs():

@@ -35,6 +35,7 @@ MODEL = kx.Model(N(std=1.0), decay, N(std=0.6), level, N(std=1.0))
 CLEAN = np.asarray(kx.simulate(MODEL, 120, runs=300, key=KEY).measurements)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("name", METHODS)
 def test_wild_and_odd_readings_are_flagged_until_the_filter_recovers_and_sound_ones_are_not(name):
     ys = CLEAN.copy()
@@ -84,6 +85,7 @@ def test_a_filter_that_cannot_keep_up(method):
     assert has(estimate, Status.SURPRISED)[80:].all() and estimate.ok[:15].all()
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("resampling", ["systematic", "multinomial"])
 def test_particles_that_are_copies_of_a_few(resampling):
     model = kx.Model(N(std=100.0), walk, N(std=0.0), level, N(std=1.0))

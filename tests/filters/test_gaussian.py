@@ -109,17 +109,20 @@ def test_equal_to_filterpy_on_a_nonlinear_model(method, name):
     np.testing.assert_allclose(estimate.cov, covs, atol=1e-4)
 
 
+def coast(x, w, k, u):
+    return jnp.array([x[0] + x[1] + w / 2, 0.99 * x[1] + w])  # one noise for two states
+
+
+def position(x, k, u):
+    return x[0]
+
+
 def tracking(initial_var, process_var, error_var):
-    move = lambda x, w, k, u: jnp.array([x[0] + x[1] + w / 2, 0.99 * x[1] + w])  # one noise for two states
-    return kx.Model(
-        kx.Normal(jnp.zeros(2), var=initial_var),
-        move,
-        kx.Normal(var=process_var),
-        lambda x, k, u: x[0],
-        kx.Normal(var=error_var),
-    )
+    initial = kx.Normal(jnp.zeros(2), var=initial_var)
+    return kx.Model(initial, coast, kx.Normal(var=process_var), position, kx.Normal(var=error_var))
 
 
+@pytest.mark.optimised
 @FILTERS
 def test_covariance_stays_sound_over_100000_steps_and_at_singular_points(method):
     model, ys = tracking(1e6, 1e-6, 1e-4), np.zeros(100_000)
@@ -133,10 +136,7 @@ def test_covariance_stays_sound_over_100000_steps_and_at_singular_points(method)
 
     for variances in [(0.0, 1.0, 1.0), (1.0, 0.0, 1.0), (1.0, 1.0, 0.0), (0.0, 0.0, 0.0)]:
         truth = kx.simulate(tracking(*variances), 20, key=KEY)
-        model = kx.Model(
-            **{**vars(tracking(*variances)), "transition": model.transition, "measurement": model.measurement}
-        )
-        estimate = kx.run(method, model, truth.measurements)
+        estimate = kx.run(method, tracking(*variances), truth.measurements)
         assert estimate.ok.all() and (abs(estimate.mean - truth.states) <= 5 * estimate.std + 1e-3).all()
 
 
@@ -160,6 +160,7 @@ def constant(prior, read, noise):
     return kx.Model(prior, lambda x, w, k, u: x, kx.Normal(std=0.0), read, noise)
 
 
+@pytest.mark.optimised
 @FILTERS
 def test_sharp_sensors_beside_a_diffuse_prior_all_count(method):
     model = constant(kx.Normal(var=1e9), lambda x, k, u: jnp.array([x, x]), kx.Normal(jnp.zeros(2), std=0.01))
@@ -168,6 +169,7 @@ def test_sharp_sensors_beside_a_diffuse_prior_all_count(method):
     np.testing.assert_allclose([estimate.mean[0], estimate.std[0]], [2.0, 0.01 / 2**0.5], rtol=1e-4)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("double", [False, True])
 def test_a_smoother_does_not_take_rounding_for_rank(double):
     with jax.enable_x64(double):

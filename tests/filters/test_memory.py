@@ -98,6 +98,7 @@ def test_a_bias_alone_makes_later_readings_exact():
     assert estimate.status.tolist() == [0, 0, kx.Status.IMPOSSIBLE]
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("method", [kx.ParticleFilter(4000), kx.PGM(4000, 1)], ids=["particle", "PGM"])
 def test_the_sampling_filters_need_no_keys_for_a_finite_state(method):
     errors = autoregressive([0.6], 1, STEPS) + 4 * ONES

@@ -21,6 +21,7 @@ def test_resampling_is_unbiased(name):
     assert_mean_is(jax.nn.one_hot(ancestors, 8).sum(1), 8 * weights)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("name", RESAMPLERS)
 def test_resampling_never_picks_a_zero_weight(name):
     random = np.random.default_rng(0)
@@ -118,6 +119,7 @@ def test_the_mixture_filter_finds_two_modes_and_reweights_them(unscented):
     assert_mean_is(repeats.mean, shares @ means / shares.sum())  # one Gaussian would give 0.9, and not 4.2
 
 
+@pytest.mark.optimised
 def test_ar_noise_near_a_unit_root_keeps_its_innovations():
     noise = AR([1.98, -0.9801], kx.Normal(std=1.0))
     move = lambda x, w, k, u: jnp.array([w, x[0], x[1]])

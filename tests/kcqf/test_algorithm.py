@@ -73,6 +73,7 @@ def test_all_keys_filter_smooth_and_score(name):
     assert kx.log_likelihood(*arguments, **options) == pytest.approx(exact, abs=5 / float(filtered.ess[-1]) ** 0.5)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("n_keys", [4, "auto"])
 def test_smoothing_takes_keys_from_both_sides(n_keys):
     system, model = linear.scalar()
@@ -186,6 +187,7 @@ def test_the_conditional_distribution():
     np.testing.assert_array_less(distance, 3 * estimate.ess[-1] ** -0.4)  # the rate of a kernel estimate
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("per_component", [False, True])
 @pytest.mark.parametrize("offset, prior_std", [(1e5, 1.0), (0.0, 2000.0)], ids=["far from zero", "wide prior"])
 def test_float32_covariance(offset, prior_std, per_component):

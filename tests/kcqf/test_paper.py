@@ -68,6 +68,7 @@ def runs():
     return truth, *grid_filter(truth.measurements, 901)
 
 
+@pytest.mark.optimised
 def test_the_kcqf_comes_within_two_percent_of_the_exact_filter(runs):
     truth, means, _ = runs
     estimate = kx.run_batch(kx.KCQF(16384, 3), MODELS["A"], truth.measurements, key=KEY)

@@ -125,6 +125,7 @@ def test_auto_beats_the_best_fixed_number_with_few_samples_and_ignores_the_value
     assert (auto.keys == auto.keys[:1]).all()
 
 
+@pytest.mark.optimised
 def test_auto_searches_a_large_ensemble_on_its_first_trajectories():
     model = kx.systems.example_b()
     truth = kx.simulate(model, 6, runs=300, key=KEY)

@@ -54,6 +54,7 @@ def test_fit_skips_bad_steps_and_keeps_the_last_good_parameters():
     assert result.params == 1e5 and result.skipped == 2 and np.isinf(result.losses[1])
 
 
+@pytest.mark.optimised
 def test_fit_goes_on_from_a_bad_step_with_a_smaller_one():
     build = lambda r: kx.systems.local_level(q=1e-3, r=r, initial=kx.Normal(std=0.1))
     ys = kx.simulate(build(0.02), 200, key=KEY).measurements
@@ -88,6 +89,7 @@ def test_by_default_fit_finds_the_maximum_from_starts_of_any_size():
         assert exact(kx.fit(kx.EKF(), raw, jnp.array(start), FLOW[1:]).params) > -632.5456 - 0.01
 
 
+@pytest.mark.optimised
 @pytest.mark.filterwarnings("error::kcqf_jax.FilterWarning")
 def test_by_default_a_noisy_gradient_is_averaged_and_a_fit_that_is_cut_short_says_so():
     method = kx.ParticleFilter(300, min_ess=0)

@@ -17,6 +17,7 @@ def impulse_response(index):
     return jax.lax.scan(lambda m, _: (space.carry @ m, space.output[0] @ m), space.drive[:, 0], length=99_999)[1]
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("index", [0.0, 0.05, 0.4, 1.0, 1.35, 1.9, 1.999, 2.0])
 def test_the_impulse_response_is_within_its_stated_accuracy(index):
     exact = np.cumprod((np.arange(99_999) + index / 2) / np.arange(1, 100_000))
