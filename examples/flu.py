@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 from common import parse, save
-from numpyro.distributions import Binomial, NegativeBinomial2
+from numpyro.distributions import NegativeBinomial2
 
 import kcqf_jax as kx
 
@@ -15,8 +15,8 @@ def school(log_rates):
     beta, gamma = jnp.exp(log_rates["beta"]), jnp.exp(log_rates["gamma"])
 
     def quarter_day(x, keys):
-        fall_ill = Binomial(x["S"], 1 - jnp.exp(-beta * x["I"] / 763 / 4)).sample(keys[0])
-        recover = Binomial(x["I"], 1 - jnp.exp(-gamma / 4)).sample(keys[1])
+        fall_ill = jax.random.binomial(keys[0], x["S"], 1 - jnp.exp(-beta * x["I"] / 763 / 4)).astype(int)
+        recover = jax.random.binomial(keys[1], x["I"], 1 - jnp.exp(-gamma / 4)).astype(int)
         return {"S": x["S"] - fall_ill, "I": x["I"] + fall_ill - recover}, None
 
     return kx.Model(

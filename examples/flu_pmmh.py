@@ -13,7 +13,7 @@ from flu import IN_BED, school
 import kcqf_jax as kx
 
 options = parse(__doc__)
-chains, length, points = (2, 250, 9) if options.quick else (4, 1000, 21)
+chains, length, points = (2, 600, 9) if options.quick else (4, 1000, 21)
 
 
 def log_posterior(log_rates, key):

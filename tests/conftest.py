@@ -5,7 +5,6 @@ from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The tests mostly compile, so they ask for the quickest compiler. Only JAX 0.10 knows the second flag.
-# --xla_cpu_parallel_codegen_split_count=1 is quicker still, but under JAX 0.10 it makes the PMMH example loop for ever.
 older_emitters = " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1" + older_emitters)
 
