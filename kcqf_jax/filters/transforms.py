@@ -69,6 +69,7 @@ def unscented(
     offsets = jnp.sqrt(reach) * jnp.concatenate([law.root, -law.root], 1)
     # The centre goes through the same code as the others, so that what is known exactly gets no spread from rounding.
     values = jax.vmap(function, 1, 1)(law.mean[:, None] + jnp.pad(offsets, ((0, 0), (0, 1))))
+    values = lax.optimization_barrier(values)  # or XLA evaluates the function again for each use of them
     centre, after = values[:, -1], values[:, :-1] - values[:, -1:]
     if period is not None:
         after = jax.vmap(partial(unwound, function, law.mean, period), 1, 1)(offsets, after)
