@@ -15,7 +15,7 @@ import kcqf_jax as kx
 
 from .linear import KEY
 
-STEPS, KINDS = 6, ["plain", "offset", "diffuse", "singular", "nearly singular", "sharp"]
+STEPS, KINDS = 6, ["plain", "offset", "diffuse", "singular", "nearly singular", "sharp", "offset sensor"]
 WELL_POSED = ("plain", "singular", "nearly singular")
 
 
@@ -23,8 +23,8 @@ def move(matrix, mixing, origin, x, w, k, u):
     return origin + matrix @ (x - origin) + mixing @ w
 
 
-def read(matrix, origin, x, k, u):
-    return matrix @ (x - origin)
+def read(matrix, origin, zero, x, k, u):
+    return zero + matrix @ (x - origin)
 
 
 def rounded(values):
@@ -55,7 +55,9 @@ class Problem:
         self.states, self.readings = np.array(self.states, float), np.array(readings, float)
         causes = random.normal(size=2 + 4 * STEPS)
         causes[:2] *= np.minimum(unit / np.maximum(self.prior, 1e-300), 1)  # a diffuse prior is wider than the truth
-        self.ys = np.where(random.random((STEPS, 2)) < 0.25, np.nan, rounded(self.readings @ causes))
+        gaps = random.random((STEPS, 2)) < 0.25
+        self.zero = rounded(self.error * 10 ** random.uniform(3, 7.3, 2) * (kind == "offset sensor"))
+        self.ys = np.where(gaps, np.nan, rounded(self.zero + self.readings @ causes))
 
     def model(self):
         arrays = (jnp.asarray(values, float) for values in (self.matrix, self.mixing, self.origin, self.sensor))
@@ -64,7 +66,7 @@ class Problem:
             kx.Normal(self.origin, std=self.prior),
             Partial(move, matrix, mixing, origin),
             kx.Normal(np.zeros(2), std=1.0),
-            Partial(read, sensor, origin),
+            Partial(read, sensor, origin, jnp.asarray(self.zero, float)),
             kx.Normal(0.0, std=self.error),
         )
 
@@ -72,7 +74,7 @@ class Problem:
         """The mean and the standard deviations, by QR, which does not square the condition number."""
         rows, channels = np.array([place for place in places if place[0] >= 0], int).reshape(-1, 2).T
         basis, root = np.linalg.qr(self.readings[rows, channels].T, mode="complete")
-        known, whitened = len(rows), np.linalg.solve(root[: len(rows)].T, self.ys[rows, channels])
+        known, whitened = len(rows), np.linalg.solve(root[: len(rows)].T, (self.ys - self.zero)[rows, channels])
         rotated = self.states[row] @ basis
         return self.origin + rotated[:, :known] @ whitened, np.linalg.norm(rotated[:, known:], axis=1)
 

@@ -6,7 +6,8 @@ ratio, so on data from the model it passes a level h at a rate of about exp(-h).
 once, and mildly odd ones add up.
 
 The filter is still off for a while after its residuals look fine again. So an alarm leaves a doubt, the log of how
-many standard deviations off it may be, which fades only as fast as new readings replace what it believed.
+many standard deviations off it may be, which fades only as fast as new readings replace what it believed. A
+step that is `COARSE` leaves a doubt of its own, which fades alike.
 """
 
 import math
@@ -17,31 +18,33 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._support.numerics import LOG_2PI
-from .._support.types import Values
 from ..innovation import Innovation, gaussian_log_density
 
 _ALARM = 13.0
 _SHIFT = 2.0
 _LEAST_LEARNING = 0.01
+_DOUBT_OF_ROUNDING = 3.5  # from one standard deviation to 0.03
+
+Doubt = Float[Array, "2 *runs"]  # from surprise, and from rounding
 
 
 class Watch(NamedTuple):
     sums: Float[Array, "3 channels *runs"]
-    doubt: Float[Array, "*runs"]
+    doubt: Doubt
 
 
 def first_watch(channels: int, runs: tuple[int, ...] = ()) -> Watch:
-    return Watch(jnp.zeros((3, channels, *runs)), jnp.zeros(runs))
+    return Watch(jnp.zeros((3, channels, *runs)), jnp.zeros((2, *runs)))
 
 
-def _fade(doubt: Values, raised: Values, rate: Values) -> Values:
+def _fade(doubt: Doubt, raised: Doubt, rate: Float[Array, "1 *runs"]) -> Doubt:
     return jnp.maximum(doubt - rate, raised)
 
 
 def watch_over(
-    watch: Watch, innovation: Innovation, both_ways: bool = False
-) -> tuple[Watch, Bool[Array, "*runs steps"]]:
-    """Which steps are surprised. With `both_ways`, for a smoother, an alarm casts doubt on earlier steps too."""
+    watch: Watch, innovation: Innovation, coarse: Bool[Array, "*runs steps"], both_ways: bool = False
+) -> tuple[Watch, Bool[Array, "2 *runs steps"]]:
+    """Which steps are in each doubt. With `both_ways`, for a smoother, earlier steps are in doubt too."""
     z, log_odds, learning = (jnp.moveaxis(values, (-2, -1), (0, 1)) for values in innovation[:3])
     level, read = _ALARM + math.log(z.shape[1]), ~jnp.isnan(z)
     z = jnp.where(read, jnp.clip(z, -1e15, 1e15), 0)
@@ -50,21 +53,22 @@ def watch_over(
     evidence = jnp.stack([jnp.where(read, account + log_odds, 0) for account in accounts], 1)
     learning = jnp.where(read, jnp.fmax(learning, _LEAST_LEARNING), 1).min(1)
     doubt = 1 + (width.max(1) - jnp.log(learning)) / 2
-    rate = jnp.where(read.any(1), 0.7 * learning, 0)
+    rate = jnp.where(read.any(1), 0.7 * learning, 0)[:, None]
+    rounding = _DOUBT_OF_ROUNDING * jnp.moveaxis(coarse, -1, 0)
 
     def forward(watch: Watch, row: tuple) -> tuple[Watch, tuple]:
-        evidence, doubt, rate = row
+        evidence, doubt, rounding, rate = row
         sums = jnp.clip(watch.sums + evidence, 0, level + 2)
-        raised = jnp.where((sums > level).any((0, 1)), doubt, 0)
+        raised = jnp.stack([jnp.where((sums > level).any((0, 1)), doubt, 0), rounding])
         watch = Watch(sums, _fade(watch.doubt, raised, rate))
         return watch, (watch.doubt > 0, raised)
 
-    watch, (surprised, raised) = lax.scan(forward, watch, (evidence, doubt, rate))
+    watch, (in_doubt, raised) = lax.scan(forward, watch, (evidence, doubt, rounding, rate))
 
-    def backward(doubt: Values, row: tuple) -> tuple[Values, Bool[Array, "*shape"]]:
+    def backward(doubt: Doubt, row: tuple) -> tuple[Doubt, Bool[Array, "2 *runs"]]:
         doubt = _fade(doubt, *row)
         return doubt, doubt > 0
 
     if both_ways:
-        surprised |= lax.scan(backward, jnp.zeros_like(watch.doubt), (raised, rate), reverse=True)[1]
-    return watch, jnp.moveaxis(surprised, 0, -1)
+        in_doubt |= lax.scan(backward, jnp.zeros_like(watch.doubt), (raised, rate), reverse=True)[1]
+    return watch, jnp.moveaxis(in_doubt, 0, -1)

@@ -36,6 +36,15 @@ def test_a_state_too_far_from_zero_for_its_spread(name):
     assert (lost.status & kx.Status.COARSE).all() and fine.ok.all() and abs(fine.mean[-1] - 104) < 0.03
 
 
+def test_the_flag_of_coarse_readings_lasts_until_finer_ones_have_replaced_them():
+    model = kx.Model(N(std=1.0), lambda x, w, k, u: x + w, N(std=1.0), lambda x, k, u: x + u, N(std=1.0))
+    zeros = np.where((np.arange(40) >= 18) & (np.arange(40) < 20), 1e6, 0)  # where floats are a sixteenth apart
+    ys = np.where((np.arange(40) >= 20) & (np.arange(40) < 25), np.nan, zeros)
+    filtered, smoothed = (driver(kx.EKF(), model, ys, inputs=zeros).status for driver in (kx.run, kx.smooth))
+    assert not filtered[:18].any() and (filtered[18:27] == kx.Status.COARSE).all() and not filtered[-5:].any()
+    assert not smoothed[:5].any() and (smoothed[16:27] == kx.Status.COARSE).all()
+
+
 def test_measurement_noise_too_smooth_for_float32():
     model = lambda a: kx.Model(**vars(kx.systems.example_a()) | {"measurement_noise": kx.noise.AR(a, N(std=1.0))})
     smooth, rough = (kx.run(kx.KCQF(64), model(a), [1.0, 2.0], key=KEY) for a in ([1.98, -0.9801], [1.0, -0.5]))
