@@ -27,12 +27,23 @@ def fractional(hurst, std, steps):
     return std**2 / 2 * linalg.toeplitz((lag + 1) ** (2 * hurst) - 2 * lag ** (2 * hurst) + abs(lag - 1) ** (2 * hurst))
 
 
-def _move(A, x, w, k, u):
+def move(A, x, w, k, u):
     return A @ x + w
 
 
-def _read(H, x, k, u):
+def read(H, x, k, u):
     return H @ x
+
+
+def first(x, k, u):
+    return x[0]
+
+
+def model_of(A, H, process_noise, measurement_noise, start=0.0):
+    """The matrices are leaves, so systems of one shape share their compiled programs."""
+    A, H = jnp.asarray(np.atleast_2d(A)), jnp.asarray(np.atleast_2d(H))
+    initial = kx.Normal(start + jnp.zeros(len(A)), var=1.0)
+    return kx.Model(initial, Partial(move, A), process_noise, Partial(read, H), measurement_noise)
 
 
 @dataclasses.dataclass
@@ -52,14 +63,11 @@ class Linear:
         from_start = np.vstack(powers[1:])
         from_noise = sum(np.kron(np.eye(self.steps, k=-k), powers[k]) for k in range(self.steps))
         self.xx = from_start @ from_start.T + from_noise @ self.process_cov @ from_noise.T
-        read = np.kron(np.eye(self.steps), self.H)
-        self.xy, self.yy = self.xx @ read.T, read @ self.xx @ read.T + self.error_cov
+        sensor = np.kron(np.eye(self.steps), self.H)
+        self.xy, self.yy = self.xx @ sensor.T, sensor @ self.xx @ sensor.T + self.error_cov
 
     def model(self, process_noise, measurement_noise):
-        """The matrices are leaves, so systems of one shape share their compiled programs."""
-        move, read = Partial(_move, jnp.asarray(self.A)), Partial(_read, jnp.asarray(self.H))
-        initial = kx.Normal(jnp.zeros(self.size), var=1.0)
-        return kx.Model(initial, move, process_noise, read, measurement_noise)
+        return model_of(self.A, self.H, process_noise, measurement_noise)
 
     def readings(self, gaps=0.0, seed=0):
         random = np.random.default_rng(seed)

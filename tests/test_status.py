@@ -99,8 +99,7 @@ def test_a_collapse_warns_once_with_steps_cause_and_cure():
 
 @pytest.mark.parametrize("name", METHODS)
 def test_coarse_data_name_float64(name):
-    level = linear.Linear(1.0, 1.0, np.eye(1), np.eye(1)).model(kx.Normal(var=1.0), kx.Normal(var=0.01))
-    far = kx.Model(**vars(level) | {"initial": kx.Normal([5.6e6], var=1.0)})
+    far = linear.model_of(1.0, 1.0, kx.Normal(var=1.0), kx.Normal(var=0.01), start=5.6e6)
     with pytest.warns(kx.FilterWarning, match="float64"):
         kx.run(METHODS[name], far, YS + 5.6e6, key=KEY)
 

@@ -8,15 +8,7 @@ from jax.tree_util import Partial
 import kcqf_jax as kx
 from kcqf_jax import Status
 
-from ..linear import KEY
-
-
-def move(matrix, x, w, k, u):
-    return matrix @ x + w
-
-
-def first(x, k, u):
-    return x[0]
+from ..linear import KEY, first, move
 
 
 def linear_model(matrix, prior, step, sensor):

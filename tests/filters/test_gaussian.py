@@ -113,13 +113,9 @@ def coast(x, w, k, u):
     return jnp.array([x[0] + x[1] + w / 2, 0.99 * x[1] + w])  # one noise for two states
 
 
-def position(x, k, u):
-    return x[0]
-
-
 def tracking(initial_var, process_var, error_var):
     initial = kx.Normal(jnp.zeros(2), var=initial_var)
-    return kx.Model(initial, coast, kx.Normal(var=process_var), position, kx.Normal(var=error_var))
+    return kx.Model(initial, coast, kx.Normal(var=process_var), linear.first, kx.Normal(var=error_var))
 
 
 @pytest.mark.optimised
