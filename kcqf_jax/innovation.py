@@ -24,6 +24,7 @@ LawAt = Callable[[Vector], tuple[Distribution, Vector]]  # as `System.reading_la
 # With fewer effective samples, a sample mean can miss most of a density, and the Gaussian is a floor under it.
 RESOLVED_ESS = 10
 _SAMPLES_FOR_MOMENTS = 128
+_WILD = 35.0
 
 
 class Expected(NamedTuple):
@@ -36,11 +37,12 @@ class Expected(NamedTuple):
 
 
 class Innovation(NamedTuple):
-    """A method may put this in `Estimate.innovation`. The drivers turn it into `Status.SURPRISED`."""
+    """A method may put this in `Estimate.innovation`. The drivers turn it into `SURPRISED` and `COARSE`."""
 
     z: Float[Array, "... channels"]  # the standardised residuals; NaN where nothing was checked
     log_odds: Float[Array, "... channels"]  # log(q / p) is this, plus the log of q at the channel's z
     learning: Float[Array, "... channels"]  # the state's share of the predicted variance
+    rounding: Float[Array, "... channels"]  # the spacing of floats at the reading, in standard deviations of its noise
     tails: tuple[Float[Array, "... channels"], ...] | None = None  # the chances of less, and of more
 
 
@@ -58,7 +60,7 @@ def standardised(expected: Expected, y: ReadingVector) -> ReadingVector:
     return jnp.where(jnp.isnan(z), 0, z)
 
 
-def heavy_tailed_log_density(expected: Expected, y: ReadingVector, limit: float = 35.0) -> Scalar:
+def heavy_tailed_log_density(expected: Expected, y: ReadingVector, limit: float = _WILD) -> Scalar:
     """For a prediction of which only the moments are known.
 
     Whatever its law, a reading lies 35 standard deviations out less than once in 1,000.
@@ -85,8 +87,10 @@ def innovation_of(
     # Each channel's q leaves the other channels Gaussian.
     log_odds = jnp.where(jnp.isnan(log_fit), 0, gaussian.sum() - gaussian - jnp.maximum(log_fit, LEAST_LOG_WEIGHT))
     learning = safe_divide(expected.signal, expected.signal + expected.noise)
+    # A wild value says nothing of how large the readings are.
+    rounding = safe_divide(spacing(jnp.where(read & (jnp.abs(z) < _WILD), y, 0)), jnp.sqrt(expected.noise))
     return Innovation(
-        jnp.where(read, z, jnp.nan), log_odds, learning, detached(tails()) if system.wants_tails else None
+        jnp.where(read, z, jnp.nan), log_odds, learning, rounding, detached(tails()) if system.wants_tails else None
     )
 
 

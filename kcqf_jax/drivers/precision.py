@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool
 
 from .._support.numerics import epsilon, safe_sqrt, spacing
 from .._support.roots import definite_cholesky
-from .._support.types import Inputs, ReadingVector, Row, StateVector, Truth
+from .._support.types import Inputs, Prediction, ReadingVector, Row, StateVector, Truth
 from ..engine.system import System
 from ..estimate import Estimate
 from ..method import Method, row_numbers
@@ -15,18 +15,17 @@ from ..noise.bundle import draws_keys
 
 # A spread of fewer floats than this is mostly rounding, and a step that is added to it is rounded away.
 _FEWEST_FLOATS = 8
-# A reading's prediction is off by about two floats, which is then 0.03 of the noise.
-_FEWEST_FLOATS_OF_NOISE = 64
+
+
+def _noise_variance(system: System, predicted: Prediction, row: Row, u: Inputs) -> ReadingVector:
+    return system.reading_law(predicted, row, u)[0].channel_variances()
 
 
 def coarse_reading(system: System, y: ReadingVector, row: Row, u: Inputs) -> Truth:
     reading = jnp.nan_to_num(y)
     predicted = reading if system.predicts_readings else system.measurement(system.model.initial.moments()[0], row, u)
-    law = system.reading_law(predicted, row, u)[0]
-    # Counts are exact. A law that is not centred on its prediction is taken at the start, where it may be far narrower.
-    floats = jnp.where(law.discrete_channels | (not system.predicts_readings), 1, _FEWEST_FLOATS_OF_NOISE)
-    variance = law.channel_variances()
-    return jnp.any((reading != 0) & (variance > 0) & ((floats * spacing(reading)) ** 2 > variance))
+    variance = _noise_variance(system, predicted, row, u)
+    return jnp.any((reading != 0) & (variance > 0) & (spacing(reading) ** 2 > variance))
 
 
 def _own_spread(system: System, u: Inputs) -> StateVector:
@@ -50,7 +49,7 @@ def coarse_state(system: System, estimate: Estimate, u: Inputs) -> Bool[Array, "
     variance, floor = jnp.diagonal(estimate.cov, axis1=-2, axis2=-1), (_FEWEST_FLOATS * spacing(estimate.mean)) ** 2
     own = jnp.broadcast_to(_own_spread(system, u) ** 2, floor.shape)
     # A variance can also be next to 0 because a sensor has no noise, or because one sample has all the weight.
-    noisy = (system.reading_law(jnp.ones(system.prediction_size), row, u)[0].channel_variances() != 0).all()
+    noisy = (_noise_variance(system, jnp.ones(system.prediction_size), row, u) != 0).all()
     real = noisy & (variance > (0 if estimate.ess is None else 1e-4 * floor))
     lost = (variance < floor) & (real | ((own > 0) & (own < floor)))
     if (whole := system.state_layout.whole).any():  # those are exact, for as long as floats count in ones

@@ -7,7 +7,7 @@ once, and mildly odd ones add up.
 
 The filter is still off for a while after its residuals look fine again. So an alarm leaves a doubt, the log of how
 many standard deviations off it may be, which fades only as fast as new readings replace what it believed. A
-step that is `COARSE` leaves a doubt of its own, which fades alike.
+reading whose noise spans few floats leaves a doubt of its own, which fades alike and is `Status.COARSE`.
 """
 
 import math
@@ -23,7 +23,7 @@ from ..innovation import Innovation, gaussian_log_density
 _ALARM = 13.0
 _SHIFT = 2.0
 _LEAST_LEARNING = 0.01
-_DOUBT_OF_ROUNDING = 3.5  # from one standard deviation to 0.03
+_FEWEST_FLOATS = 64  # a prediction is off by about two, which is then 0.03 of the noise
 
 Doubt = Float[Array, "2 *runs"]  # from surprise, and from rounding
 
@@ -42,10 +42,10 @@ def _fade(doubt: Doubt, raised: Doubt, rate: Float[Array, "1 *runs"]) -> Doubt:
 
 
 def watch_over(
-    watch: Watch, innovation: Innovation, coarse: Bool[Array, "*runs steps"], both_ways: bool = False
+    watch: Watch, innovation: Innovation, both_ways: bool = False
 ) -> tuple[Watch, Bool[Array, "2 *runs steps"]]:
     """Which steps are in each doubt. With `both_ways`, for a smoother, earlier steps are in doubt too."""
-    z, log_odds, learning = (jnp.moveaxis(values, (-2, -1), (0, 1)) for values in innovation[:3])
+    z, log_odds, learning, rounding = (jnp.moveaxis(values, (-2, -1), (0, 1)) for values in innovation[:4])
     level, read = _ALARM + math.log(z.shape[1]), ~jnp.isnan(z)
     z = jnp.where(read, jnp.clip(z, -1e15, 1e15), 0)
     width = jnp.log(1 + z**2 / 4)
@@ -54,7 +54,7 @@ def watch_over(
     learning = jnp.where(read, jnp.fmax(learning, _LEAST_LEARNING), 1).min(1)
     doubt = 1 + (width.max(1) - jnp.log(learning)) / 2
     rate = jnp.where(read.any(1), 0.7 * learning, 0)[:, None]
-    rounding = _DOUBT_OF_ROUNDING * jnp.moveaxis(coarse, -1, 0)
+    rounding = jnp.log(jnp.fmax(_FEWEST_FLOATS * rounding.max(1), 1))
 
     def forward(watch: Watch, row: tuple) -> tuple[Watch, tuple]:
         evidence, doubt, rounding, rate = row

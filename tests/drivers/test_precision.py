@@ -41,8 +41,8 @@ def test_the_flag_of_coarse_readings_lasts_until_finer_ones_have_replaced_them()
     zeros = np.where((np.arange(40) >= 18) & (np.arange(40) < 20), 1e6, 0)  # where floats are a sixteenth apart
     ys = np.where((np.arange(40) >= 20) & (np.arange(40) < 25), np.nan, zeros)
     filtered, smoothed = (driver(kx.EKF(), model, ys, inputs=zeros).status for driver in (kx.run, kx.smooth))
-    assert not filtered[:18].any() and (filtered[18:27] == kx.Status.COARSE).all() and not filtered[-5:].any()
-    assert not smoothed[:5].any() and (smoothed[16:27] == kx.Status.COARSE).all()
+    assert not filtered[:18].any() and (filtered[18:26] == kx.Status.COARSE).all() and not filtered[-5:].any()
+    assert not smoothed[:5].any() and (smoothed[16:26] == kx.Status.COARSE).all()
 
 
 def test_measurement_noise_too_smooth_for_float32():
