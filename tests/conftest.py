@@ -4,9 +4,17 @@ from importlib.metadata import version
 from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-# The tests mostly compile, so they ask for the quickest compiler. Only JAX 0.10 knows the second flag.
-older_emitters = " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1" + older_emitters)
+# The tests mostly compile, so they ask for the quickest compiler. They already keep every core busy, so no program is
+# split among threads. A flag that XLA does not know is fatal, so most are given only to the version that they suit.
+flags = ["--xla_backend_optimization_level=1", "--xla_disable_hlo_passes=cpu-parallel-task-assigner"]
+if version("jaxlib").startswith("0.10."):
+    flags += [
+        "--xla_cpu_use_fusion_emitters=false",
+        "--xla_cpu_parallel_codegen_split_count=1",
+        "--xla_cpu_multi_thread_eigen=false",
+        "--xla_llvm_disable_expensive_passes=true",
+    ]
+os.environ.setdefault("XLA_FLAGS", " ".join(flags))
 
 import jax  # noqa: E402
 import jaxtyping  # noqa: E402
@@ -18,12 +26,15 @@ jaxtyping.install_import_hook("kcqf_jax", f"{shapes.__name__}.arrays_only")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_traceback_in_locations_limit", 0)
-gc.set_threshold(100_000)  # tracing makes many objects and few cycles
+gc.disable()  # tracing makes many objects and few cycles, so those are collected once, after each test
 
 
 def pytest_configure(config):
     # In pyproject.toml this line would import the package before the hook above is in place.
     config.addinivalue_line("filterwarnings", "ignore::kcqf_jax.FilterWarning")
+    if hasattr(config, "cache"):  # workers and later runs share their programs, until `pytest --cache-clear`
+        jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("programs")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 @pytest.fixture(autouse=True)
@@ -53,8 +64,10 @@ def compilations():
 
 
 @pytest.fixture(autouse=True)
-def _release_compiled_code():
+def _release_memory():
     yield
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_text().count("\n") > 50_000:  # Linux allows a process 65,530 by default
         jax.clear_caches()
+    gc.collect()
+    gc.freeze()

@@ -57,6 +57,7 @@ HEAVY = {
 }
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("name", ["KCQF", "cells", "UKF", "particle"])
 @pytest.mark.parametrize("law", HEAVY)
 def test_heavy_tails_and_counts_are_no_surprise_but_a_lost_filter_is(law, name):

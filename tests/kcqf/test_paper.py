@@ -37,14 +37,15 @@ def assert_reproduces(method, example, expected, repeats_behind_it=100, white=Fa
     "example, n_samples, n_keys, window, expected",
     [
         ("A", 50, 2, None, 5.09),
-        ("A", 2000, 3, None, 4.37),
+        pytest.param("A", 2000, 3, None, 4.37, marks=pytest.mark.optimised),
         ("B", 50, 3, None, 2.12),
         ("B", 50, 2, 10, 3.10),
-        ("B", 2000, 5, None, 1.43),
+        pytest.param("B", 2000, 5, None, 1.43, marks=pytest.mark.optimised),
     ],
 )
 def test_kcqf(example, n_samples, n_keys, window, expected):
-    assert_reproduces(kx.KCQF(n_samples, n_keys, window), example, expected, 100 if n_samples == 50 else 40)
+    method = kx.KCQF(n_samples, n_keys, window, same_gaps=True)
+    assert_reproduces(method, example, expected, 100 if n_samples == 50 else 40)
 
 
 @pytest.mark.parametrize(
@@ -71,10 +72,11 @@ def runs():
 @pytest.mark.optimised
 def test_the_kcqf_comes_within_two_percent_of_the_exact_filter(runs):
     truth, means, _ = runs
-    estimate = kx.run_batch(kx.KCQF(16384, 3), MODELS["A"], truth.measurements, key=KEY)
+    estimate = kx.run_batch(kx.KCQF(16384, 3, same_gaps=True), MODELS["A"], truth.measurements, key=KEY)
     assert kx.metrics.mean_rms_error(estimate, truth) < 1.02 * np.sqrt(((means - truth.states) ** 2).mean(0)).mean()
 
 
+@pytest.mark.optimised
 def test_the_particle_filter_converges_to_the_exact_filter(runs):
     truth, means, _ = runs
     distance = lambda n: np.abs(

@@ -101,7 +101,7 @@ def test_twenty_dimensions_beat_the_readings_themselves():
         kx.Normal(zero, var=9.0),
     )
     truth = kx.simulate(model, 25, runs=4, key=KEY)
-    ours = kx.run_batch(kx.KCQF(2048, 3, per_component=True), model, truth.measurements, key=KEY)
+    ours = kx.run_batch(kx.KCQF(2048, 3, per_component=True, same_gaps=True), model, truth.measurements, key=KEY)
     assert kx.metrics.mean_rms_error(ours, truth) < 0.85 * (20 * 9) ** 0.5
     assert np.linalg.eigvalsh(np.asarray(ours.cov, float)).min() > -1e-4
 
@@ -129,7 +129,9 @@ def test_auto_beats_the_best_fixed_number_with_few_samples_and_ignores_the_value
 def test_auto_searches_a_large_ensemble_on_its_first_trajectories():
     model = kx.systems.example_b()
     truth = kx.simulate(model, 6, runs=300, key=KEY)
-    auto, single = (kx.run_batch(kx.KCQF(16384, d), model, truth.measurements, key=KEY) for d in ("auto", 1))
+    auto, single = (
+        kx.run_batch(kx.KCQF(16384, d, same_gaps=True), model, truth.measurements, key=KEY) for d in ("auto", 1)
+    )
     assert kx.metrics.mean_rms_error(auto, truth) < 0.8 * kx.metrics.mean_rms_error(single, truth)
     trials, samples = effort_for(16384, candidates=10, n_keys=10)
     assert 55 * trials * samples < 20 * 1000 * 16384  # the search tries at most 10 + 9 + ... + 1 sets of keys
