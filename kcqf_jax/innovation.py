@@ -24,7 +24,7 @@ LawAt = Callable[[Vector], tuple[Distribution, Vector]]  # as `System.reading_la
 # With fewer effective samples, a sample mean can miss most of a density, and the Gaussian is a floor under it.
 RESOLVED_ESS = 10
 _SAMPLES_FOR_MOMENTS = 128
-_WILD = 35.0
+_WILD = 35.0  # standard deviations: less than once in 1,000, whatever the law
 
 
 class Expected(NamedTuple):
@@ -63,7 +63,7 @@ def standardised(expected: Expected, y: ReadingVector) -> ReadingVector:
 def heavy_tailed_log_density(expected: Expected, y: ReadingVector, limit: float = _WILD) -> Scalar:
     """For a prediction of which only the moments are known.
 
-    Whatever its law, a reading lies 35 standard deviations out less than once in 1,000.
+    Whatever its law, a reading lies `limit` standard deviations out at most once in `limit`² times.
     """
     z = standardised(expected, y)
     student = -jnp.log(2 * scale_of(expected, y)) - 1.5 * jnp.log(1 + z**2)
@@ -87,11 +87,10 @@ def innovation_of(
     # Each channel's q leaves the other channels Gaussian.
     log_odds = jnp.where(jnp.isnan(log_fit), 0, gaussian.sum() - gaussian - jnp.maximum(log_fit, LEAST_LOG_WEIGHT))
     learning = safe_divide(expected.signal, expected.signal + expected.noise)
+    z = jnp.where(read, z, jnp.nan)
     # A wild value says nothing of how large the readings are.
-    rounding = safe_divide(spacing(jnp.where(read & (jnp.abs(z) < _WILD), y, 0)), jnp.sqrt(expected.noise))
-    return Innovation(
-        jnp.where(read, z, jnp.nan), log_odds, learning, rounding, detached(tails()) if system.wants_tails else None
-    )
+    rounding = safe_divide(spacing(jnp.where(jnp.abs(z) < _WILD, y, 0)), jnp.sqrt(expected.noise))
+    return Innovation(z, log_odds, learning, rounding, detached(tails()) if system.wants_tails else None)
 
 
 def reading_moments(law_at: LawAt, predicted: Vector) -> tuple[ReadingVector, ReadingVector]:

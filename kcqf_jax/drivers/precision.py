@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool
 
 from .._support.numerics import epsilon, safe_sqrt, spacing
 from .._support.roots import definite_cholesky
-from .._support.types import Inputs, Prediction, ReadingVector, Row, StateVector, Truth
+from .._support.types import Inputs, Prediction, ReadingVector, Row, StateVector, Truth, Values
 from ..engine.system import System
 from ..estimate import Estimate
 from ..method import Method, row_numbers
@@ -14,14 +14,25 @@ from ..noise.autoregressive import AR
 from ..noise.bundle import draws_keys
 
 # A spread of fewer floats than this is mostly rounding, and a step that is added to it is rounded away.
-_FEWEST_FLOATS = 8
+_FLOATS_IN_A_SPREAD = 8
+# A prediction is off by about two floats, which is 0.03 of a noise that spans this many.
+_FLOATS_IN_A_NOISE = 64
 
 
 def _noise_variance(system: System, predicted: Prediction, row: Row, u: Inputs) -> ReadingVector:
     return system.reading_law(predicted, row, u)[0].channel_variances()
 
 
+def doubt_from_rounding(rounding: Values) -> Values:
+    """The log of how many times too coarse `Innovation.rounding` is, or 0 if it is fine."""
+    return jnp.log(jnp.fmax(_FLOATS_IN_A_NOISE * rounding, 1))
+
+
 def coarse_reading(system: System, y: ReadingVector, row: Row, u: Inputs) -> Truth:
+    """Whether one float exceeds a reading's noise.
+
+    This is the floor for what no innovation covers: wild values, readings that are no key, and methods that give none.
+    """
     reading = jnp.nan_to_num(y)
     predicted = reading if system.predicts_readings else system.measurement(system.model.initial.moments()[0], row, u)
     variance = _noise_variance(system, predicted, row, u)
@@ -46,7 +57,8 @@ def _own_spread(system: System, u: Inputs) -> StateVector:
 def coarse_state(system: System, estimate: Estimate, u: Inputs) -> Bool[Array, "..."]:
     """Steps where a component lies so far from 0 that its spread is lost. One that is known exactly is fine."""
     row = jnp.int32(0)
-    variance, floor = jnp.diagonal(estimate.cov, axis1=-2, axis2=-1), (_FEWEST_FLOATS * spacing(estimate.mean)) ** 2
+    variance = jnp.diagonal(estimate.cov, axis1=-2, axis2=-1)
+    floor = (_FLOATS_IN_A_SPREAD * spacing(estimate.mean)) ** 2
     own = jnp.broadcast_to(_own_spread(system, u) ** 2, floor.shape)
     # A variance can also be next to 0 because a sensor has no noise, or because one sample has all the weight.
     noisy = (_noise_variance(system, jnp.ones(system.prediction_size), row, u) != 0).all()

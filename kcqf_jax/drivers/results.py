@@ -28,15 +28,14 @@ def finish(
     """For an estimate with a steps axis. `u` is one row of inputs, and `watch` is what earlier rows left."""
     status |= estimate.status
     watch = first_watch(system.channels, status.shape[:-1]) if watch is None else watch
+    coarse = False
     if estimate.innovation is not None:
         watch, (surprised, coarse) = watch_over(watch, estimate.innovation, both_ways=smoothed)
         # An impossible reading was ignored, and has a flag of its own.
         status |= flag(Status.SURPRISED, surprised & (status & int(Status.IMPOSSIBLE) == 0))
-        status |= flag(Status.COARSE, coarse)
     has_spread = status & int(Status.COLLAPSED | Status.IMPOSSIBLE | Status.BLOWN_UP) == 0
-    status |= flag(
-        Status.COARSE, coarse_memory(method, system) | (has_spread & coarse_state(*detached((system, estimate, u))))
-    )
+    lost_spread = has_spread & coarse_state(*detached((system, estimate, u)))
+    status |= flag(Status.COARSE, coarse | lost_spread | coarse_memory(method, system))
 
     finite = jnp.isfinite(estimate.mean).all(-1) & jnp.isfinite(estimate.cov).all((-2, -1))
     if (terms := estimate.log_likelihood) is not None:

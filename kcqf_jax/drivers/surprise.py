@@ -19,11 +19,11 @@ from jaxtyping import Array, Bool, Float
 
 from .._support.numerics import LOG_2PI
 from ..innovation import Innovation, gaussian_log_density
+from .precision import doubt_from_rounding
 
 _ALARM = 13.0
 _SHIFT = 2.0
 _LEAST_LEARNING = 0.01
-_FEWEST_FLOATS = 64  # a prediction is off by about two, which is then 0.03 of the noise
 
 Doubt = Float[Array, "2 *runs"]  # from surprise, and from rounding
 
@@ -54,7 +54,7 @@ def watch_over(
     learning = jnp.where(read, jnp.fmax(learning, _LEAST_LEARNING), 1).min(1)
     doubt = 1 + (width.max(1) - jnp.log(learning)) / 2
     rate = jnp.where(read.any(1), 0.7 * learning, 0)[:, None]
-    rounding = jnp.log(jnp.fmax(_FEWEST_FLOATS * rounding.max(1), 1))
+    rounding = doubt_from_rounding(rounding.max(1))
 
     def forward(watch: Watch, row: tuple) -> tuple[Watch, tuple]:
         evidence, doubt, rounding, rate = row
