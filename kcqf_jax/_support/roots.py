@@ -41,12 +41,15 @@ class Pivots(NamedTuple):
     skipped_riders: Float[Array, "count riders"]
 
 
-def _project(rest: _Unfinished, i: Channel, first_magnitudes: Deviations | None) -> tuple[_Unfinished, Pivots]:
+def _project(
+    rest: _Unfinished, i: Channel, first_magnitudes: Deviations | None, most_lost: Scalar | float | None
+) -> tuple[_Unfinished, Pivots]:
     rows, riders, magnitudes = rest
     products = jnp.sum(rows * rows[i][None], -1)
     null = products[i] <= 1e3 * jnp.finfo(rows.dtype).tiny
     if magnitudes is not None:
-        null |= jnp.all(jnp.abs(rows[i]) <= 16 * epsilon() * magnitudes[i])
+        rounding = jnp.all(jnp.abs(rows[i]) <= 16 * epsilon() * magnitudes[i])
+        null |= rounding if most_lost is None else rounding & jnp.all(jnp.abs(products) <= most_lost)
     inverse = jnp.where(null, 0, lax.rsqrt(jnp.where(null, 1, products[i])))
     column = jnp.where(jnp.arange(len(rows)) >= i, products * inverse, 0)
     unit, whitened = rows[i] * inverse, riders[i] * inverse
@@ -67,34 +70,39 @@ def project_out(
     riders: Float[Array, "_ _"],
     magnitudes: Deviations | None = None,
     scales: Float[Array, " count"] | None = None,
+    most_lost: Scalar | float | None = None,
 ) -> tuple[Deviations, Float[Array, "_ _"], Pivots]:
     """Project each of the first `count` rows out of those below it, doing the same to the columns `riders`.
 
     Returns the rows and the riders that remain. Given the `magnitudes` that the entries of the first rows were
     computed from, a row of which only their rounding is left is skipped. With `scales` in their place, one for each
-    row, that is judged once for the whole row, which is quicker.
+    row, that is judged once for the whole row, which is quicker. A row far smaller than its magnitudes may still
+    matter to the others: with `most_lost`, it is kept if its product with any of them is above that.
     """
     magnitudes = detached(magnitudes)
     rest = _Unfinished(rows, riders, magnitudes if scales is None else detached(scales)[:, None] / 8)
     if count > _MOST_UNROLLED:
-        rest, pivots = lax.scan(lambda rest, i: _project(rest, i, magnitudes), rest, jnp.arange(count))
+        rest, pivots = lax.scan(lambda rest, i: _project(rest, i, magnitudes, most_lost), rest, jnp.arange(count))
         return rest.rows[count:], rest.riders[count:], pivots
     # Unrolled, the finished rows can be dropped, which halves the work.
     done = []
     for i in range(count):
-        rest, pivot = _project(rest, 0, take(magnitudes, slice(i, None)))
+        rest, pivot = _project(rest, 0, take(magnitudes, slice(i, None)), most_lost)
         rest = take(rest, slice(1, None))
         done.append(pivot._replace(coefficients=jnp.pad(pivot.coefficients, (i, 0))))
     return rest.rows, rest.riders, jax.tree.map(lambda *parts: jnp.stack(parts), *done)
 
 
 def triangular(
-    rows: Float[Array, "size _"], magnitudes: Float[Array, "size _"] | None = None, scales: Vector | None = None
+    rows: Float[Array, "size _"],
+    magnitudes: Float[Array, "size _"] | None = None,
+    scales: Vector | None = None,
+    most_lost: Scalar | float | None = None,
 ) -> Square:
     """A square, lower-triangular root of rows @ rows.T."""
     if len(rows) == 0:
         return jnp.zeros((0, 0))
-    pivots = project_out(rows, len(rows), jnp.zeros((len(rows), 0)), magnitudes, scales)[2]
+    pivots = project_out(rows, len(rows), jnp.zeros((len(rows), 0)), magnitudes, scales, most_lost)[2]
     # A row that is zero may have a derivative, which belongs in the columns of the rows after it.
     return with_derivative_of(
         pivots.coefficients.T, pivots.coefficients.T + matmul(pivots.skipped_rows, pivots.units.T)
@@ -125,7 +133,7 @@ def psd_cholesky(cov: Square) -> Square:
 
     correlation = symmetric(cov) / scale[:, None] / scale[None]
     root = lax.scan(take_largest, (correlation, jnp.ones(len(cov), bool)), length=len(cov))[1].T
-    return scale[:, None] * triangular(root, jnp.abs(root))
+    return scale[:, None] * triangular(root, jnp.abs(root), most_lost=32 * epsilon())
 
 
 @jax.jit

@@ -80,6 +80,17 @@ def test_a_nearly_singular_covariance_is_kept():
             np.testing.assert_allclose(np.asarray(ours) / np.outer(units, units), correlation, atol=2e-5)
 
 
+def test_a_covariance_of_low_rank_is_kept_whatever_its_rounding():
+    factors = np.random.default_rng(0).normal(size=(4000, 7, 4))
+    factors[:, :6, 3] = 0  # so that rows with nothing of their own come before one that has
+    factors /= np.linalg.norm(factors, axis=-1, keepdims=True)
+    lags = np.subtract.outer(np.arange(60), np.arange(60))
+    kernels = np.exp(-((lags / np.linspace(2, 30, 200)[:, None, None]) ** 2))
+    for correlations in (factors @ factors.mT, kernels):
+        ours = jax.jit(jax.vmap(lambda matrix: N(0.0, cov=matrix).cov))(correlations)
+        np.testing.assert_allclose(ours, correlations, atol=2e-5)
+
+
 def test_a_wrapped_mixture_of_vectors_is_wrapped_component_by_component():
     law = kx.Wrapped(kx.Mixture([0.95, 0.05], [N([0, 0], std=[1, 0.3]), N([0, np.pi], std=[1, 0.3])]), channels=[1])
     exact = np.log(0.05) + stats.norm.logpdf(0) + stats.norm.logpdf(0.3, 0, 0.3)
