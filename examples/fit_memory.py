@@ -1,4 +1,4 @@
-"""Learn the correlation length of example B's noise from readings alone."""
+"""Learn the correlation length of example B's noise from readings alone, with a gradient and without."""
 
 import jax
 import jax.numpy as jnp
@@ -7,27 +7,33 @@ from common import parse, save
 
 import kcqf_jax as kx
 
-options, key = parse(__doc__), jax.random.key(0)
-steps = 3 if options.quick else 200
-ys = kx.simulate(kx.systems.example_b(length=15.0), steps=52, runs=32, key=key).measurements
-result = kx.fit(
-    kx.KCQF(n_samples=2048, n_keys=4),
-    lambda log_length: kx.systems.example_b(length=jnp.exp(log_length)),
-    jnp.log(6.0),
-    ys,
-    key=key,
-    batched=True,
-    steps=steps,
-    progress=True,
-)
-length = jnp.exp(result.params)
-print(f"Correlation length: started at 6, learnt {length:.1f}, true 15")
+options = parse(__doc__)
+steps, seeds = (3, 1) if options.quick else (200, 5)
+ys = kx.simulate(kx.systems.example_b(length=15.0), steps=52, runs=32, key=jax.random.key(0)).measurements
+method, start = kx.KCQF(n_samples=2048, n_keys=4), jnp.log(6.0)
 
-figure, (curve, kernels) = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
-curve.plot(result.losses, linewidth=0.8)
-curve.set(xlabel="step", ylabel="loss")
-for name, value, style in (("start", 6.0, ":"), ("learnt", length, "-"), ("true", 15.0, "k--")):
-    kernels.plot(jnp.exp(-((jnp.arange(40) / value) ** 2)), style, label=f"{name}: {value:.1f}")
-kernels.set(xlabel="lag", ylabel="correlation of the noise")
-kernels.legend()
+
+def build(log_length):
+    return kx.systems.example_b(length=jnp.exp(log_length))
+
+
+def draw_kernel(length, *style, **look):
+    ax.plot(jnp.exp(-((jnp.arange(50) / length) ** 2)), *style, **look)
+
+
+figure, ax = plt.subplots(figsize=(7, 3.6), layout="constrained")
+print("The correlation length is 15. Each fit starts at 6.")
+for name, gradient, colour in (("by the gradient", True, "C1"), ("by values alone", False, "C0")):
+    lengths = []
+    for seed in range(seeds):
+        result = kx.fit(
+            method, build, start, ys, key=jax.random.key(seed), batched=True, steps=steps, gradient=gradient
+        )
+        lengths.append(jnp.exp(result.params))
+        draw_kernel(lengths[-1], color=colour, linewidth=1, label=None if seed else name)
+    print(f"Learnt {name}: {min(lengths):.1f} to {max(lengths):.1f}")
+draw_kernel(6.0, "k:", label="start")
+draw_kernel(15.0, "k--", label="true")
+ax.set(xlabel="lag", ylabel="correlation of the noise")
+figure.legend(loc="outside right upper")
 save(figure, options, "fit_memory.png")

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
+from .._support.types import Vector
 from ..status import warn
 from .descent import Descent, descend
 from .objective import Objective, named_entries, sizes_of
@@ -17,11 +18,31 @@ NOT_CONVERGED = (
 )
 
 
+def _loss_at(objective: Objective, stepper: Stepper, descent: Descent, point: Vector, back: int = 0) -> float:
+    """With the random numbers of `back` steps before the end. Through `descend`, it needs no new compilation."""
+    probe = descent.handed_to(stepper, point)._replace(number=jnp.int32(len(descent.losses) - back))
+    return float(descend(objective, stepper, probe, probe.number + 1).good.loss)
+
+
+def _too_short(descent: Descent) -> str | None:
+    return "it took too few steps to tell" if descent.tail.count < 8 else None
+
+
+def _strayed(objective: Objective, stepper: Stepper, descent: Descent, answer: Vector) -> str | None:
+    """An answer far worse than a stretch on the way to it. A gradient that is mostly noise lets it wander off."""
+    losses = objective.rows * np.asarray(descent.losses, float)
+    on_the_way = np.where(np.isfinite(losses), losses, np.inf)[: -int(descent.tail.count)]
+    best = np.convolve(on_the_way, np.full(8, 1 / 8), "valid").min()
+    noise = np.median(abs(np.diff(losses[np.isfinite(losses)])))
+    lost = objective.rows * np.mean([_loss_at(objective, stepper, descent, answer, back) for back in range(4)]) - best
+    if lost <= max(3 * noise, 2):
+        return None
+    return f"the log-likelihood was {lost:.0f} higher on the way. If the gradient is mostly noise, try gradient=False"
+
+
 def _still_pulled(objective: Objective, descent: Descent) -> str | None:
     """A noisy gradient that kept one sign over the last steps, and by enough to matter."""
     count, _, pull, squares = (np.asarray(total, float) for total in descent.tail)
-    if count < 8:
-        return "it took too few steps to tell"
     mean = pull / count
     error = np.sqrt(np.maximum(squares / count - mean**2, 0) / count)
     pulled = (abs(mean) > _STANDARD_ERRORS * error) & (objective.rows * abs(mean) * 0.1 > 0.5)
@@ -37,17 +58,16 @@ def _still_falling(objective: Objective, descent: Descent) -> str | None:
 
 
 def _can_still_gain(objective: Objective, stepper: Stepper, descent: Descent) -> str | None:
-    """Whether the last steps gained, or a step of any length downhill does. That needs no new compilation."""
+    """Whether the last steps gained, or a step of any length downhill does."""
     losses, (point, loss, gradient) = np.asarray(descent.losses), descent.good
     gain = objective.rows * (losses[-min(3, len(losses)) :].min() - loss)
-    at_the_end = descent.handed_to(stepper, point)._replace(number=jnp.int32(len(losses)))
     for share in (0.1, 0.01, 0.001):
-        probe = at_the_end._replace(point=point - share * sizes_of(point) * jnp.sign(gradient))
-        gain = max(gain, objective.rows * (loss - descend(objective, stepper, probe, probe.number + 1).good.loss))
+        probe = point - share * sizes_of(point) * jnp.sign(gradient)
+        gain = max(gain, objective.rows * (loss - _loss_at(objective, stepper, descent, probe)))
     return f"the log-likelihood can still rise by {gain:.2g} or more" if gain > _LEAST_GAIN else None
 
 
-def warn_about_descent(objective: Objective, stepper: Stepper, descent: Descent, routine: int) -> None:
+def warn_about_descent(objective: Objective, stepper: Stepper, descent: Descent, answer: Vector, routine: int) -> None:
     """Up to `routine` skipped steps are a part of how the stepper works."""
     started = np.isfinite(descent.good.loss)
     if descent.skipped > routine or not started:
@@ -63,7 +83,12 @@ def warn_about_descent(objective: Objective, stepper: Stepper, descent: Descent,
             "regimes or other discrete draws, pass gradient=False."
         )
     if objective.noisy:
-        why = _still_pulled(objective, descent) or _still_falling(objective, descent)
+        why = (
+            _too_short(descent)
+            or _strayed(objective, stepper, descent, answer)
+            or _still_pulled(objective, descent)
+            or _still_falling(objective, descent)
+        )
     else:
         why = _can_still_gain(objective, stepper, descent)
     if why:

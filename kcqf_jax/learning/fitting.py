@@ -52,7 +52,7 @@ def _by_gradient(objective: Objective, start: Vector, optimizer: Given, steps: i
     if optimizer is None and objective.noisy:
         point = jnp.where(tail.count > 0, tail.point / jnp.maximum(tail.count, 1), point)
     if not is_traced(descent):
-        warn_about_descent(objective, stepper, descent, routine=steps // 10 if optimizer is None else 0)
+        warn_about_descent(objective, stepper, descent, point, routine=steps // 10 if optimizer is None else 0)
     return Fit(objective.params(point), descent.losses, descent.skipped)
 
 

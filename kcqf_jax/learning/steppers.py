@@ -61,7 +61,7 @@ class Rates(NamedTuple):
     rate: Vector
     first_size: Vector
     steepness: Vector  # the root mean square of the recent gradients
-    direction: Vector  # the last gradient over that
+    direction: Vector  # the last gradient over that, or under noise a running mean of those
     turns: Int[Array, " size"]  # how often each gradient has changed its sign
     one_sided: Bool[Array, " size"]  # whether crossing 0 made the model invalid, as for a variance
 
@@ -70,7 +70,8 @@ class OwnRates(Stepper):
     """Each parameter has its own rate, which grows while its gradient keeps its sign and shrinks when that turns.
 
     So neither the parameters' sizes nor the gradient's matter. Under noise the rates change more gently, and no
-    single gradient counts for more than twice the recent ones.
+    single gradient counts for more than twice the recent ones. They also creep up: a rate that is too high makes the
+    gradient turn and so mends itself, but one that chance has made too low would stay there.
     """
 
     noisy: bool = eqx.field(static=True)
@@ -87,13 +88,14 @@ class OwnRates(Stepper):
             steepness = jnp.hypot(0.8**0.5 * before, 0.2**0.5 * gradient)
         direction = safe_divide(gradient, steepness)
         agreement = jnp.clip(direction * state.direction, -1, 1)
-        rate = state.rate * jnp.exp(0.35 * agreement - 0.015 if self.noisy else jnp.minimum(0.7 * agreement, 0.26))
+        rate = state.rate * jnp.exp(0.35 * agreement + 0.01 if self.noisy else jnp.minimum(0.7 * agreement, 0.26))
         rate = jnp.minimum(rate, jnp.maximum(size, state.first_size) / 4)
         move = -rate * direction
         # Never more than half the way to a zero that must not be crossed.
         scale = jnp.where(state.one_sided & (move * here.point < 0), jnp.minimum(size / jnp.abs(2 * move), 1), 1)
         turns = state.turns + (agreement < 0)
-        return scale * move, state._replace(rate=scale * rate, steepness=steepness, direction=direction, turns=turns)
+        recent = 0.6 * state.direction + 0.4 * direction if self.noisy else direction
+        return scale * move, state._replace(rate=scale * rate, steepness=steepness, direction=recent, turns=turns)
 
     def retreat(self, state: Rates, good: Vector, bad: Vector) -> Rates:
         return state._replace(one_sided=state.one_sided | (good * bad < 0))

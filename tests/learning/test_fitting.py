@@ -8,6 +8,7 @@ import optax
 import pytest
 
 import kcqf_jax as kx
+from kcqf_jax.learning.steppers import OwnRates, Slope
 
 from ..linear import KEY
 
@@ -97,6 +98,26 @@ def test_by_default_a_noisy_gradient_is_averaged_and_a_fit_that_is_cut_short_say
     assert exact(fit([1e5, 1e3]).params) > -632.5456 - 0.5  # within one standard error
     with pytest.warns(kx.FilterWarning, match=r"not converged: the gradient still pulls params"):
         fit([1e15, 1e15], steps=40)
+
+
+def test_the_default_rates_do_not_die_away_under_a_noisy_gradient():
+    stepper, start = OwnRates(noisy=True), jnp.ones(2000)  # each parameter is a trial of its own
+    loss = lambda point: jnp.abs(point - 10).sum()
+
+    def step(carry, key):
+        point, state = carry
+        gradient = jax.grad(loss)(point) + 2 * jax.random.normal(key, point.shape)
+        move, state = stepper.step(state, Slope(point, loss(point), gradient), loss)
+        return (point + move, state), None
+
+    (end, _), _ = jax.lax.scan(step, (start, stepper.begin(start)), jax.random.split(KEY, 200))
+    assert np.mean(end < 5) < 0.01  # stalled less than half way to 10
+
+
+def test_a_noisy_fit_that_ends_far_below_where_it_has_been_says_so():
+    away = optax.stateless(lambda gradient, params: jax.tree.map(lambda _: jnp.array(0.05), gradient))
+    with pytest.warns(kx.FilterWarning, match=r"not converged: the log-likelihood was \d+ higher on the way"):
+        kx.fit(kx.ParticleFilter(300), nile, {"q": 7.3, "r": 9.6}, FLOW[1:], key=KEY, optimizer=away, steps=40)
 
 
 def test_fit_says_when_an_optimiser_stops_short_and_when_a_parameter_has_no_gradient():
