@@ -1,15 +1,20 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# The tests of one file share compiled programs, so one worker takes them all.
+PYTEST = $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test lint docs paper accuracy inference figures benchmark
+.PHONY: demo test test-all lint docs paper accuracy inference figures benchmark first-answer
 
 demo: $(VENV)/.plot
 	@echo "Running examples/demo.py"
 	@$(BIN)/python examples/demo.py
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not long"
+
+test-all: test
+	$(PYTEST) -m long
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -25,6 +30,9 @@ paper accuracy inference figures: $(VENV)/.dev
 
 benchmark: $(VENV)/.all
 	$(BIN)/python -m benchmarks.speed
+
+first-answer: $(VENV)/.dev
+	$(BIN)/python -m benchmarks.first_answer
 
 # A stamp for each set of extras. Python compiles what is imported, which is far less than pip would.
 $(addprefix $(VENV)/.,plot all dev docs): $(VENV)/.%: pyproject.toml

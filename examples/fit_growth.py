@@ -8,7 +8,7 @@ from common import parse, save
 import kcqf_jax as kx
 
 options = parse(__doc__)
-steps, seeds = (3, 1) if options.quick else (200, 3)
+steps, seeds = (80, 1) if options.quick else (200, 3)
 
 
 def build(params):

@@ -8,7 +8,7 @@ from common import parse, save
 import kcqf_jax as kx
 
 options = parse(__doc__)
-steps, seeds = (3, 1) if options.quick else (200, 5)
+steps, seeds = 200, 1 if options.quick else 5
 ys = kx.simulate(kx.systems.example_b(length=15.0), steps=52, runs=32, key=jax.random.key(0)).measurements
 method, start = kx.KCQF(n_samples=2048, n_keys=4), jnp.log(6.0)
 
@@ -22,9 +22,10 @@ def draw_kernel(length, *style, **look):
 
 
 figure, ax = plt.subplots(figsize=(7, 3.6), layout="constrained")
+learnt = {}
 print("The correlation length is 15. Each fit starts at 6.")
 for name, gradient, colour in (("by the gradient", True, "C1"), ("by values alone", False, "C0")):
-    lengths = []
+    lengths = learnt[name] = []
     for seed in range(seeds):
         result = kx.fit(
             method, build, start, ys, key=jax.random.key(seed), batched=True, steps=steps, gradient=gradient

@@ -8,7 +8,7 @@ from common import parse, save
 import kcqf_jax as kx
 
 options = parse(__doc__)
-steps = 2 if options.quick else 200
+steps = 100 if options.quick else 200
 _, flow = kx.systems.nile_flow()
 
 

@@ -27,20 +27,21 @@ root = np.linalg.cholesky(cov + 40**2 * np.eye(len(ys)))
 exact_mean = ys.to_numpy() - 40**2 * np.linalg.solve(root, ys) / np.diag(root)
 exact_std = np.sqrt(40**2 - 40**4 / np.diag(root) ** 2)
 
-samples = 4096 if options.quick else 65_536
 filters = {
     "Kalman filter, no memory": (kx.EKF(), kx.forget_memory(model)),
-    "KCQF, 3 keys": (kx.KCQF(samples, n_keys=3), model),
-    "KCQF, 6 keys": (kx.KCQF(samples, n_keys=6), model),
+    "KCQF, 3 keys": (kx.KCQF(65_536, n_keys=3), model),
+    "KCQF, 6 keys": (kx.KCQF(65_536, n_keys=6), model),
     "particle filter, 16 keys": (kx.ParticleFilter(8192, n_keys=16), model),
     "EKF, 32 keys": (kx.EKF(n_keys=32), model),
 }
 figure, (top, bottom) = plt.subplots(2, figsize=(9, 6), layout="constrained", sharex=True)
+distances = {}
 print("RMS distance from the exact posterior mean, in its standard deviations")
 for name, (method, own_model) in filters.items():
     estimate = kx.run(method, own_model, ys, key=jax.random.key(0))
     distance = (estimate.mean - exact_mean) / exact_std
-    print(f"  {name:26} {jnp.sqrt(jnp.mean(distance**2)):.3f}")
+    distances[name] = jnp.sqrt(jnp.mean(distance**2))
+    print(f"  {name:26} {distances[name]:.3f}")
     bottom.plot(ys.index, distance, linewidth=0.8, label=name)
 top.plot(ys, ".", color="gray", markersize=2, label="readings")
 kx.plot.estimate(estimate, label=name, ax=top).set(

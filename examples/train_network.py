@@ -10,7 +10,7 @@ from common import parse, save
 import kcqf_jax as kx
 
 options = parse(__doc__)
-steps = 10 if options.quick else 400
+steps = 400
 data_key, test_key, network_key, key = jax.random.split(jax.random.key(0), 4)
 
 

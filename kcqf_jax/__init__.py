@@ -18,10 +18,11 @@ from .drivers import (
     step,
 )
 from .estimate import Estimate
-from .filters import CKF, EKF, PGM, UKF, ParticleFilter
+from .kalman import CKF, EKF, UKF
 from .kcqf import KCQF
 from .learning import Fit, Uncertainty, fit, uncertainty
 from .model import Model, forget_memory
+from .particles import PGM, ParticleFilter
 from .posterior import Posterior
 from .status import FilterWarning, Status
 

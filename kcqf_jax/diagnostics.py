@@ -11,23 +11,22 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy import special
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ._support.checks import is_traced
 from ._support.draws import Draws, Stream
 from ._support.layout import Layout
-from ._support.trees import take, updated
-from ._support.types import External, Given, Inputs, MaybeKey, PerStep, RandomKey, Series, Tree
+from ._support.trees import updated
+from ._support.types import External, Given, Inputs, MaybeKey, PerStep, Series, Tree
 from .drivers.arguments import check_pair, checked_key, key_for
 from .drivers.channels import one_sequence
 from .drivers.labels import is_frame
-from .drivers.results import finish
-from .drivers.shapes import bind_to_data, clean
+from .drivers.pipeline import Report, Result, Route, execute
+from .engine.system import System
 from .estimate import Estimate
-from .innovation import Innovation
+from .health.residuals import normal_scores
+from .health.rows import Rows
 from .method import Method
 from .model import Model
 from .status import Status
@@ -142,34 +141,22 @@ class Diagnosis(eqx.Module):
         )
 
 
-def _on_normal_scale(innovation: Innovation, key: RandomKey) -> Series:
-    if innovation.tails is None:
-        return innovation.z
-    below, above = innovation.tails
-    # A count has a chance of its own, and is put at a random place within that.
-    own = 1 - below - above
-    own, share = jnp.where(own > 1e-4, own, 0), jax.random.uniform(key, below.shape)
-    below, above = below + share * own, above + (1 - share) * own
-    residuals = jnp.where(below < above, special.ndtri(below), -special.ndtri(above))
-    beyond_floats = jnp.where(below < above, jnp.minimum(innovation.z, -5), jnp.maximum(innovation.z, 5))
-    residuals = jnp.where(jnp.minimum(below, above) > 1e-30, residuals, beyond_floats)
-    return jnp.where(jnp.isnan(innovation.z), jnp.nan, residuals)
+class _WithResiduals(Report):
+    """The estimates, with the residuals by channel and shaped as the readings; and the readings' layout."""
 
+    row_shape: tuple[int, ...] = eqx.field(static=True)
 
-@eqx.filter_jit
-def _diagnose(
-    method: Method, model: Model, ys: Float[Array, "..."], inputs: Inputs, key: MaybeKey
-) -> tuple[Diagnosis, Layout]:
-    system, rows = bind_to_data(method, model, ys, inputs, 1)
-    rows, status = clean(system, rows, inputs)
-    innovation = method.filter(updated(system, wants_tails=True), rows, inputs, key).innovation
-    if innovation is None:
-        raise TypeError(f"method must predict its readings, but {type(method).__name__} gives no Estimate.innovation.")
-    estimate, _ = finish(method, system, method.filter(system, rows, inputs, key), status, take(inputs, 0))
-    draws = Draws.of(jax.random.key(0) if key is None else key, Stream.RESIDUALS, 1)
-    residuals, layout = _on_normal_scale(innovation, draws.key), system.reading_layout
-    names = tuple(f"channel {number if layout.is_array else label}" for number, label in enumerate(layout.labels))
-    return Diagnosis(residuals.reshape(ys.shape), estimate, residuals, names, method.forgets_readings), layout
+    def asking(self, system: System) -> System:
+        return updated(system, wants_tails=True)
+
+    def lacks_predictions(self, estimate: Estimate) -> bool:
+        return estimate.innovation is None
+
+    def result(self, system: System, estimate: Estimate, rows: Rows, key: MaybeKey) -> Result:
+        draws = Draws.of(jax.random.key(0) if key is None else key, Stream.RESIDUALS, 1)
+        scores = normal_scores(system, estimate.innovation, rows, draws.key)
+        estimate = super().result(system, estimate, rows, key).by_row
+        return Result((estimate, scores, scores.reshape(-1, *self.row_shape)), system.reading_layout)
 
 
 def _shaped_as(ys: Given, layout: Layout, residuals: PerStep, index: External) -> Tree:
@@ -203,6 +190,8 @@ def diagnose(method: Method, model: Model, ys: Given, *, key: Given = None, inpu
     check_pair(method, model)
     key = key_for(method, key) if method.random or key is None else checked_key(key, "diagnose")
     data = one_sequence(model, ys, inputs)
-    result, layout = _diagnose(method, model, data.ys, data.inputs, key)
-    estimate = dataclasses.replace(result.estimate, index=data.index)
-    return updated(result, residuals=_shaped_as(ys, layout, result.residuals, data.index), estimate=estimate)
+    report = _WithResiduals(data.ys.shape[1:])
+    (estimate, by_channel, residuals), layout = execute(Route(), report, method, model, data.ys, data.inputs, key)
+    names = tuple(f"channel {number if layout.is_array else label}" for number, label in enumerate(layout.labels))
+    residuals, estimate = _shaped_as(ys, layout, residuals, data.index), dataclasses.replace(estimate, index=data.index)
+    return Diagnosis(residuals, estimate, by_channel, names, method.forgets_readings)

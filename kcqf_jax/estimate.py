@@ -34,7 +34,7 @@ class Estimate:
         log_likelihood: each step's term. A `KCQF` leaves None: use `kx.log_likelihood(per_step=True)`.
         posterior: weighted samples, if the method has `keep_samples=True`.
         index: the index of the pandas object that was filtered. JAX transformations drop it.
-        innovation: how a method's readings compared with its prediction. The drivers use it up, and leave None.
+        innovation: how the readings compared with a method's prediction. It is None in what a call returns.
 
     Example:
         >>> estimate = kx.run(kx.EKF(), model, flow)

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, Key, Shaped
+from jaxtyping import Array, Float, Key, Shaped
 
 from ._support.derivatives import detached
 from ._support.draws import GROUP, Draws, Stream
-from ._support.trees import map_in_blocks
+from ._support.trees import map_in_blocks, row_numbers, take
 from ._support.types import Batch, Inputs, MaybeKey, Memory, PerSample, ReadingVector, Row, Series, Values, WholeRuns
 from .engine.system import System
 from .estimate import Estimate
@@ -56,7 +56,9 @@ class Split(NamedTuple):
 
     def of_first(self, samples: int, log_weights: PerSample) -> Float[Array, " kept"]:
         """The first log weights here, with -inf for those that are not among the first of the whole ensemble."""
-        first = 0 if self.axis is None else lax.axis_index(self.axis) * len(log_weights)
+        if self.axis is None:
+            return log_weights[:samples]
+        first = lax.axis_index(self.axis) * len(log_weights)
         return jnp.where(first + jnp.arange(len(log_weights)) < samples, log_weights, -jnp.inf)[:samples]
 
     def share(self, samples: int) -> int:
@@ -72,15 +74,12 @@ class Split(NamedTuple):
 UNSPLIT = Split()
 
 
-def row_numbers(steps: int) -> Int[Array, " steps"]:
-    return jnp.arange(steps, dtype=jnp.int32)
-
-
 class Method(eqx.Module):
     """A filter's settings and its algorithm. A subclass needs only `start` and `step`.
 
     Here states and readings are always vectors, a reading is finite or NaN, and the drivers have checked
-    the arguments. They restore the user's shapes afterwards.
+    the arguments. They restore the user's shapes afterwards. If `step` gives no `log_likelihood`, then
+    `kx.log_likelihood` and `kx.diagnose` predict each reading from what `step` returns when the reading is missing.
 
     Example:
         >>> from kcqf_jax.method import Method
@@ -131,11 +130,15 @@ class Method(eqx.Module):
         """This method, sized for a batch of known readings."""
         return self
 
+    def _takes_padding(self, model: Model) -> bool:
+        """Whether unread rows after the data leave its results as they are. See `System.data_rows`."""
+        return is_built_in(self)
+
     def filter(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
         """One whole sequence. By default it scans `step`."""
-        carry = self.start(system, key, jax.tree.map(lambda leaf: leaf[0], inputs))
+        carry = self.start(system, key, take(inputs, 0))
         rows = (ys, row_numbers(len(ys)), inputs)
-        return lax.scan(lambda carry, row: self.step(system, carry, *row), carry, rows)[1]
+        return system.scan_rows(lambda carry, row: self.step(system, carry, *row), carry, rows)
 
     def filter_batch(self, system: System, ys: Batch, inputs: Inputs, key: MaybeKey, split: Split) -> Estimate:
         """Filter runs that share their samples. Only a method that `shares_samples` needs this."""
@@ -175,7 +178,13 @@ class Method(eqx.Module):
         raise TypeError(f"method must be able to draw paths, but {type(self).__name__} cannot. Use {_LOOKING_BACK}.")
 
 
+def is_built_in(method: Method) -> bool:
+    """Whether this is one of the package's own methods. A user's subclass may change any hook."""
+    return type(method).__module__.startswith("kcqf_jax.")
+
+
 def require_some_noise(method: Method, model: Model) -> None:
+    """Raise if a reading has no density to weigh samples by."""
     white = [noise for noise in leaves_of_noise(model.measurement_noise) if isinstance(noise, White)]
     if any(not noise.has_density and (noise.gaussian or noise.period is not None) for noise in white):
         raise ValueError(
@@ -186,6 +195,7 @@ def require_some_noise(method: Method, model: Model) -> None:
 
 
 def needs_keys(method: Method, name: str, noise: Noise) -> ValueError:
+    """The error for a noise whose memory this method can only approximate."""
     method_name = type(method).__name__
     return ValueError(
         f"n_keys is None, but {method_name} can take this {type(noise).__name__} in {name} only as an approximation: "

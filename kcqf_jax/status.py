@@ -4,11 +4,6 @@ import enum
 import inspect
 import warnings
 
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
-
-from ._support.types import Values
-
 
 class FilterWarning(UserWarning):
     """Some steps of a result are not to be trusted. Its `status` says which, and why.
@@ -92,18 +87,3 @@ _ADVICE = {
     "data allow. Use more cells and samples, or a narrower prior. If the prior spreads far beyond one step's "
     "noise, as in tracking, or a noise lasts as a bias does, use kx.ParticleFilter or kx.UKF.",
 }
-
-
-def flag(status: Status, condition: Bool[Array, "*shape"]) -> Int[Array, "*shape"]:
-    return jnp.where(condition, jnp.int32(status), jnp.int32(0))
-
-
-# Moments of fewer effective trajectories are off by a fifth of a standard deviation.
-FEWEST_FOR_A_HISTORY = 25
-
-
-def flags_of_ess(ess: Values, min_ess: float, size: int) -> Int[Array, "*shape"]:
-    """The covariance of `size` components from no more samples than that is singular."""
-    return flag(Status.COLLAPSED, ess < min_ess) | flag(
-        Status.DEGENERATE, (ess >= min_ess) & (size > 1) & (ess < size + 0.5)
-    )

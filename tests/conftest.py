@@ -17,12 +17,8 @@ if version("jaxlib").startswith("0.10."):
 os.environ.setdefault("XLA_FLAGS", " ".join(flags))
 
 import jax  # noqa: E402
-import jaxtyping  # noqa: E402
 import pytest  # noqa: E402
 
-from . import shapes  # noqa: E402
-
-jaxtyping.install_import_hook("kcqf_jax", f"{shapes.__name__}.arrays_only")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_traceback_in_locations_limit", 0)
@@ -30,11 +26,18 @@ gc.disable()  # tracing makes many objects and few cycles, so those are collecte
 
 
 def pytest_configure(config):
-    # In pyproject.toml this line would import the package before the hook above is in place.
+    # In pyproject.toml this line would import JAX before the flags above are set.
     config.addinivalue_line("filterwarnings", "ignore::kcqf_jax.FilterWarning")
     if hasattr(config, "cache"):  # workers and later runs share their programs, until `pytest --cache-clear`
         jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("programs")))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.hookimpl(tryfirst=True)  # before `-m` selects
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if (mark := item.get_closest_marker("long_except")) and item.callspec.id not in mark.args:
+            item.add_marker(pytest.mark.long)
 
 
 @pytest.fixture(autouse=True)

@@ -135,7 +135,8 @@ def assert_mean_is(samples, expected, sigmas=4.5):
 
 
 def assert_same(a, b, tolerance=2e-4):
-    for name in ("mean", "cov", "ess"):
+    for name in ("mean", "cov", "ess", "log_likelihood"):
+        assert (getattr(a, name) is None) == (getattr(b, name) is None), name
         if getattr(a, name) is not None:
             np.testing.assert_allclose(getattr(a, name), getattr(b, name), rtol=10 * tolerance, atol=tolerance)
     np.testing.assert_array_equal(a.status, b.status)

@@ -1,20 +1,88 @@
-"""Check the package's shape annotations at run time."""
+"""Trace every method through every call, with the package's shape annotations checked: python -m tests.shapes
+
+The checks must be in place before the package is imported, and they slow every trace. So this has a process of its own.
+"""
 
 import typing
 
+import jaxtyping
 from beartype import beartype
-from jaxtyping import AbstractArray
 
 
 def _names_an_array(annotation):
-    if isinstance(annotation, type) and issubclass(annotation, AbstractArray):
+    if isinstance(annotation, type) and issubclass(annotation, jaxtyping.AbstractArray):
         return True
     return any(_names_an_array(part) for part in typing.get_args(annotation))
 
 
 def arrays_only(function):
-    """Other arguments are left to the package, whose own error messages the tests must see."""
+    """Other arguments are left to the package, which has messages of its own for them."""
     if function.__qualname__ == "Estimate.__init__":  # JAX calls it with placeholders for the arrays
         return function
     function.__annotations__ = {name: hint for name, hint in function.__annotations__.items() if _names_an_array(hint)}
     return beartype(function) if function.__annotations__ else function
+
+
+def trace_everything():
+    import jax
+    import jax.numpy as jnp
+    import pytest
+
+    import kcqf_jax as kx
+    from kcqf_jax import noise
+    from kcqf_jax.kcqf.quotient import integrate
+
+    with pytest.raises(jaxtyping.TypeCheckError, match="states"):  # or nothing below would be checked
+        integrate(jnp.zeros((2, 5)), jnp.zeros((3, 1)))
+
+    # Every size differs from every other, so that no two axes can be mistaken.
+    key, ys, state, channels = jax.random.key(0), jnp.ones((4, 7, 2)), jnp.zeros(3), jnp.zeros(2)
+    unit, heavy = kx.Normal(state, std=1.0), kx.StudentT(4.0, channels, 1.0)
+
+    def model(process, errors, read=lambda x, k, u: x[:2]):
+        return kx.Model(unit, lambda x, w, k, u: jnp.sin(x) + w, process, read, errors)
+
+    def kernel(i, j):
+        return jnp.exp(-jnp.abs(i - j)) * jnp.eye(3)
+
+    white = model(unit, kx.Normal(channels, cov=jnp.eye(2)))
+    whole_paths = noise.Sum(noise.GaussianProcess(kernel, steps=7), noise.KarhunenLoeve(kernel, steps=7, order=5))
+    long_memory = noise.Sum(
+        noise.PowerLaw(1.0, std=channels + 1, span=9), noise.FractionalGaussian(0.7, std=channels + 1)
+    )
+    others = [
+        model(noise.AR([0.5], unit), noise.Sum(noise.Bias(channels + 1), heavy)),
+        model(whole_paths, long_memory),
+        model(kx.Uniform(state, 1.0), kx.Wrapped(kx.Mixture([1, 2], [heavy, kx.Laplace(channels, 1.0)]))),
+        model(unit, noise.Reading(lambda p, k, u: kx.Poisson(jnp.exp(p["a"][:2]))), lambda x, k, u: {"a": x}),
+        model(unit, lambda predicted, k, u: kx.Normal(var=1 + predicted**2)),
+    ]
+    methods = [kx.KCQF(64, 5, gradient_steps=2), kx.CellKCQF(64, 6), kx.UKF(n_keys=2), kx.ParticleFilter(64, n_keys=2)]
+
+    def gradient(method, model):
+        return jax.grad(lambda model: kx.log_likelihood(method, model, ys, key=key, batched=True).sum())(model)
+
+    def every_call():
+        for method in [*methods, kx.KCQF(64, "all", keep_samples=True), kx.EKF()]:
+            kx.run_batch(method, white, ys, key=key)
+            kx.step(method, white, kx.start(method, white, key=key), ys[0, 0])
+            kx.smooth(method, white, ys[0], key=key)
+            kx.sample_paths(method, white, ys[0], n_paths=9, key=key)
+            gradient(method.for_training(), white)
+            if method.shares_samples:
+                kx.prepare(method, white, steps=7, key=key)(ys[0])
+        for method in (kx.KCQF(64, "auto", per_component=True), kx.KCQF(64, lags=[0, 1]), kx.PGM(64, unscented=True)):
+            kx.forecast(method, white, ys[0], steps=2, key=key)
+        for other in others:
+            kx.simulate(other, 7, key=key)
+            for method in [*methods, kx.PGM(64, n_keys=2)]:
+                kx.diagnose(method, other, ys[0], key=key)
+        for by_gradient in (True, False):
+            kx.fit(kx.EKF(), lambda r: kx.systems.local_level(r=r), 1.0, ys[0, :, 0], gradient=by_gradient)
+
+    jax.eval_shape(every_call)
+
+
+if __name__ == "__main__":
+    jaxtyping.install_import_hook("kcqf_jax", "__main__.arrays_only")
+    trace_everything()

@@ -4,7 +4,9 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
+from scipy import stats
 
 import kcqf_jax as kx
 from kcqf_jax import noise
@@ -67,6 +69,7 @@ HEADER, _, *TABLE = (
 )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("row", TABLE, ids=lambda row: row[0])
 def test_the_table_says_what_each_method_takes(row):
     """Whatever a method refuses, it refuses while it is traced."""
@@ -83,3 +86,80 @@ def test_the_table_says_what_each_method_takes(row):
             for method in COLUMNS[column](2 if entry == "no" else None):
                 with pytest.raises((TypeError, ValueError), match="n_keys" if entry != "no" else type(method).__name__):
                     trace(method)
+
+
+# Two narrow modes, which are as far from a Gaussian as a law with a density gets.
+MODES, WIDTH, FAINT = np.array([-1.0, 1.0]), 0.05, 0.02
+TWO_MODES = kx.Mixture([1, 1], [kx.Normal(mode, std=WIDTH) for mode in MODES])
+GRID = np.linspace(-6, 6, 6001)
+
+
+def modes_density(values, blur=0.0):
+    return stats.norm.pdf(np.subtract.outer(values, MODES), scale=np.hypot(WIDTH, blur)).mean(-1)
+
+
+def ar_density(values):
+    """Of AR([FAINT], TWO_MODES). Terms from two rows back are a 2,500th, and are left out."""
+    return sum(modes_density(values - FAINT * mode, FAINT * WIDTH) for mode in MODES) / 2
+
+
+def driven_by(process, density):
+    """The model, its one reading, and on the grid the state's prior, and the density of the reading's error."""
+    return model(process, move=lambda x, w, k, u: w), 0.5, density(GRID), stats.norm.pdf
+
+
+def read_with(errors, density):
+    prior = kx.Normal(std=0.3)
+    return model(prior, errors, move=lambda x, w, k, u: w), 0.7, stats.norm.pdf(GRID, scale=0.3), density
+
+
+def about(predicted, k, u):
+    return kx.Mixture([1, 1], [kx.Normal(predicted + mode, std=WIDTH) for mode in MODES])
+
+
+SHAPED = {
+    "Readings with a law": lambda: read_with(noise.Reading(about), modes_density),
+    "`AR` process": lambda: driven_by(noise.AR([FAINT], TWO_MODES), ar_density),
+    "`AR` measurement": lambda: read_with(noise.AR([FAINT], TWO_MODES), ar_density),
+    "`KarhunenLoeve`": lambda: driven_by(
+        noise.KarhunenLoeve(kernel, steps=1, order=1, coefficient=TWO_MODES), modes_density
+    ),
+    "Measurement noise that is a `Sum`": lambda: read_with(
+        noise.Sum(noise.Bias(FAINT), TWO_MODES), lambda values: modes_density(values, FAINT)
+    ),
+}
+LARGE = {
+    "`CellKCQF`": lambda n_keys: kx.CellKCQF(32768, 2048),
+    "`KCQF`": lambda n_keys: kx.KCQF(32768, 1),
+    "`ParticleFilter`": lambda n_keys: kx.ParticleFilter(32768, n_keys=n_keys),
+    "`EKF`, `UKF`, `CKF`": lambda n_keys: kx.UKF(),
+    "`PGM`": lambda n_keys: kx.PGM(32768, 2, n_keys=n_keys),
+}
+
+
+def moments_on_grid(density):
+    mean = np.average(GRID, weights=density)
+    return np.array([mean, np.sqrt(np.average((GRID - mean) ** 2, weights=density))])
+
+
+def gaussian_like(density, at):
+    return stats.norm.pdf(at, *moments_on_grid(density))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", SHAPED)
+def test_the_table_says_how_much_of_a_laws_shape_each_method_sees(name):
+    """A "yes" is the exact posterior, "moments" that of the Gaussian like the law, and "blurred" lies between."""
+    (row,) = (row for row in TABLE if row[0].startswith(name))
+    system, y, prior, errors = SHAPED[name]()
+    exact = moments_on_grid(prior * errors(y - GRID))
+    gaussian = moments_on_grid(gaussian_like(prior, GRID) * gaussian_like(errors(GRID), y - GRID))
+    for column, entry in zip(HEADER[1:], row[1:], strict=True):
+        estimate = kx.run(LARGE[column](1 if entry == "`n_keys`" else None), system, [y], key=KEY)[0]
+        ours, tolerance = np.array([estimate.mean, estimate.std]), 0.02 + (5 / estimate.ess**0.5 if estimate.ess else 0)
+        near = {
+            kind: (abs(ours - answer) < tolerance * answer[1]).all()
+            for kind, answer in (("yes", exact), ("moments", gaussian))
+        }
+        near["blurred"] = not any(near.values()) and exact[1] < ours[1] < gaussian[1]
+        assert [kind for kind in near if near[kind]] == ["moments" if entry == "`n_keys`" else entry], column

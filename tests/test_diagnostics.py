@@ -25,6 +25,7 @@ def standardised_innovations(system, ys):
     return z
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "method",
     [kx.UKF(), kx.ParticleFilter(40000), kx.PGM(40000, 1), kx.KCQF(100000, "all"), kx.CellKCQF(40000, 128)],
@@ -39,6 +40,7 @@ def test_residuals_are_the_standardised_innovations(method):
     np.testing.assert_allclose(diagnosis.residuals, standardised_innovations(system, ys), atol=tolerance)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "method",
     [kx.KCQF(40000, 5), kx.CellKCQF(40000, 128), kx.ParticleFilter(40000, n_keys=1)],
@@ -55,6 +57,7 @@ def stable(noise, read=lambda x, k, u: x):
     return kx.Model(N(std=0.5), lambda x, w, k, u: 0.8 * x + w, N(std=0.3), read, noise)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", [kx.UKF(), kx.CellKCQF(4096, 32)], ids=["UKF", "cells"])
 @pytest.mark.parametrize(
     "model",
@@ -81,6 +84,7 @@ def test_the_verdict_says_what_to_try():
         assert cure in repr(kx.diagnose(kx.EKF(), model, states + error))
 
 
+@pytest.mark.long
 def test_too_few_keys_on_a_persistent_state_and_their_plot():
     model = kx.Model(N(std=1.0), lambda x, w, k, u: 0.98 * x + w, N(std=0.2), lambda x, k, u: x, N(std=1.0))
     ys = kx.simulate(model, 600, key=KEY).measurements

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 from types import SimpleNamespace
 
+import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -16,6 +17,7 @@ from filterpy.kalman import predict, update
 from scipy import linalg, stats
 
 import kcqf_jax as kx
+from benchmarks.exact import power_law_covariance
 
 from . import linear
 
@@ -98,8 +100,61 @@ def check_nile_nuts(example):
 check_flu_pmmh = check_nile_nuts
 
 
+def check_fit_growth(example):
+    """From b = 17.5 and q = r = 4, to the values that the data were drawn with."""
+    np.testing.assert_array_less(np.abs(np.log([example.b / 25, example.q / 10, example.r])), [0.1, 0.3, 0.3])
+
+
+def check_fit_memory(example):
+    """The data were drawn with 15, and each fit starts at 6."""
+    for lengths in example.learnt.values():
+        assert abs(np.log(lengths[0] / 15)) < abs(np.log(6 / 15)) / 2
+
+
+def check_fit_nile(example):
+    """Durbin and Koopman's maximum. Half a unit below it is one standard error."""
+    assert example.exact[0] == pytest.approx(-632.5456, abs=1e-3) and example.exact[1] > -632.5456 - 0.5
+
+
+def check_gnss(example):
+    """Generalised least squares, with the dense covariance of each noise."""
+    read, (white, amplitude, index) = ~np.isnan(example.position), example.PUBLISHED.values()
+    power_law = power_law_covariance(index, amplitude * 365.25 ** (-index / 4), len(read))[np.ix_(read, read)]
+    identity, data = np.eye(read.sum()), np.column_stack([example.terms, example.position])[read]
+    for name, cov in (
+        ("white noise", example.scatter**2 * identity),
+        ("published noise", power_law + white**2 * identity),
+    ):
+        whitened = linalg.solve_triangular(linalg.cholesky(cov.astype(float), lower=True), data, lower=True)
+        terms, position = whitened[:, :-1], whitened[:, -1]
+        posterior = np.linalg.inv(terms.T @ terms + np.eye(11) / example.PRIOR_STD**2)
+        rate, error = (posterior @ terms.T @ position)[1], posterior[1, 1] ** 0.5
+        np.testing.assert_allclose(example.rates[name], [rate, error], atol=0.1 * error)
+
+
+def check_labyrinth(example):
+    """The log's own ground truth. The anchors stand over 2 m apart, and a range is good to 0.12 m."""
+    for name, row in example.rows.items():
+        assert row["once settled"] < 0.3 or (name.startswith("KCQF") and row["steps ok"] < 0.5), name
+
+
+def check_nile_minima(example):
+    """The example has the exact filter, from a dense covariance. Each filter with memory must halve the distance."""
+    forgetful, *others = example.distances.values()
+    assert max(others) < forgetful / 2 and example.distances["EKF, 32 keys"] < 0.03
+
+
+def check_train_network(example):
+    """Where the states go, the network must explain most of the true force."""
+    states = example.held_out.states.ravel()
+    force = example.true_force(states)
+    assert np.mean((jax.vmap(example.network)(states) - force) ** 2) < 0.25 * np.mean(force**2)
+
+
+@pytest.mark.long
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.optimised] * name.startswith("flu")) for name in EXAMPLES]
+    "name",
+    [pytest.param(name, marks=[pytest.mark.optimised] * name.startswith(("flu", "fit", "train"))) for name in EXAMPLES],
 )
 def test_example(name, tmp_path, monkeypatch, capsys):
     """many_hosts.py runs in test_sharding.py."""
@@ -112,8 +167,7 @@ def test_example(name, tmp_path, monkeypatch, capsys):
     plt.close("all")
     assert (tmp_path / f"{name}.png").stat().st_size > 10_000
     assert not re.search(r"\b(nan|inf)\b", capsys.readouterr().out)
-    if check := globals().get(f"check_{name}"):
-        check(SimpleNamespace(**names))
+    globals()[f"check_{name}"](SimpleNamespace(**names))
 
 
 def test_the_labyrinths_log_is_read_in_both_published_layouts(tmp_path, monkeypatch):

@@ -51,6 +51,7 @@ def loss_from(driver, method, memory=False, gaps=GAPS):
     return loss
 
 
+@pytest.mark.long_except("batch", "UKF")
 @pytest.mark.parametrize(
     "loss",
     [
@@ -73,6 +74,7 @@ def test_the_gradient_is_the_true_derivative(loss, float64):
     np.testing.assert_allclose(both(flat)[1], differences, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.long
 def test_truncation_keeps_the_values_and_follows_only_the_last_steps():
     """With x' = a x + u, the mean at step k owes a^j to the input j steps back."""
 
@@ -91,6 +93,7 @@ def test_truncation_keeps_the_values_and_follows_only_the_last_steps():
     np.testing.assert_allclose(cut[3:], whole[3:], rtol=1e-4)
 
 
+@pytest.mark.long
 @pytest.mark.optimised
 def test_a_smooth_kernel_has_a_sound_float32_gradient():
     """Most of its eigenvalues are equal to within rounding, where the usual derivative is NaN."""
@@ -101,6 +104,7 @@ def test_a_smooth_kernel_has_a_sound_float32_gradient():
     assert jax.grad(covariance)(15.0) == pytest.approx(float(covariance(15.5) - covariance(14.5)), rel=0.01)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "method",
     [kx.KCQF(200, 2, gradient_steps=2), kx.ParticleFilter(200), kx.CellKCQF(200)],
@@ -130,6 +134,7 @@ def test_gradients_are_finite_with_gaps_zero_weights_and_blown_up_trajectories(m
     assert np.isfinite(ravel_pytree(gradient)[0]).all() and (gradient.transition.network.layers[0].weight != 0).all()
 
 
+@pytest.mark.long
 def test_the_particle_gradient_accounts_for_resampling():
     system, _ = linear.scalar()
     ys = system.readings()
@@ -149,6 +154,7 @@ def test_the_particle_gradient_accounts_for_resampling():
     assert_mean_is(gradients, jax.grad(score)(p, kx.EKF()))
 
 
+@pytest.mark.long
 def test_the_backward_pass_does_not_hold_runs_by_samples_by_steps():
     def loss(b, ys):
         method = kx.KCQF(10_000, 3, gradient_steps=3, same_gaps=True)
@@ -158,6 +164,7 @@ def test_the_backward_pass_does_not_hold_runs_by_samples_by_steps():
     assert compiled.memory_analysis().temp_size_in_bytes < 0.05 * 1024 * 10_000 * 500 * 4
 
 
+@pytest.mark.long
 @pytest.mark.optimised
 @pytest.mark.parametrize("n_keys", [1, "all"])
 def test_debiasing_removes_the_pull_towards_a_large_measurement_noise(n_keys):
@@ -177,6 +184,7 @@ def test_debiasing_removes_the_pull_towards_a_large_measurement_noise(n_keys):
     assert_mean_is(debiased, exact)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "method", [kx.ParticleFilter(4000), kx.KCQF(4000, 2), kx.CellKCQF(4000)], ids=["particle", "KCQF", "cells"]
 )
@@ -193,6 +201,7 @@ def test_samples_that_make_no_valid_law_leave_the_gradient_finite(method):
     assert jax.grad(score)(3.0) == pytest.approx(np.sum(weights @ (grid - 3) / weights.sum(1)), abs=0.25)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["modes", "process"])
 def test_second_derivatives_through_a_kernels_root(kind, float64):
     def score(length):
@@ -206,6 +215,7 @@ def test_second_derivatives_through_a_kernels_root(kind, float64):
     assert both(15.0)[1] == pytest.approx(float(both(15.001)[0] - both(14.999)[0]) / 0.002, rel=1e-3)
 
 
+@pytest.mark.long
 def test_a_truncated_batch_with_gaps_has_the_gradient_of_its_runs():
     method = kx.KCQF(200, 2, gradient_steps=2)
     score = lambda p, ys, batched: kx.log_likelihood(
@@ -216,6 +226,7 @@ def test_a_truncated_batch_with_gaps_has_the_gradient_of_its_runs():
     np.testing.assert_allclose(gradient(ys, True), sum(gradient(run, False) for run in ys), rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", [kx.EKF(), kx.KCQF(50, 2)], ids=["EKF", "KCQF"])
 def test_second_derivatives_through_the_loop_over_rows(method, float64):
     def score(b):

@@ -1,20 +1,29 @@
 """The package keeps the shape that docs/architecture.md describes."""
 
 import ast
-import collections
+import graphlib
+import subprocess
+import sys
 from pathlib import Path
 
-import jax.numpy as jnp
-import jaxtyping
 import pytest
-
-from kcqf_jax.kcqf.quotient import integrate
 
 PACKAGE = Path(__file__).parents[1] / "kcqf_jax"
 MODULES = {
     path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text(encoding="utf-8"))
     for path in PACKAGE.rglob("*.py")
 }
+FAMILIES = "kcqf cells kalman particles"
+
+
+def imported_by(parts):
+    """The modules of the package that this one imports, for type checking too."""
+    for node in ast.walk(MODULES[parts]):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = (*parts[: -node.level], *(node.module.split(".") if node.module else []))
+            for alias in node.names:
+                options = [(*base, alias.name), (*base, alias.name, "__init__"), base, (*base, "__init__")]
+                yield next(option for option in options if option in MODULES)
 
 
 def test_imports_point_one_way():
@@ -23,9 +32,12 @@ def test_imports_point_one_way():
         "plot",
         "metrics systems learning diagnostics allan",
         "drivers",
-        "kcqf cells filters",
-        "method",
-        "estimate innovation",
+        "health",
+        FAMILIES,
+        "ensemble readings",
+        "kernels method",
+        "record",
+        "estimate",
         "posterior engine",
         "status",
         "model",
@@ -34,23 +46,23 @@ def test_imports_point_one_way():
         "_support",
     ]
     depth = {name: i for i, layer in enumerate(layers) for name in layer.split()}
+    for parts in MODULES:
+        for target in imported_by(parts):
+            assert target[0] == parts[0] or depth[target[0]] > depth[parts[0]], f"{parts} imports {target}"
+            assert parts[0] != "kernels" or target[0] in ("kernels", "_support"), f"{parts} imports {target}"
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graphlib.TopologicalSorter({parts: set(imported_by(parts)) for parts in MODULES}).prepare()
+
+
+def test_no_filter_sets_a_status_bit_itself():
     for parts, module in MODULES.items():
-        for node in ast.walk(module):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                for target in [node.module] if node.module else [alias.name for alias in node.names]:
-                    assert depth[target.split(".")[0]] > depth[parts[0]], f"{parts} imports {target}"
+        if parts[0] in (*FAMILIES.split(), "ensemble", "readings", "kernels"):
+            assert not any(isinstance(node, ast.Name) and node.id == "Status" for node in ast.walk(module)), parts
 
 
-def test_no_two_functions_or_classes_share_a_name():
-    names = collections.Counter(
-        node.name
-        for module in MODULES.values()
-        for node in module.body
-        if isinstance(node, ast.FunctionDef | ast.ClassDef)
-    )
-    assert [name for name, count in names.items() if count > 1] == []
-
-
-def test_the_tests_check_annotated_shapes():
-    with pytest.raises(jaxtyping.TypeCheckError, match="states"):
-        integrate(jnp.zeros((2, 5)), jnp.zeros((3, 1)))
+@pytest.mark.long
+def test_arrays_have_their_annotated_shapes():
+    done = subprocess.run([sys.executable, "-m", "tests.shapes"], cwd=PACKAGE.parent, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-5000:]

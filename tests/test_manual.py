@@ -9,6 +9,7 @@ import sys
 import zipfile
 from pathlib import Path
 
+import jax
 import matplotlib.pyplot as plt
 import pytest
 
@@ -24,10 +25,13 @@ def names_of(page):
     return names
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_every_code_block_runs_and_every_link_leads_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    cache = jax.config.jax_compilation_cache_dir
     names_of(page)
+    jax.config.update("jax_compilation_cache_dir", cache)  # one page shows how to set it
     plt.close("all")
     for target in re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists(), target
@@ -51,6 +55,7 @@ def test_every_public_name_documents_its_arguments_and_its_result():
                 assert re.search(rf"^ +{argument}: ", text, flags=re.M), f"{name} does not describe {argument}"
 
 
+@pytest.mark.long
 def test_every_docstrings_example_runs():
     names, runner = names_of(ROOT / "docs" / "reference.md"), doctest.DocTestRunner(verbose=False)
     for name, value in public_objects():
@@ -64,6 +69,7 @@ def test_the_gallery_shows_every_example():
     assert shown == {path.stem for path in (ROOT / "examples").glob("*.py")} - {"common"}
 
 
+@pytest.mark.long
 def test_the_wheel_works_outside_the_checkout_without_the_extras(tmp_path):
     subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path)

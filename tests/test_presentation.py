@@ -24,6 +24,7 @@ def test_the_papers_error_measure():
         kx.metrics.rms_error(estimate, np.zeros((2, 2, 1)))
 
 
+@pytest.mark.long
 def test_the_kalman_filter_is_calibrated_and_heads_the_table():
     truth = kx.simulate(MODEL, 12, runs=2000, key=KEY)
     estimate = kx.run_batch(kx.EKF(), MODEL, truth.measurements)
@@ -43,6 +44,7 @@ def estimate():
     plt.close("all")
 
 
+@pytest.mark.long
 def test_an_estimate_becomes_a_frame_and_prints_briefly(estimate):
     frame = estimate.to_frame(names=pd.Index(["x", "v"]))
     assert frame.index.equals(FRAME.index) and frame.status.iloc[5] == "BAD_READING"

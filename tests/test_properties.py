@@ -35,6 +35,7 @@ def random_case(seed, state_unit=(1.0, 1.0), reading_unit=(1.0, 1.0, 1.0), order
     return model, (scale * ys)[:, order]
 
 
+@pytest.mark.long
 @pytest.mark.optimised
 @pytest.mark.parametrize("name", CASES)
 def test_finite_and_positive_semi_definite(name):
@@ -62,6 +63,7 @@ def test_units_and_the_order_of_channels_do_not_matter(name):
         np.testing.assert_allclose((other.std / np.array([[1e4, 1e-3]]))[:steps], plain.std[:steps], atol=1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("per_component", [False, True])
 def test_a_batch_in_any_blocks_equals_single_runs(per_component):
     for seed in SEEDS:

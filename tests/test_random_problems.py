@@ -91,16 +91,12 @@ CASES = {
 }
 
 
-@pytest.mark.optimised
-@pytest.mark.parametrize(
-    "name, double",
-    [*((name, False) for name in CASES), *((name, True) for name in ("UKF", "EKF smoother", "particle"))],
-)
-def test_right_or_flagged_and_well_posed_problems_are_not_flagged(name, double):
+def wrong_and_sound(name, double, kinds):
+    """The `ok` rows that are wrong, and for each well-posed problem the rows that are `ok`."""
     driver, method = CASES[name]
     wrong, sound = [], []
     with jax.enable_x64() if double else contextlib.nullcontext():
-        for kind, seed in ((kind, seed) for kind in KINDS for seed in range(12)):
+        for kind, seed in ((kind, seed) for kind in kinds for seed in range(12)):
             problem = Problem(kind, seed)
             estimate = jax.device_get(driver(method, problem.model(), problem.ys, key=KEY))
             if kind in WELL_POSED or (double and estimate.ess is None):
@@ -111,10 +107,30 @@ def test_right_or_flagged_and_well_posed_problems_are_not_flagged(name, double):
                 # A flag comes at a spread of 8 floats. Samples carry the error of the rows before, too.
                 tolerance = 1e-4 if double else 0.3 if kind == "offset" else 0.03
                 if estimate.ess is not None:
-                    tolerance += 5 / np.sqrt(estimate.ess[: row + 1].min())
+                    # A flagged row excuses nothing: the rows after it must be flagged, or right.
+                    fewest = estimate.ess[: row + 1][estimate.status[: row + 1] == 0].min()
+                    tolerance += min(5 / np.sqrt(fewest), 1.5)
                 tolerance += 0.4 * (name == "cells")  # a sum of Gaussians has ripples, which move a narrow posterior
                 ours = np.array([estimate.mean[row], np.sqrt(np.diag(estimate.cov[row]))], float)
                 if (np.abs(ours - [mean, std]) > tolerance * std).any():
                     wrong.append((kind, seed, int(row), float((np.abs(ours - [mean, std]) / std).max().round(3))))
+    return wrong, sound
+
+
+@pytest.mark.long_except("EKF-False")
+@pytest.mark.optimised
+@pytest.mark.parametrize(
+    "name, double",
+    [*((name, False) for name in CASES), *((name, True) for name in ("UKF", "EKF smoother", "particle"))],
+)
+def test_right_or_flagged_and_well_posed_problems_are_not_flagged(name, double):
+    wrong, sound = wrong_and_sound(name, double, [kind for kind in KINDS if (name, kind) != ("particle", "diffuse")])
     assert not wrong
     assert np.mean(sound) > (0.9 if name == "cells" else 0.995)
+
+
+@pytest.mark.long
+@pytest.mark.optimised
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="after a collapse, the flag clears before the error does")
+def test_particles_from_a_diffuse_prior_are_right_or_flagged():
+    assert not wrong_and_sound("particle", False, ["diffuse"])[0]

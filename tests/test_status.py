@@ -25,6 +25,7 @@ def walk(noise, transition=lambda x, w, k, u: x / 2 + w):
     return kx.Model(kx.Normal(std=1.0), transition, kx.Normal(std=1.0), lambda x, k, u: x, noise)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", METHODS)
 def test_infinite_readings_and_fill_values_are_flagged_gaps(name):
     gap = kx.run(METHODS[name], MODEL, with_reading(np.nan), key=KEY)
@@ -37,6 +38,7 @@ def test_infinite_readings_and_fill_values_are_flagged_gaps(name):
         assert_same(estimate[6:], kx.run(METHODS[name], MODEL, YS, key=KEY)[6:], 0)
 
 
+@pytest.mark.long_except("KCQF-bounded", "particle-bounded", "cells-bounded")
 @pytest.mark.parametrize(
     "noise, value", [(kx.Uniform(-3.0, 3.0), 50.0), (kx.Normal(std=1.0), 1e6)], ids=["bounded", "wild"]
 )
@@ -54,6 +56,7 @@ def test_an_impossible_reading_gives_the_prior(method, noise, value):
     assert np.isfinite(estimate.cov).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "method",
     [kx.KCQF(20000, 2), kx.ParticleFilter(20000), kx.PGM(20000, 1), kx.CellKCQF(20000)],
@@ -78,6 +81,7 @@ def test_trajectories_that_blow_up_spoil_nothing(method):
     )
 
 
+@pytest.mark.long
 def test_when_every_trajectory_blows_up_the_numbers_stay_finite():
     model = walk(kx.Normal(std=1.0), lambda x, w, k, u: x**2 + 2)
     estimate = kx.run(kx.CellKCQF(100), model, YS, key=KEY)
@@ -104,6 +108,7 @@ def test_coarse_data_name_float64(name):
         kx.run(METHODS[name], far, YS + 5.6e6, key=KEY)
 
 
+@pytest.mark.long_except("KCQF", "EKF")
 @pytest.mark.parametrize("name", ["KCQF", "cells", "EKF", "particle", "PGM"])
 def test_an_invalid_traced_parameter_is_flagged(name):
     ok = jax.jit(

@@ -49,6 +49,8 @@ def _as_kind(values: Float[Array, "..."], kind: Kind) -> Array:
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Layout:
+    """Where each leaf of a pytree lies in a vector, with its shape and its kind."""
+
     structure: Tree  # JAX's definition of the tree
     paths: tuple[tuple, ...]
     shapes: tuple[Shape, ...]

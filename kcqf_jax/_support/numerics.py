@@ -1,13 +1,15 @@
 """Small numerical pieces that stay finite, with finite gradients, at singular points."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Real, Shaped
+from jaxtyping import Array, Bool, Float, Int, Real, Shaped
 
-from .types import PerSample, States, StateVector, Values
+from .types import Values
 
 # Accelerators round the inputs of a product to 8 or 11 bits unless told otherwise.
 matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
@@ -16,9 +18,11 @@ einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 LOG_2PI = 1.8378770664093453
 # Below this, some 1,400 standard deviations out, float32 rounding of a log weight changes it by 10%.
 LEAST_LOG_WEIGHT = -1e6
+_MOST_FUSED_PRODUCTS = 256
 
 
 def epsilon() -> float:
+    """The relative spacing of the floats in use."""
     return float(jnp.finfo(jnp.result_type(float)).eps)
 
 
@@ -50,31 +54,50 @@ def safe_divide(a: Real[Array, "..."] | Bool[Array, "..."] | float, b: Real[Arra
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
 
 
+def padded(values: Shaped[Array, "..."], *widths: tuple[int, int]) -> Shaped[Array, "..."]:
+    """With so many zeros before and after, along each axis. It traces far less than `jnp.pad`."""
+    if not any(map(any, widths)):
+        return values
+    return lax.pad(values, np.zeros((), values.dtype), [(before, after, 0) for before, after in widths])
+
+
+def joined(parts: Sequence[Shaped[Array, "..."]], axis: int = 0) -> Shaped[Array, "..."]:
+    """`jnp.concatenate`, with no operation traced for parts that are empty."""
+    return lax.concatenate([part for part in parts if part.shape[axis]] or parts[:1], axis)
+
+
+def diagonal(matrices: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
+    """As a strided slice. `jnp.diagonal` traces a gather and a masked sum, and picks one for each platform."""
+    size = matrices.shape[-1]
+    flat = matrices.reshape(*matrices.shape[:-2], size * size)
+    return lax.slice_in_dim(flat, 0, size * size, size + 1, -1)
+
+
+def columns(values: Shaped[Array, "*rows all"], index: Int[Array, " some"]) -> Shaped[Array, "*rows some"]:
+    """`values[..., index]`, for an index that is known to be in range, which then needs no check."""
+    return values.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def small_matmul(
+    left: Float[Array, "rows inner"], right: Float[Array, "inner columns"]
+) -> Float[Array, "rows columns"]:
+    """A matrix product. A tiny one is written as a sum of products, which XLA can fuse with its neighbours."""
+    if left.size * right.shape[1] > _MOST_FUSED_PRODUCTS:
+        return matmul(left, right)
+    return jnp.sum(left[:, :, None] * right[None], 1)
+
+
 def symmetric(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     return (matrix + matrix.mT) / 2
 
 
 def gram(rows: Float[Array, "*batch n m"]) -> Float[Array, "*batch n n"]:
     """rows @ rows.T, which is positive semi-definite by construction."""
+    if rows.shape[-2] == 1:
+        return jnp.sum(rows**2, -1, keepdims=True)
     if rows.shape[-1] <= 8:  # a batch of tiny matrix products is slow on a CPU
         return sum((c[..., :, None] * c[..., None, :] for c in jnp.unstack(rows, axis=-1)), jnp.zeros(()))
     return symmetric(matmul(rows, rows.mT))
-
-
-def nearest_to_zero(samples: Float[Array, "*batch samples"]) -> Float[Array, "*batch 1"]:
-    """The point of the samples' range that is nearest 0, along the last axis.
-
-    Subtracting it takes a large common offset out of a sum, and unlike a mean no outlier can move it away.
-    """
-    samples = lax.stop_gradient(samples)
-    return jnp.clip(0, samples.min(-1, keepdims=True), samples.max(-1, keepdims=True))
-
-
-def weighted_moments(states: States, weights: PerSample) -> tuple[StateVector, States]:
-    """The mean, and deviations whose Gram matrix is the covariance."""
-    origin = nearest_to_zero(states)
-    shift = jnp.sum((states - origin) * weights[None], -1, keepdims=True)
-    return (origin + shift)[:, 0], (states - origin - shift) * safe_sqrt(weights)[None]
 
 
 def wrap(angle: Values, period: Float[Array, "..."] | None) -> Values:

@@ -15,8 +15,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .derivatives import detached, with_derivative_of
-from .numerics import LOG_2PI, epsilon, matmul, safe_sqrt, symmetric
+from .derivatives import detached, differentiated_as, with_derivative_of
+from .numerics import LOG_2PI, diagonal, epsilon, joined, padded, safe_sqrt, small_matmul, symmetric
+from .tracing import inlined
 from .trees import take
 from .types import Channel, Scalar, Square, Vector
 
@@ -27,70 +28,96 @@ _MOST_UNROLLED = 6
 
 class _Unfinished(NamedTuple):
     rows: Deviations
-    riders: Float[Array, "_ _"]
+    right_sides: Float[Array, "_ _"] | None
     magnitudes: Deviations | None  # of the terms of each entry, in the rows that are still to be projected out
 
 
 class Pivots(NamedTuple):
     """An entry for each row that was projected out."""
 
-    coefficients: Float[Array, "count rows"]
-    whitened: Float[Array, "count riders"]
-    units: Float[Array, "count width"]
-    skipped_rows: Float[Array, "count width"]  # zero, unless nothing was left of the row
-    skipped_riders: Float[Array, "count riders"]
+    coefficients: Float[Array, "count rows"]  # the transpose of the triangular factor
+    units: Float[Array, "count width"]  # the row's direction, or zero if nothing was left of it
+    rows: Float[Array, "count width"]  # what was left of the row when its turn came
+    right_sides: Float[Array, "count sides"] | None  # likewise
+    whitened: Float[Array, "count sides"] | None  # those, over the row's length
 
 
-def _project(
-    rest: _Unfinished, i: Channel, first_magnitudes: Deviations | None, most_lost: Scalar | float | None
-) -> tuple[_Unfinished, Pivots]:
-    rows, riders, magnitudes = rest
-    products = jnp.sum(rows * rows[i][None], -1)
-    null = products[i] <= 1e3 * jnp.finfo(rows.dtype).tiny
-    if magnitudes is not None:
-        rounding = jnp.all(jnp.abs(rows[i]) <= 16 * epsilon() * magnitudes[i])
-        null |= rounding if most_lost is None else rounding & jnp.all(jnp.abs(products) <= most_lost)
-    inverse = jnp.where(null, 0, lax.rsqrt(jnp.where(null, 1, products[i])))
-    column = jnp.where(jnp.arange(len(rows)) >= i, products * inverse, 0)
-    unit, whitened = rows[i] * inverse, riders[i] * inverse
-    removed = jnp.outer(column, unit)
+@inlined
+def _pivot(rest: _Unfinished, i: Channel, most_lost: Scalar | float | None) -> tuple[Pivots, Scalar]:
+    """Row i's entry, and one over its length, which is 0 if the row is skipped."""
+    row = rest.rows[i]
+    products = jnp.sum(rest.rows * row[None], -1)
+    square = products[i]
+    skipped = square <= 1e3 * jnp.finfo(row.dtype).tiny
+    if rest.magnitudes is not None:
+        rounding = jnp.all(jnp.abs(row) <= 16 * epsilon() * rest.magnitudes[i])
+        skipped |= rounding if most_lost is None else rounding & jnp.all(jnp.abs(products) <= most_lost)
+    inverse = jnp.where(skipped, 0, lax.rsqrt(jnp.where(skipped, 1, square)))
+    column = products * inverse
+    if not isinstance(i, int):
+        column = jnp.where(jnp.arange(len(column)) >= i, column, 0)
+    side = take(rest.right_sides, i)
+    return Pivots(column, row * inverse, row, side, None if side is None else side * inverse), inverse
+
+
+@inlined
+def _without(rest: _Unfinished, column: Vector, pivot: Pivots, of_unit: Float[Array, " width"] | None) -> _Unfinished:
+    """Take `column` times the pivot's direction from the rows. `of_unit` holds the magnitudes in that direction."""
+    rows, right_sides, magnitudes = rest
+    removed = column[:, None] * pivot.units[None]
     left = rows - removed
     left = with_derivative_of(jnp.where(jnp.abs(left) <= 4 * epsilon() * jnp.abs(removed), 0, left), left)
-    if magnitudes is not None and first_magnitudes is not None:
-        from_coefficient = jnp.outer(jnp.abs(rows[: len(magnitudes)]).max(-1), jnp.abs(unit))
-        from_unit = jnp.outer(jnp.abs(column[: len(magnitudes)]), first_magnitudes[i] * inverse)
-        magnitudes = detached(magnitudes + from_coefficient + from_unit)
-    pivot = Pivots(column, whitened, unit, jnp.where(null, rows[i], 0), jnp.where(null, riders[i], 0))
-    return _Unfinished(left, riders - jnp.outer(column, whitened), magnitudes), pivot
+    if magnitudes is not None and of_unit is not None and len(magnitudes):
+        from_coefficient = jnp.abs(rows[: len(magnitudes)]).max(-1, keepdims=True) * jnp.abs(pivot.units)[None]
+        magnitudes = detached(magnitudes + from_coefficient + jnp.abs(column[: len(magnitudes), None]) * of_unit[None])
+    if right_sides is not None and pivot.whitened is not None:
+        right_sides = right_sides - column[:, None] * pivot.whitened[None]
+    return _Unfinished(left, right_sides, magnitudes)
 
 
 def project_out(
     rows: Deviations,
     count: int,
-    riders: Float[Array, "_ _"],
+    right_sides: Float[Array, "_ _"] | None = None,
     magnitudes: Deviations | None = None,
     scales: Float[Array, " count"] | None = None,
     most_lost: Scalar | float | None = None,
-) -> tuple[Deviations, Float[Array, "_ _"], Pivots]:
-    """Project each of the first `count` rows out of those below it, doing the same to the columns `riders`.
+) -> tuple[Deviations, Float[Array, "_ _"] | None, Pivots]:
+    """Project each of the first `count` rows out of those below it, with the same row operations on `right_sides`.
 
-    Returns the rows and the riders that remain. Given the `magnitudes` that the entries of the first rows were
+    Returns the rows and the right sides that remain. Given the `magnitudes` that the entries of the first rows were
     computed from, a row of which only their rounding is left is skipped. With `scales` in their place, one for each
     row, that is judged once for the whole row, which is quicker. A row far smaller than its magnitudes may still
     matter to the others: with `most_lost`, it is kept if its product with any of them is above that.
     """
     magnitudes = detached(magnitudes)
-    rest = _Unfinished(rows, riders, magnitudes if scales is None else detached(scales)[:, None] / 8)
+    rest = _Unfinished(rows, right_sides, magnitudes if scales is None else detached(scales)[:, None] / 8)
     if count > _MOST_UNROLLED:
-        rest, pivots = lax.scan(lambda rest, i: _project(rest, i, magnitudes, most_lost), rest, jnp.arange(count))
-        return rest.rows[count:], rest.riders[count:], pivots
-    # Unrolled, the finished rows can be dropped, which halves the work.
+
+        def project(rest: _Unfinished, i: Channel) -> tuple[_Unfinished, Pivots]:
+            pivot, inverse = _pivot(rest, i, most_lost)
+            of_unit = None if magnitudes is None else magnitudes[i] * inverse
+            return _without(rest, pivot.coefficients, pivot, of_unit), pivot
+
+        rest, pivots = lax.scan(project, rest, jnp.arange(count))
+        return rest.rows[count:], take(rest.right_sides, slice(count, None)), pivots
+    return _project_unrolled(rest, count, magnitudes, most_lost)
+
+
+@inlined
+def _project_unrolled(
+    rest: _Unfinished, count: int, magnitudes: Deviations | None, most_lost: Scalar | float | None
+) -> tuple[Deviations, Float[Array, "_ _"] | None, Pivots]:
+    """Without a loop the finished rows can be dropped, which halves the work."""
     done = []
     for i in range(count):
-        rest, pivot = _project(rest, 0, take(magnitudes, slice(i, None)), most_lost)
+        pivot, inverse = _pivot(rest, 0, most_lost)
         rest = take(rest, slice(1, None))
-        done.append(pivot._replace(coefficients=jnp.pad(pivot.coefficients, (i, 0))))
-    return rest.rows, rest.riders, jax.tree.map(lambda *parts: jnp.stack(parts), *done)
+        if len(rest.rows):
+            of_unit = None if magnitudes is None or i + 1 == count else magnitudes[i] * inverse
+            rest = _without(rest, pivot.coefficients[1:], pivot, of_unit)
+        done.append(pivot._replace(coefficients=padded(pivot.coefficients, (i, 0))))
+    return rest.rows, rest.right_sides, jax.tree.map(lambda *parts: jnp.stack(parts), *done)
 
 
 def triangular(
@@ -102,11 +129,26 @@ def triangular(
     """A square, lower-triangular root of rows @ rows.T."""
     if len(rows) == 0:
         return jnp.zeros((0, 0))
-    pivots = project_out(rows, len(rows), jnp.zeros((len(rows), 0)), magnitudes, scales, most_lost)[2]
-    # A row that is zero may have a derivative, which belongs in the columns of the rows after it.
-    return with_derivative_of(
-        pivots.coefficients.T, pivots.coefficients.T + matmul(pivots.skipped_rows, pivots.units.T)
-    )
+    pivots = project_out(rows, len(rows), None, magnitudes, scales, most_lost)[2]
+    root = pivots.coefficients.T
+    return root if len(rows) == 1 else differentiated_as(_with_skipped_rows, root, root, pivots.rows, pivots.units)
+
+
+@inlined
+def _with_skipped_rows(root: Square, rows: Deviations, units: Deviations) -> Square:
+    """A row that is zero may have a derivative, which belongs in the columns of the rows after it."""
+    return root + small_matmul(jnp.where(diagonal(root)[:, None] == 0, rows, 0), units.T)
+
+
+def widened(rows: Deviations, width: int) -> Deviations:
+    """With columns of zeros added at the end."""
+    return padded(rows, (0, 0), (0, width - rows.shape[1]))
+
+
+def stacked(*blocks: Deviations) -> Deviations:
+    """One below the other. Columns that a block lacks at its end are zero."""
+    width = max(block.shape[1] for block in blocks)
+    return joined([widened(block, width) for block in blocks])
 
 
 def _eliminated(rest: Square, j: Int[Array, ""], least: Scalar | float) -> tuple[Square, Vector]:
@@ -150,7 +192,7 @@ def definite_cholesky(cov: Square) -> Square:
 
 def with_jitter(cov: Square) -> Square:
     """Lift the diagonal by a rounding error, so that a smooth kernel's matrix can be inverted."""
-    return cov + 4 * len(cov) * epsilon() * jnp.diag(jnp.diag(cov))
+    return cov * (1 + 4 * len(cov) * epsilon() * jnp.eye(len(cov)))
 
 
 def masked_covariance(cov: Square, keep: Bool[Array, " size"]) -> Square:

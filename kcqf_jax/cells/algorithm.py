@@ -18,13 +18,13 @@ from jaxtyping import Array, Float, Int, Shaped
 from .._support.checks import require_memory
 from .._support.derivatives import detached, recomputed
 from .._support.draws import Draws, Stream
-from .._support.trees import even_blocks, pad_rows, repeated, scan_in_blocks, swap_leading, take
-from .._support.types import Batch, Inputs, MaybeKey, Memory, Series, Tree, WholeRuns
-from ..engine.paths import Paths, begin_paths
+from .._support.tracing import traced_once
+from .._support.trees import even_blocks, pad_rows, repeated, row_numbers, scan_in_blocks, swap_leading, take
+from .._support.types import Batch, Inputs, MaybeKey, Memory, Row, Series, Tree, WholeRuns
+from ..ensemble.paths import Paths, begin_paths
 from ..estimate import Estimate
-from ..method import row_numbers
-from .gradients import tally_rows
-from .grouping import Assignment, Cells, Grouper
+from .gradients import with_soft_borders
+from .grouping import Assignment, Cells, Grouper, Located, tally_of
 from .members import draw_through_cells
 from .past import Trail, extend_trail, first_trail, windows_of
 from .recursion import Belief, Recursion, first_belief
@@ -54,21 +54,37 @@ class CellFilter(eqx.Module):
     def _history(self) -> int:
         return max(self.grouper.summariser.depth, self.gradient_steps)
 
-    def begin(self, key: MaybeKey, u: Inputs) -> Building:
+    def _begin(self, key: MaybeKey, u: Inputs) -> Building:
         grouper, drawn = self.grouper, self.grouper.sensor.drawn
         paths = begin_paths(grouper.system, drawn, grouper.split.draws(key, Stream.ENSEMBLE, grouper.n_samples))
         trail = first_trail(grouper.system, paths, drawn is not None, self._history, u)
-        shapes = eqx.filter_eval_shape(grouper.assign, trail, paths.alive)
-        return Building(paths, trail, jax.tree.map(jnp.zeros_like, shapes))
+        return Building(paths, trail, grouper.unassigned(jax.eval_shape(grouper.locate, grouper.last_rows(trail))))
+
+    def start(self, key: MaybeKey, u: Inputs) -> tuple[Building, Belief]:
+        return self._begin(key, u), self.first_belief(1)
+
+    def step(
+        self, carry: tuple[Building, Belief], y: Float[Array, "runs channels"], row: Row, u: Inputs
+    ) -> tuple[tuple[Building, Belief], Estimate]:
+        building, cells = self.build(carry[0], row[None], repeated(u, 1))
+        belief, estimate = self.recursion.filter_rows(cells, carry[1], y.T[None])
+        return (building, belief), jax.tree.map(lambda leaf: jnp.moveaxis(leaf[0], -1, 0), estimate)
 
     def build(self, building: Building, rows: Int[Array, " rows"], inputs: Inputs) -> tuple[Building, Cells]:
         grouper = self.grouper
         paths, trail = extend_trail(grouper.system, grouper.sensor.drawn, building.paths, building.trail, rows, inputs)
         windows = windows_of(trail, self._history + 1)
         real = paths.draws.numbers < grouper.n_samples
-        now = detached(jax.vmap(grouper.assign, (0, None))(windows, real))
+        locate = traced_once(grouper.locate, grouper.last_rows(take(windows, 0)))
+
+        def assign(window: Trail) -> tuple[Located, Assignment]:
+            located = detached(locate)(grouper.last_rows(window))
+            return located, grouper.assign(located, real)
+
+        located, now = jax.vmap(assign)(detached(windows))
         before = jax.tree.map(lambda last, new: jnp.concatenate([last[None], new[:-1]]), building.last, now)
-        tallies = tally_rows(grouper, windows, now, before, self.gradient_steps)
+        tallies = jax.vmap(tally_of)(located, now, before)
+        tallies = with_soft_borders(tallies, grouper, locate, windows, now, before, self.gradient_steps)
         cells = jax.vmap(partial(grouper.cells, keep_samples=self.keep_samples))(tallies, windows, now)
         return Building(paths, take(trail, slice(len(rows), None)), take(now, -1)), cells
 
@@ -96,14 +112,15 @@ class CellFilter(eqx.Module):
             "Use fewer cells or steps, or kx.run, which keeps only a few rows.",
         )
         build = recomputed(lambda building, chunk: self.build(building, *chunk))
-        first = self.begin(key, take(inputs, 0))
-        return scan_in_blocks(build, first, (row_numbers(steps), inputs), *self._chunks(steps, building=True))
+        first = self._begin(key, take(inputs, 0))
+        rows, chunks = (row_numbers(steps), inputs), self._chunks(steps, building=True)
+        return scan_in_blocks(build, first, rows, *chunks, self.grouper.system.data_rows)
 
     def filter_runs(self, ys: Batch, inputs: Inputs, key: MaybeKey) -> Estimate:
-        first, rows = self.begin(key, take(inputs, 0)), (row_numbers(ys.shape[1]), inputs)
+        first, rows = self._begin(key, take(inputs, 0)), (row_numbers(ys.shape[1]), inputs)
         return self._filter_chunks(lambda building, chunk: self.build(building, *chunk), first, rows, ys, building=True)
 
-    def filter_stored(self, stored: Cells, ys: Batch) -> Estimate:
+    def filter_stored(self, stored: Cells, ys: Batch, inputs: Inputs) -> Estimate:
         rows = take(stored, slice(ys.shape[1]))
         return self._filter_chunks(lambda _, cells: (None, cells), None, rows, ys, building=False)
 
@@ -128,18 +145,25 @@ class CellFilter(eqx.Module):
         chunks, length = self._chunks(steps, building)
         size = self.grouper.system.state_size + self.grouper.sensor.key_rows * channels
         at_once = max(self.block_size // (2 * length * self.grouper.n_cells * size), _FEWEST_RUNS_AT_ONCE)
-        blocks, width = even_blocks(runs, at_once)
+        # A loop over blocks takes long to compile, which is not worth it for two.
+        blocks, width = (1, runs) if runs <= 2 * at_once else even_blocks(runs, at_once)
         by_block = pad_rows(ys, blocks * width).reshape(blocks, width, steps, channels).transpose(2, 0, 3, 1)
 
-        @recomputed
         def of_chunk(carry: tuple[Memory, Belief], chunk: tuple) -> tuple[tuple[Memory, Belief], Estimate]:
             source, cells = cells_of(carry[0], chunk[0])
-            of_block = recomputed(lambda block: self.recursion.filter_rows(cells, *block))
-            beliefs, estimates = lax.map(of_block, (carry[1], swap_leading(chunk[1])))
+            each_block = carry[1], swap_leading(chunk[1])
+            if blocks == 1:
+                beliefs, estimates = repeated(self.recursion.filter_rows(cells, *take(each_block, 0)), 1)
+            else:
+                beliefs, estimates = lax.map(
+                    recomputed(lambda block: self.recursion.filter_rows(cells, *block)), each_block
+                )
             return (source, beliefs), swap_leading(estimates)
 
-        carry = first, repeated(self.first_belief(width), blocks)
-        estimates = scan_in_blocks(of_chunk, carry, (rows, by_block), chunks, length)
+        carry, data_rows = (first, repeated(self.first_belief(width), blocks)), self.grouper.system.data_rows
+        estimates = scan_in_blocks(
+            recomputed(of_chunk) if chunks > 1 else of_chunk, carry, (rows, by_block), chunks, length, data_rows
+        )
 
         def runs_first(leaf: Shaped[Array, "steps blocks ... width"]) -> Shaped[Array, "runs steps ..."]:
             return jnp.moveaxis(leaf, (1, -1), (0, 1)).reshape(blocks * width, steps, *leaf.shape[2:-1])[:runs]

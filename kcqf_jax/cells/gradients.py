@@ -6,18 +6,22 @@ Each is followed back only a few steps, from a state that is held fixed: the cel
 stands for its past, and along a chaotic path derivatives explode. No value changes.
 """
 
+import dataclasses
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Shaped
 
-from .._support.derivatives import detached, recomputed, trust_in, with_derivative_of
+from .._support.derivatives import detached, differentiated_as, gradient_weight, recomputed, with_derivative_of
 from .._support.numerics import matmul, wrap
+from .._support.tracing import inlined
 from .._support.trees import block_elements, even_blocks, take
-from .._support.types import Scalar, States
-from ..engine.system import System
+from .._support.types import Scalar
+from ..ensemble.replay import Move, Transitions, traced_transition
 from ..method import Split
-from .grouping import Assignment, Cells, Grouper, tamed
+from .grouping import Assignment, Cells, Grouper, Locate, Located
 from .partition import Labels, squared_distances
 from .past import Features, Trail
 from .tally import Tally, deviations_from, sum_by_cell, terms_of
@@ -25,21 +29,109 @@ from .tally import Tally, deviations_from, sum_by_cell, terms_of
 _LEAST_FLOW, _AMPLE_FLOW = 0.01, 0.1  # trajectories
 
 
-def _replayed(system: System, window: Trail, steps: int) -> Trail:
-    """The window with the derivatives of its last `steps` transitions."""
+def with_soft_borders(
+    tallies: Tally, grouper: Grouper, locate: Locate, windows: Trail, now: Assignment, before: Assignment, steps: int
+) -> Tally:
+    """The tallies of some rows, differentiated `steps` steps back."""
+    # One step back, under white noise, nothing about the earlier cell can change.
+    earlier_moves = steps > 1 or not grouper.system.process_noise.white or windows.errors is not None
+    flow = _Flow(grouper.split, grouper.n_samples, grouper.summariser.depth, steps, earlier_moves)
+    move = traced_transition(
+        grouper.system, *take((windows.states, windows.noise, windows.row, windows.inputs), (0, 0))
+    )
+    return differentiated_as(flow.of_rows, tallies, locate, move, (windows, now, before, detached(tallies.moves)))
 
-    def transition(states: States, entry: Trail) -> tuple[States, States]:
-        moved, _ = system.propagate(states, entry.noise, jnp.maximum(entry.row, 0), entry.inputs)
-        states = jnp.where(entry.row >= 0, moved, states)
-        return states, states
 
-    states = lax.scan(transition, window.states[-steps - 1], take(window, slice(-steps, None)))[1]
-    return window._replace(states=jnp.concatenate([window.states[:-steps], states]))
+@dataclasses.dataclass(frozen=True)
+class _Flow:
+    """A tally with soft borders, of which only the derivative counts."""
+
+    split: Split
+    n_samples: int
+    depth: int
+    steps: int
+    earlier_moves: bool  # whether the cell that a trajectory came from has a derivative too
+
+    def of_rows(self, locate: Locate, move: Move, rows: tuple) -> Tally:
+        return lax.map(recomputed(lambda row: self._of_row(locate, move, *row)), rows)
+
+    def _of_row(
+        self,
+        locate: Locate,
+        move: Move,
+        window: Trail,
+        now: Assignment,
+        before: Assignment,
+        moves: Float[Array, "cells cells"],
+    ) -> Tally:
+        last = take(window, slice(-self.steps, None))
+        replayed = Transitions(move, window.states[-self.steps - 1], last.noise, last.row, last.inputs).replayed()
+        window = window._replace(states=jnp.concatenate([window.states[: -self.steps], replayed]))
+        located, cells = locate(take(window, slice(-self.depth, None))), len(moves)
+        within = terms_of(deviations_from(now.anchors, located.coordinates, now.labels, located.period))
+        soft = self._across_borders(locate, window, detached(located), now, before)
+        counted, flowing = detached((self.split.total(moves), self.split.total(soft.moves)))
+        # Flow into a pair of cells that no trajectory has joined would be divided by next to nothing, and swamp the
+        # gradient. So where few flow, the count changes only by the share that the soft one does.
+        ample = (flowing / _AMPLE_FLOW) ** 2
+        sums = sum_by_cell(within, now.labels, cells) + soft.sums
+        return Tally(sums, soft.moves * ((counted + ample) / (flowing + ample + _LEAST_FLOW)))
+
+    def _points_and_width(self, locate: Locate, window: Trail, assignment: Assignment) -> tuple[Features, Scalar]:
+        """Standardised features that move only with the trajectories, and a cell's variance along one of them."""
+        rows = take(window, slice(-self.depth, None))
+        # The borders must not follow the parameters of the measurement, or its inputs.
+        features = detached(locate)(rows._replace(inputs=detached(rows.inputs))).features
+        points = assignment.partition.standardised(features)
+        offsets = deviations_from(assignment.partition.centres, detached(points), assignment.labels, None)
+        return points, self.split.total(jnp.sum(offsets**2)) / (self.n_samples * len(points)) + 1e-12
+
+    def _across_borders(
+        self, locate: Locate, window: Trail, located: Located, now: Assignment, before: Assignment
+    ) -> Tally:
+        (points, width), earlier_points, earlier_width = self._points_and_width(locate, window, now), None, None
+        if self.earlier_moves:
+            earlier_points, earlier_width = self._points_and_width(locate, take(window, slice(-1)), before)
+        (size, cells), samples = now.anchors.shape, len(now.labels)
+        period = None if located.period is None else located.period[:, None, None]
+
+        def of_block(block: tuple) -> Tally:
+            (points, earlier_points, coordinates), (labels, earlier) = block
+            soft = _membership(self.split, now, points, labels, width)
+            sums = jnp.sum(terms_of(wrap(coordinates[:, None] - now.anchors[..., None], period)) * soft[None], -1).T
+            moves = sum_by_cell(soft, earlier, cells).T
+            if earlier_width is not None:
+                leaving = sum_by_cell(
+                    _membership(self.split, before, earlier_points, earlier, earlier_width), labels, cells
+                )
+                moves += jnp.where(window.row[-1] > 0, leaving - detached(leaving), 0)
+            return Tally(sums, moves)
+
+        values, labels = (points, earlier_points, located.coordinates), (now.labels, before.labels)
+        number, length = even_blocks(samples, block_elements() // (cells * size**2))
+        if number == 1:
+            return of_block((values, labels))
+
+        def in_blocks(fill: int, values: Shaped[Array, "... samples"]) -> Shaped[Array, "blocks ... length"]:
+            filled = jnp.pad(
+                values, [(0, 0)] * (values.ndim - 1) + [(0, number * length - samples)], constant_values=fill
+            )
+            return jnp.moveaxis(filled.reshape(*values.shape[:-1], number, length), -2, 0)
+
+        def add(total: Tally, block: tuple) -> tuple[Tally, None]:
+            return jax.tree.map(jnp.add, total, recomputed(of_block)(block)), None
+
+        blocks = jax.tree.map(partial(in_blocks, 0), values), jax.tree.map(partial(in_blocks, cells), labels)
+        return lax.scan(
+            add, Tally(jnp.zeros((cells, (size + 1) * (size + 2) // 2)), jnp.zeros((cells, cells))), blocks
+        )[0]
 
 
+@inlined
 def _membership(
     split: Split, assignment: Assignment, points: Features, labels: Labels, width: Scalar
 ) -> Float[Array, "cells samples"]:
+    """Each trajectory's share in each cell."""
     cells = assignment.anchors.shape[1]
     logits = -squared_distances(points, assignment.partition.centres) / (2 * width)
     occupied = split.total(jnp.zeros(cells).at[assignment.labels].set(1, mode="drop")) > 0
@@ -47,71 +139,7 @@ def _membership(
     return jnp.where(labels[None] < cells, soft, 0)
 
 
-def _points_and_width(grouper: Grouper, window: Trail, assignment: Assignment) -> tuple[Features, Scalar]:
-    """Standardised features that move only with the trajectories, and a cell's variance along one of them."""
-    # The borders must not follow the parameters of the measurement, which a function may hold in its closure.
-    held = grouper.features(detached(window)._replace(inputs=window.inputs))
-    points = assignment.partition.standardised(tamed(grouper.features(window) - (held - detached(held))))
-    offsets = deviations_from(assignment.partition.centres, detached(points), assignment.labels, None)
-    return points, grouper.split.total(jnp.sum(offsets**2)) / (grouper.n_samples * len(points)) + 1e-12
-
-
-def _flow(grouper: Grouper, window: Trail, now: Assignment, before: Assignment, steps: int) -> Tally:
-    """A tally with soft borders, of which the derivative counts."""
-    coordinates, period = detached(grouper.coordinates(window))
-    points, width = _points_and_width(grouper, window, now)
-    earlier_points, earlier_width = _points_and_width(grouper, take(window, slice(-1)), before)
-    # One step back, under white noise, nothing about the earlier cell can change.
-    earlier_moves = steps > 1 or not grouper.system.process_noise.white or window.errors is not None
-    cells = grouper.n_cells
-
-    @recomputed
-    def of_block(block: tuple) -> Tally:
-        points, earlier_points, coordinates, labels, earlier = block
-        soft = _membership(grouper.split, now, points, labels, width)
-        deviations = wrap(
-            coordinates[:, None] - now.anchors[..., None], None if period is None else period[:, None, None]
-        )
-        sums = jnp.sum(terms_of(deviations) * soft[None], -1).T
-        moves = sum_by_cell(soft, earlier, cells).T
-        if earlier_moves:
-            leaving = sum_by_cell(
-                _membership(grouper.split, before, earlier_points, earlier, earlier_width), labels, cells
-            )
-            moves += jnp.where(window.row[-1] > 0, leaving - detached(leaving), 0)
-        return Tally(sums, moves)
-
-    samples = len(now.labels)
-    number, size = even_blocks(samples, block_elements() // (cells * len(coordinates) ** 2))
-
-    def in_blocks(values: Shaped[Array, "... samples"], fill: int) -> Shaped[Array, "blocks ... size"]:
-        padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, number * size - samples)], constant_values=fill)
-        return jnp.moveaxis(padded.reshape(*values.shape[:-1], number, size), -2, 0)
-
-    blocks = [in_blocks(values, 0) for values in (points, earlier_points, tamed(coordinates))]
-    blocks += [in_blocks(labels, cells) for labels in (now.labels, before.labels)]
-    total = Tally(jnp.zeros((cells, len(terms_of(coordinates[:, 0])))), jnp.zeros((cells, cells)))
-    return lax.scan(lambda total, block: (jax.tree.map(jnp.add, total, of_block(block)), None), total, tuple(blocks))[0]
-
-
-def tally_rows(grouper: Grouper, windows: Trail, now: Assignment, before: Assignment, steps: int) -> Tally:
-    """`Grouper.tally` for each row, differentiated `steps` steps back."""
-
-    @recomputed
-    def with_soft_borders(row: tuple[Trail, Assignment, Assignment]) -> Tally:
-        window, now, before = row
-        window = _replayed(grouper.system, window, steps)
-        hard, soft = grouper.tally(window, now, before), _flow(grouper, window, now, before, steps)
-        counted, flowing = (detached(grouper.split.total(tally.moves)) for tally in (hard, soft))
-        # Flow into a pair of cells that no trajectory has joined would be divided by next to nothing, and swamp the
-        # gradient. So where few flow, the count changes only by the share that the soft one does.
-        ample = (flowing / _AMPLE_FLOW) ** 2
-        return Tally(hard.sums + soft.sums, soft.moves * ((counted + ample) / (flowing + ample + _LEAST_FLOW)))
-
-    rows = windows, now, before
-    return jax.tree.map(with_derivative_of, jax.vmap(grouper.tally)(*rows), lax.map(with_soft_borders, rows))
-
-
+@inlined
 def debiased_rows(
     terms: Float[Array, "rows runs"],
     cells: Cells,
@@ -127,4 +155,4 @@ def debiased_rows(
     shares = before / jnp.sum(before * reached, 1, keepdims=True)
     variance = shares * (shares * (squares - reached**2)) / jnp.maximum(cells.sources, 1)[..., None]
     variance = jnp.clip(variance.sum(1), 1e-9, 1)
-    return with_derivative_of(terms, (terms + variance / 2) * trust_in(1 / variance))
+    return with_derivative_of(terms, (terms + variance / 2) * gradient_weight(1 / variance))

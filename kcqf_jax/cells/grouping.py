@@ -1,5 +1,6 @@
 """From the ensemble's rows to their cells. The rows are independent here, so many are grouped at once."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -9,9 +10,10 @@ from jax import lax
 from jaxtyping import Array, Float, Shaped
 
 from .._support.derivatives import detached
-from .._support.numerics import largest_value
+from .._support.numerics import columns, largest_value
+from .._support.tracing import inlined
 from .._support.trees import take
-from .._support.types import SampleMask, States, Tree, Truth, Values, Vector
+from .._support.types import SampleMask, States, Tree, Truth, Vector
 from ..engine.system import System
 from ..method import Split
 from .lasting import outlasts_the_cells
@@ -48,18 +50,33 @@ class Cells(NamedTuple):
     transition: Float[Array, "cells cells"]
     sources: PerCell  # how many trajectories each of its columns rests on
     described: Tree  # by the sensor
-    blur: PerCell  # the share by which the cell's width inflates the measurement noise's variance
-    fresh_variance: Float[Array, "n cells"]  # what this row's process noise added
+    # The next two and `outlasted` are for the checks, and are None if the status is not wanted.
+    blur: PerCell | None  # the share by which the cell's width inflates the measurement noise's variance
+    fresh_variance: Float[Array, "n cells"] | None  # what this row's process noise added
     lost: Truth  # whether any trajectory has blown up
-    outlasted: Truth  # whether a noise remembers more than the cells do
+    outlasted: Truth | None  # whether a noise remembers more than the cells do
     members: Members | None
 
 
 class Assignment(NamedTuple):
+    """One row's cells, and which of them each trajectory is in."""
+
     partition: Partition
     labels: Labels
     anchors: CellMeans  # the centres' coordinates
     lost: Truth
+
+
+class Located(NamedTuple):
+    """Where one row's trajectories lie. Whatever has blown up is 0."""
+
+    features: Features  # what the cells are drawn on
+    coordinates: Coordinates  # what each cell keeps the moments of: the sensor's, and then the state
+    period: Vector | None  # of each coordinate
+    sound: SampleMask
+
+
+Locate = Callable[[Trail], Located]  # `Grouper.locate`, traced once for the cells and for their derivative
 
 
 class Grouper(eqx.Module):
@@ -72,16 +89,15 @@ class Grouper(eqx.Module):
     n_cells: int
     split: Split
 
-    def past(self, window: Trail) -> Past:
-        return past_of(self.system, take(window, slice(-self.summariser.depth, None)))
+    def last_rows(self, window: Trail) -> Trail:
+        return take(window, slice(-self.summariser.depth, None))
 
-    def features(self, window: Trail) -> Features:
-        return self.summariser.features(self.system, self.past(window))
-
-    def coordinates(self, window: Trail) -> tuple[Coordinates, Vector | None]:
-        of_sensor, period = self.sensor.coordinates(self.past(window), window.row[-1], take(window.inputs, -1))
+    def locate(self, rows: Trail) -> Located:
+        """For the `last_rows` of a window."""
+        past = past_of(self.system, rows)
+        of_sensor, period = self.sensor.coordinates(past, rows.row[-1], take(rows.inputs, -1))
         period = None if period is None else jnp.pad(period, (0, self.system.state_size))
-        return jnp.concatenate([of_sensor, window.states[-1]]), period
+        return _located(self.summariser.features(self.system, past), of_sensor, period, past, rows.alive[-1])
 
     def _candidates(self, values: Shaped[Array, "... samples"]) -> Shaped[Array, "... candidates"]:
         """Those of the whole ensemble's first trajectories, on whichever devices they lie."""
@@ -90,21 +106,21 @@ class Grouper(eqx.Module):
             return values[..., :count]
         return lax.all_gather(values[..., :count], self.split.axis, axis=values.ndim - 1, tiled=True)[..., :count]
 
-    def assign(self, window: Trail, real: SampleMask) -> Assignment:
-        features, (coordinates, _) = self.features(window), self.coordinates(window)
-        checked = [*features, *coordinates, *self.past(window).predicted[0]]
-        sound = real & window.alive[-1] & jnp.all(jnp.abs(jnp.stack(checked)) < largest_value() / 2, 0)
+    def assign(self, located: Located, real: SampleMask) -> Assignment:
+        """Put each trajectory in a cell. Those that are not `real` are padding."""
+        sound = real & located.sound
         sound_count = self.split.total(sound.sum())
         sound |= real & (sound_count == 0)  # so that a filter with nothing left still has numbers
-        features, coordinates = tamed(features), tamed(coordinates)
-        partition, chosen = choose_centres(self._candidates(features), self._candidates(sound), self.n_cells)
-        anchors = self._candidates(coordinates)[:, chosen]
-        return Assignment(partition, nearest_cell(partition, features, sound), anchors, sound_count < self.n_samples)
+        partition, chosen = choose_centres(self._candidates(located.features), self._candidates(sound), self.n_cells)
+        labels, anchors = nearest_cell(partition, located.features, sound), self._candidates(located.coordinates)
+        return Assignment(partition, labels, columns(anchors, chosen), sound_count < self.n_samples)
 
-    def tally(self, window: Trail, now: Assignment, before: Assignment) -> Tally:
-        coordinates, period = self.coordinates(window)
-        terms = terms_of(deviations_from(now.anchors, tamed(coordinates), now.labels, period))
-        return Tally(sum_by_cell(terms, now.labels, self.n_cells), count_moves(now.labels, before.labels, self.n_cells))
+    def unassigned(self, located: Located) -> Assignment:
+        """Before the first row all trajectories are in the first cell. Only the shapes of `located` count."""
+        (features, samples), cells = located.features.shape, self.n_cells
+        partition = Partition(jnp.zeros((features, 1)), jnp.zeros((features, 1)), jnp.zeros((features, cells)))
+        anchors = jnp.zeros((located.coordinates.shape[0], cells))
+        return Assignment(partition, jnp.zeros(samples, jnp.int32), anchors, jnp.zeros((), bool))
 
     def _fresh_variance(self, window: Trail, now: Assignment) -> Float[Array, "cells n"]:
         """Summed over each cell: half the squared change of the state, had it got its neighbour's noise."""
@@ -115,26 +131,42 @@ class Grouper(eqx.Module):
         return sum_by_cell(halved, now.labels, self.n_cells)
 
     def cells(self, tally: Tally, window: Trail, now: Assignment, keep_samples: bool) -> Cells:
-        fresh = detached(self._fresh_variance(window, now))
-        tally, fresh = jax.tree.map(self.split.total, (tally, fresh))
-        count, mean, cov = cell_moments(tally.sums, now.anchors)
-        described, blur = self.sensor.describe(mean, cov, window.row[-1], take(window.inputs, -1))
-        size = self.system.state_size
+        tally, row, u = jax.tree.map(self.split.total, tally), window.row[-1], take(window.inputs, -1)
+        (count, mean, cov), size = cell_moments(tally.sums, now.anchors), self.system.state_size
+        blur = fresh_variance = outlasted = None
+        if self.system.wants_status:
+            known = detached(self)
+            blur = detached(known.sensor.blur(*detached((mean, cov, row, u))))
+            fresh = self.split.total(known._fresh_variance(detached(window), now))
+            fresh_variance = detached(fresh.T / jnp.maximum(count, 1)[None])
+            outlasted = outlasts_the_cells(known.system, row, self.n_cells, len(now.partition.centres))
         return Cells(
             detached(count),
             mean[-size:],
             cov[-size:, -size:],
             transition_matrix(tally.moves, count),
-            detached(tally.moves.sum(0)),
-            described,
-            detached(blur),
-            fresh.T / jnp.maximum(detached(count), 1)[None],
+            detached(tally.moves).sum(0),
+            self.sensor.describe(mean, cov, row, u),
+            blur,
+            fresh_variance,
             now.lost,
-            outlasts_the_cells(detached(self.system), window.row[-1], self.n_cells, len(now.partition.centres)),
+            outlasted,
             Members(window.states[-1], now.labels) if keep_samples else None,
         )
 
 
-def tamed(values: Values) -> Values:
-    """With 0 for what has blown up."""
-    return jnp.where(jnp.abs(values) < largest_value() / 2, values, 0)
+@inlined
+def _located(
+    features: Features, of_sensor: Coordinates, period: Vector | None, past: Past, alive: SampleMask
+) -> Located:
+    coordinates = jnp.concatenate([of_sensor, past.states[0]])
+    finite = [jnp.abs(values) < largest_value() / 2 for values in (features, coordinates, past.predicted[0])]
+    sound = alive & finite[0].all(0) & finite[1].all(0) & finite[2].all(0)
+    return Located(jnp.where(finite[0], features, 0), jnp.where(finite[1], coordinates, 0), period, sound)
+
+
+def tally_of(located: Located, now: Assignment, before: Assignment) -> Tally:
+    """The sums over each cell of one row, and the moves from the cells of the row before."""
+    cells = now.anchors.shape[1]
+    terms = terms_of(deviations_from(now.anchors, located.coordinates, now.labels, located.period))
+    return Tally(sum_by_cell(terms, now.labels, cells), count_moves(now.labels, before.labels, cells))

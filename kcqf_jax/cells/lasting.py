@@ -29,5 +29,7 @@ def _lasts(noise: Noise, row: Row) -> Truth:
 
 def outlasts_the_cells(system: System, row: Row, cells: int, features: int) -> Truth:
     """A cell's variance is about 4 / cells^(2 / features) of the ensemble's, and twice that is lost at each row."""
+    if not system.has_memory:
+        return jnp.asarray(False)
     rows_held = max(cells ** (2 / features) / 8, _FEWEST_ROWS_HELD)
     return (row >= rows_held) & (_lasts(system.process_noise, row) | _lasts(system.measurement_noise, row))

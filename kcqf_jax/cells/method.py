@@ -4,16 +4,15 @@ import math
 from collections.abc import Callable
 
 import equinox as eqx
-import jax
 
-from .._support.checks import count, optional_count, require, require_memory
+from .._support.checks import optional_count, require_memory
 from .._support.draws import Draws
-from .._support.trees import as_pytree, block_elements, repeated, take, updated
-from .._support.types import Batch, Given, Inputs, MaybeKey, Memory, ReadingVector, Row, Series, WholeRuns
+from .._support.trees import as_pytree, take, updated
+from .._support.types import Given, Inputs, MaybeKey, Series, WholeRuns
 from ..engine.system import System
+from ..ensemble.method import EnsembleMethod
 from ..estimate import Estimate
-from ..method import UNSPLIT, Method, Split, require_some_noise
-from ..model import Model
+from ..method import UNSPLIT, Split
 from .algorithm import CellFilter
 from .grouping import Grouper
 from .past import FromModel, FromUser, Past, Summariser
@@ -23,7 +22,7 @@ from .sensors import sensor_for
 _DEPTH_FOR_MEMORY = 3
 
 
-class CellKCQF(Method):
+class CellKCQF(EnsembleMethod):
     """The KCQF on cells. It uses every reading, and a run's cost does not depend on the number of samples.
 
     It suits states of up to about four components whose prior is not much wider than a few hundred steps of
@@ -49,17 +48,11 @@ class CellKCQF(Method):
         >>> method = kx.CellKCQF(n_samples=8192, n_cells=128)
     """
 
-    n_samples: int = eqx.field(static=True)
     n_cells: int = eqx.field(static=True)
     n_keys: int | None = eqx.field(static=True)
     summary: Callable[[Past], Given] | None
     depth: int | None = eqx.field(static=True)
     gradient_steps: int | None = eqx.field(static=True)
-    debias: bool | None = eqx.field(static=True)
-    keep_samples: bool = eqx.field(static=True)
-    min_ess: float = eqx.field(static=True)
-    block_size: int | None = eqx.field(static=True)
-    _likelihood: bool = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -75,7 +68,7 @@ class CellKCQF(Method):
         min_ess: float = 3.0,
         block_size: int | None = None,
     ) -> None:
-        self.n_samples = count("n_samples", n_samples)
+        super().__init__(n_samples, debias, keep_samples, min_ess, block_size)
         self.n_cells = optional_count("n_cells", n_cells) or math.isqrt(self.n_samples)
         if self.n_cells > self.n_samples:
             raise ValueError(
@@ -86,29 +79,10 @@ class CellKCQF(Method):
         self.summary = None if summary is None else as_pytree("summary", summary)
         self.depth = optional_count("depth", depth)
         self.gradient_steps = optional_count("gradient_steps", gradient_steps)
-        self.debias = debias
-        self.keep_samples = bool(keep_samples)
-        require("min_ess", min_ess, lambda ess: ess >= 0, "zero or positive")
-        self.min_ess = float(min_ess)
-        self.block_size = optional_count("block_size", block_size)
-        self._likelihood = False
-
-    @property
-    def shares_samples(self) -> bool:
-        return True
-
-    def check(self, model: Model) -> None:
-        require_some_noise(self, model)
 
     def runs_at_once(self, system: System) -> int:
         per_run = self.n_samples * (system.steps or 1) * system.state_size
-        return (self.block_size or block_elements()) // per_run
-
-    def for_likelihood(self) -> Method:
-        return updated(self, _likelihood=True, keep_samples=False)
-
-    def for_training(self) -> Method:
-        return updated(self, debias=self.debias is not False)
+        return self._block_size // per_run
 
     def _summariser(self, system: System, key_rows: int) -> Summariser:
         if self.summary is not None:
@@ -117,8 +91,6 @@ class CellKCQF(Method):
         return FromModel(max(depth, key_rows), key_rows)
 
     def _filter_for(self, system: System, u: Inputs, split: Split = UNSPLIT) -> CellFilter:
-        if self.keep_samples and split.axis is not None:
-            raise ValueError("keep_samples cannot gather samples that a mesh splits. Split only the runs.")
         bandwidth = min(self.n_cells ** (-1 / (system.state_size + system.channels + 2)), 0.9)
         sensor = sensor_for(system, self.n_keys, bandwidth, u)
         summariser = self._summariser(system, sensor.key_rows)
@@ -127,7 +99,7 @@ class CellKCQF(Method):
             Recursion(sensor, self.min_ess, self._likelihood, bool(self.debias)),
             self.gradient_steps or (1 if system.process_noise.white else summariser.depth + 1),
             self.keep_samples,
-            self.block_size or block_elements(),
+            self._block_size,
         )
         require_memory(
             4 * cell_filter.values_per_row(),
@@ -135,28 +107,6 @@ class CellKCQF(Method):
             "Use fewer, or split the samples over more devices with run_batch(mesh=).",
         )
         return cell_filter
-
-    def start(self, system: System, key: MaybeKey, u: Inputs) -> Memory:
-        cell_filter = self._filter_for(system, u)
-        return cell_filter.begin(key, u), cell_filter.first_belief(1)
-
-    def step(self, system: System, carry: Memory, y: ReadingVector, row: Row, u: Inputs) -> tuple[Memory, Estimate]:
-        cell_filter = self._filter_for(system, u)
-        building, cells = cell_filter.build(carry[0], row[None], repeated(u, 1))
-        belief, estimate = cell_filter.recursion.filter_rows(cells, carry[1], y[None, :, None])
-        return (building, belief), jax.tree.map(lambda leaf: leaf[0, ..., 0], estimate)
-
-    def filter(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
-        return take(self.filter_batch(system, ys[None], inputs, key, UNSPLIT), 0)
-
-    def filter_batch(self, system: System, ys: Batch, inputs: Inputs, key: MaybeKey, split: Split) -> Estimate:
-        return self._filter_for(system, take(inputs, 0), split).filter_runs(ys, inputs, key)
-
-    def prepare(self, system: System, steps: int, inputs: Inputs, key: MaybeKey) -> Memory:
-        return self._filter_for(system, take(inputs, 0)).store(steps, inputs, key)
-
-    def filter_prepared(self, system: System, prepared: Memory, ys: Batch, inputs: Inputs) -> Estimate:
-        return self._filter_for(system, take(inputs, 0)).filter_stored(prepared, ys)
 
     def smooth(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
         return self._filter_for(system, take(inputs, 0)).smooth(ys, inputs, key)

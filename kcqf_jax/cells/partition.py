@@ -9,10 +9,12 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._support.numerics import matmul, safe_divide
+from .._support.numerics import columns, matmul, safe_divide
+from .._support.tracing import inlined
 from .._support.trees import even_blocks
 from .._support.types import PerSample, SampleMask
 from .past import Features
@@ -25,6 +27,8 @@ _MOST_UNROLLED_FEATURES = 8
 
 
 class Partition(NamedTuple):
+    """The centres of one row's cells, and how features are standardised to be compared with them."""
+
     origin: Float[Array, "features 1"]
     gain: Float[Array, "features 1"]
     centres: Float[Array, "features cells"]  # standardised
@@ -35,20 +39,31 @@ class Partition(NamedTuple):
 
 def choose_centres(candidates: Features, sound: SampleMask, cells: int) -> tuple[Partition, Int[Array, " cells"]]:
     """The partition, and which candidates are its centres."""
+    origin, gain, points = _standardised(candidates, sound)
+
+    @inlined
+    def add_centre(nearest: PerSample, _: None) -> tuple[PerSample, Int[Array, ""]]:
+        farthest = jnp.argmax(nearest)
+        centre = lax.dynamic_index_in_dim(points, farthest, 1, allow_negative_indices=False)
+        return jnp.minimum(nearest, jnp.sum((points - centre) ** 2, 0)), farthest
+
+    chosen = lax.scan(add_centre, jnp.where(sound, jnp.inf, -1.0), length=cells)[1]
+    return Partition(origin, gain, columns(points, chosen)), chosen
+
+
+@inlined
+def _standardised(
+    candidates: Features, sound: SampleMask
+) -> tuple[Float[Array, "features 1"], Float[Array, "features 1"], Features]:
+    """Each feature's mean and one over its spread, and the candidates in those terms."""
     count = jnp.maximum(sound.sum(), 1)
-    first = candidates[:, jnp.argmax(sound), None]  # measured from here, a constant feature is exactly 0
+    # Measured from one of the candidates, a constant feature is exactly 0.
+    first = lax.dynamic_index_in_dim(candidates, jnp.argmax(sound), 1, allow_negative_indices=False)
     origin = first + jnp.where(sound[None], candidates - first, 0).sum(-1, keepdims=True) / count
     deviations = jnp.where(sound[None], candidates - origin, 0)
     # Heavy tails would inflate a standard deviation until the bulk of the ensemble shared one cell.
     gain = safe_divide(count, jnp.abs(deviations).sum(-1, keepdims=True))
-    points = deviations * gain
-
-    def add_centre(nearest: PerSample, _: None) -> tuple[PerSample, Int[Array, ""]]:
-        farthest = jnp.argmax(nearest)
-        return jnp.minimum(nearest, jnp.sum((points - points[:, farthest, None]) ** 2, 0)), farthest
-
-    chosen = lax.scan(add_centre, jnp.where(sound, jnp.inf, -1.0), length=cells)[1]
-    return Partition(origin, gain, points[:, chosen]), chosen
+    return origin, gain, deviations * gain
 
 
 def squared_distances(points: Features, centres: Float[Array, "features cells"]) -> Float[Array, "cells samples"]:
@@ -67,8 +82,11 @@ def nearest_cell(partition: Partition, features: Features, sound: SampleMask) ->
     number_bits = (1 << (cells - 1).bit_length()) - 1
     # With a single group there would be no loop, and XLA would search again inside every use of the labels.
     groups, width = even_blocks(cells, min(_UNROLLED_TERMS // min(size, _MOST_UNROLLED_FEATURES), cells // 2))
-    numbers = jnp.minimum(jnp.arange(groups * width, dtype=jnp.int32), cells - 1).reshape(groups, width)
+    numbers = np.minimum(np.arange(groups * width, dtype=np.int32), cells - 1).reshape(groups, width)
+    centres = partition.centres.T
+    centres = centres.reshape(groups, width, size) if groups * width == cells else centres[numbers]
 
+    @inlined
     def try_group(best: Labels, group: tuple) -> tuple[Labels, None]:
         centres, number = group
         distances = squared_distances(points, centres.T).astype(jnp.float32)
@@ -76,5 +94,5 @@ def nearest_cell(partition: Partition, features: Features, sound: SampleMask) ->
         return functools.reduce(jnp.minimum, jnp.unstack(packed), best), None
 
     none_yet = jnp.full(len(sound), jnp.iinfo(jnp.int32).max, jnp.int32)
-    best = lax.scan(try_group, none_yet, (partition.centres.T[numbers], numbers))[0]
+    best = lax.scan(try_group, none_yet, (centres, numbers))[0]
     return jnp.where(sound, best & number_bits, cells)

@@ -14,11 +14,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from .._support.derivatives import detached
+from .._support.tracing import inlined
 from .._support.trees import repeated, take
 from .._support.types import Given, Inputs, Tree, Vector
-from ..engine.paths import Paths, advance_rows
 from ..engine.system import System
+from ..ensemble.paths import Paths, advance_rows
 from ..noise import Noise
 from ..noise.bundle import entries_with_memory
 
@@ -74,6 +74,8 @@ class FromModel(Summariser):
 
 
 class FromUser(Summariser):
+    """What the user's `summary` returns."""
+
     function: Callable[[Past], Given]
 
     def features(self, system: System, past: Past) -> Features:
@@ -105,6 +107,7 @@ class Trail(NamedTuple):
 
 
 def first_trail(system: System, paths: Paths, draws_errors: bool, length: int, u: Inputs) -> Trail:
+    """Before the first row, every entry holds the initial state and no noise."""
     samples = paths.draws.count
     errors = jnp.zeros((system.channels, samples)) if draws_errors else None
     one = Trail(paths.states, jnp.zeros((system.process_noise.size, samples)), errors, paths.alive, jnp.int32(-1), u)
@@ -115,16 +118,17 @@ def extend_trail(
     system: System, drawn: Noise | None, paths: Paths, trail: Trail, rows: Int[Array, " new"], inputs: Inputs
 ) -> tuple[Paths, Trail]:
     """The trail with these rows added."""
-    paths, (states, noise, errors, alive) = advance_rows(system, drawn, paths, rows, inputs)
+    paths, (noise, errors), states, alive = advance_rows(system, drawn, paths, rows, inputs)
     # Rows before the first take its inputs, at which the model is sure to make sense.
     older = repeated(take(inputs, 0), len(trail.row))
     if trail.inputs is not None:
         older = jax.tree.map(partial(jnp.where, rows[0] == 0), older, trail.inputs)
-    new = Trail(detached(states), noise, errors, alive, rows, inputs)
+    new = Trail(states, noise, errors, alive, rows, inputs)
     trail = jax.tree.map(lambda old, added: jnp.concatenate([old, added]), trail._replace(inputs=older), new)
-    return paths._replace(states=detached(paths.states)), trail
+    return paths, trail
 
 
+@inlined
 def windows_of(tree: Tree, length: int) -> Tree:
     """Every stretch of `length` consecutive rows, along a new second axis."""
 
@@ -135,5 +139,9 @@ def windows_of(tree: Tree, length: int) -> Tree:
 
 
 def past_of(system: System, window: Trail) -> Past:
-    predicted = jax.vmap(system.predict)(window.states, jnp.maximum(window.row, 0), window.inputs)
+    """The `Past` of every trajectory, from its last rows."""
+    rows = window.states, jnp.maximum(window.row, 0), window.inputs
+    if len(window.row) == 1:
+        return Past(window.states, window.noise, system.predict(*take(rows, 0))[None], window.errors)
+    predicted = jax.vmap(system.predict)(*rows)
     return jax.tree.map(lambda rows: rows[::-1], Past(window.states, window.noise, predicted, window.errors))

@@ -4,7 +4,6 @@ Only `_carry_weights` must go row after row: one M x M product and M multiplicat
 it is done for many rows at once. Runs lie along the last axis.
 """
 
-import dataclasses
 from functools import partial
 from typing import NamedTuple
 
@@ -16,23 +15,26 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._support.derivatives import detached
-from .._support.numerics import LEAST_LOG_WEIGHT, largest_value, matmul, nearest_to_zero, safe_divide, wrap
-from .._support.trees import by_patterns, take
-from .._support.types import ReadingVector, Tree
+from .._support.numerics import LEAST_LOG_WEIGHT, largest_value, matmul, safe_divide, wrap
+from .._support.tracing import inlined
+from .._support.trees import take
 from ..engine.system import System
+from ..ensemble.method import by_patterns
 from ..estimate import Estimate
-from ..innovation import RESOLVED_ESS, Expected, Innovation, innovation_of
-from ..status import Status, flag, flags_of_ess
+from ..kernels.reductions import nearest_to_zero
+from ..readings.moments import Expected
+from ..record import Faults, Innovation, Record, with_checks_of
 from .gradients import debiased_rows
 from .grouping import Cells
 from .members import moved_members
 from .past import windows_of
 from .resolution import Resolution, check_resolution, first_resolution, leans_on_wide_cells
 from .sensors import KeyRows, Sensor, Update
-from .tally import PerCell
 
 CellWeights = Float[Array, "cells runs"]
 PerRun = Float[Array, " runs"]
+
+_MOST_SEPARATE_SUMS = 9
 
 
 class Belief(NamedTuple):
@@ -61,10 +63,19 @@ def first_belief(system: System, sensor: Sensor, cells: int, runs: int) -> Belie
 
 
 def evidence_of(sensor: Sensor, cells: Cells, ys: KeyRows, patterns: int) -> Evidence:
+    """Update every cell by one row's key readings, for runs with that many patterns of gaps."""
     read = ~jnp.isnan(ys)
     # A single key is read or not, and `informed` tells which. So all runs can share the work on covariances.
     update = sensor.update(cells.described, ys, read[..., :patterns] | (read[..., 0].size == 1))
-    log_fit = jnp.where((cells.count > 0)[:, None] & ~jnp.isnan(update.log_fit), update.log_fit, -jnp.inf)
+    return _relative_to_best(update, cells.count > 0, read)
+
+
+@inlined
+def _relative_to_best(
+    update: Update, occupied: Bool[Array, " cells"], read: Bool[Array, "d channels runs"]
+) -> Evidence:
+    """Divide each run's densities by those of its best cell, so that they cannot underflow."""
+    log_fit = jnp.where(occupied[:, None] & ~jnp.isnan(update.log_fit), update.log_fit, -jnp.inf)
     peak, any_read, row_read = detached(log_fit).max(0), read.any((0, 1)), read[-1].any(0)
     possible = (peak > LEAST_LOG_WEIGHT) | ~any_read
     counts = possible & row_read
@@ -81,6 +92,7 @@ def _carry_weights(
     The largest fit is 1 and no transition is 0, so the weights stay far from underflow without logs.
     """
 
+    @inlined
     def next_row(weights: CellWeights, row: tuple) -> tuple[CellWeights, CellWeights]:
         transition, fit = row
         moved = matmul(transition, weights)
@@ -95,22 +107,32 @@ def over_cells(values: Float[Array, "*each cells patterns"], weights: CellWeight
     """Each run's weighted mean."""
     if values.shape[-1] == 1:
         return matmul(values[..., 0].reshape(-1, len(weights)), weights).reshape(*values.shape[:-2], -1)
-    return jnp.sum(values * jnp.expand_dims(weights, range(values.ndim - 2)), -2)
+    return _weighted_sums(values, weights)
+
+
+def _weighted_sums(values: Float[Array, "*each cells runs"], weights: CellWeights) -> Float[Array, "*each runs"]:
+    """A few are taken one by one. Where the weights are broadcast, JAX 0.10's library kernel is 30 times slower."""
+    each, flat = values.shape[:-2], values.reshape(-1, *values.shape[-2:])
+    if len(flat) > _MOST_SEPARATE_SUMS:
+        return jnp.sum(flat * weights[None], 1).reshape(*each, -1)
+    return jnp.stack([jnp.sum(one * weights, 0) for one in jnp.unstack(flat)]).reshape(*each, -1)
 
 
 def updated_means(cells: Cells, evidence: Evidence) -> Float[Array, "n cells runs"]:
+    """Each cell's mean after the readings, where those count."""
     return jnp.where(evidence.informed[None, None], evidence.update.mean, cells.mean[..., None])
 
 
+@inlined
 def quotient_over_cells(
     cells: Cells, evidence: Evidence, weights: CellWeights
 ) -> tuple[Float[Array, "n runs"], Float[Array, "n n runs"]]:
     """Eqs. 25-26, with cells in the place of trajectories."""
     origin = nearest_to_zero(cells.mean)
     means = updated_means(cells, evidence) - origin[..., None]
-    mean = jnp.sum(weights[None] * means, 1)
+    mean = _weighted_sums(means, weights)
     deviations = means - mean[:, None]
-    between = jnp.sum(weights[None, None] * deviations[:, None] * deviations[None], 2)
+    between = _weighted_sums(deviations[:, None] * deviations[None], weights)
     within = jnp.where(
         evidence.informed[None, None],
         over_cells(evidence.update.cov, weights),
@@ -119,76 +141,81 @@ def quotient_over_cells(
     return origin + mean, between + (within + within.swapaxes(0, 1)) / 2
 
 
+@inlined
+def _over_all_cells(by_cell: Expected, prior: CellWeights) -> Expected:
+    """The moments of each run's prediction, from those of the cells."""
+    centres = jnp.where(jnp.abs(by_cell.centre) < largest_value() / 2, by_cell.centre, 0)
+    origin = centres[:, 0]
+    offsets = centres - origin[:, None]
+    if by_cell.period is not None:  # angles are measured from each run's likeliest cell
+        origin = jnp.sum(centres * (jnp.arange(len(prior))[:, None] == jnp.argmax(prior, 0)[None])[None], 1)
+        offsets = wrap(centres - origin[:, None], by_cell.period[:, None, None])
+    parts = jnp.broadcast_arrays(offsets, offsets**2 + by_cell.signal, by_cell.noise)
+    shift, square, noise = over_cells(jnp.stack(parts), prior)
+    return Expected(origin + shift, jnp.maximum(square - shift**2, 0), noise, by_cell.period)
+
+
 class Recursion(eqx.Module):
+    """Takes a block of runs through the cells of some rows."""
+
     sensor: Sensor
     min_ess: float
     for_likelihood: bool
     debias: bool
 
-    def estimate(self, cells: Cells, evidence: Evidence, weights: CellWeights) -> Estimate:
-        """One row's estimates, with the runs last."""
-        mean, cov = quotient_over_cells(cells, evidence, weights)
-        ess = 1 / over_cells(safe_divide(1.0, cells.count)[:, None], detached(weights) ** 2)
-        status = (
-            flag(Status.IMPOSSIBLE, ~evidence.possible)
-            | flags_of_ess(jnp.where(evidence.possible, ess, jnp.inf), self.min_ess, len(mean))
-            | flag(Status.BLOWN_UP, cells.lost)
-            | flag(Status.WIDE_CELLS, cells.outlasted)
-            | flag(Status.WIDE_CELLS, evidence.read & (over_cells(cells.blur[:, None], detached(weights)) > 1))
-        )
-        posterior = None
-        if cells.members is not None:
-            cov_within = jnp.where(evidence.informed[None, None, None], evidence.update.cov, cells.cov[..., None])
-            posterior = moved_members(self.sensor.system, cells, updated_means(cells, evidence), cov_within, weights)
-        return Estimate(mean, cov, status, ess=jnp.where(evidence.possible, ess, 0), posterior=posterior)
+    def _record(self, cells: Cells, evidence: Evidence, weights: CellWeights) -> Record:
+        """One row's results, with the runs last."""
+        record = self._moments_and_faults(cells, evidence, weights)
+        if cells.members is None:
+            return record
+        cov_within = jnp.where(evidence.informed[None, None, None], evidence.update.cov, cells.cov[..., None])
+        means = updated_means(cells, evidence)
+        return record._replace(posterior=moved_members(self.sensor.system, cells, means, cov_within, weights))
+
+    @inlined
+    def _moments_and_faults(self, cells: Cells, evidence: Evidence, weights: CellWeights) -> Record:
+        (mean, cov), weights, too_wide = quotient_over_cells(cells, evidence, weights), detached(weights), None
+        ess = 1 / over_cells(safe_divide(1.0, cells.count)[:, None], weights**2)
+        if cells.blur is not None and cells.outlasted is not None:
+            too_wide = cells.outlasted | (evidence.read & (over_cells(cells.blur[:, None], weights) > 1))
+        faults = Faults(~evidence.possible, jnp.broadcast_to(cells.lost, ess.shape), wide_cells=too_wide)
+        faults = faults.with_sample_size(jnp.where(evidence.possible, ess, jnp.inf), self.min_ess, len(mean))
+        return Record(mean, cov, faults, ess=jnp.where(evidence.possible, ess, 0))
 
     def _innovation(
-        self, cells: Cells, by_cell: Expected, prior: CellWeights, y: Float[Array, "channels runs"], estimate: Estimate
+        self, cells: Cells, by_cell: Expected, prior: CellWeights, y: Float[Array, "channels runs"]
     ) -> Innovation:
         """One row's, with the runs last."""
-        centres = jnp.where(jnp.abs(by_cell.centre) < largest_value() / 2, by_cell.centre, 0)
-        origin = centres[:, 0]
-        offsets = centres - origin[:, None]
-        if by_cell.period is not None:  # angles are measured from each run's likeliest cell
-            origin = jnp.sum(centres * (jnp.arange(len(prior))[:, None] == jnp.argmax(prior, 0)[None])[None], 1)
-            offsets = wrap(centres - origin[:, None], by_cell.period[:, None, None])
-        parts = jnp.broadcast_arrays(offsets, offsets**2 + by_cell.signal, by_cell.noise)
-        shift, square, noise = over_cells(jnp.stack(parts), prior)
-        moments = Expected(origin + shift, jnp.maximum(square - shift**2, 0), noise)
-
-        def of_run(moments: Expected, y: ReadingVector, estimate: Estimate, weights: PerCell) -> Innovation:
-            # Only `diagnose` asks for the tails, and it has one run.
+        tails = None
+        if self.sensor.system.wants_tails:  # only `diagnose` asks, and it has one run
             own = take(by_cell._replace(period=None), np.s_[..., 0])._replace(period=by_cell.period)
-            tails = partial(self.sensor.tails, cells.described, own, weights, y)
-            assert estimate.ess is not None and estimate.log_likelihood is not None
-            resolved = estimate.ess > RESOLVED_ESS
-            return innovation_of(
-                self.sensor.system, y, moments._replace(period=by_cell.period), estimate.log_likelihood, resolved, tails
-            )
-
-        return jax.vmap(of_run, -1, -1)(moments, y, estimate, prior)
+            tails = take(self.sensor.tails(cells.described, own, prior[:, 0], y[:, 0]), np.s_[:, None])
+        return Innovation(_over_all_cells(by_cell, prior).against(y), tails=tails)
 
     def _forward(
         self, cells: Cells, belief: Belief, ys: Float[Array, "rows channels runs"], patterns: int
-    ) -> tuple[Belief, Estimate, Evidence, Tree]:
-        recent = jnp.concatenate([belief.older, ys])
+    ) -> tuple[Belief, Record, Evidence, Float[Array, "rows cells runs"]]:
+        """The next belief; and for each row its results, its evidence and the cells' weights."""
+        recent, resolution = jnp.concatenate([belief.older, ys]), belief.resolution
         evidence = jax.vmap(partial(evidence_of, self.sensor, patterns=patterns))(
             cells, windows_of(recent, self.sensor.key_rows)
         )
         priors = _carry_weights(belief.weights, cells.transition, evidence.fit)
         totals = jnp.sum(priors * evidence.fit, 1)  # Eq. 27, and each row's likelihood
         weights = priors * evidence.fit / totals[:, None]
-        estimate = jax.vmap(self.estimate)(cells, evidence, weights)
-        resolution, too_wide = check_resolution(belief.resolution, *detached((cells, priors, weights, estimate.cov)))
-        too_wide = too_wide.estimate | (self.for_likelihood & too_wide.prediction & evidence.read)
         terms = evidence.log_peak + jnp.where(evidence.read & evidence.possible, jnp.log(totals), 0)
         if self.debias:
             terms = debiased_rows(terms, cells, jnp.concatenate([belief.weights[None], weights[:-1]]), evidence.fit)
-        status = estimate.status | flag(Status.WIDE_CELLS, too_wide)
-        estimate = dataclasses.replace(estimate, status=status, log_likelihood=terms)
-        innovation = jax.vmap(self._innovation)(*detached((cells, evidence.update.expected, priors, ys, estimate)))
-        estimate = dataclasses.replace(estimate, innovation=innovation)
-        return Belief(weights[-1], recent[len(ys) :], resolution), estimate, evidence, weights
+        # A likelihood needs the moments only to tell whether they are finite.
+        for_moments = detached((cells, evidence, weights)) if self.for_likelihood else (cells, evidence, weights)
+        record = jax.vmap(self._record)(*for_moments)._replace(log_likelihood=terms)
+        if self.sensor.system.wants_status:
+            resolution, too_wide = check_resolution(resolution, *detached((cells, priors, weights, record.cov)))
+            too_wide = too_wide.estimate | (self.for_likelihood & too_wide.prediction & evidence.read)
+            innovation = jax.vmap(self._innovation)(*detached((cells, evidence.update.expected, priors, ys)))
+            faults = record.faults.joined(Faults(wide_cells=too_wide))
+            record = record._replace(faults=faults, innovation=innovation)
+        return Belief(weights[-1], recent[len(ys) :], resolution), record, evidence, weights
 
     def filter_rows(
         self, cells: Cells, belief: Belief, ys: Float[Array, "rows channels runs"]
@@ -196,7 +223,8 @@ class Recursion(eqx.Module):
         """`cells` has the rows first, and so has the result."""
 
         def with_patterns(patterns: int) -> tuple[Belief, Estimate]:
-            return self._forward(cells, belief, ys, patterns)[:2]
+            after, record, *_ = self._forward(cells, belief, ys, patterns)
+            return after, record.as_estimate()
 
         if self.sensor.key_rows * ys.shape[1] == 1:
             return with_patterns(1)
@@ -213,11 +241,9 @@ class Recursion(eqx.Module):
             earlier = matmul(transition.T, fit * later)
             return earlier / earlier.max(0, keepdims=True), later
 
-        rows = cells.transition, evidence.fit
-        weights = forward * lax.scan(pass_back, jnp.ones_like(belief.weights), rows, reverse=True)[1]
-        smoothed = jax.vmap(self.estimate)(cells, evidence, weights / weights.sum(1, keepdims=True))
-        too_wide = leans_on_wide_cells(filtered, smoothed)
-        status = smoothed.status | filtered.status | flag(Status.WIDE_CELLS, too_wide)
-        return dataclasses.replace(
-            smoothed, status=status, log_likelihood=filtered.log_likelihood, innovation=filtered.innovation
-        ), forward
+        rows, last = (cells.transition, evidence.fit), jnp.ones_like(belief.weights)
+        weights = forward * self.sensor.system.scan_rows(pass_back, last, rows, reverse=True)
+        smoothed = jax.vmap(self._record)(cells, evidence, weights / weights.sum(1, keepdims=True))
+        leans = Faults(wide_cells=leans_on_wide_cells(filtered, smoothed))
+        smoothed = smoothed._replace(faults=smoothed.faults.joined(leans))
+        return with_checks_of(smoothed.as_estimate(), filtered.as_estimate()), forward

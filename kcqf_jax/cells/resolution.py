@@ -15,9 +15,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._support.numerics import matmul, safe_divide
+from .._support.tracing import inlined
 from .._support.types import Values
-from ..estimate import Estimate
-from ..status import Status
+from ..record import Record
 from .grouping import Cells
 
 Variances = Float[Array, "n runs"]
@@ -32,12 +32,15 @@ _RIDGE_WIDTHS = 8.0  # of a cell's variance
 
 
 class TooWide(NamedTuple):
+    """Whether the cells are too wide for a row's estimate, and for its prediction."""
+
     estimate: Bool[Array, "rows runs"]
     prediction: Bool[Array, "rows runs"]
 
 
 def _variances(cov: Float[Array, "rows n n last"]) -> Float[Array, "rows n last"]:
-    return jnp.diagonal(cov, axis1=1, axis2=2).mT
+    rows, size, _, last = cov.shape
+    return cov.reshape(rows, size * size, last)[:, :: size + 1]
 
 
 class Resolution(NamedTuple):
@@ -78,10 +81,53 @@ def _is_a_ridge(
 ) -> Bool[Array, "rows runs"]:
     """By each component's variance given the others. A component that the others fix has none, and is no ridge."""
     thickness, of_ensemble = (safe_divide(1.0, _variances(_inverse(_covariance(cells, w)))) for w in (priors, shares))
+    assert cells.fresh_variance is not None
     width, fresh = matmul(_variances(cells.cov), priors), matmul(cells.fresh_variance, priors)
     thin = (thickness < _RIDGE_WIDTHS * width) & (5 * thickness < of_ensemble) & (thickness > 1e-4 * before)
     # Where fresh noise fills a round prediction, it hides the cells.
     return (thin & ((10 * thickness < before) | (10 * fresh < thickness))).any(1)
+
+
+class _RowVariances(NamedTuple):
+    """Of each component in each run, at one row or with the rows first."""
+
+    before: Values  # the prediction's
+    after: Values  # the estimate's
+    fresh: Values  # what the row's process noise added
+    lost: Values  # what forgetting the place within a cell adds
+
+
+@inlined
+def _variances_by_row(
+    cells: Cells,
+    priors: Float[Array, "rows cells runs"],
+    weights: Float[Array, "rows cells runs"],
+    cov: Float[Array, "rows n n runs"],
+) -> tuple[Float[Array, "rows cells 1"], _RowVariances]:
+    """Also each cell's share of the ensemble."""
+    assert cells.fresh_variance is not None
+    shares = (cells.count / cells.count.sum(-1, keepdims=True))[..., None]
+    centred, widths = cells.mean - matmul(cells.mean, shares), _variances(cells.cov)
+    mean, square = jnp.split(matmul(jnp.concatenate([centred, centred**2 + widths], 1), priors), 2, 1)
+    fresh, width = jnp.split(matmul(jnp.concatenate([cells.fresh_variance, widths], 1), weights), 2, 1)
+    before, after = jnp.maximum(square - mean**2, 0), _variances(cov)
+    # Forgetting moves an estimate towards the ensemble, so one that is as wide as the ensemble loses nothing.
+    ensemble = matmul(centred**2 + widths, shares)
+    lost = width * (2 - jnp.minimum(safe_divide(width, ensemble), 1)) * jnp.maximum(1 - safe_divide(after, ensemble), 0)
+    return shares, _RowVariances(before, after, fresh, lost)
+
+
+@inlined
+def _follow(last: Resolution, row: _RowVariances) -> tuple[Resolution, TooWide]:
+    """One step of the scalar Kalman recursion for cells of no width."""
+    before, after, fresh, lost = row
+    ideal_before = before - (1 - last.real_share) * jnp.maximum(before - fresh, 0)
+    kept = jnp.minimum(safe_divide(after, before), 1)
+    inflation = 1 + kept * jnp.maximum(safe_divide(before, ideal_before) - 1, 0)
+    flagged = inflation > jnp.where(last.flagged, _RECOVERED_INFLATION, _MOST_INFLATION)
+    real_share = jnp.where(after > 0, safe_divide(after, inflation * (after + lost)), 1)
+    too_wide = TooWide(flagged, before > _MOST_INFLATION_BEFORE * ideal_before)
+    return Resolution(jnp.maximum(real_share, 1e-6), flagged), too_wide
 
 
 def check_resolution(
@@ -92,34 +138,15 @@ def check_resolution(
     cov: Float[Array, "rows n n runs"],
 ) -> tuple[Resolution, TooWide]:
     """`priors` and `weights` are the cells' before and after each row's readings, and `cov` the estimate's."""
-    shares = (cells.count / cells.count.sum(-1, keepdims=True))[..., None]
-    centred, widths = cells.mean - matmul(cells.mean, shares), _variances(cells.cov)
-    mean, square = jnp.split(matmul(jnp.concatenate([centred, centred**2 + widths], 1), priors), 2, 1)
-    fresh, width = jnp.split(matmul(jnp.concatenate([cells.fresh_variance, widths], 1), weights), 2, 1)
-    before, after = jnp.maximum(square - mean**2, 0), _variances(cov)
-    # Forgetting moves an estimate towards the ensemble, so one that is as wide as the ensemble loses nothing.
-    ensemble = matmul(centred**2 + widths, shares)
-    lost = width * (2 - jnp.minimum(safe_divide(width, ensemble), 1)) * jnp.maximum(1 - safe_divide(after, ensemble), 0)
-
-    def follow(last: Resolution, row: tuple) -> tuple[Resolution, TooWide]:
-        before, after, fresh, lost = row
-        ideal_before = before - (1 - last.real_share) * jnp.maximum(before - fresh, 0)
-        kept = jnp.minimum(safe_divide(after, before), 1)
-        inflation = 1 + kept * jnp.maximum(safe_divide(before, ideal_before) - 1, 0)
-        flagged = inflation > jnp.where(last.flagged, _RECOVERED_INFLATION, _MOST_INFLATION)
-        real_share = jnp.where(after > 0, safe_divide(after, inflation * (after + lost)), 1)
-        return Resolution(jnp.maximum(real_share, 1e-6), flagged), TooWide(
-            flagged, before > _MOST_INFLATION_BEFORE * ideal_before
-        )
-
-    last, too_wide = lax.scan(follow, last, (before, after, fresh, lost))
+    shares, variances = _variances_by_row(cells, priors, weights, cov)
+    last, too_wide = lax.scan(_follow, last, variances)
     estimate, prediction = (flags.any(1) for flags in too_wide)
     if cov.shape[1] > 1:  # other components are learnt from how a reading differs from its prediction
-        estimate |= prediction | _is_a_ridge(cells, priors, shares, before)
+        estimate |= prediction | _is_a_ridge(cells, priors, shares, variances.before)
     return last, TooWide(estimate, prediction)
 
 
-def leans_on_wide_cells(filtered: Estimate, smoothed: Estimate) -> Bool[Array, "rows runs"]:
+def leans_on_wide_cells(filtered: Record, smoothed: Record) -> Bool[Array, "rows runs"]:
     """Smoothed rows that owe most of what they know to later rows whose cells were too wide."""
     leans = (2 * _variances(smoothed.cov) < _variances(filtered.cov)).any(1)
 
@@ -127,5 +154,6 @@ def leans_on_wide_cells(filtered: Estimate, smoothed: Estimate) -> Bool[Array, "
         own, leans = row
         return own | (later & leans), later & leans
 
-    own = filtered.status & int(Status.WIDE_CELLS) != 0
+    own = filtered.faults.wide_cells
+    assert own is not None
     return lax.scan(pass_back, jnp.zeros_like(own[0]), (own, leans), reverse=True)[1]

@@ -12,21 +12,34 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.scipy import special
 from jaxtyping import Array, Bool, Float
 
 from .._support.derivatives import detached
-from .._support.numerics import LEAST_LOG_WEIGHT, LOG_2PI, gram, largest_value, matmul, safe_divide, safe_sqrt, wrap
+from .._support.numerics import (
+    LEAST_LOG_WEIGHT,
+    LOG_2PI,
+    diagonal,
+    gram,
+    largest_value,
+    matmul,
+    padded,
+    safe_divide,
+    safe_sqrt,
+    wrap,
+)
 from .._support.roots import with_jitter
+from .._support.tracing import inlined
 from .._support.trees import take, updated
-from .._support.types import Inputs, Prediction, ReadingVector, Row, Square, Tails, Tree, Vector
+from .._support.types import Inputs, Prediction, ReadingVector, Row, Square, Tree, Vector
 from ..distributions.compound import is_gaussian_or_wrapped
 from ..engine.system import System
-from ..innovation import Expected, reading_moments, tails_of_mixture
+from ..ensemble.errors import Errors, is_white_with_density, split_errors
 from ..noise import AR, Noise
-from ..noise.splitting import drawn_and_white
+from ..readings.moments import Expected, reading_moments
+from ..readings.samples import tails_of_mixture
+from ..record import Tails
 from .past import Past
 from .tally import CellCovariances, CellMeans, Coordinates, PerCell
 
@@ -38,6 +51,8 @@ _KEYS_FOR_MEMORY = 6
 
 
 class Update(NamedTuple):
+    """What a row's readings make of each cell."""
+
     log_fit: Float[Array, "cells runs"]  # log p(the row's readings | the cell, the older keys)
     mean: Float[Array, "n cells #runs"]
     cov: Float[Array, "n n cells patterns"]
@@ -63,8 +78,12 @@ class Sensor(eqx.Module):
         """Each trajectory's, and their periods."""
 
     @abc.abstractmethod
-    def describe(self, mean: CellMeans, cov: CellCovariances, row: Row, u: Inputs) -> tuple[Tree, PerCell]:
-        """What `update` needs of a row's cells, and the share by which their width inflates the noise's variance."""
+    def describe(self, mean: CellMeans, cov: CellCovariances, row: Row, u: Inputs) -> Tree:
+        """What `update` needs of a row's cells."""
+
+    @abc.abstractmethod
+    def blur(self, mean: CellMeans, cov: CellCovariances, row: Row, u: Inputs) -> PerCell:
+        """The share by which each cell's width inflates the noise's variance."""
 
     @abc.abstractmethod
     def update(self, described: Tree, ys: KeyRows, read: ReadPatterns) -> Update: ...
@@ -87,10 +106,14 @@ class LawAtMean(Sensor):
         predicted = past.predicted[0] if past.errors is None else past.predicted[0] + past.errors[0]
         return predicted, self.system.measurement_noise.period
 
-    def describe(self, mean: CellMeans, cov: CellCovariances, row: Row, u: Inputs) -> tuple[Tree, PerCell]:
+    def describe(self, mean: CellMeans, cov: CellCovariances, row: Row, u: Inputs) -> Tree:
+        size = len(mean) - self.system.state_size
+        return mean[:size], mean[size:], cov[size:, size:], row, u
+
+    def blur(self, mean: CellMeans, cov: CellCovariances, row: Row, u: Inputs) -> PerCell:
         size = len(mean) - self.system.state_size
         shift, widening = _change_across_cells(self.system, mean[:size], cov[:size, :size], row, u)
-        return (mean[:size], mean[size:], cov[size:, size:], row, u), 2 * (shift + widening)
+        return 2 * (shift + widening)
 
     def tails(self, described: Tree, expected: Expected, weights: PerCell, y: ReadingVector) -> Tails:
         predicted, _, _, row, u = described
@@ -133,7 +156,7 @@ def _change_across_cells(
         return origin + law.moments()[0], law.channel_variances()
 
     at_cells = jax.vmap(moments_at, 1, 1)
-    (centre, variance), (moved, widened) = at_cells(mean), at_cells(mean + safe_sqrt(jnp.diagonal(cov).T))
+    (centre, variance), (moved, widened) = at_cells(mean), at_cells(mean + safe_sqrt(_variances(cov)))
     # Where a count's rate is near 0 so is its variance, and the two together are the fairer scale.
     scale = (variance + widened) / 2
     shift, widening = safe_divide((moved - centre) ** 2, scale), safe_divide(widened - variance, scale) ** 2 / 2
@@ -150,13 +173,15 @@ class _Joint(NamedTuple):
 
 
 class _Kalman(Sensor):
+    """Gives each cell a Kalman update, one scalar reading at a time."""
+
     def update(self, described: _Joint, ys: KeyRows, read: ReadPatterns) -> Update:
         channels, size = ys.shape[1], self.system.state_size
         ys, read = ys.reshape(-1, ys.shape[-1]), read.reshape(-1, read.shape[-1])
         joint = described.mean[..., None], described.cov[..., None]
         readings = ys, read, described.period
         (mean, cov), older_terms = _eliminate_all(joint, take(readings, slice(-channels)))
-        variance = jnp.diagonal(cov[:channels, :channels]).transpose(2, 0, 1)
+        variance = _variances(cov[:channels, :channels])
         noise = jnp.minimum(described.noise[..., None], variance)
         expected = Expected(mean[:channels], variance - noise, noise, take(described.period, slice(channels)))
         (mean, cov), terms = _eliminate_all((mean, cov), take(readings, slice(-channels, None)))
@@ -168,31 +193,26 @@ class _Kalman(Sensor):
     def tails(self, described: Tree, expected: Expected, weights: PerCell, y: ReadingVector) -> Tails:
         period = None if expected.period is None else expected.period[:, None]
         z = wrap(jnp.nan_to_num(y)[:, None] - expected.centre, period) / jnp.sqrt(expected.signal + expected.noise)
-        return matmul(special.ndtr(z), weights), matmul(special.ndtr(-z), weights)
+        return Tails(matmul(special.ndtr(z), weights), matmul(special.ndtr(-z), weights))
 
     def _unexplained(self, cov: CellCovariances) -> Float[Array, "channels cells"]:
         """The variance of the newest predictions that is not linear in the state. It acts as more noise."""
         size, channels = self.system.state_size, self.system.channels
-        own = np.r_[-size:0, -size - channels : -size]
-        cov = cov[own][:, own][..., None]
+        cov = jnp.roll(cov[-size - channels :, -size - channels :], size, (0, 1))[..., None]  # the state first
         known = jnp.zeros((size, 1)), jnp.ones((size, 1), bool), None
         (_, cov), _ = _eliminate_all((jnp.zeros_like(cov[0]), cov), known)
-        return jnp.diagonal(cov[:channels, :channels, :, 0]).T
+        return _variances(cov[:channels, :channels, :, 0])
 
 
 class Additive(_Kalman):
-    """Gaussian noise with these shares of the mean and the standard deviation of `noise`, beside a drawn part."""
+    """Gaussian noise, or a Gaussian kernel, beside any part that the trajectories draw."""
 
-    noise: Noise
+    errors: Errors
     n_keys: int
-    drawn_part: Noise | None = None
-    drawn_share: float = 1.0
-    mean_share: float = 1.0
-    std_share: float = 1.0
 
     @property
     def drawn(self) -> Noise | None:
-        return self.drawn_part
+        return self.errors.drawn
 
     @property
     def key_rows(self) -> int:
@@ -203,22 +223,28 @@ class Additive(_Kalman):
         return None if period is None else jnp.tile(period, self.n_keys)
 
     def coordinates(self, past: Past, row: Row, u: Inputs) -> tuple[Coordinates, Vector | None]:
-        readings = past.predicted if past.errors is None else past.predicted + self.drawn_share * past.errors
+        readings = past.predicted if past.errors is None else past.predicted + self.errors.drawn_share * past.errors
         return readings[: self.n_keys][::-1].reshape(-1, readings.shape[-1]), self._period()
 
-    def describe(self, mean: CellMeans, cov: CellCovariances, row: Row, u: Inputs) -> tuple[_Joint, PerCell]:
-        rows, size = jnp.maximum(row - jnp.arange(self.n_keys, dtype=row.dtype)[::-1], 0), self.system.state_size
-        noise_mean = self.mean_share * jax.vmap(self.noise.mean)(rows).ravel()
-        noise_cov = self.std_share**2 * with_jitter(self.noise.covariance_matrix(rows))
-        joint = _Joint(
-            mean + jnp.pad(noise_mean, (0, size))[:, None],
-            cov + jnp.pad(noise_cov, (0, size))[..., None],
-            self._period(),
-            jnp.diag(noise_cov)[-self.system.channels :, None],
-        )
+    def _noise_at_keys(self, row: Row) -> tuple[Vector, Square]:
+        """The noise's mean and covariance over the key readings."""
+        noise = self.errors.rest
+        if self.n_keys == 1:
+            mean, cov = noise.mean(row), noise.covariance(row, row)
+        else:
+            rows = jnp.maximum(row - jnp.arange(self.n_keys, dtype=row.dtype)[::-1], 0)
+            mean, cov = jax.vmap(noise.mean)(rows).ravel(), noise.covariance_matrix(rows)
+        return self.errors.mean_share * mean, self.errors.std_share**2 * with_jitter(cov)
+
+    def describe(self, mean: CellMeans, cov: CellCovariances, row: Row, u: Inputs) -> _Joint:
+        (noise_mean, noise_cov), after = self._noise_at_keys(row), (0, self.system.state_size)
+        mean, cov = mean + padded(noise_mean, after)[:, None], cov + padded(noise_cov, after, after)[..., None]
+        return _Joint(mean, cov, self._period(), diagonal(noise_cov)[-self.system.channels :, None])
+
+    def blur(self, mean: CellMeans, cov: CellCovariances, row: Row, u: Inputs) -> PerCell:
         if self.drawn is not None:  # what is not linear in the state is then real noise
-            return joint, jnp.zeros(mean.shape[1])
-        return joint, (self._unexplained(cov) / joint.noise).max(0)
+            return jnp.zeros(mean.shape[1])
+        return (self._unexplained(cov) / diagonal(self._noise_at_keys(row)[1])[-self.system.channels :, None]).max(0)
 
 
 class StateDependent(_Kalman):
@@ -234,31 +260,47 @@ class StateDependent(_Kalman):
         coordinates = jnp.concatenate([predicted, jax.vmap(expected, 1, 1)(predicted)])
         return coordinates, None if period is None else jnp.pad(period, (len(predicted), 0))
 
-    def describe(self, mean: CellMeans, cov: CellCovariances, row: Row, u: Inputs) -> tuple[_Joint, PerCell]:
-        first = len(mean) - self.system.state_size - self.system.channels
+    def _noise_by_cell(
+        self, mean: CellMeans, row: Row, u: Inputs
+    ) -> tuple[Bool[Array, " cells"], Float[Array, "channels channels cells"]]:
+        """Which cells have a valid law, and the noise's covariance in each."""
 
         def noise_at(predicted: Prediction) -> Square:
             return gram(self.system.reading_law(predicted, row, u)[0].moments()[1])
 
-        valid, predicted = _with_valid_laws(jnp.diagonal(jax.vmap(noise_at, 1, 2)(mean[:first])).T, mean[:first])
-        noise_cov = jax.vmap(noise_at, 1, 2)(predicted)
-        padding = [(0, self.system.state_size)] * 2 + [(0, 0)]
-        period = self.system.reading_law(mean[:first, 0], row, u)[0].period
-        _, widening = _change_across_cells(self.system, mean[:first], cov[:first, :first], row, u)
-        blur = safe_divide(self._unexplained(cov), jnp.diagonal(noise_cov).T).max(0) + 2 * widening
+        predicted, at_cells = mean[: self.system.prediction_size], jax.vmap(noise_at, 1, 2)
+        valid, predicted = _with_valid_laws(_variances(at_cells(detached(predicted))), predicted)
+        return valid, at_cells(predicted)
+
+    def describe(self, mean: CellMeans, cov: CellCovariances, row: Row, u: Inputs) -> _Joint:
+        first, (valid, noise_cov) = self.system.prediction_size, self._noise_by_cell(mean, row, u)
+        period, after = self.system.reading_law(mean[:first, 0], row, u)[0].period, (0, self.system.state_size)
         # A cell with no valid law expects a reading that never comes.
         invalid = ~valid[None] & (jnp.arange(len(mean) - first) < self.system.channels)[:, None]
         mean = jnp.where(invalid, largest_value(), mean[first:])
-        return _Joint(mean, cov[first:, first:] + jnp.pad(noise_cov, padding), period, jnp.diagonal(noise_cov).T), blur
+        return _Joint(
+            mean, cov[first:, first:] + padded(noise_cov, after, after, (0, 0)), period, _variances(noise_cov)
+        )
+
+    def blur(self, mean: CellMeans, cov: CellCovariances, row: Row, u: Inputs) -> PerCell:
+        first, noise = self.system.prediction_size, _variances(self._noise_by_cell(mean, row, u)[1])
+        _, widening = _change_across_cells(self.system, mean[:first], cov[:first, :first], row, u)
+        return safe_divide(self._unexplained(cov), noise).max(0) + 2 * widening
 
 
+def _variances(cov: Float[Array, "size size ..."]) -> Float[Array, "size ..."]:
+    """The diagonal of matrices whose own axes come first."""
+    return cov.reshape(len(cov) ** 2, *cov.shape[2:])[:: len(cov) + 1]
+
+
+@inlined
 def _eliminate(joint: tuple, reading: tuple) -> tuple[tuple, Float[Array, "cells runs"]]:
     """Condition each cell's Gaussian on its first coordinate, for each run. Also the log density of that."""
     (mean, cov), (y, read, period) = joint, reading
     counts = read[None] & (cov[0, 0] != 0)
     variance = jnp.where(counts, cov[0, 0], 1)
     precision = jnp.where(counts, 1 / variance, 0)
-    residual = wrap(jnp.where(jnp.isnan(y)[None], 0, jnp.nan_to_num(y)[None] - mean[0]), period)
+    residual = wrap(jnp.where(jnp.isnan(y)[None], 0, y[None] - mean[0]), period)
     exponent = -(residual**2) * (precision / 2)
     if period is not None:  # one turn either way covers a standard deviation of a third of the circle
         turns = jnp.stack([residual, residual - period, residual + period])
@@ -300,13 +342,11 @@ def sensor_for(system: System, n_keys: int | None, bandwidth: float, u: Inputs) 
     noise = system.measurement_noise
     if system.noise_depends:
         return StateDependent(system) if is_gaussian_or_wrapped(system.example_law(u)) else LawAtMean(system, None)
-    drawn, white = drawn_and_white(noise)
-    if white is not None and is_gaussian_or_wrapped(white.law(jnp.int32(0))):
-        return Additive(system, white, n_keys or 1, drawn)
-    if white is not None:
-        return LawAtMean(updated(system, measurement_noise=white), drawn)
-    if noise.gaussian:
-        return Additive(system, noise, n_keys or (noise.order + 1 if isinstance(noise, AR) else _KEYS_FOR_MEMORY))
-    # With no density, a Gaussian kernel stands in, and the drawn errors shrink to keep the noise's moments.
-    share = (1 - bandwidth**2) ** 0.5
-    return Additive(system, noise, n_keys or (1 if noise.white else 2), noise, share, 1 - share, bandwidth)
+    errors = split_errors(noise, is_white_with_density, bandwidth)
+    if errors.kernel:
+        return Additive(system, errors, n_keys or (1 if noise.white else 2))
+    if not is_white_with_density(errors.rest):
+        return Additive(system, errors, n_keys or (noise.order + 1 if isinstance(noise, AR) else _KEYS_FOR_MEMORY))
+    if is_gaussian_or_wrapped(errors.rest.law(jnp.int32(0))):
+        return Additive(system, errors, n_keys or 1)
+    return LawAtMean(updated(system, measurement_noise=errors.rest), errors.drawn)

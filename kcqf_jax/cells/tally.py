@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._support.numerics import epsilon, matmul, wrap
+from .._support.numerics import columns, epsilon, matmul, wrap
+from .._support.tracing import inlined
 from .partition import Labels
 
 Coordinates = Float[Array, "coordinates samples"]
@@ -29,6 +29,7 @@ class Tally(NamedTuple):
     moves: Float[Array, "cells cells"]  # to a cell of this row, from one of the row before
 
 
+@inlined
 def terms_of(deviations: Float[Array, "coordinates *each"]) -> Float[Array, "terms *each"]:
     """1, the deviations, and their products."""
     first, second = np.triu_indices(len(deviations))
@@ -39,39 +40,60 @@ def terms_of(deviations: Float[Array, "coordinates *each"]) -> Float[Array, "ter
     return jnp.concatenate([jnp.ones_like(deviations[:1]), deviations, products])
 
 
+def _members(labels: Labels, cells: int) -> Float[Array, "cells samples"]:
+    return (jnp.arange(cells)[:, None] == labels[None]).astype(float)
+
+
 def sum_by_cell(values: Float[Array, "size samples"], labels: Labels, cells: int) -> Float[Array, "cells size"]:
     """A CPU is fastest at adding each sample to its cell, and an accelerator at a matrix product."""
 
+    @inlined
     def by_adding(values: Float[Array, "size samples"]) -> Float[Array, "cells size"]:
-        return jnp.zeros((cells + 1, len(values))).at[labels].add(values.T, mode="promise_in_bounds")[:cells]
+        return (
+            jnp.zeros((cells + 1, len(values)))
+            .at[labels]
+            .add(values.T, mode="promise_in_bounds", wrap_negative_indices=False)[:cells]
+        )
 
+    @inlined
     def by_product(values: Float[Array, "size samples"]) -> Float[Array, "cells size"]:
-        return matmul(jax.nn.one_hot(labels, cells, axis=0), values.T)
+        return matmul(_members(labels, cells), values.T)
 
     return lax.platform_dependent(values, cpu=by_adding, default=by_product)
 
 
 def count_moves(labels: Labels, earlier: Labels, cells: int) -> Float[Array, "cells cells"]:
+    """How many trajectories came to each cell from each cell of the row before."""
+
+    @inlined
     def by_adding() -> Float[Array, "cells cells"]:
-        counts = jnp.zeros((cells + 1) ** 2).at[labels * (cells + 1) + earlier].add(1.0, mode="promise_in_bounds")
+        counts = (
+            jnp.zeros((cells + 1) ** 2)
+            .at[labels * (cells + 1) + earlier]
+            .add(1.0, mode="promise_in_bounds", wrap_negative_indices=False)
+        )
         return counts.reshape(cells + 1, cells + 1)[:cells, :cells]
 
+    @inlined
     def by_product() -> Float[Array, "cells cells"]:
-        return matmul(jax.nn.one_hot(labels, cells, axis=0), jax.nn.one_hot(earlier, cells))
+        return matmul(_members(labels, cells), _members(earlier, cells).T)
 
     return lax.platform_dependent(cpu=by_adding, default=by_product)
 
 
+@inlined
 def deviations_from(
     anchors: CellMeans, values: Coordinates, labels: Labels, period: Float[Array, " coordinates"] | None
 ) -> Coordinates:
     """Measured from each cell's centre, sums keep their digits however far from 0 the cell lies."""
-    own = anchors.at[:, jnp.minimum(labels, anchors.shape[1] - 1)].get(mode="promise_in_bounds")
+    own = columns(anchors, jnp.minimum(labels, anchors.shape[1] - 1))
     deviations = jnp.where(labels[None] < anchors.shape[1], values - own, 0)
     return wrap(deviations, None if period is None else period[:, None])
 
 
+@inlined
 def cell_moments(sums: Float[Array, "cells terms"], anchors: CellMeans) -> tuple[PerCell, CellMeans, CellCovariances]:
+    """Each cell's count, mean and covariance."""
     size, count = len(anchors), sums[:, 0]
     place = np.zeros((size, size), int)
     place[np.triu_indices(size)] = np.arange(size * (size + 1) // 2)
@@ -84,6 +106,7 @@ def cell_moments(sums: Float[Array, "cells terms"], anchors: CellMeans) -> tuple
     return count, anchors + shift, cov * (1 + 64 * epsilon() * jnp.eye(size)[..., None])
 
 
+@inlined
 def transition_matrix(moves: Float[Array, "cells cells"], count: PerCell) -> Float[Array, "cells cells"]:
     """T[m, m']: the share of cell m' at the row before that lands in cell m."""
     moves = moves + _STRAY_SAMPLES * (count / count.sum())[:, None]

@@ -14,6 +14,8 @@ from ..model import Model, require_model
 from ..status import warn
 from .labels import is_pandas, is_polars
 
+_NATIVE_FLOATS = np.dtype(np.float32), np.dtype(np.float64)
+
 
 def _not_numbers(name: str, what: str) -> TypeError:
     return TypeError(
@@ -58,6 +60,8 @@ def to_array(name: str, data: Given) -> Given:
         if jnp.iscomplexobj(data):
             raise _not_numbers(name, f"has dtype {data.dtype}")
         return data
+    if isinstance(data, float) or (type(data) is np.ndarray and data.dtype in _NATIVE_FLOATS):
+        return np.asarray(data)  # an online loop comes here at every step
     if is_pandas(data):
         return _from_pandas(name, data)
     if is_polars(data):
@@ -79,11 +83,14 @@ def to_array(name: str, data: Given) -> Given:
 
 
 def as_readings(ys: Given, name: str = "ys") -> Given:
+    """An array of the floats in use, with NaN for gaps."""
     if ys is None and name == "ys":
         raise TypeError("ys must be an array of readings, but got None.")
-    array = to_array(name, ys)
+    array, floats = to_array(name, ys), jax.dtypes.canonicalize_dtype(np.float64)
+    if array.dtype == floats:
+        return array
     with np.errstate(over="ignore"):  # what overflows float32 is a fill value, and is flagged as one
-        return array if array.dtype == jnp.result_type(float) else array.astype(jnp.result_type(float))
+        return array.astype(floats)
 
 
 def _check_rounding(name: str, values: np.ndarray) -> None:
@@ -148,6 +155,7 @@ def checked_key(key: Given, needed_by: str | None, runs: int | None = None) -> K
 
 
 def check_pair(method: Given, model: Model) -> None:
+    """Raise unless these are a filter and a model that it can take."""
     if not isinstance(method, Method):
         raise TypeError(
             "method must be a filter, such as kx.KCQF(n_samples=1024, n_keys=3) or kx.EKF(), and comes before "
@@ -158,4 +166,5 @@ def check_pair(method: Given, model: Model) -> None:
 
 
 def key_for(method: Method, key: Given, runs: int | None = None) -> Given:
+    """The checked random key, or None for a method that draws nothing."""
     return checked_key(key, type(method).__name__ if method.random else None, runs)

@@ -8,12 +8,12 @@ from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._support.checks import is_traced
 from .._support.layout import Layout
-from .._support.trees import zero_row
 from .._support.types import External, Given, Inputs
 from ..engine.binding import bind
 from ..engine.system import System
@@ -107,17 +107,23 @@ def readings_by_name(find: Callable[[], Channels], data: Given, leading: int, na
 
 
 @eqx.filter_jit
+def _channels_at(model: Model, u: Inputs, steps: int | None) -> Channels:
+    return Channels.of(bind(model, steps, u))
+
+
 def channels_of_model(model: Model, inputs: Inputs, axes: int, steps: int | None = 1) -> Channels:
-    """`inputs` has that many axes before a row's own."""
-    return Channels.of(bind(model, steps, zero_row(inputs, axes)))
+    """`inputs` has that many axes before a row's own. Their lengths do not matter, so a new one compiles nothing."""
+    return _channels_at(model, jax.tree.map(lambda leaf: np.zeros(leaf.shape[axes:], leaf.dtype), inputs), steps)
 
 
 def one_sequence(model: Model, ys: Given, inputs: Inputs) -> Data:
+    """Readings and inputs as arrays, with their rows paired by label."""
     ys = on_one_index(ys)
     inputs = as_inputs(aligned(ys, inputs))
     return Data(readings_by_name(partial(channels_of_model, model, inputs, 1), ys, 1), inputs, index_of(ys))
 
 
 def many_sequences(model: Model, ys: Given, inputs: Inputs, own_inputs: bool) -> Data:
+    """A batch's readings and inputs as arrays."""
     inputs = as_inputs(inputs)
     return Data(readings_by_name(partial(channels_of_model, model, inputs, 1 + bool(own_inputs)), ys, 2), inputs)

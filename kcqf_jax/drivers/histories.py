@@ -1,36 +1,51 @@
 """Draw whole state paths from the posterior."""
 
 import dataclasses
+import math
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from .._support.checks import count, require_memory
 from .._support.draws import Draws, Stream
-from .._support.trees import take
-from .._support.types import Given, Inputs, MaybeKey, StatusBits, Tree
+from .._support.types import Given, Inputs, MaybeKey, Series, Tree
+from ..engine.system import System
+from ..estimate import Estimate
+from ..health.rows import Rows
 from ..method import Method
 from ..model import Model
+from ..posterior import Posterior
 from .arguments import check_pair, checked_key
 from .channels import one_sequence
+from .pipeline import Report, Result, Route, execute
 from .report import warn_about
-from .results import finish
-from .shapes import bind_to_data, clean
 
 
-@eqx.filter_jit
-def _sample_paths(
-    method: Method, model: Model, ys: Float[Array, "..."], inputs: Inputs, key: MaybeKey, n_paths: int
-) -> tuple[Tree, StatusBits]:
-    system, ys = bind_to_data(method, model, ys, inputs, 1)
-    require_memory(2 * n_paths * len(ys) * system.state_size, f"n_paths={n_paths:,}", "Draw fewer paths.")
-    ys, status = clean(system, ys, inputs)
-    estimate, paths = method.sample_paths(system, ys, inputs, key, Draws.of(key, Stream.PATHS, n_paths))
-    estimate, _ = finish(
-        method, system, dataclasses.replace(estimate, posterior=None), status, take(inputs, 0), smoothed=True
-    )
-    return system.state_layout.unpack(jnp.moveaxis(paths, -1, 0)), estimate.status
+class _DrawingPaths(Route):
+    """The paths come back as the estimate's samples, of equal weight."""
+
+    n_paths: int = eqx.field(static=True)
+
+    @property
+    def looks_back(self) -> bool:
+        return True
+
+    def most_rows(self) -> int:
+        return 0  # a path is drawn from its last row back, so padding would change it
+
+    def filter(self, method: Method, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
+        count = self.n_paths
+        require_memory(2 * count * len(ys) * system.state_size, f"n_paths={count:,}", "Draw fewer paths.")
+        estimate, paths = method.sample_paths(system, ys, inputs, key, Draws.of(key, Stream.PATHS, count))
+        return dataclasses.replace(
+            estimate, posterior=Posterior(paths.mT, jnp.full((len(ys), count), -math.log(count)))
+        )
+
+
+class _Paths(Report):
+    def result(self, system: System, estimate: Estimate, rows: Rows, key: Given) -> Result:
+        assert estimate.posterior is not None
+        return Result(estimate.status, system.state_layout.unpack(estimate.posterior.samples.swapaxes(0, 1)))
 
 
 def sample_paths(
@@ -63,7 +78,7 @@ def sample_paths(
         >>> driest_year = years[paths.argmin(1)]
     """
     check_pair(method, model)
-    data, key = one_sequence(model, ys, inputs), checked_key(key, "sample_paths")
-    paths, status = _sample_paths(method, model, data.ys, data.inputs, key, count("n_paths", n_paths))
+    (ys, inputs, _), key = one_sequence(model, ys, inputs), checked_key(key, "sample_paths")
+    status, paths = execute(_DrawingPaths(count("n_paths", n_paths)), _Paths(), method, model, ys, inputs, key)
     warn_about(status)
     return (paths, status) if with_status else paths

@@ -1,39 +1,65 @@
 """Filter, smooth, forecast or score one recorded sequence."""
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
 from jax.sharding import Mesh
-from jaxtyping import Array, Float
 
 from .._support.checks import count
-from .._support.trees import take
-from .._support.types import Given, Inputs, MaybeKey, PerStep
+from .._support.tracing import is_abstract
+from .._support.trees import updated
+from .._support.types import Given, Inputs, MaybeKey, PerStep, Series
+from ..engine.system import System
 from ..estimate import Estimate
+from ..health.rows import Rows
 from ..method import Method
 from ..model import Model
 from .arguments import check_pair, key_for
-from .batch import estimate_batch
-from .channels import Data, one_sequence
+from .batch import execute_batch
+from .channels import one_sequence
 from .labels import following
+from .pipeline import Report, Result, Route, execute
 from .report import deliver, warn_about
-from .results import finish
-from .shapes import bind_to_data, clean
 
 
-@eqx.filter_jit
-def _filter_one(
-    method: Method, model: Model, ys: Float[Array, "..."], inputs: Inputs, key: MaybeKey, smooth: bool, ahead: int
-) -> Estimate:
-    system, ys = bind_to_data(method, model, ys, inputs, 1, ahead=ahead)
-    ys, status = clean(system, ys, inputs)
-    estimate = (method.smooth if smooth else method.filter)(system, ys, inputs, key)
-    estimate, _ = finish(method, system, estimate, status, take(inputs, 0), smoothed=smooth)
-    return take(estimate, slice(-ahead, None)) if ahead else estimate
+class _Smoothing(Route):
+    @property
+    def looks_back(self) -> bool:
+        return True
+
+    def filter(self, method: Method, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
+        return method.smooth(system, ys, inputs, key)
 
 
-def estimate_one(
-    method: Method, model: Model, data: Data, key: Given, smooth: bool = False, ahead: int = 0
-) -> Estimate:
-    return _filter_one(method, model, data.ys, data.inputs, key_for(method, key), smooth, ahead)
+class _LastRows(Report):
+    """The estimates of a forecast, without those of the data before it."""
+
+    count: int = eqx.field(static=True)
+
+    def result(self, system: System, estimate: Estimate, rows: Rows, key: Given) -> Result:
+        first = (len(rows.ys) if system.data_rows is None else system.data_rows) - self.count
+        every_row = super().result(system, estimate, rows, key).by_row
+        return Result(None, jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, self.count), every_row))
+
+
+class _Likelihood(Report):
+    """Each row's term and status, and the sum of the terms."""
+
+    warns: bool = eqx.field(static=True)
+
+    def asking(self, system: System) -> System:
+        return updated(system, wants_status=self.warns)
+
+    def lacks_predictions(self, estimate: Estimate) -> bool:
+        return estimate.log_likelihood is None
+
+    def result(self, system: System, estimate: Estimate, rows: Rows, key: Given) -> Result:
+        terms = estimate.log_likelihood
+        assert terms is not None
+        if system.data_rows is not None:
+            terms = jnp.where(jnp.broadcast_to(rows.numbers < system.data_rows, terms.shape), terms, 0)
+        return Result((terms, estimate.status if self.warns else None), terms.sum(-1))
 
 
 def run(method: Method, model: Model, ys: Given, *, key: Given = None, inputs: Inputs = None) -> Estimate:
@@ -58,8 +84,8 @@ def run(method: Method, model: Model, ys: Given, *, key: Given = None, inputs: I
         798 +/- 63
     """
     check_pair(method, model)
-    data = one_sequence(model, ys, inputs)
-    return deliver(estimate_one(method, model, data, key), data.index)
+    ys, inputs, index = one_sequence(model, ys, inputs)
+    return deliver(execute(Route(), Report(), method, model, ys, inputs, key_for(method, key)).by_row, index)
 
 
 def smooth(method: Method, model: Model, ys: Given, *, key: Given = None, inputs: Inputs = None) -> Estimate:
@@ -83,8 +109,8 @@ def smooth(method: Method, model: Model, ys: Given, *, key: Given = None, inputs
         48
     """
     check_pair(method, model)
-    data = one_sequence(model, ys, inputs)
-    return deliver(estimate_one(method, model, data, key, smooth=True), data.index)
+    ys, inputs, index = one_sequence(model, ys, inputs)
+    return deliver(execute(_Smoothing(), Report(), method, model, ys, inputs, key_for(method, key)).by_row, index)
 
 
 def forecast(
@@ -108,8 +134,9 @@ def forecast(
         (10,)
     """
     check_pair(method, model)
-    data, steps = one_sequence(model, ys, inputs), count("steps", steps)
-    return deliver(estimate_one(method, model, data, key, ahead=steps), following(data.index, steps))
+    (ys, inputs, index), steps = one_sequence(model, ys, inputs), count("steps", steps)
+    result = execute(Route(ahead=steps), _LastRows(steps), method, model, ys, inputs, key_for(method, key))
+    return deliver(result.overall, following(index, steps))
 
 
 def log_likelihood(
@@ -147,14 +174,16 @@ def log_likelihood(
         -638.8
     """
     check_pair(method, model)
-    method = method.for_likelihood()
+    # Only a warning would show the status, and under `jit` there can be none.
+    method, report = method.for_likelihood(), _Likelihood(warns=not is_abstract((method, model, ys, inputs, key)))
     if batched:
-        estimate = estimate_batch(method, model, ys, key, inputs, per_run_inputs, mesh)
+        result = execute_batch(report, method, model, ys, key, inputs, per_run_inputs, mesh)
     elif per_run_inputs or mesh is not None:
         raise ValueError("per_run_inputs and mesh apply to a batch, but batched is False. Pass batched=True.")
     else:
-        estimate = estimate_one(method, model, one_sequence(model, ys, inputs), key)
-    if estimate.log_likelihood is None:
-        raise TypeError(f"method must have a likelihood, but {type(method).__name__} gives none.")
-    warn_about(estimate.status)
-    return estimate.log_likelihood if per_step else estimate.log_likelihood.sum(-1)
+        ys, inputs, _ = one_sequence(model, ys, inputs)
+        result = execute(Route(), report, method, model, ys, inputs, key_for(method, key))
+    terms, status = result.by_row
+    if report.warns:
+        warn_about(status)
+    return terms if per_step else result.overall

@@ -4,19 +4,20 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from .._support.checks import count
-from .._support.trees import take
-from .._support.types import Given, Inputs, MaybeKey, Memory
+from .._support.trees import row_numbers, take
+from .._support.types import Batch, Given, Inputs, MaybeKey, Memory, Series
 from ..engine.binding import bind
 from ..engine.system import System
 from ..estimate import Estimate
+from ..health.rows import Rows
 from ..method import Method
 from ..model import Model
 from .arguments import as_inputs, check_pair, key_for
 from .channels import Channels, readings_by_name
 from .labels import index_of, on_one_index, warn_if_backwards
+from .pipeline import Report, Route, execute
 from .report import deliver
-from .results import finish
-from .shapes import as_rows, check_inputs, clean, require_steps
+from .shapes import as_rows, check_inputs, require_steps
 
 
 class Prepared(eqx.Module):
@@ -38,23 +39,36 @@ class Prepared(eqx.Module):
         return deliver(self._filter(ys, 2))
 
     def _filter(self, ys: Given, leading: int) -> Estimate:
-        return _filter_prepared(self, readings_by_name(lambda: Channels.of(self.system), ys, leading), leading)
+        ys = readings_by_name(lambda: Channels.of(self.system), ys, leading)
+        return execute(_Weighting(self, leading), Report(), self.method, self.system.model, ys, None, None).by_row
 
 
-@eqx.filter_jit
-def _filter_prepared(prepared: Prepared, ys: Float[Array, "..."], leading: int) -> Estimate:
-    system = prepared.system
-    steps = require_steps(ys, leading)
-    ys = as_rows(ys, system.channels, leading)
-    if steps > (system.steps or 0):
-        raise ValueError(f"ys has {steps} steps, but only {system.steps} were prepared. Prepare with steps={steps}.")
-    ys, status = clean(system, ys, prepared.inputs)
-    estimate = prepared.method.filter_prepared(
-        system, prepared.ensemble, ys if leading == 2 else ys[None], prepared.inputs
-    )
-    return finish(
-        prepared.method, system, estimate if leading == 2 else take(estimate, 0), status, take(prepared.inputs, 0)
-    )[0]
+class _Weighting(Route):
+    """The model is bound already, and the inputs are those that were prepared."""
+
+    prepared: Prepared
+    leading: int = eqx.field(static=True)
+
+    @property
+    def axes(self) -> int:
+        return self.leading
+
+    def most_rows(self) -> int | None:
+        return self.prepared.system.steps
+
+    def bind(self, method: Method, model: Model, ys: Float[Array, "..."], inputs: Inputs) -> tuple[System, Rows]:
+        system, steps = self.prepared.system, require_steps(ys, self.axes)
+        ys = as_rows(ys, system.channels, self.axes)
+        if steps > (system.steps or 0):
+            raise ValueError(
+                f"ys has {steps} steps, but only {system.steps} were prepared. Prepare with steps={steps}."
+            )
+        return system, Rows(ys, row_numbers(steps), take(self.prepared.inputs, slice(steps)))
+
+    def filter(self, method: Method, system: System, ys: Series | Batch, inputs: Inputs, key: Given) -> Estimate:
+        batch = ys if self.axes == 2 else ys[None]
+        estimate = method.filter_prepared(system, self.prepared.ensemble, batch, self.prepared.inputs)
+        return estimate if self.axes == 2 else take(estimate, 0)
 
 
 @eqx.filter_jit

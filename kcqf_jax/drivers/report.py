@@ -26,7 +26,7 @@ def warn_about(status: StatusBits) -> None:
     if is_traced(status) or not status.is_fully_addressable:
         return
     codes = np.asarray(status)
-    if not codes.any():
+    if not np.count_nonzero(codes):
         return
     found = Status(int(np.bitwise_or.reduce(codes, axis=None)))
     lines = [f"{np.count_nonzero(codes):,} of {codes.size:,} steps are not to be trusted; see Estimate.status."]
@@ -35,5 +35,6 @@ def warn_about(status: StatusBits) -> None:
 
 
 def deliver(estimate: Estimate, index: External = None) -> Estimate:
+    """Warn about bad steps, and label the rows."""
     warn_about(estimate.status)
     return estimate if index is None else dataclasses.replace(estimate, index=index)

@@ -1,6 +1,6 @@
-"""On the way in: check shapes against the model, and clean the readings.
+"""On the way in: check the shapes of the data against the model.
 
-All of this is traced, so it costs a compiled call nothing on the host.
+This runs while a call is traced, so it costs a compiled call nothing.
 """
 
 import jax
@@ -8,19 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._support.checks import require_memory
-from .._support.derivatives import detached
-from .._support.numerics import largest_value
-from .._support.trees import take, zero_row
-from .._support.types import Batch, Given, Inputs, ReadingVector, Row, Series, StatusBits, Values
+from .._support.trees import zero_row
+from .._support.types import Batch, Given, Inputs, Series
 from ..engine.binding import bind
 from ..engine.system import System
-from ..method import Method, row_numbers
+from ..method import Method
 from ..model import Model
-from ..noise.base import least_span
-from ..status import Status, flag
-from .precision import coarse_reading
-
-_FILL_VALUE = 1e29
 
 
 def check_inputs(inputs: Inputs, leading: tuple[int, ...], note: str = "") -> None:
@@ -92,20 +85,3 @@ def bind_to_data(
         "Filter fewer runs at a time" + (", or drop keep_samples." if kept else "."),
     )
     return system, ys
-
-
-def clean_row(system: System, y: ReadingVector, row: Row, u: Inputs) -> tuple[ReadingVector, StatusBits]:
-    """One row with its fill values made gaps, and its status."""
-    bad = jnp.abs(y) >= min(largest_value(), _FILL_VALUE)
-    y = jnp.where(bad, jnp.nan, y)
-    coarse = coarse_reading(*detached((system, y, row, u)))
-    status = flag(Status.BAD_READING, bad.any()) | flag(Status.COARSE, coarse)
-    span = least_span(system.process_noise, system.measurement_noise)
-    return y, status if span is None else status | flag(Status.BEYOND_SPAN, row >= span)
-
-
-def clean(system: System, ys: Values, inputs: Inputs, own_inputs: bool = False) -> tuple[Values, StatusBits]:
-    """`clean_row` for a sequence or a batch."""
-    if ys.ndim == 3:
-        return jax.vmap(lambda *run: clean(system, *run), (0, 0 if own_inputs else None))(ys, inputs)
-    return jax.vmap(lambda *item: clean_row(system, *item))(ys, row_numbers(len(ys)), take(inputs, slice(len(ys))))

@@ -9,11 +9,10 @@ from jax import lax
 
 from .._support.checks import count, is_traced, optional_count, require_memory
 from .._support.draws import Draws, Stream
-from .._support.trees import take
+from .._support.trees import row_numbers, take
 from .._support.types import Given, Inputs, Predicted, RandomKey, Row, States, Tree, Truth
 from ..engine.binding import bind
-from ..engine.paths import Paths, advance_measured, begin_measured
-from ..method import row_numbers
+from ..ensemble.paths import Paths, advance_measured, begin_measured
 from ..model import Model, require_model
 from ..status import warn
 from .arguments import as_inputs, checked_key

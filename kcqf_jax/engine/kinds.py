@@ -20,7 +20,7 @@ _MOST_KEPT_WHOLE = 2
 
 
 class Arguments(NamedTuple):
-    """Of the transition."""
+    """How the state `x` and the process noise `w` lie in vectors, and which of their leaves are whole numbers."""
 
     x: Layout
     w: Layout

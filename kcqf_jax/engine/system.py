@@ -9,14 +9,18 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._support.derivatives import with_derivative_of
+from .._support.derivatives import detached, differentiated_as
 from .._support.layout import Layout
 from .._support.numerics import largest_value
+from .._support.tracing import inlined, traced_once
+from .._support.trees import scan_first
 from .._support.types import (
     Given,
     Inputs,
+    Memory,
     NoiseValues,
     PerSample,
     Predicted,
@@ -59,6 +63,8 @@ class System(eqx.Module):
         predicts_readings: whether a prediction has an entry for each channel. Under `Reading` it need not.
         steps: the number of rows, or None on a live stream.
         wants_tails: whether `diagnose` asks for each reading's exact place in its prediction.
+        wants_status: whether the caller will see the status. If not, a method may leave out what only checks need.
+        data_rows: how many rows hold data, if the rest are padding. Only the package's own methods get padding.
 
     Example:
         >>> from kcqf_jax.method import Method
@@ -83,6 +89,8 @@ class System(eqx.Module):
     predicts_readings: bool = eqx.field(static=True)
     steps: int | None = eqx.field(static=True)
     wants_tails: bool = eqx.field(static=True, default=False)
+    wants_status: bool = eqx.field(static=True, default=True)
+    data_rows: Row | None = None
 
     @property
     def state_shape(self) -> tuple[int, ...]:
@@ -148,6 +156,12 @@ class System(eqx.Module):
         rounded = jnp.clip(jnp.round(states), like.min(1, keepdims=True), like.max(1, keepdims=True))
         return jnp.where(whole[:, None], rounded, states)
 
+    def scan_rows(
+        self, step: Callable[[Memory, Tree], tuple[Memory, Tree]], carry: Memory, rows: Tree, reverse: bool = False
+    ) -> Tree:
+        """The outputs of `lax.scan`. It spends no time on rows that are padding."""
+        return scan_first(self.data_rows, step, carry, rows, reverse)[1]
+
     def period(self, law: Distribution) -> ReadingVector | None:
         return law.period if self.noise_depends else self.measurement_noise.period
 
@@ -181,10 +195,21 @@ def over_samples(
     A sample that blows up would turn the whole gradient into NaN, even at weight 0. So the derivative is
     taken with a sound sample in its place.
     """
-    mapped = jax.vmap(function, in_axes=-1, out_axes=-1)
-    result = mapped(*arguments)
+    mapped = traced_once(jax.vmap(function, in_axes=-1, out_axes=-1), *arguments)
+    result = detached(mapped)(*detached(arguments))
     sound = jnp.abs(result) < largest_value()
-    whole = sound.reshape(-1, sound.shape[-1]).all(0)
+    return differentiated_as(_at_sound_samples, result, mapped, arguments, sound), sound
+
+
+def _at_sound_samples(
+    mapped: Callable[..., Predicted], arguments: tuple[States, ...], sound: Bool[Array, "size samples"]
+) -> Float[Array, "size samples"]:
+    return mapped(*_with_stand_ins(arguments, sound))
+
+
+@inlined
+def _with_stand_ins(arguments: tuple[States, ...], sound: Bool[Array, "size samples"]) -> list[States]:
+    """The arguments, with those of one sound sample in place of any that blew up."""
+    whole = sound.all(0)
     donor = jnp.argmax(whole)
-    stand_ins = (jnp.where(whole[None], a, jax.lax.stop_gradient(a[:, donor, None])) for a in arguments)
-    return with_derivative_of(result, mapped(*stand_ins)), sound
+    return [jnp.where(whole[None], a, detached(lax.dynamic_index_in_dim(a, donor, 1))) for a in arguments]

@@ -1,10 +1,9 @@
 """Algorithm 1 of the paper.
 
-The paper first draws the whole ensemble, and then loops over the rows. `store` and `weigh_stored` do just that.
-`step` interleaves the two loops, and so needs only a window of the ensemble. Both call `estimate` for each row.
+The paper first draws the whole ensemble, and then loops over the rows. `store` and `filter_stored` do just that.
+`step` interleaves the two loops, and so needs only a window of the ensemble. Both call `record` for each row.
 """
 
-import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -14,16 +13,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._support.trees import by_patterns, swap_leading, take
-from .._support.types import Batch, Inputs, MaybeKey, Memory, Row, Tree
+from .._support.derivatives import recomputed
+from .._support.trees import row_numbers, swap_leading, take
+from .._support.types import Batch, Inputs, MaybeKey, Memory, Row, Tree, Truth
+from ..ensemble.method import by_patterns, have_same_gaps
 from ..estimate import Estimate
-from ..method import row_numbers
-from ..status import Status, flag
+from ..record import Faults, Record, with_faults
 from .blocks import Weigher, map_rows, scan_in_segments
 from .ensemble import Ensemble, Trajectories
+from .frame import RowData
+from .gradients import cut_pool
 from .pool import Pool, PoolLayout
 from .prediction import Predictor
-from .scene import Scene
 from .selection import Selection
 from .stored import Stored, draw_whole, whole_table
 from .summary import Summary
@@ -34,7 +35,7 @@ class Streamed(NamedTuple):
 
     trajectories: Trajectories
     pool: Pool
-    study: Memory  # the selection rule's
+    selection_memory: Memory
 
 
 class KeyFilter(eqx.Module):
@@ -48,32 +49,31 @@ class KeyFilter(eqx.Module):
     layout: PoolLayout
     same_gaps: bool | None
 
-    def estimate(self, scene: Scene, notes: Tree) -> Estimate:
+    def record(self, data: RowData, precomputed: Tree) -> Record:
         """The body of the algorithm's second loop, for every run at one row."""
-        key_readings = self.selection.choose(scene, notes)  # Eq. 30
-        sums, constant = self.weigher.sums(scene.table, key_readings, scene.frame)  # Eqs. 27-29, with Eq. 31
-        log_weights = partial(self.weigher.log_weights, scene.table, key_readings)
-        estimate = self.summary.estimate(sums, scene.frame, scene.read, log_weights, scene.prior)  # Eqs. 25-26
+        key_readings = self.selection.choose(data, precomputed)  # Eq. 30
+        sums, constant = self.weigher.sums(data.table, key_readings, data.frame)  # Eqs. 27-29, with Eq. 31
+        log_weights = partial(self.weigher.log_weights, data.table, key_readings)
+        record = self.summary.record(sums, data.frame, data.read, log_weights)  # Eqs. 25-26
         positions = key_readings.positions()
-        return dataclasses.replace(
-            estimate,
+        return record._replace(
             keys=positions if self.summary.per_component else positions[:, 0],
-            innovation=self.predictor.given_keys(scene, key_readings, sums.log_total + constant, sums.ess),
+            innovation=self.predictor.given_keys(data, key_readings, sums, constant),
         )
 
     def store(self, steps: int, inputs: Inputs, key: MaybeKey) -> Stored:
         stored = draw_whole(self.ensemble, self.weigher, steps, inputs, key)
         table = whole_table(self.ensemble.system, stored.frames, inputs)
-        return stored._replace(notes=self.selection.study_stored(stored.frames, table, inputs, key))
+        return stored._replace(precomputed=self.selection.precompute(stored.frames, table, inputs, key))
 
-    def weigh_stored(self, stored: Stored, ys: Batch, inputs: Inputs) -> Estimate:
+    def filter_stored(self, stored: Stored, ys: Batch, inputs: Inputs) -> Estimate:
         runs, steps, _ = ys.shape
         table = whole_table(self.ensemble.system, stored.frames, inputs)
         at_once = self.weigher.at_once(stored.frames.states[0].size * max(runs, self.selection.n_keys))
 
         def of_row(item: tuple) -> Estimate:
             row, candidates, y, (own, u) = item
-            return self.estimate(Scene(row, own.frames, table, candidates, y, u, own.prior), own.notes)
+            return self.record(RowData(row, own.frames, table, candidates, y, u), own.precomputed).as_estimate()
 
         def of_all_rows(ys: Batch, patterns: int) -> Estimate:
             read = ~jnp.isnan(ys)
@@ -81,50 +81,68 @@ class KeyFilter(eqx.Module):
             rows = (row_numbers(steps), candidates, swap_leading(ys), take((stored, inputs), slice(steps)))
             return swap_leading(map_rows(of_row, rows, at_once))
 
-        return self._by_gaps(of_all_rows, ys)
+        if self.same_gaps is None:
+            return by_patterns(partial(of_all_rows, ys), ys)
+        return self._with_stated_gaps(of_all_rows, ys)
 
     def start(self, key: MaybeKey, u: Inputs) -> Streamed:
-        return Streamed(self.ensemble.begin(key, u), self.layout.empty(1, 1, u), self.selection.begin_study(key, u))
+        return Streamed(self.ensemble.begin(key, u), self.layout.empty(1, 1, u), self.selection.start(key, u))
 
-    def step(self, carry: Streamed, y: Float[Array, "runs channels"], row: Row, u: Inputs) -> tuple[Streamed, Estimate]:
+    def step(
+        self, carry: Streamed, y: Float[Array, "runs channels"], row: Row, u: Inputs, same_gaps: Truth | None = None
+    ) -> tuple[Streamed, Estimate]:
+        """Runs that have the `same_gaps` share their keys' places, which makes weighing them faster."""
         read = ~jnp.isnan(y)
         trajectories, frame = self.ensemble.advance(carry.trajectories, row, u)
         pool = self.layout.push(carry.pool, jnp.where(read, y, 0), read[: len(carry.pool.window.row)], frame, row, u)
-        study, notes = self.selection.study_row(carry.study, frame, row, u)
-        frame, cut_pool = self.ensemble.gradient.apply(trajectories.tape, frame, row, pool)
-        estimate = self.estimate(Scene(row, frame, cut_pool.table, pool.candidates(), y, u), notes)
-        status = estimate.status | flag(Status.KEY_DROPPED, pool.dropped)
-        return Streamed(trajectories, pool, study), dataclasses.replace(estimate, status=status)
+        memory, precomputed = self.selection.advance(carry.selection_memory, frame, row, u)
+        frame, lagged = self.ensemble.gradient.apply(trajectories.tape, frame, row)
+
+        def weigh(pool: Pool) -> Estimate:
+            data = RowData(row, frame, cut_pool(pool, lagged, row).table, pool.candidates(), y, u)
+            record = self.record(data, precomputed)
+            return record._replace(faults=record.faults._replace(key_dropped=pool.dropped)).as_estimate()
+
+        def by_gaps(pool: Pool) -> Estimate:
+            if same_gaps is None:
+                return weigh(pool)
+            return lax.cond(same_gaps, lambda: weigh(pool.for_first_run()), lambda: weigh(pool))
+
+        return Streamed(trajectories, pool, memory), recomputed(by_gaps)(pool)
 
     def filter_runs(self, ys: Batch, inputs: Inputs, key: MaybeKey) -> Estimate:
-        first = self.start(key, take(inputs, 0))
+        stream = partial(self._stream, self.start(key, take(inputs, 0)), inputs)
+        if self.same_gaps is not None:
+            return self._with_stated_gaps(stream, ys)
+        return stream(ys, len(ys), have_same_gaps(ys) if len(ys) > 1 else None)
+
+    def _stream(
+        self, first: Streamed, inputs: Inputs, ys: Batch, patterns: int, same_gaps: Truth | None = None
+    ) -> Estimate:
+        """Every row in turn, for runs with that many patterns of gaps."""
+        carry = first._replace(pool=self.layout.empty(len(ys), patterns, take(inputs, 0)))
+        rows, system = (swap_leading(ys), row_numbers(ys.shape[1]), inputs), self.ensemble.system
 
         def step(carry: Streamed, row: tuple) -> tuple[Streamed, Estimate]:
-            return self.step(carry, *row)
+            y, number, u = row
+            return self.step(carry, y, number, u, same_gaps)
 
-        def of_all_rows(ys: Batch, patterns: int) -> Estimate:
-            carry = first._replace(pool=self.layout.empty(len(ys), patterns, take(inputs, 0)))
-            rows = (swap_leading(ys), row_numbers(ys.shape[1]), inputs)
-            if patterns > 1:  # the pool is large
-                return swap_leading(scan_in_segments(step, carry, rows))
-            return swap_leading(lax.scan(step, carry, rows)[1])
+        if patterns > 1 and system.data_rows is None:  # the pool is large
+            return swap_leading(scan_in_segments(step, carry, rows))
+        return swap_leading(system.scan_rows(step, carry, rows))
 
-        return self._by_gaps(of_all_rows, ys)
-
-    def _by_gaps(self, compute: Callable[[Batch, int], Estimate], ys: Batch) -> Estimate:
-        """`compute(ys, number of gap patterns)`. One pattern is the faster, since all runs then share their keys."""
-        if self.same_gaps is None:
-            return by_patterns(partial(compute, ys), ys)
+    def _with_stated_gaps(self, compute: Callable[[Batch, int], Estimate], ys: Batch) -> Estimate:
+        """`compute(ys, number of gap patterns)`, where the user has said whether the runs' gaps are the same."""
         if not self.same_gaps:
             return compute(ys, len(ys))
         gaps = jnp.isnan(ys).any(0, keepdims=True)
         estimate = compute(jnp.where(gaps, jnp.nan, ys), 1)
         dropped = lax.cummax((gaps & ~jnp.isnan(ys)).any(-1).astype(jnp.int32), 1) > 0
-        return dataclasses.replace(estimate, status=estimate.status | flag(Status.KEY_DROPPED, dropped))
+        return with_faults(estimate, Faults(key_dropped=dropped))
 
 
 class EveryKeyFilter(KeyFilter):
     """`n_keys="all"` under noise with memory: the window is the whole run, so the keys are not worth reporting."""
 
-    def estimate(self, scene: Scene, notes: Tree) -> Estimate:
-        return dataclasses.replace(super().estimate(scene, notes), keys=None)
+    def record(self, data: RowData, precomputed: Tree) -> Record:
+        return super().record(data, precomputed)._replace(keys=None)

@@ -8,48 +8,51 @@ they lose the covariance as soon as the posterior is much narrower than the prio
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, Int, Shaped
+from jaxtyping import Array, Float, Int
 
 from .._support.derivatives import detached, recomputed
-from .._support.numerics import einsum, matmul, nearest_to_zero, safe_divide
+from .._support.numerics import LEAST_LOG_WEIGHT, einsum, joined, matmul, safe_divide
+from .._support.tracing import inlined
 from .._support.trees import even_blocks, map_in_blocks, scan_in_blocks, take
-from .._support.types import Channel, Memory, PerSample, States, Tree
+from .._support.types import Memory, PerSample, States, Tree
+from ..kernels.reductions import nearest_to_zero
 from ..method import Split
+from .densities.base import MOST_UNROLLED_KEYS, Density
+from .frame import Frame, Moments
 from .quotient import PerGroup, Sums, finite_peak, integrate
 from .readings import Predictions, Readings, Table
-from .scene import Frame, Moments
-
-if TYPE_CHECKING:
-    from .densities import Density
 
 Result = TypeVar("Result")
 LogWeights = Float[Array, "runs groups samples"]
 
 _FEWEST_SAMPLES_PER_BLOCK = 8192
-_MOST_UNROLLED_KEYS = 16
+_MOST_KEPT_WHOLE = 2**24  # floats. Up to here, segments would cost more in compiling than they save in memory.
 
 
 class Weigher(eqx.Module):
     """Weights the ensemble by each run's key readings, `block_size` weights at a time."""
 
-    density: "Density"
+    density: Density
     block_size: int
     split: Split
 
     def sums(self, table: Table, key_readings: Readings, frame: Frame) -> tuple[Sums, PerGroup]:
-        """Eqs. 27-29, and the constants that were left out of the log densities."""
-        return self._weigh(table, key_readings, frame)
+        """Eqs. 27-29, and the constants that were left out of the log densities.
+
+        The densities have a floor. So where no trajectory explains the keys all weigh the same, which gives the prior.
+        """
+        return self._weigh(table, key_readings, frame, floored=True)
 
     def denominators(self, table: Table, key_readings: Readings, frame: Frame) -> tuple[Sums, PerGroup]:
-        """The same for Eq. 27 alone."""
-        return self._weigh(table, key_readings, frame._replace(states=frame.states[:0], origin=frame.origin[:0]))
+        """The same for Eq. 27 alone, with no floor."""
+        return self._weigh(table, key_readings, frame._replace(states=frame.states[:0], origin=frame.origin[:0]), False)
 
     def sums_of(self, log_weights: LogWeights, frame: Frame) -> Sums:
         """Eqs. 27-29 for weights that are at hand."""
@@ -79,22 +82,22 @@ class Weigher(eqx.Module):
         places, predictions = take((key_readings, predictions), 0)
         return jax.vmap(lambda value: of_run(places._replace(value=value), predictions))(key_readings.value)
 
-    def _weigh(self, table: Table, key_readings: Readings, frame: Frame) -> tuple[Sums, PerGroup]:
+    def _weigh(self, table: Table, key_readings: Readings, frame: Frame, floored: bool) -> tuple[Sums, PerGroup]:
         (runs, groups, count), samples, shared = key_readings.value.shape, len(frame.log_prior), key_readings.shared
-        stored_terms = count if count > _MOST_UNROLLED_KEYS or not shared else 0
+        stored_terms = count if count > MOST_UNROLLED_KEYS or not shared else 0
         budget = self.at_once(max(len(frame.states), groups) + groups * stored_terms)
         blocks, size = even_blocks(samples, max(budget // runs, min(budget, _FEWEST_SAMPLES_PER_BLOCK)))
         entries = table.for_density
         source = entries.values[table.entry_of(key_readings.slot)] if shared else entries.values
 
         def of_samples(block: Int[Array, ""] | int) -> tuple[Sums, PerGroup]:
-            # The last block steps back to stay inside, and masks the samples that it would count again.
-            start = jnp.minimum(block * size, samples - size)
-            parts = (source, frame.states, frame.log_prior)
+            predicted, states, log_prior = source, frame.states, frame.log_prior
             if blocks > 1:
-                parts = (lax.dynamic_slice_in_dim(values, start, size, -1) for values in parts)
-            predicted, states, log_prior = parts
-            log_prior = jnp.where(start + jnp.arange(size) >= block * size, log_prior, -jnp.inf)
+                # The last block steps back to stay inside, and masks the samples that it would count again.
+                start = jnp.minimum(block * size, samples - size)
+                parts = (lax.dynamic_slice_in_dim(values, start, size, -1) for values in (predicted, states, log_prior))
+                predicted, states, log_prior = parts
+                log_prior = jnp.where(start + jnp.arange(size) >= block * size, log_prior, -jnp.inf)
 
             @recomputed
             def of_runs(part: Tree) -> tuple[Sums, PerGroup]:
@@ -106,6 +109,8 @@ class Weigher(eqx.Module):
                 log_densities, constant = self._log_densities(
                     own, Predictions(values, take(entries.inputs, entry)), shared
                 )
+                if floored:
+                    log_densities = jnp.where(log_densities > LEAST_LOG_WEIGHT, log_densities, LEAST_LOG_WEIGHT)
                 return _block_sums(log_densities + bias[None, None], states, frame.origin), constant
 
             return map_in_blocks(of_runs, key_readings.value if shared else key_readings, budget // size)
@@ -118,6 +123,7 @@ class Weigher(eqx.Module):
         return _across_devices(sums, self.split), constant
 
 
+@inlined
 def _block_sums(log_weights: LogWeights, states: States, origin: Float[Array, "n 1"]) -> Sums:
     """`quotient.integrate` for one block."""
     runs, groups, samples = log_weights.shape
@@ -125,6 +131,8 @@ def _block_sums(log_weights: LogWeights, states: States, origin: Float[Array, "n
     flat = lax.optimization_barrier(log_weights.reshape(runs * groups, samples))
     peak = detached(flat).max(-1)
     weights = jnp.exp(flat - finite_peak(peak)[:, None])
+    if runs == groups == 1:
+        return _one_runs_sums(weights[0], peak[None], states - origin, origin)
     peak, squares = peak.reshape(runs, groups), jnp.sum(weights**2, -1).reshape(runs, groups)
     if len(states) == 0:
         return Sums(peak, weights.sum(-1).reshape(runs, groups), squares, jnp.zeros((runs, 0)), jnp.zeros((runs, 0, 0)))
@@ -141,10 +149,7 @@ def _block_sums(log_weights: LogWeights, states: States, origin: Float[Array, "n
         cross_terms = matmul(scaled, roots.mT), matmul(roots, roots.mT)
         return Sums(peak, total, squares, mean + origin.T, matmul(scaled, scaled.mT), cross_terms)
 
-    if runs == 1:
-        first = jnp.concatenate([weights.sum(-1), jnp.sum(weights * states, -1)])[None]
-    else:
-        first = matmul(weights, jnp.concatenate([jnp.ones((1, samples)), states]).T)
+    first = matmul(weights, jnp.concatenate([jnp.ones((1, samples)), states]).T)
     total, mean = first[:, :1], safe_divide(first[:, 1:], first[:, :1])
     if len(states) == 1:
         scatter = jnp.sum(weights * (states - mean) ** 2, -1)[:, None, None]
@@ -154,6 +159,15 @@ def _block_sums(log_weights: LogWeights, states: States, origin: Float[Array, "n
     return Sums(peak, total, squares, mean + origin.T, scatter)
 
 
+def _one_runs_sums(weights: PerSample, peak: PerGroup, states: States, origin: Float[Array, "n 1"]) -> Sums:
+    """One run needs no matrix product. Its first sums are stacked, since each reduction is several kernels."""
+    sums = jnp.sum(weights[None] * joined([jnp.ones_like(weights)[None], weights[None], states]), -1)[None]
+    total, squares, mean = sums[:, :1], sums[:, 1:2], safe_divide(sums[:, 2:], sums[:, :1])
+    deviations = states - mean.T
+    return Sums(peak, total, squares, mean + origin.T, matmul(weights[None] * deviations, deviations.T)[None])
+
+
+@inlined
 def _merge(parts: Sums) -> Sums:
     """Merge sums along their leading axis."""
     peak = parts.peak.max(0)
@@ -186,18 +200,6 @@ def _across_devices(sums: Sums, split: Split) -> Sums:
     return _merge(gathered._replace(peak=detached(gathered.peak)))
 
 
-def sum_over_keys(term: Callable[[Channel], PerSample], count: int) -> PerSample:
-    # Unrolled terms fuse into one pass over the block; a reduction would store them all first.
-    if count <= _MOST_UNROLLED_KEYS:
-        return sum((term(i) for i in range(1, count)), term(0))
-    return jax.vmap(term)(jnp.arange(count)).sum(0)
-
-
-def rolled(ring: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
-    """The ring moved on by one. The barrier keeps the shift out of the loops that read it."""
-    return lax.optimization_barrier(jnp.roll(ring, 1, 0))
-
-
 def map_rows(function: Callable[[Tree], Result], rows: Tree, at_once: int) -> Result:
     """Map over rows that are independent of each other."""
     return map_in_blocks(jax.vmap(function), rows, at_once) if at_once > 1 else lax.map(function, rows)
@@ -206,6 +208,8 @@ def map_rows(function: Callable[[Tree], Result], rows: Tree, at_once: int) -> Re
 def scan_in_segments(function: Callable[[Memory, Tree], tuple[Memory, Result]], carry: Memory, rows: tuple) -> Result:
     """The outputs of a scan whose backward pass stores about 2 sqrt(K) carries and not K."""
     steps = len(rows[0])
+    if steps * sum(leaf.size for leaf in jax.tree.leaves(carry)) <= _MOST_KEPT_WHOLE:
+        return lax.scan(function, carry, rows)[1]
     root = math.isqrt(steps)
     number, size = min((even_blocks(steps, s) for s in range(root, 2 * root + 1)), key=math.prod)
     return scan_in_blocks(recomputed(lambda carry, part: lax.scan(function, carry, part)), carry, rows, number, size)

@@ -4,18 +4,22 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Shaped
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
 from .._support.derivatives import detached
 from .._support.draws import Stream
-from .._support.numerics import largest_value, nearest_to_zero
+from .._support.numerics import largest_value
+from .._support.tracing import inlined
 from .._support.types import Inputs, MaybeKey, Predicted, Row
-from ..engine.paths import Paths, advance_paths, begin_paths
 from ..engine.system import System
+from ..ensemble.errors import Errors
+from ..ensemble.paths import Paths, advance_paths, begin_paths
+from ..kernels.reductions import nearest_to_zero, reduce_together
 from ..method import Split
 from .densities import Density
+from .frame import DEAD, Frame
 from .gradients import PathGradient, Tape
-from .scene import DEAD, Frame
 
 
 class Trajectories(NamedTuple):
@@ -27,6 +31,7 @@ class Ensemble(eqx.Module):
     """Draws `n_samples` trajectories, or this device's share of them, a row at a time."""
 
     system: System
+    errors: Errors
     density: Density
     gradient: PathGradient
     n_samples: int
@@ -37,19 +42,19 @@ class Ensemble(eqx.Module):
         return self.split.share(self.n_samples)
 
     def begin(self, key: MaybeKey, u: Inputs) -> Trajectories:
-        paths = begin_paths(self.system, self.density.drawn, self.split.draws(key, Stream.ENSEMBLE, self.n_samples))
-        errors = None if self.density.drawn is None else jnp.zeros((self.system.channels, self.samples_here))
+        paths = begin_paths(self.system, self.errors.drawn, self.split.draws(key, Stream.ENSEMBLE, self.n_samples))
+        errors = None if self.errors.drawn is None else jnp.zeros((self.system.channels, self.samples_here))
         noise = jnp.zeros((self.system.process_noise.size, self.samples_here))
         return Trajectories(paths, self.gradient.begin(Tape(paths.states, noise, errors, u)))
 
     def advance(self, before: Trajectories, row: Row, u: Inputs) -> tuple[Trajectories, Frame]:
         """Eq. 1 for every trajectory."""
-        paths, noise, errors = advance_paths(self.system, self.density.drawn, before.paths, row, u)
+        paths, (noise, errors) = advance_paths(self.system, self.errors.drawn, before.paths, row, u)
         paths = paths._replace(states=self.gradient.carried(paths.states))
         predicted = self.system.predict(paths.states, row, u)
         sound = (predicted < largest_value()) & paths.alive[None]
         if errors is not None:
-            errors = self.density.drawn_share * errors
+            errors = self.errors.drawn_share * errors
             sound &= jnp.abs(errors) < largest_value()
             predicted = predicted + errors
         tape = self.gradient.record(before.tape, Tape(before.paths.states, noise, errors, u), row)
@@ -58,19 +63,32 @@ class Ensemble(eqx.Module):
     def _frame(
         self, paths: Paths, predicted: Predicted, sound: Bool[Array, "predictions samples"], row: Row, u: Inputs
     ) -> Frame:
-        real = paths.draws.numbers < self.n_samples
-
-        def over_ensemble(values: Shaped[Array, "size samples"]) -> Shaped[Array, " size"]:
-            return self.split.total(jnp.where(real[None], values, 0).sum(-1))
-
         predicted, sound = jnp.where(sound, predicted, largest_value()), self.system.for_channels(sound)
-        variance = jnp.nan_to_num(jnp.where(sound, self.density.variance(predicted, row, u), 0))
+        return self._summarised(paths, predicted, sound, detached(self.density.variance(predicted, row, u)))
+
+    @inlined
+    def _summarised(
+        self,
+        paths: Paths,
+        predicted: Predicted,
+        sound: Bool[Array, "channels samples"],
+        variance: Float[Array, "channels #samples"],
+    ) -> Frame:
+        log_prior, unsound, dead = jnp.where(paths.alive, 0.0, DEAD), ~sound, ~paths.alive[None]
+        if self.split.axis is not None:  # the last device's share may end in padding
+            real = paths.draws.numbers < self.n_samples
+            log_prior, sound = jnp.where(real, log_prior, -jnp.inf), sound & real[None]
+            unsound, dead = unsound & real[None], dead & real[None]
+        lost = reduce_together((lax.bitwise_or, unsound), (lax.bitwise_or, jnp.broadcast_to(dead, unsound.shape)))
+        if self.split.axis is not None:
+            lost = self.split.total(jnp.stack(lost).astype(jnp.int32)) > 0
+        variance = jnp.where(sound & ~jnp.isnan(variance), variance, 0).sum(-1)
         return Frame(
             paths.states,
             nearest_to_zero(paths.states),
             predicted,
-            log_prior=jnp.where(real, jnp.where(paths.alive, 0.0, DEAD), -jnp.inf),
-            noise_variance=detached(over_ensemble(variance) / self.n_samples),
-            lost_states=over_ensemble(~paths.alive[None])[0] > 0,
-            lost_predictions=over_ensemble(~sound) > 0,
+            log_prior,
+            noise_variance=self.split.total(variance) / self.n_samples,
+            lost_states=lost[1][0],
+            lost_predictions=lost[0],
         )

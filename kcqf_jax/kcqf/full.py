@@ -4,7 +4,6 @@ The density of all the errors is then a product over the rows. So there is no wi
 row adds its term to the log weights.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,17 +15,18 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._support.derivatives import recomputed
-from .._support.trees import map_in_blocks, repeated, swap_leading, take
+from .._support.trees import map_in_blocks, repeated, row_numbers, scan_first, swap_leading, take
 from .._support.types import Batch, Inputs, MaybeKey, PerSample, ReadingVector, Row, Scalar
 from ..estimate import Estimate
-from ..method import row_numbers
+from ..record import Record, with_checks_of
 from .blocks import LogWeights, Weigher, scan_in_segments
 from .ensemble import Ensemble, Trajectories
+from .frame import Frame, Moments
 from .gradients import debiased
 from .likelihood import log_ratio
 from .prediction import Predictor
+from .quotient import Sums
 from .readings import Predictions, Readings
-from .scene import Frame
 from .stored import Stored, draw_whole
 from .summary import Summary
 
@@ -49,8 +49,25 @@ class FullFilter(eqx.Module):
     def _equal_weights(self, runs: int) -> LogWeights:
         return jnp.full((runs, 1, self.ensemble.samples_here), -math.log(self.ensemble.n_samples), float)
 
+    def _record(
+        self, sums: Sums, log_weights: LogWeights, frame: Frame, prior: Moments, y: Float[Array, "runs channels"]
+    ) -> Record:
+        """Where no trajectory is possible, the moments are the prior's."""
+        record, possible = self.summary.record(sums, frame, ~jnp.isnan(y), lambda: log_weights), sums.possible
+        mean, cov = (
+            jnp.where(possible, record.mean, prior[0][None]),
+            jnp.where(possible[..., None], record.cov, prior[1][None]),
+        )
+        return record._replace(mean=mean, cov=cov)
+
     def _observe(
-        self, log_weights: LogWeights, frame: Frame, y: Float[Array, "runs channels"], row: Row, u: Inputs
+        self,
+        log_weights: LogWeights,
+        frame: Frame,
+        prior: Moments,
+        y: Float[Array, "runs channels"],
+        row: Row,
+        u: Inputs,
     ) -> tuple[LogWeights, Estimate]:
         channels = jnp.arange(y.shape[1])
         predictions = Predictions(frame.predicted[:, None])
@@ -64,15 +81,17 @@ class FullFilter(eqx.Module):
         term, constant = jax.vmap(of_run)(y)
         updated = log_weights + term[:, None]
         sums = self.weigher.sums_of(updated, frame)
-        estimate = self.summary.estimate(sums, frame, ~jnp.isnan(y), lambda: updated)
         terms = log_ratio(sums, jnp.zeros(())) + constant[:, None]
         if self.debias:
             terms = debiased(terms, sums.ess, self.weigher.sums_of(log_weights, frame).ess, self.ensemble.n_samples)
-        estimate = dataclasses.replace(estimate, log_likelihood=terms[:, 0])
-        innovation = self.predictor.given_weights(log_weights[:, 0], frame, y, estimate, row, u)
-        estimate = dataclasses.replace(estimate, innovation=innovation)
+        innovation = self.predictor.given_weights(log_weights[:, 0], frame, y, row, u)
+        record = self._record(sums, updated, frame, prior, y)._replace(
+            log_likelihood=terms[:, 0], innovation=innovation
+        )
         # An impossible row would stay a key for ever, so it is left out.
-        return jnp.where(sums.possible[..., None], updated - sums.log_total[..., None], log_weights), estimate
+        return jnp.where(
+            sums.possible[..., None], updated - sums.log_total[..., None], log_weights
+        ), record.as_estimate()
 
     def _in_blocks_of_runs(self, function: Callable[[Batch], Estimate], ys: Batch) -> Estimate:
         at_once = self.weigher.at_once(self.ensemble.n_samples * self.ensemble.system.state_size)
@@ -81,25 +100,25 @@ class FullFilter(eqx.Module):
     def store(self, steps: int, inputs: Inputs, key: MaybeKey) -> Stored:
         return draw_whole(self.ensemble, self.weigher, steps, inputs, key)
 
-    def weigh_stored(self, stored: Stored, ys: Batch, inputs: Inputs) -> Estimate:
-        frames, inputs = take((stored.frames, inputs), slice(ys.shape[1]))
+    def filter_stored(self, stored: Stored, ys: Batch, inputs: Inputs) -> Estimate:
+        frames, priors, inputs = take((stored.frames, stored.prior, inputs), slice(ys.shape[1]))
 
         def of_runs(ys: Batch) -> Estimate:
-            rows = (frames, swap_leading(ys), row_numbers(ys.shape[1]), inputs)
-            last, filtered = lax.scan(
-                lambda weights, row: self._observe(weights, *row), self._equal_weights(len(ys)), rows
+            rows = (frames, priors, swap_leading(ys), row_numbers(ys.shape[1]), inputs)
+            last, filtered = scan_first(
+                self.ensemble.system.data_rows,
+                lambda weights, row: self._observe(weights, *row),
+                self._equal_weights(len(ys)),
+                rows,
             )
             if not self.ahead:
                 return filtered
 
-            def with_last_weights(item: tuple[Frame, Float[Array, "runs channels"]]) -> Estimate:
-                frame, y = item
-                return self.summary.estimate(self.weigher.sums_of(last, frame), frame, ~jnp.isnan(y), lambda: last)
+            def with_last_weights(item: tuple[Frame, Moments, Float[Array, "runs channels"]]) -> Estimate:
+                frame, prior, y = item
+                return self._record(self.weigher.sums_of(last, frame), last, frame, prior, y).as_estimate()
 
-            smoothed = lax.map(with_last_weights, rows[:2])
-            return dataclasses.replace(
-                smoothed, status=smoothed.status | filtered.status, innovation=filtered.innovation
-            )
+            return with_checks_of(lax.map(with_last_weights, rows[:3]), filtered)
 
         return self._in_blocks_of_runs(of_runs, ys)
 
@@ -109,7 +128,7 @@ class FullFilter(eqx.Module):
     def step(self, carry: Weighted, y: Float[Array, "runs channels"], row: Row, u: Inputs) -> tuple[Weighted, Estimate]:
         trajectories, frame = self.ensemble.advance(carry.trajectories, row, u)
         frame, _ = self.ensemble.gradient.apply(trajectories.tape, frame, row)
-        log_weights, estimate = self._observe(carry.log_weights, frame, y, row, u)
+        log_weights, estimate = self._observe(carry.log_weights, frame, self.weigher.prior(frame), y, row, u)
         return Weighted(trajectories, log_weights), estimate
 
     def filter_runs(self, ys: Batch, inputs: Inputs, key: MaybeKey) -> Estimate:
@@ -120,6 +139,7 @@ class FullFilter(eqx.Module):
         def of_runs(ys: Batch) -> Estimate:
             rows = (swap_leading(ys), row_numbers(ys.shape[1]), inputs)
             carry = Weighted(first, self._equal_weights(len(ys)))
-            return scan_in_segments(lambda carry, row: self.step(carry, *row), carry, rows)
+            scan = scan_in_segments if self.ensemble.system.data_rows is None else self.ensemble.system.scan_rows
+            return scan(lambda carry, row: self.step(carry, *row), carry, rows)
 
         return self._in_blocks_of_runs(of_runs, ys)

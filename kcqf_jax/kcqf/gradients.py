@@ -1,28 +1,29 @@
 """Every place where the KCQF's derivative is not simply that of its value.
 
-None of them changes a value. A trajectory may be followed back a few steps only (`Truncated`), the likelihood's
-gradient may be corrected for a small ensemble (`debiased`), and Gaussian weights are differentiated in a
-faster form (`differentiated_as_a_product`).
+None of them changes a value. A trajectory may be followed back a few steps only (`Truncated`), and the likelihood's
+gradient may be corrected for a small ensemble (`debiased`).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Shaped
+from jaxtyping import Array, Float, Int, Shaped
 
-from .._support.derivatives import detached, trust_in, with_derivative_of
-from .._support.numerics import matmul
-from .._support.trees import repeated
-from .._support.types import Inputs, PerSample, Predicted, Row, States, Tree
+from .._support.derivatives import detached, differentiated_as, gradient_weight, recomputed, with_derivative_of
+from .._support.tracing import inlined, traced_once
+from .._support.trees import repeated, row_numbers, take
+from .._support.types import Inputs, Predicted, Row, States
 from ..engine.system import System
-from ..method import row_numbers
-from .blocks import rolled
+from ..ensemble.replay import Transitions, traced_transition
+from .frame import Frame
 from .pool import Pool
 from .quotient import PerGroup
-from .scene import Frame
+
+Lagged = Float[Array, "lags predictions samples"]  # newest first
 
 _TRUSTED_ESS = 100
 
@@ -49,9 +50,9 @@ class PathGradient(eqx.Module):
     def record(self, tape: Tape | None, transition: Tape, row: Row) -> Tape | None:
         return None
 
-    def apply(self, tape: Tape | None, frame: Frame, row: Row, pool: Pool | None = None) -> tuple[Frame, Tree]:
-        """The frame and the pool, with the derivatives that this row's estimate is to use."""
-        return frame, pool
+    def apply(self, tape: Tape | None, frame: Frame, row: Row) -> tuple[Frame, Lagged | None]:
+        """The frame with the derivatives that this row is to use, and those of earlier predictions, for `cut_pool`."""
+        return frame, None
 
 
 class Truncated(PathGradient):
@@ -79,39 +80,53 @@ class Truncated(PathGradient):
         fresh = (jnp.arange(self.steps) == 0) | (row == 0)
 
         def write(ring: Shaped[Array, "lags *shape"], new: Shaped[Array, "*shape"]) -> Shaped[Array, "lags *shape"]:
-            return jnp.where(fresh.reshape(-1, *[1] * new.ndim), new[None], rolled(ring))
+            rolled = lax.optimization_barrier(
+                jnp.roll(ring, 1, 0)
+            )  # this keeps the shift out of the loops that read it
+            return jnp.where(fresh.reshape(-1, *[1] * new.ndim), new[None], rolled)
 
         return jax.tree.map(write, tape, transition)
 
-    def apply(self, tape: Tape | None, frame: Frame, row: Row, pool: Pool | None = None) -> tuple[Frame, Tree]:
+    def apply(self, tape: Tape | None, frame: Frame, row: Row) -> tuple[Frame, Lagged]:
         assert tape is not None
-        states, replayed = _replay(self.system, tape, row)
-        frame = frame._replace(
-            states=with_derivative_of(frame.states, states), predicted=with_derivative_of(frame.predicted, replayed[0])
-        )
-        if pool is None:
-            return frame, None
-        kept, lag = pool.predictions.values, row - pool.slot_row
-        index = jnp.minimum(lag, self.steps - 1)
-        recent = replayed[index, pool.slot_channel][:, None] if kept.shape[1] == 1 else replayed[index]
-        values = with_derivative_of(kept, jnp.where((lag < self.steps)[:, None, None], recent, kept))
-        return frame, pool._replace(predictions=pool.predictions._replace(values=values))
+        states, noise, errors, inputs = take(tape, slice(None, None, -1))
+        move = traced_transition(self.system, states[0], noise[0], row, take(inputs, 0))
+        transitions = Transitions(move, states[0], noise, row - row_numbers(self.steps)[::-1], inputs)
+        predict = traced_once(self.system.predict, frame.states, row, take(inputs, 0))
+        values = frame.states, jnp.zeros((self.steps, *frame.predicted.shape))
+        states, lagged = differentiated_as(_replayed, values, transitions, predict, errors)
+        return frame._replace(states=states, predicted=with_derivative_of(frame.predicted, lagged[0])), lagged
 
 
-@eqx.filter_checkpoint
-def _replay(system: System, tape: Tape, row: Row) -> tuple[States, Float[Array, "lags channels samples"]]:
-    """This row's states, and the predictions of the tape's rows, newest first."""
-
-    def transition(states: States, item: tuple[Row, Tape]) -> tuple[States, Predicted]:
-        lag, entry = item
-        past_row = jnp.maximum(row - lag, 0)
-        moved, _ = system.propagate(states, entry.noise, past_row, entry.inputs)
-        predicted = system.predict(moved, past_row, entry.inputs)
-        return jnp.where(lag <= row, moved, states), predicted if entry.errors is None else predicted + entry.errors
-
-    return lax.scan(transition, tape.states[-1], (row_numbers(len(tape.states)), tape), reverse=True)
+@recomputed
+def _replayed(
+    transitions: Transitions, predict: Callable[..., Predicted], errors: Lagged | None
+) -> tuple[States, Lagged]:
+    """The last states, and the predictions of every row."""
+    states = transitions.replayed()
+    predicted = jax.vmap(predict)(states, jnp.maximum(transitions.rows, 0), transitions.inputs)
+    return states[-1], (predicted if errors is None else predicted + errors)[::-1]
 
 
+def cut_pool(pool: Pool, lagged: Lagged | None, row: Row) -> Pool:
+    """The pool, in which the predictions of the last rows have the derivatives of `lagged`."""
+    if lagged is None:
+        return pool
+    kept = pool.predictions.values
+    values = differentiated_as(_recent_or_kept, kept, kept, lagged, row - pool.slot_row, pool.slot_channel)
+    return pool._replace(predictions=pool.predictions._replace(values=values))
+
+
+@inlined
+def _recent_or_kept(
+    kept: Float[Array, "slots width samples"], lagged: Lagged, lag: Int[Array, " slots"], channel: Int[Array, " slots"]
+) -> Float[Array, "slots width samples"]:
+    index = jnp.minimum(lag, len(lagged) - 1)
+    recent = lagged[index, channel][:, None] if kept.shape[1] == 1 else lagged[index]
+    return jnp.where((lag < len(lagged))[:, None, None], recent, kept)
+
+
+@inlined
 def debiased(terms: PerGroup, joint_ess: PerGroup, given_ess: PerGroup, n_samples: int) -> PerGroup:
     """Likelihood terms whose gradient has less of the bias that comes from taking the log of a sample mean.
 
@@ -121,17 +136,4 @@ def debiased(terms: PerGroup, joint_ess: PerGroup, given_ess: PerGroup, n_sample
     """
     corrected = terms + 0.5 / jnp.maximum(joint_ess, 1) - 0.5 / jnp.maximum(given_ess, 1)
     support = detached(given_ess) / min(_TRUSTED_ESS, n_samples / 20)
-    return with_derivative_of(terms, corrected * support**2 / (1 + support**2) * trust_in(joint_ess))
-
-
-def differentiated_as_a_product(
-    log_weights: PerSample, readings: Float[Array, " d"], predicted: Float[Array, "d samples"]
-) -> PerSample:
-    """Give -|readings - predicted|^2 the derivative of its expansion.
-
-    Over a block of runs that is two matrix products, where the plain derivative is several passes per key.
-    The value does not use the expansion, which cancels in float32.
-    """
-    left = jnp.concatenate([2 * readings, -jnp.sum(readings**2)[None], -jnp.ones(1)])
-    right = jnp.concatenate([predicted, jnp.ones_like(predicted[:1]), jnp.sum(predicted**2, 0)[None]])
-    return with_derivative_of(log_weights, matmul(left, right))
+    return with_derivative_of(terms, corrected * support**2 / (1 + support**2) * gradient_weight(joint_ess))

@@ -3,8 +3,6 @@
 A path has no row of its own to choose keys for, so all readings are its keys. Few trajectories fit a long run.
 """
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 
@@ -14,10 +12,10 @@ from .._support.numerics import LEAST_LOG_WEIGHT
 from .._support.types import Inputs, Series, WholeRuns
 from ..engine.system import System
 from ..estimate import Estimate
-from ..status import FEWEST_FOR_A_HISTORY, Status, flag
+from ..record import FEWEST_FOR_A_HISTORY, Faults, with_faults
 from .blocks import Weigher
+from .frame import Frame
 from .readings import Readings
-from .scene import Frame
 from .stored import whole_table
 
 
@@ -32,6 +30,5 @@ def draw_histories(
     possible = log_weights.max() > LEAST_LOG_WEIGHT
     weights = jax.nn.softmax(jnp.where(possible, log_weights, frames.log_prior[-1]))
     few = 1 / jnp.sum(weights**2) < FEWEST_FOR_A_HISTORY
-    status = filtered.status | flag(Status.IMPOSSIBLE, ~possible) | flag(Status.COLLAPSED, few)
     chosen = jax.random.choice(draws.key, len(weights), (draws.count,), p=weights)
-    return dataclasses.replace(filtered, status=status), frames.states[..., chosen]
+    return with_faults(filtered, Faults(impossible=~possible, collapsed=few)), frames.states[..., chosen]

@@ -8,11 +8,13 @@ from jaxtyping import Array, Float
 
 from .._support.checks import count, optional_count, require, require_memory
 from .._support.draws import Draws
-from .._support.trees import block_elements, take, updated
-from .._support.types import Batch, Given, Inputs, MaybeKey, Memory, ReadingVector, Row, Series, WholeRuns
+from .._support.trees import take, updated
+from .._support.types import Given, Inputs, MaybeKey, Series, WholeRuns
 from ..engine.system import System
+from ..ensemble.errors import has_joint_density, split_errors
+from ..ensemble.method import EnsembleMethod
 from ..estimate import Estimate
-from ..method import UNSPLIT, Method, Split, require_some_noise
+from ..method import UNSPLIT, Method, Split
 from ..model import Model
 from .algorithm import EveryKeyFilter, KeyFilter
 from .blocks import Weigher
@@ -36,7 +38,7 @@ _AUTO_MOST_KEYS = 12
 _HISTORY = 64
 
 
-class KCQF(Method):
+class KCQF(EnsembleMethod):
     """The Key Conditional Quotient Filter, for noise of any law and any memory.
 
     Args:
@@ -67,20 +69,14 @@ class KCQF(Method):
         >>> this_year_and_the_one_before_last = kx.KCQF(4096, lags=[0, 2])
     """
 
-    n_samples: int = eqx.field(static=True)
     n_keys: int | str = eqx.field(static=True)
     window: int | None = eqx.field(static=True)
     per_component: bool = eqx.field(static=True)
     gradient_steps: int | str | None = eqx.field(static=True)
-    debias: bool | None = eqx.field(static=True)
     named: tuple | None = eqx.field(static=True, repr=False)
-    keep_samples: bool = eqx.field(static=True)
-    min_ess: float = eqx.field(static=True)
     bandwidth: float | None = eqx.field(static=True)
-    block_size: int | None = eqx.field(static=True)
     history: int | None = eqx.field(static=True)
     same_gaps: bool | None = eqx.field(static=True)
-    _likelihood: bool = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -100,7 +96,7 @@ class KCQF(Method):
         history: int | None = None,
         same_gaps: bool | None = None,
     ) -> None:
-        self.n_samples = count("n_samples", n_samples)
+        super().__init__(n_samples, debias, keep_samples, min_ess, block_size)
         self.named = None
         if lags is not None or keys is not None:
             if (lags is not None and keys is not None) or n_keys is not None or window is not None or per_component:
@@ -118,38 +114,27 @@ class KCQF(Method):
         self.window = optional_count("window", window)
         self.per_component = bool(per_component)
         self.gradient_steps = "all" if gradient_steps == "all" else optional_count("gradient_steps", gradient_steps)
-        self.debias = debias
-        self.keep_samples = bool(keep_samples)
-        require("min_ess", min_ess, lambda ess: ess >= 0, "zero or positive")
-        self.min_ess = float(min_ess)
         if bandwidth is not None:
             require("bandwidth", bandwidth, lambda h: (h > 0) & (h < 1), "between 0 and 1")
         self.bandwidth = None if bandwidth is None else float(bandwidth)
-        self.block_size = optional_count("block_size", block_size)
         self.history = optional_count("history", history)
         self.same_gaps = None if same_gaps is None else bool(same_gaps)
-        self._likelihood = False
-
-    @property
-    def shares_samples(self) -> bool:
-        return True
 
     @property
     def forgets_readings(self) -> bool:
         return self.n_keys != "all"
 
-    def check(self, model: Model) -> None:
-        require_some_noise(self, model)
+    def _takes_padding(self, model: Model) -> bool:
+        keys_for_each_row = self.named is not None and np.ndim(self.named) == 3
+        window_is_whole_run = self.n_keys == "all" and not model.measurement_noise.white
+        return super()._takes_padding(model) and not (keys_for_each_row or window_is_whole_run)
 
     def runs_at_once(self, system: System) -> int:
         per_sample = system.state_size + system.channels * (self._window_length(system.channels) or 1)
-        return (self.block_size or block_elements()) // (self.n_samples * per_sample)
-
-    def for_likelihood(self) -> Method:
-        return updated(self, _likelihood=True, keep_samples=False)
+        return self._block_size // (self.n_samples * per_sample)
 
     def for_training(self) -> Method:
-        return updated(self, gradient_steps=self.gradient_steps or "window", debias=self.debias is not False)
+        return updated(super().for_training(), gradient_steps=self.gradient_steps or "window")
 
     def for_batch(self, ys: Float[np.ndarray | Array, "runs ..."]) -> Method:
         if self.history is not None or self.n_keys == "all" or ys.ndim < 2 or ys.shape[1] < _HISTORY:
@@ -189,8 +174,9 @@ class KCQF(Method):
             )
         return reach, self.n_keys
 
-    def _selection(self, system: System, reach: Reach, n_keys: int, summary: Summary, layout: PoolLayout) -> Selection:
-        weigher, per_component = summary.weigher, summary.per_component
+    def _selection(
+        self, system: System, reach: Reach, n_keys: int, weigher: Weigher, per_component: bool, layout: PoolLayout
+    ) -> Selection:
         if self.named is not None:
             return Named(n_keys, reach, self.named)
         if self.n_keys == "auto" and self._likelihood and per_component:
@@ -218,8 +204,6 @@ class KCQF(Method):
             f"n_samples={self.n_samples:,}",
             "Use fewer samples, or split them over more devices with run_batch(mesh=).",
         )
-        if self.keep_samples and split.axis is not None:
-            raise ValueError("keep_samples cannot gather samples that a mesh splits. Split only the runs.")
 
     def _filter_for(
         self, system: System, u: Inputs, split: Split = UNSPLIT, ahead: bool = False
@@ -228,49 +212,32 @@ class KCQF(Method):
         reach, n_keys = self._reach(system, ahead)
         self._check_size(system, reach, split)
         per_component = self.per_component and system.state_size > 1 and self.n_keys != "all"
-        density = density_for(system, self.bandwidth or min(self.n_samples ** (-1 / (n_keys + 4)), 0.9), u)
-        ensemble = Ensemble(system, density, self._gradient(system, reach), self.n_samples, split)
-        weigher = Weigher(density, self.block_size or block_elements(), split)
-        summary = Summary(weigher, self.min_ess, self.keep_samples, per_component)
+        bandwidth = self.bandwidth or min(self.n_samples ** (-1 / (n_keys + 4)), 0.9)
+        errors = split_errors(system.measurement_noise, has_joint_density, bandwidth)
+        density = density_for(system, errors, u)
+        ensemble = Ensemble(system, errors, density, self._gradient(system, reach), self.n_samples, split)
+        weigher = Weigher(density, self._block_size, split)
+        summary = Summary(self.min_ess, self.keep_samples, per_component)
         predictor = Predictor(system, weigher, self.n_samples)
         if self.n_keys == "all" and system.measurement_noise.white:
             return FullFilter(ensemble, weigher, summary, predictor, ahead, bool(self.debias))
         most_rows = max(self.history or _HISTORY, reach.length + 1)
         whole_row = system.prediction_size if system.noise_depends else None
         layout = PoolLayout(reach.length, most_rows, system.channels, ensemble.samples_here, whole_row)
-        selection = self._selection(system, reach, n_keys, summary, layout)
+        selection = self._selection(system, reach, n_keys, weigher, per_component, layout)
         parts = ensemble, selection, weigher, summary, predictor, layout, self.same_gaps
         if self._likelihood:
             return (ChannelLikelihood if per_component else RowLikelihood)(*parts, debias=bool(self.debias))
         return EveryKeyFilter(*parts) if self.n_keys == "all" else KeyFilter(*parts)
 
-    def start(self, system: System, key: MaybeKey, u: Inputs) -> Memory:
-        return self._filter_for(system, u).start(key, u)
-
-    def step(self, system: System, carry: Memory, y: ReadingVector, row: Row, u: Inputs) -> tuple[Memory, Estimate]:
-        carry, estimate = self._filter_for(system, u).step(carry, y[None], row, u)
-        return carry, take(estimate, 0)
-
-    def filter(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
-        return take(self.filter_batch(system, ys[None], inputs, key, UNSPLIT), 0)
-
-    def filter_batch(self, system: System, ys: Batch, inputs: Inputs, key: MaybeKey, split: Split) -> Estimate:
-        return self._filter_for(system, take(inputs, 0), split).filter_runs(ys, inputs, key)
-
-    def prepare(self, system: System, steps: int, inputs: Inputs, key: MaybeKey) -> Memory:
-        return self._filter_for(system, take(inputs, 0)).store(steps, inputs, key)
-
-    def filter_prepared(self, system: System, prepared: Memory, ys: Batch, inputs: Inputs) -> Estimate:
-        return self._filter_for(system, take(inputs, 0)).weigh_stored(prepared, ys, inputs)
-
     def smooth(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
         smoother = self._filter_for(system, take(inputs, 0), ahead=True)
-        return take(smoother.weigh_stored(smoother.store(len(ys), inputs, key), ys[None], inputs), 0)
+        return take(smoother.filter_stored(smoother.store(len(ys), inputs, key), ys[None], inputs), 0)
 
     def sample_paths(
         self, system: System, ys: Series, inputs: Inputs, key: MaybeKey, draws: Draws
     ) -> tuple[Estimate, WholeRuns]:
         parts = self._filter_for(system, take(inputs, 0))
         stored = parts.store(len(ys), inputs, key)
-        filtered = take(parts.weigh_stored(stored, ys[None], inputs), 0)
+        filtered = take(parts.filter_stored(stored, ys[None], inputs), 0)
         return draw_histories(parts.ensemble.system, parts.weigher, stored.frames, filtered, ys, inputs, draws)

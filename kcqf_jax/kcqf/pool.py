@@ -10,13 +10,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
+from .._support.tracing import inlined
 from .._support.trees import repeated
 from .._support.types import Inputs, Row
+from .frame import Frame
 from .readings import Predictions, Readings, Table
-from .scene import Frame
 from .window import Window
+
+_MOST_COMPARISONS = 1024
 
 
 class Pool(NamedTuple):
@@ -39,13 +43,27 @@ class Pool(NamedTuple):
         return Table(own, self.noise_variance, self.predictions)
 
     @property
-    def dropped(self) -> Bool[Array, " patterns"]:
-        """Whether a run has lost a reading because the pool was full."""
+    def dropped(self) -> Bool[Array, " patterns"] | None:
+        """Whether a run has lost a reading because the pool was full. With one pattern of gaps it never is."""
+        if len(self.window.row) == 1:
+            return None
         return (self.window.candidates().used & ~self.candidates().used).any(-1)
 
+    @inlined
+    def for_first_run(self) -> "Pool":
+        """If all runs have the first one's gaps: only the slots that they use, and one pattern of places."""
+        length, channels = self.window.row.shape[1:]
+        used, slots = (
+            self.window.slot[0].T.ravel(),
+            np.arange(length * channels, dtype=np.int32).reshape(channels, -1).T,
+        )
+        window = Window(self.window.value, self.window.row[:1], jnp.asarray(slots)[None])
+        return Pool(window, *jax.tree.map(lambda leaf: leaf.at[used].get(mode="promise_in_bounds"), self[1:]))
+
+    @inlined
     def candidates(self) -> Readings:
         readings = self.window.candidates()
-        return readings.only(self.slot_row[readings.slot] == readings.row)
+        return readings if readings.shared else readings.only(self.slot_row[readings.slot] == readings.row)
 
 
 class PoolLayout(eqx.Module):
@@ -65,6 +83,7 @@ class PoolLayout(eqx.Module):
         window = Window.empty(runs, patterns, self.length, self.channels)
         return Pool(window, predictions, jnp.full(slots, -1, jnp.int32), jnp.zeros(slots))
 
+    @inlined
     def push(
         self,
         pool: Pool,
@@ -75,12 +94,23 @@ class PoolLayout(eqx.Module):
         u: Inputs,
     ) -> Pool:
         slots = len(pool.slot_row)
-        held = jnp.zeros(slots, bool).at[pool.window.slot].max(pool.window.row >= 0)
+        in_window = jnp.where(pool.window.row >= 0, pool.window.slot, slots).ravel()
+        if len(in_window) * slots <= _MOST_COMPARISONS:  # one kernel, where a scatter is several
+            held = (in_window[None] == jnp.arange(slots)[:, None]).any(1)
+        else:
+            held = (
+                jnp.zeros(slots + 1, bool)
+                .at[in_window]
+                .set(True, mode="promise_in_bounds", wrap_negative_indices=False)[:-1]
+            )
         free_or_oldest = jnp.argmin(jnp.where(held, pool.slot_row, -2).reshape(self.channels, -1), -1)
         slot = (free_or_oldest + jnp.arange(self.channels) * (slots // self.channels)).astype(jnp.int32)
 
         def write(kept: Shaped[Array, "slots ..."], new: Shaped[Array, "..."]) -> Shaped[Array, "slots ..."]:
             kept = kept.astype(jnp.result_type(kept, new))  # start may have seen an int where step sees a float
+            if self.channels == 1:
+                new = jnp.broadcast_to(new, (1, *kept.shape[1:])).astype(kept.dtype)
+                return lax.dynamic_update_slice_in_dim(kept, new, slot[0], 0, allow_negative_indices=False)
             return kept.at[slot].set(new, unique_indices=True, indices_are_sorted=True, mode="promise_in_bounds")
 
         kept, new = pool.predictions, Predictions(frame.predicted[:, None])

@@ -4,7 +4,6 @@ To check the readings, a 32nd of the ensemble is enough, and costs little. `diag
 """
 
 import math
-from functools import partial
 
 import equinox as eqx
 import jax
@@ -13,15 +12,17 @@ from jaxtyping import Array, Float
 
 from .._support.derivatives import detached
 from .._support.numerics import largest_value
-from .._support.trees import map_in_blocks, take
-from .._support.types import ChannelMask, Inputs, PerSample, Predicted, ReadingVector, Row, Scalar, Vector
+from .._support.tracing import inlined
+from .._support.trees import map_in_blocks, repeated, take, updated
+from .._support.types import ChannelMask, Inputs, PerSample, Predicted, ReadingVector, Row, Scalar, Tree, Vector
 from ..engine.system import System
-from ..estimate import Estimate
-from ..innovation import RESOLVED_ESS, Innovation, LawAt, expected_from_samples, innovation_of, tails_of_mixture
+from ..readings.moments import Expected, LawAt
+from ..readings.samples import expected_from_samples, tails_of_samples
+from ..record import RELIABLE_ESS, Innovation, Tails
 from .blocks import Weigher
-from .quotient import PerGroup, finite_peak
+from .frame import Frame, RowData
+from .quotient import PerGroup, Sums, finite_peak
 from .readings import Readings
-from .scene import Frame, Scene
 
 # Predictions from a few keys err the same way for many rows, and a run of such is no evidence against the model.
 # So each row's evidence is discounted, and heavily if no older key is on its channel.
@@ -29,99 +30,111 @@ _DISCOUNT, _DISCOUNT_WITHOUT_OLDER_KEYS = 0.75, 5.0
 
 
 class Predictor(eqx.Module):
+    """Makes each row's `Innovation`."""
+
     system: System
     weigher: Weigher
     n_samples: int
 
     @property
     def _samples(self) -> int:
-        return self.n_samples if self.system.wants_tails else min(max(self.n_samples // 32, 64), 1024, self.n_samples)
+        return min(max(self.n_samples // 32, 64), 1024, self.n_samples)
 
-    def _first_samples(self, frame: Frame) -> tuple[Predicted, PerSample]:
-        log_prior = self.weigher.split.of_first(self._samples, frame.log_prior)
-        predicted = frame.predicted[:, : self._samples]
+    @inlined
+    def _first(self, samples: int, frame: Frame) -> tuple[Predicted, PerSample]:
+        """The predictions and the log weights of the ensemble's first trajectories."""
+        log_prior, predicted = self.weigher.split.of_first(samples, frame.log_prior), frame.predicted[:, :samples]
         return predicted, jnp.where((predicted < largest_value()).all(0), log_prior, -jnp.inf)
 
-    def _normalised(self, log_weights: PerSample) -> tuple[PerSample, Scalar]:
+    def _expected(self, law_at: LawAt, predicted: Predicted, log_weights: PerSample) -> tuple[Expected, Scalar]:
+        """The readings' moments, and the log of the weights' sum."""
         split = self.weigher.split
         peak = finite_peak(split.largest(log_weights.max()))
-        weights = jnp.exp(log_weights - peak)
-        total = split.total(weights.sum())
-        return weights / total, peak + jnp.log(total)
-
-    def _innovation(
-        self,
-        law_at: LawAt,
-        predicted: Predicted,
-        weights: PerSample,
-        y: ReadingVector,
-        log_density: Scalar,
-        ess: Scalar,
-    ) -> Innovation:
-        expected = expected_from_samples(self.system, law_at, predicted, weights, self.weigher.split.total)
-        expected = expected._replace(period=self.system.period(law_at(predicted[:, 0])[0]))
-        tails = partial(tails_of_mixture, law_at, predicted, weights, y)
-        return innovation_of(self.system, y, expected, log_density, ess > RESOLVED_ESS, tails)
+        expected, total = expected_from_samples(
+            self.system, law_at, predicted, jnp.exp(log_weights - peak), split.total
+        )
+        return expected._replace(period=self.system.period(law_at(predicted[:, 0])[0])), peak + jnp.log(total)
 
     def given_weights(
         self,
         log_weights: Float[Array, "runs samples"],
         frame: Frame,
         y: Float[Array, "runs channels"],
-        estimate: Estimate,
         row: Row,
         u: Inputs,
-    ) -> Innovation:
+    ) -> Innovation | None:
         """For weights that hold every older reading."""
-        predicted, log_prior = self._first_samples(frame)
+        if not self.system.wants_status:
+            return None
+        log_weights, frame, y = detached((log_weights, frame, y))
         law_at = self.weigher.density.law_at(row, u)
-        assert estimate.log_likelihood is not None and estimate.ess is not None
 
-        def of_run(log_weights: PerSample, y: ReadingVector, log_density: Scalar, ess: Scalar) -> Innovation:
-            return self._innovation(
-                law_at, predicted, self._normalised(log_weights + log_prior)[0], y, log_density, ess
-            )
+        def of_run(log_weights: PerSample, y: ReadingVector) -> Innovation:
+            (predicted, log_prior), tails = self._first(self._samples, frame), None
+            expected, _ = self._expected(law_at, predicted, log_weights[: self._samples] + log_prior)
+            if self.system.wants_tails:
+                predicted, log_prior = self._first(self.n_samples, frame)
+                tails = tails_of_samples(self.system, law_at, predicted, jax.nn.softmax(log_weights + log_prior), y)
+            return Innovation(expected.against(y), tails=tails)
 
-        return jax.vmap(of_run)(*detached((log_weights[:, : self._samples], y, estimate.log_likelihood, estimate.ess)))
+        return jax.vmap(of_run)(log_weights, y)
 
-    def given_keys(self, scene: Scene, key_readings: Readings, log_joint: PerGroup, ess: PerGroup) -> Innovation:
-        """`log_joint` is the log of Eq. 27's sum over all keys. Only the keys count, so only they are checked."""
-        scene, key_readings, log_joint = detached((scene, key_readings, log_joint))
-        density, channels = self.weigher.density, jnp.arange(self.system.channels)
-        predicted, log_prior = self._first_samples(scene.frame)
-        entries = scene.table.for_density
-        entries = entries._replace(values=entries.values[..., : self._samples])
+    def _given_older(self, samples: int, data: RowData, older: Readings) -> tuple[LawAt, Predicted, PerSample, Scalar]:
+        """The readings' law, and for the first trajectories their predictions, log weights and a constant."""
+        density, entries = self.weigher.density, data.table.for_density
+        predictions = take(entries._replace(values=entries.values[..., :samples]), data.table.entry_of(older.slot))
+        predicted, log_prior = self._first(samples, data.frame)
+        log_weights, constant = density.log_prob(older, predictions)
+        law_at, predicted = density.given_older(older, predictions, predicted, data.row, data.inputs)
+        return law_at, predicted, log_weights + log_prior, constant
 
-        def of_group(
-            readings: Readings, y: ReadingVector, log_joint: Scalar, ess: Scalar
-        ) -> tuple[Innovation, ChannelMask]:
-            older, predictions = (
-                readings.only(readings.row != scene.row),
-                take(entries, scene.table.entry_of(readings.slot)),
-            )
-            log_weights, constant = density.log_prob(older, predictions)
-            weights, log_older = self._normalised(log_weights + log_prior)
-            log_density = log_joint - log_older - constant - math.log(self.n_samples / self._samples)
-            on_channel = readings.used[None] & (readings.channel[None] == channels[:, None])
-            new = (on_channel & ~older.used[None]).any(1)
-            law_at, shifted = density.given_older(older, predictions, predicted, scene.row, scene.inputs)
-            innovation = self._innovation(
-                law_at, shifted, weights, jnp.where(new | self.system.wants_tails, y, jnp.nan), log_density, ess
-            )
-            discount = jnp.where((on_channel & older.used[None]).any(1), _DISCOUNT, _DISCOUNT_WITHOUT_OLDER_KEYS)
-            return innovation._replace(log_odds=innovation.log_odds - discount), new
+    def _of_one_set(self, data: RowData, keys: Readings, y: ReadingVector, log_joint: Scalar) -> Innovation:
+        """For one run's keys, or those of one component of its state."""
+        older, is_key, discount = _older_and_new(keys, data.row, len(y))
+        law_at, predicted, log_weights, constant = self._given_older(self._samples, data, older)
+        expected, log_older = self._expected(law_at, predicted, log_weights)
+        log_density, tails = log_joint - log_older - constant - math.log(self.n_samples / self._samples), None
+        if self.system.wants_tails:
+            law_at, predicted, log_weights, _ = self._given_older(self.n_samples, data, older)
+            tails = tails_of_samples(self.system, law_at, predicted, jax.nn.softmax(log_weights), y)
+        return Innovation(expected.against(jnp.where(is_key, y, jnp.nan)), log_density, discount=discount, tails=tails)
 
-        def of_run(readings: Readings, y: ReadingVector, log_joint: Vector, ess: Vector) -> Innovation:
-            innovations, new = jax.vmap(of_group, (0, None, 0, 0))(readings, y, log_joint, ess)
-            return jax.tree.map(
-                lambda values: values[0] if len(new) == 1 else values[jnp.argmax(new, 0), channels], innovations
-            )
+    def given_keys(self, data: RowData, keys: Readings, sums: Sums, constant: PerGroup) -> Innovation | None:
+        """`sums` and `constant` are Eq. 27 over all the keys. Only the keys count, so only they are checked."""
+        if not self.system.wants_status:
+            return None
+        data, keys, sums, constant = detached((data, keys, sums, constant))
+        runs, groups = keys.value.shape[:2]
 
-        def of_runs(runs: tuple) -> Innovation:
-            if not key_readings.shared:
-                return jax.vmap(of_run)(*runs)
-            places = take(key_readings, 0)
-            return jax.vmap(lambda value, *rest: of_run(places._replace(value=value), *rest))(*runs)
+        def of_run(own: Readings, y: ReadingVector, log_joint: Vector) -> Innovation:
+            if groups == 1:
+                return self._of_one_set(data, take(own, 0), y, log_joint[0])
+            by_group = jax.vmap(lambda own, log_joint: self._of_one_set(data, own, y, log_joint))(own, log_joint)
+            return updated(by_group, tails=_of_first_with_key(by_group.tails, by_group.moments[:, 0]))
 
-        runs = (key_readings.value if key_readings.shared else key_readings, scene.y, log_joint, detached(ess))
-        return map_in_blocks(of_runs, runs, self.weigher.at_once(predicted.size * key_readings.value[0].size))
+        def of_runs(block: Tree) -> Innovation:
+            if runs == 1:
+                return repeated(of_run(take(keys, 0), *take(block[1:], 0)), 1)
+            if not keys.shared:
+                return jax.vmap(of_run)(*block)
+            places = take(keys, 0)
+            return jax.vmap(lambda value, *rest: of_run(places._replace(value=value), *rest))(*block)
+
+        each = (keys.value if keys.shared else keys, data.y, sums.log_total + constant)
+        at_once = self.weigher.at_once(len(data.frame.predicted) * self._samples * keys.value[0].size)
+        innovation = map_in_blocks(of_runs, each, at_once)
+        return innovation if groups == 1 else updated(innovation, reliable=sums.ess_if_possible > RELIABLE_ESS)
+
+
+@inlined
+def _older_and_new(keys: Readings, row: Row, channels: int) -> tuple[Readings, ChannelMask, ReadingVector]:
+    """The keys before this row, which of the row's readings are keys, and each channel's discount."""
+    older = keys.only(keys.row != row)
+    on_channel = keys.used[None] & (keys.channel[None] == jnp.arange(channels)[:, None])
+    discount = jnp.where((on_channel & older.used[None]).any(1), _DISCOUNT, _DISCOUNT_WITHOUT_OLDER_KEYS)
+    return older, (on_channel & ~older.used[None]).any(1), discount
+
+
+def _of_first_with_key(tails: Tails | None, residuals: Float[Array, "groups channels"]) -> Tails | None:
+    first = jnp.argmax(~jnp.isnan(residuals), 0)
+    return jax.tree.map(lambda values: values[first, jnp.arange(len(first))], tails)

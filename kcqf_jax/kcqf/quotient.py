@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._support.derivatives import detached
 from .._support.numerics import LEAST_LOG_WEIGHT, matmul, safe_divide, symmetric
+from .._support.tracing import inlined
 from .._support.types import States, Values
 
 PerGroup = Float[Array, "runs groups"]
@@ -42,6 +43,10 @@ class Sums(NamedTuple):
         return safe_divide(self.total**2, self.squares)
 
     @property
+    def ess_if_possible(self) -> PerGroup:
+        return jnp.where(self.possible, self.ess, 0)
+
+    @property
     def log_total(self) -> PerGroup:
         return self.peak + jnp.log(jnp.where(self.total > 0, self.total, 1))
 
@@ -55,6 +60,7 @@ def finite_peak(peak: Values) -> Values:
     return jnp.where(peak == -jnp.inf, 0, peak)
 
 
+@inlined
 def integrate(log_densities: Float[Array, "runs samples"], states: States) -> Sums:
     """`log_densities` is log p(z - predicted z) of Eq. 31, for each run's keys z and each trajectory."""
     peak = detached(log_densities).max(-1, keepdims=True)

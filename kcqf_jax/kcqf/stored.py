@@ -2,17 +2,14 @@
 
 from typing import NamedTuple
 
-from jax import lax
-
 from .._support.checks import require_memory
-from .._support.trees import take
+from .._support.trees import row_numbers, take
 from .._support.types import Inputs, MaybeKey, Row, Tree
 from ..engine.system import System
-from ..method import row_numbers
 from .blocks import Weigher
 from .ensemble import Ensemble, Trajectories
+from .frame import STORING_CURE, Frame, Moments
 from .readings import Predictions, Table
-from .scene import STORING_CURE, Frame, Moments
 
 
 class Stored(NamedTuple):
@@ -20,7 +17,7 @@ class Stored(NamedTuple):
 
     frames: Frame
     prior: Moments
-    notes: Tree = None  # the selection rule's
+    precomputed: Tree = None  # by the selection rule
 
 
 def draw_whole(ensemble: Ensemble, weigher: Weigher, steps: int, inputs: Inputs, key: MaybeKey) -> Stored:
@@ -38,10 +35,11 @@ def draw_whole(ensemble: Ensemble, weigher: Weigher, steps: int, inputs: Inputs,
         frame, _ = ensemble.gradient.apply(trajectories.tape, frame, row)
         return trajectories, Stored(frame, weigher.prior(frame))
 
-    return lax.scan(advance, ensemble.begin(key, take(inputs, 0)), (row_numbers(steps), inputs))[1]
+    return system.scan_rows(advance, ensemble.begin(key, take(inputs, 0)), (row_numbers(steps), inputs))
 
 
 def whole_table(system: System, frames: Frame, inputs: Inputs) -> Table:
+    """The predictions of every row, with a slot for each scalar reading."""
     predicted = frames.predicted[:, : system.channels].reshape(-1, frames.predicted.shape[-1])
     for_density = Predictions(frames.predicted, inputs) if system.noise_depends else Predictions(predicted[:, None])
     return Table(predicted, frames.noise_variance.ravel(), for_density)

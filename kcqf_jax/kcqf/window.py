@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
+from .._support.trees import row_numbers
 from .._support.types import Batch, Row
-from ..method import row_numbers
 from .readings import Readings
 
 Ring = Shaped[Array, "_ length channels"]

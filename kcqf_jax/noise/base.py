@@ -22,8 +22,9 @@ from ..distributions import Distribution, Normal
 from .state_space import StateSpace, keyed_space, white_space
 
 
-def normal_from_root(mean: Vector, root: Square) -> Normal:
-    return updated(Normal(mean, std=1.0), scale=root)
+def normal_from_root(mean: Vector, root: Square | Vector) -> Normal:
+    """From a lower-triangular root of the covariance, or from the standard deviations. Nothing is checked."""
+    return updated(object.__new__(Normal), loc=mean, scale=root)
 
 
 class Noise(eqx.Module):

@@ -53,6 +53,7 @@ NOISES = {
 }
 
 
+@pytest.mark.long_except("AR errors")
 @pytest.mark.parametrize("name", NOISES)
 def test_gaussian_noise_of_each_kind_with_gaps(name):
     process, process_cov, errors, error_cov = NOISES[name]
@@ -64,6 +65,7 @@ def test_gaussian_noise_of_each_kind_with_gaps(name):
     assert estimate.log_likelihood.sum() == pytest.approx(exact, abs=0.4)
 
 
+@pytest.mark.long
 def test_noise_with_no_density_gets_a_kernel():
     system = Linear(0.8, 1.0, white(0.5, STEPS), DECAY)
     path = Sampled(lambda key, steps: np.linalg.cholesky(DECAY) @ jax.random.normal(key, (steps,)))
@@ -74,6 +76,7 @@ def test_noise_with_no_density_gets_a_kernel():
     assert distance(estimate, mean, std) < 0.6 * distance(forgetful, mean, std)
 
 
+@pytest.mark.long
 def test_vectors_in_any_units_filtered_smoothed_and_forecast():
     system, _ = linear.vector()
     unit, scale, offset = np.array([1e4, 1e-3]), np.array([1e-5, 1e3]), np.array([1e6, 0])
@@ -96,6 +99,7 @@ def test_vectors_in_any_units_filtered_smoothed_and_forecast():
     assert_close(ahead, (offset + unit * mean)[-3:], std[-3:])
 
 
+@pytest.mark.long
 def test_one_cell_with_many_keys_is_the_best_linear_filter():
     system = Linear(0.5, 1.0, linear.fractional(0.9, 1.0, 12), white(0.1, 12))
     model, ys = system.model(kx.noise.FractionalGaussian(0.9), kx.Normal(var=0.1)), system.readings(gaps=0.2)
@@ -118,6 +122,7 @@ LAWS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", LAWS)
 def test_other_laws_against_a_grid(name):
     read, noise, density = LAWS[name]
@@ -130,6 +135,7 @@ def test_other_laws_against_a_grid(name):
     assert estimate.log_likelihood.sum() == pytest.approx(exact, abs=4 * float(np.sum(2 / estimate.ess)) ** 0.5)
 
 
+@pytest.mark.long
 @pytest.mark.optimised
 @pytest.mark.parametrize(
     "problem, method, most",
@@ -143,6 +149,7 @@ def test_long_records(problem, method, most):
     assert estimate.log_likelihood.sum() == pytest.approx(log_likelihood, abs=0.5)
 
 
+@pytest.mark.long
 def test_a_summary_of_ones_own():
     """The default draws the cells on the noise too. Without it they forget what the noise remembers."""
     model = kx.systems.example_b()

@@ -38,6 +38,7 @@ def kalman_score(p, side, ys):
     return kx.log_likelihood(kx.EKF(), model, ys, batched=True).mean()
 
 
+@pytest.mark.long
 @pytest.mark.optimised
 @pytest.mark.parametrize("side", [None, "process", "errors"])
 def test_the_gradient_is_the_kalman_filters(side):

@@ -25,6 +25,7 @@ def against_kalman(method, model, gaps=0.0):
     return estimate, np.abs((estimate.mean - exact.mean) / exact.std).max(-1)
 
 
+@pytest.mark.long
 def test_constant_velocity_is_flagged_with_its_cure_and_an_oscillator_is_not():
     method, sizes = kx.CellKCQF(16384, 256), ([1.0, 1.0], [0.3, 0.3], kx.Normal(std=0.5))
     with pytest.warns(kx.FilterWarning, match="WIDE_CELLS.*more cells.*ParticleFilter"):
@@ -34,6 +35,7 @@ def test_constant_velocity_is_flagged_with_its_cure_and_an_oscillator_is_not():
     assert np.sqrt(np.mean(error**2)) < 0.15 and estimate.ok.mean() > 0.97
 
 
+@pytest.mark.long
 def test_wide_cells_do_no_harm_before_a_sharp_reading_but_do_in_a_gap():
     method, model = kx.CellKCQF(4096, 64), linear_model([[1.0]], [100.0], [1.0], kx.Normal(std=0.1))
     estimate, error = against_kalman(method, model, gaps=0.2)
@@ -62,6 +64,7 @@ def test_ties_leave_cells_empty_and_the_answer_exact():
     np.testing.assert_allclose(estimate.mean, np.tanh(ys.cumsum() / 4), atol=5 / 40000**0.5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("side", ["process_noise", "measurement_noise"])
 def test_a_bias_that_the_cells_forget_is_flagged_and_a_slight_one_is_not(side):
     for bias in (0.2, 3.0):

@@ -26,6 +26,7 @@ FAMILIES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.optimised
 @pytest.mark.parametrize("name", FAMILIES)
 def test_densities_and_tails_at_extreme_parameters(name):
@@ -59,6 +60,7 @@ DENSITIES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", DENSITIES)
 def test_first_and_second_derivatives_at_zero(name, float64):
     both, zero = jax.jit(jax.value_and_grad(DENSITIES[name])), jnp.zeros(2)
@@ -70,6 +72,7 @@ def test_first_and_second_derivatives_at_zero(name, float64):
         )
 
 
+@pytest.mark.long
 @pytest.mark.optimised
 def test_a_nearly_singular_covariance_is_kept():
     for size, length in ((30, 10), (12, 40), (60, 5)):
@@ -91,6 +94,7 @@ def test_a_covariance_of_low_rank_is_kept_whatever_its_rounding():
         np.testing.assert_allclose(ours, correlations, atol=2e-5)
 
 
+@pytest.mark.long
 def test_a_wrapped_mixture_of_vectors_is_wrapped_component_by_component():
     law = kx.Wrapped(kx.Mixture([0.95, 0.05], [N([0, 0], std=[1, 0.3]), N([0, np.pi], std=[1, 0.3])]), channels=[1])
     exact = np.log(0.05) + stats.norm.logpdf(0) + stats.norm.logpdf(0.3, 0, 0.3)
@@ -119,6 +123,7 @@ def test_von_mises_noise_has_the_angles_variance_and_period(wrap):
 CORRELATED = 0.8 + 0.2 * np.eye(6)
 
 
+@pytest.mark.long
 def test_marginals_in_many_dimensions():
     student = as_distribution("law", numpyro.MultivariateStudentT(5.0, jnp.zeros(6), jnp.linalg.cholesky(CORRELATED)))
     np.testing.assert_allclose(student.cov, 5 / 3 * CORRELATED, atol=1e-5)
@@ -132,6 +137,7 @@ def test_marginals_in_many_dimensions():
         np.testing.assert_allclose(ours, stats.t(5).logpdf(values), atol=tolerance)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", [kx.ParticleFilter(40000), kx.KCQF(40000, 2)], ids=["particle", "KCQF"])
 @pytest.mark.parametrize("library", [numpyro, distreqx], ids=["NumPyro", "distreqx"])
 def test_categories_as_readings(library, method):
@@ -145,6 +151,7 @@ def test_categories_as_readings(library, method):
     assert estimate.ok[0] and estimate.status[1] & kx.Status.IMPOSSIBLE
 
 
+@pytest.mark.long
 def test_discrete_laws_laws_with_no_moments_and_bounded_ones():
     counts, gamma = (
         as_distribution("law", law)

@@ -31,6 +31,7 @@ def test_density_moments_and_draws_match_scipy(law, reference):
     assert stats.kstest(np.asarray(law.sample(KEY, (5000,))), reference.cdf).pvalue > 1e-4
 
 
+@pytest.mark.long
 def test_mixture():
     points = np.linspace(-4, 4, 9)
     density = stats.norm.pdf(points, -2) / 4 + 3 * stats.laplace.pdf(points, 1, 0.5) / 4
@@ -40,18 +41,21 @@ def test_mixture():
     assert_mean_is((draws - MIXTURE.mean) ** 2, MIXTURE.var)
 
 
+@pytest.mark.long
 def test_poisson():
     np.testing.assert_allclose(
         kx.Poisson(2.5).log_prob([-1, 0, 1.5, 4]), stats.poisson.logpmf([-1, 0, 1.5, 4], 2.5), 1e-5
     )
 
 
+@pytest.mark.long
 def test_wrapped_density_is_periodic_and_integrates_to_one():
     law, angles = kx.Wrapped(kx.Normal(3.0, std=1.5)), np.linspace(-np.pi, np.pi, 400, endpoint=False)
     assert np.exp(law.log_prob(angles)).mean() * 2 * np.pi == pytest.approx(1, abs=1e-4)
     np.testing.assert_allclose(law.log_prob(angles + 4 * np.pi), law.log_prob(angles), atol=1e-4)
 
 
+@pytest.mark.long
 def test_marginal_of_a_correlated_normal():
     law, value = kx.Normal([1.0, 2.0], cov=R2), jnp.array([0.3, -0.5])
     assert law.log_prob(value) == pytest.approx(stats.multivariate_normal([1, 2], R2).logpdf(value), abs=1e-5)

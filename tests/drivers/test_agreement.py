@@ -40,6 +40,7 @@ OTHER_CASES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", KCQF_CASES | OTHER_CASES)
 def test_batch_online_and_prepared_equal_single_runs(name):
     method, model = (KCQF_CASES | OTHER_CASES)[name]
@@ -63,6 +64,7 @@ def test_batch_online_and_prepared_equal_single_runs(name):
         assert_same(kx.run_batch(method, model, alike, key=KEY, inputs=INPUTS)[0], singles[0])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["KCQF", "cells", "EKF"])
 def test_each_run_with_its_own_inputs(name):
     inputs = np.outer([1, 2, 3, 4, 5], INPUTS).astype(np.float32)
@@ -71,6 +73,7 @@ def test_each_run_with_its_own_inputs(name):
     assert_same(batch[3], kx.run(METHODS[name], DRIVEN, YS[3], key=KEY, inputs=inputs[3]))
 
 
+@pytest.mark.long
 def test_jit_and_vmap_with_the_model_as_an_argument():
     mapped = jax.jit(jax.vmap(lambda method, model, ys: kx.run(method, model, ys, key=KEY), (None, None, 0)))
     assert_same(mapped(METHODS["KCQF"], MODEL, YS)[2], kx.run(METHODS["KCQF"], MODEL, YS[2], key=KEY))
@@ -89,12 +92,14 @@ def test_new_data_keys_and_parameters_compile_nothing(compilations):
     assert not compilations
 
 
+@pytest.mark.long
 def test_a_filter_does_not_draw_the_truth_from_the_same_key():
     truth = kx.simulate(MODEL, 12, key=KEY)
     samples = kx.run(kx.KCQF(64, keep_samples=True), MODEL, truth.measurements, key=KEY).posterior.samples
     assert not np.isin(truth.states, samples).any()
 
 
+@pytest.mark.long
 def test_very_different_gaps_are_exact_outside_jit_and_flagged_inside():
     _, model = linear.scalar()
     ys = np.where(np.arange(100) <= np.arange(100)[:, None], np.sin(np.arange(100)), np.nan)
@@ -105,6 +110,7 @@ def test_very_different_gaps_are_exact_outside_jit_and_flagged_inside():
     assert traced.status[3, -1] == kx.Status.KEY_DROPPED and traced.ok[-1].all() and (traced.keys[3, -1] == -1).all()
 
 
+@pytest.mark.long
 @pytest.mark.optimised
 @pytest.mark.parametrize("method", [kx.KCQF(32, 2), kx.UKF()], ids=["KCQF", "UKF"])
 def test_a_million_steps_in_constant_memory(method):
@@ -125,6 +131,7 @@ def test_a_million_steps_in_constant_memory(method):
     linear.assert_mean_is(errors[:500].mean(1) - errors[500:].mean(1), 0)
 
 
+@pytest.mark.long
 def test_scratch_memory_grows_with_neither_steps_nor_runs():
     def scratch(runs, steps):
         call = jax.jit(lambda ys: kx.run_batch(kx.KCQF(200_000, 3), kx.systems.example_a(), ys, key=KEY).mean)
@@ -133,6 +140,7 @@ def test_scratch_memory_grows_with_neither_steps_nor_runs():
     assert scratch(400, 100) < 1.1 * scratch(40, 10) < 400 * 200_000 * 4 / 4
 
 
+@pytest.mark.long
 def test_stepping_past_the_end_of_a_noise():
     method, model = kx.KCQF(64, 2), kx.systems.example_b(steps=6)
     state = kx.start(method, model, key=KEY)
@@ -145,6 +153,7 @@ def test_stepping_past_the_end_of_a_noise():
     assert estimate.status & kx.Status.PAST_END and np.isnan(estimate.mean)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["particle", "PGM"])
 def test_the_sampling_filters_forecast(name):
     ys = np.nan_to_num(YS[0])
@@ -153,6 +162,7 @@ def test_the_sampling_filters_forecast(name):
     linear.assert_mean_is(forecasts(jax.random.split(KEY, 30)), mean[9:])
 
 
+@pytest.mark.long
 def test_progress_changes_nothing(capsys):
     plain, shown = (kx.run_batch(METHODS["particle"], MODEL, YS, key=KEY, progress=p) for p in (False, True))
     assert_same(plain, shown)
@@ -169,6 +179,7 @@ def test_float64_follows_the_switch(float64):
         assert jax.eval_shape(lambda name=name: kx.run_batch(METHODS[name], model, YS, key=KEY)).cov.dtype == np.float64
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("example", [None, 1], ids=["no example", "an int"])
 def test_start_need_not_know_the_inputs_type(example):
     noise = lambda g, k, u: kx.Normal(0.0, var=1.0 if u is None else u)
@@ -180,6 +191,7 @@ def test_start_need_not_know_the_inputs_type(example):
     assert_same(estimate, kx.run(method, model, [1.0], key=KEY, inputs=[2.5])[0])
 
 
+@pytest.mark.long
 def test_saying_whether_gaps_are_the_same_compiles_one_program():
     batch = lambda ys, same: kx.run_batch(kx.KCQF(300, 3, same_gaps=same), MODEL, ys, key=KEY)
     loops = {

@@ -34,6 +34,7 @@ FORMS = [
 ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", METHODS)
 def test_every_form_of_readings_and_of_key(name):
     method = METHODS[name]
@@ -52,6 +53,7 @@ def test_every_form_of_readings_and_of_key(name):
     )
 
 
+@pytest.mark.long
 def test_every_driver_takes_every_form():
     method = METHODS["KCQF"]
     state, prepared = kx.start(method, MODEL, key=KEY), kx.prepare(method, MODEL, steps=4, key=jax.random.PRNGKey(0))
@@ -75,6 +77,7 @@ def test_a_column_a_vector_and_a_series_are_alike(model):
         assert_same(kx.run(kx.EKF(), model, form), expected, 0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["KCQF", "UKF"])
 def test_padding_leaves_a_short_sequence_as_it_is(name):
     ys = SYSTEM.readings()
@@ -103,6 +106,7 @@ def test_inputs_as_lists_and_pandas():
         assert_same(kx.run(kx.EKF(), model, CLEAN[:, 0], inputs=inputs), expected, 0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", METHODS)
 def test_numpyro_and_distreqx_distributions(name):
     zero, cov = jnp.zeros(2), jnp.asarray(Q2)
@@ -117,6 +121,7 @@ def test_numpyro_and_distreqx_distributions(name):
     assert_same(result(distreqx.MultivariateNormalFullCovariance(zero, cov), distreqx.Normal(zero, zero + 2)), expected)
 
 
+@pytest.mark.long
 @pytest.mark.optimised
 def test_any_object_that_samples_serves_the_kcqf():
     class OnlyDraws:
@@ -149,6 +154,7 @@ def test_rows_are_paired_by_their_labels():
     assert kx.metrics.mean_rms_error(estimate, pd.Series(estimate.mean, estimate.index)[::-1]) == 0
 
 
+@pytest.mark.long
 def test_each_run_uses_its_own_rbg_key():
     keys, ys = jax.random.split(jax.random.key(0, impl="rbg"), 2), np.nan_to_num(CLEAN)
     batch = kx.run_batch(METHODS["particle"], MODEL, [ys, ys], key=keys)

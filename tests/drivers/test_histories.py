@@ -18,6 +18,7 @@ MODEL = SYSTEM.model(AR([0.6], kx.Normal(var=0.2)), kx.Normal(var=2.0))
 YS = np.array([0.5, np.nan, 1.5, 2.0, 0.3, -0.8])[:, None]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "method",
     [kx.UKF(), kx.ParticleFilter(50_000), kx.KCQF(100_000, 2), kx.CellKCQF(50_000, 512)],
@@ -33,12 +34,14 @@ def test_paths_have_the_exact_covariance_between_steps(method):
     assert paths.shape == (3000, STEPS, 1) and not status.any()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", [kx.KCQF(500), kx.ParticleFilter(500)], ids=["KCQF", "particle"])
 def test_paths_that_rest_on_few_trajectories_are_flagged(method):
     with pytest.warns(kx.FilterWarning, match="(COLLAPSED|DEGENERATE) at steps 0, 1, 2"):
         kx.sample_paths(method, kx.systems.local_level(), kx.systems.nile_flow()[1], n_paths=10, key=KEY)
 
 
+@pytest.mark.long
 @pytest.mark.optimised
 @pytest.mark.parametrize("problem", [problems.nile, problems.volatility])
 def test_the_particle_smoother_is_near_the_exact_one(problem):
@@ -48,12 +51,14 @@ def test_the_particle_smoother_is_near_the_exact_one(problem):
     assert np.sqrt(np.mean(np.log(estimate.std / std) ** 2)) < 0.1
 
 
+@pytest.mark.long
 def test_the_particle_smoother_takes_memory_and_keeps_its_samples():
     estimate = kx.smooth(kx.ParticleFilter(20_000, keep_samples=True), MODEL, YS, key=KEY)
     linear.assert_within_monte_carlo_error(estimate, *SYSTEM.condition(YS, linear.everything(YS)), inflation=1.5)
     np.testing.assert_allclose(estimate.posterior.expectation(lambda x: x), estimate.mean, atol=1e-5)
 
 
+@pytest.mark.long
 def test_a_smoothed_step_is_right_or_flagged_where_ancestry_collapses():
     """The state hardly moves, so the late, sharp readings matter to every step."""
     sensor = lambda predicted, k, u: kx.Normal(std=jnp.where(k > 150, 0.01, 3.0))

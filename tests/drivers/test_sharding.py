@@ -18,6 +18,7 @@ SYSTEM, MODEL = linear.vector()
 YS = np.stack([SYSTEM.readings(gaps=0.2, seed=seed) for seed in range(5)]).astype(np.float32)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "method, shape, names",
     [
@@ -34,6 +35,7 @@ def test_a_mesh_changes_nothing(method, shape, names):
     assert_same(sharded, kx.run_batch(method, MODEL, YS, key=KEY))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", [kx.KCQF(100, 2), kx.CellKCQF(100, 5)], ids=["KCQF", "cells"])
 def test_gradients_through_a_mesh(method):
     def loss(r, mesh):
@@ -43,6 +45,7 @@ def test_gradients_through_a_mesh(method):
     assert jax.grad(loss)(2.0, mesh) == pytest.approx(float(jax.grad(loss)(2.0, None)), rel=1e-3)
 
 
+@pytest.mark.long
 def test_each_device_holds_only_its_samples_and_only_sums_cross():
     mesh = jax.make_mesh((4,), ("samples",))
     call = jax.jit(lambda ys: kx.run_batch(kx.KCQF(4 * 7 * 1024, 3), MODEL, ys, key=KEY, mesh=mesh).mean)
@@ -55,6 +58,7 @@ def test_each_device_holds_only_its_samples_and_only_sums_cross():
     assert sizes and max(sizes) <= 4 * 5 * 9  # devices x runs x sums
 
 
+@pytest.mark.long
 def test_two_processes():
     isolated = ["unshare", "-n", "-u", "sh", "-c"]
     setup = "hostname localhost && ip link set lo up"
@@ -89,6 +93,7 @@ LOWERED["particle, with keys"] = (
 )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", LOWERED)
 def test_lowers_for_accelerators_at_full_precision_with_no_callback(name):
     method, build, ys = LOWERED[name]

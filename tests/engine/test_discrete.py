@@ -45,6 +45,7 @@ def forward_algorithm():
     return np.array(beliefs)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", SAMPLING)
 def test_the_sampling_methods_give_a_regimes_probabilities(name):
     estimate, exact = kx.run(SAMPLING[name], REGIMES, YS, key=KEY), forward_algorithm()
@@ -55,6 +56,7 @@ def test_the_sampling_methods_give_a_regimes_probabilities(name):
     assert estimate.posterior.samples["high"].dtype == bool and estimate.posterior.samples["regime"].dtype == np.int32
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", SAMPLING)
 def test_every_driver_takes_a_simulator(name):
     """Traced only. The drivers are held to each other elsewhere."""
@@ -122,6 +124,7 @@ def test_a_count_beyond_the_floats_is_flagged():
     assert status(16_000_000) == 0 and status(67_000_000) == kx.Status.COARSE
 
 
+@pytest.mark.long
 def test_keys_are_fresh_beside_noise_with_memory_and_pass_gradients():
     def model(scale):
         def move(x, w, k, u):
@@ -136,6 +139,7 @@ def test_keys_are_fresh_beside_noise_with_memory_and_pass_gradients():
     assert_mean_is(jax.vmap(slope, (None, 0))(2.0, jax.random.split(KEY, 20)), 2 * (16 / 36 - 1 / 6))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "law, log_density, y",
     [

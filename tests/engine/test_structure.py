@@ -69,6 +69,7 @@ def changed(**fields):
     return kx.Model(**{**vars(MODEL), **fields})
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("form", FORMS)
 def test_any_pytree_is_a_state(form):
     model, split = named(*FORMS[form]), FORMS[form][1]
@@ -126,6 +127,7 @@ def test_polars_gives_what_pandas_gives_without_names():
         kx.run(kx.EKF(), model, pl.DataFrame({"site": ["x"]}))
 
 
+@pytest.mark.long
 def test_results_keep_the_names():
     truth = kx.simulate(MODEL, STEPS, key=KEY)
     estimate = kx.run(kx.ParticleFilter(2000, keep_samples=True), MODEL, truth.measurements, key=KEY)
@@ -151,6 +153,7 @@ def test_a_forecast_continues_a_regular_index_of_dates():
     assert ahead(pd.to_datetime(np.arange(STEPS) ** 2, unit="D")) is None
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", [kx.EKF(), kx.ParticleFilter(4000)], ids=["EKF", "particle"])
 def test_the_leaves_of_a_noise_may_have_memory(method):
     def interleaved(a, b):
@@ -180,6 +183,7 @@ def test_a_prior_on_the_first_measured_state_is_that_of_statsmodels():
     assert truth.states["a"][0] == truth.initial["a"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["KCQF", "cells", "UKF", "particle", "PGM"])
 def test_a_readings_law_sees_any_pytree(name):
     system, plain = linear.scalar()
@@ -199,6 +203,7 @@ def test_a_readings_law_sees_any_pytree(name):
     assert estimate.ok.all()
 
 
+@pytest.mark.long
 def test_each_named_channel_may_have_a_law_of_its_own():
     laws = Reading(lambda x, k, u: {"count": kx.Poisson(jnp.exp(x)), "level": kx.Normal(x, std=0.5)})
     model = kx.Model(0.0, lambda x, w, k, u: x + w, UNIT, lambda x, k, u: x, laws)

@@ -42,6 +42,7 @@ ERRORS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ERRORS)
 def test_each_kind_of_measurement_noise_with_gaps(name):
     noise, cov = ERRORS[name]
@@ -60,6 +61,7 @@ def test_process_noise_with_memory():
     assert_within_monte_carlo_error(estimate, *system.condition(ys, estimate.keys))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["across channels", "AR", "a variance per reading"])
 def test_all_keys_filter_smooth_and_score(name):
     noise, cov = ERRORS[name]
@@ -73,6 +75,7 @@ def test_all_keys_filter_smooth_and_score(name):
     assert kx.log_likelihood(*arguments, **options) == pytest.approx(exact, abs=5 / float(filtered.ess[-1]) ** 0.5)
 
 
+@pytest.mark.long
 @pytest.mark.optimised
 @pytest.mark.parametrize("n_keys", [4, "auto"])
 def test_smoothing_takes_keys_from_both_sides(n_keys):
@@ -84,6 +87,7 @@ def test_smoothing_takes_keys_from_both_sides(n_keys):
     assert_within_monte_carlo_error(estimate, *system.condition(ys, estimate.keys))
 
 
+@pytest.mark.long
 def test_forecast():
     system, model = linear.vector()
     ys = system.readings()
@@ -93,6 +97,7 @@ def test_forecast():
     assert_within_monte_carlo_error(estimate, mean[8:], cov[8:])
 
 
+@pytest.mark.long
 def test_log_likelihood_is_the_sum_over_steps_given_earlier_keys():
     system, model = linear.vector()
     ys, method = system.readings(gaps=0.2), kx.KCQF(N, 3)
@@ -106,6 +111,7 @@ def test_log_likelihood_is_the_sum_over_steps_given_earlier_keys():
     assert kx.log_likelihood(method, model, ys, key=KEY) == pytest.approx(exact, abs=5 * float(error))
 
 
+@pytest.mark.long
 def test_error_falls_as_the_root_of_the_sample_size():
     system, model = linear.scalar()
     ys, sizes = system.readings(), [100, 6400]
@@ -129,6 +135,7 @@ def quadrature(likelihoods):
     return mean[:, None], (weights @ grid**2 - mean**2)[:, None, None]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "model, ys, density",
     [
@@ -168,6 +175,7 @@ def test_monte_carlo_density_sees_the_shape_of_a_non_gaussian_noise():
     np.testing.assert_array_less(abs(estimate.mean - mean[:, 0]), 5 * np.sqrt(cov[:, 0, 0] / estimate.ess))
 
 
+@pytest.mark.long
 def test_the_conditional_distribution():
     system, model = linear.vector()
     ys = system.readings()
@@ -187,6 +195,7 @@ def test_the_conditional_distribution():
     np.testing.assert_array_less(distance, 3 * estimate.ess[-1] ** -0.4)  # the rate of a kernel estimate
 
 
+@pytest.mark.long
 @pytest.mark.optimised
 @pytest.mark.parametrize("per_component", [False, True])
 @pytest.mark.parametrize("offset, prior_std", [(1e5, 1.0), (0.0, 2000.0)], ids=["far from zero", "wide prior"])
@@ -202,6 +211,7 @@ def test_float32_covariance(offset, prior_std, per_component):
     assert np.linalg.eigvalsh(estimate.cov).min() > 0
 
 
+@pytest.mark.long
 def test_the_order_of_a_sum_does_not_matter():
     smooth = GaussianProcess(lambda i, j: jnp.exp(-(((i - j) / 15) ** 2)), steps=20)
     rough, sharp = kx.Laplace(0.0, 0.5), kx.Laplace(0.0, 0.003)

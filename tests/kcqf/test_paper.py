@@ -33,6 +33,7 @@ def assert_reproduces(method, example, expected, repeats_behind_it=100, white=Fa
     assert errors.mean() == pytest.approx(expected, abs=4 * standard_error)
 
 
+@pytest.mark.long_except("A-50-2-None-5.09")
 @pytest.mark.parametrize(
     "example, n_samples, n_keys, window, expected",
     [
@@ -48,6 +49,7 @@ def test_kcqf(example, n_samples, n_keys, window, expected):
     assert_reproduces(method, example, expected, 100 if n_samples == 50 else 40)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "method, example, expected",
     [
@@ -69,6 +71,7 @@ def runs():
     return truth, *grid_filter(truth.measurements, 901)
 
 
+@pytest.mark.long
 @pytest.mark.optimised
 def test_the_kcqf_comes_within_two_percent_of_the_exact_filter(runs):
     truth, means, _ = runs
@@ -76,6 +79,7 @@ def test_the_kcqf_comes_within_two_percent_of_the_exact_filter(runs):
     assert kx.metrics.mean_rms_error(estimate, truth) < 1.02 * np.sqrt(((means - truth.states) ** 2).mean(0)).mean()
 
 
+@pytest.mark.long
 @pytest.mark.optimised
 def test_the_particle_filter_converges_to_the_exact_filter(runs):
     truth, means, _ = runs
@@ -85,6 +89,7 @@ def test_the_particle_filter_converges_to_the_exact_filter(runs):
     assert distance(16000) < distance(250) / 6  # 8 in the limit
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("threshold", [0.2, 1.0])
 def test_the_particle_likelihood_is_unbiased_whether_or_not_it_resamples(runs, threshold):
     ys = np.asarray(runs[0].measurements[:1, :10])

@@ -51,6 +51,7 @@ def test_the_window_counts_readings_and_not_steps():
     assert rows_of(kx.run(kx.KCQF(256, 3), model, ys, key=KEY), 199) == [0, 90, 180]
 
 
+@pytest.mark.long
 def test_named_keys():
     system, model = linear.vector()
     ys = system.readings()
@@ -61,6 +62,7 @@ def test_named_keys():
     assert_same(kx.run(kx.KCQF(20000, keys=estimate.keys), model, ys, key=KEY), estimate)
 
 
+@pytest.mark.long
 def test_each_component_is_conditioned_on_its_own_keys():
     system, model = linear.vector()
     ys = system.readings(gaps=0.2)
@@ -73,6 +75,7 @@ def test_each_component_is_conditioned_on_its_own_keys():
     np.testing.assert_allclose(estimate.posterior.expectation(lambda x: x), estimate.mean, atol=1e-4)
 
 
+@pytest.mark.long
 def test_components_with_the_same_keys_keep_their_covariance():
     system, model = linear.vector()
     joint, apart = (
@@ -81,6 +84,7 @@ def test_components_with_the_same_keys_keep_their_covariance():
     np.testing.assert_allclose(apart.cov, joint.cov, atol=1e-4)
 
 
+@pytest.mark.long
 def test_per_component_likelihood_of_independent_copies():
     system = Linear(0.8 * np.eye(6), np.eye(6), white(0.5 * np.eye(6), 6), white(np.eye(6), 6))
     model, ys = system.model(kx.Normal(jnp.zeros(6), var=0.5), kx.Normal(jnp.zeros(6), var=1.0)), system.readings()
@@ -91,6 +95,7 @@ def test_per_component_likelihood_of_independent_copies():
     assert kx.log_likelihood(method, model, ys, key=KEY) == pytest.approx(exact, abs=5 * float(error))
 
 
+@pytest.mark.long
 def test_twenty_dimensions_beat_the_readings_themselves():
     zero = jnp.zeros(20)
     model = kx.Model(
@@ -106,6 +111,7 @@ def test_twenty_dimensions_beat_the_readings_themselves():
     assert np.linalg.eigvalsh(np.asarray(ours.cov, float)).min() > -1e-4
 
 
+@pytest.mark.long
 def test_auto_sees_a_dependence_that_correlation_misses():
     """|x| is told by channel 0 with no correlation; channel 1 only gives a noisy sign."""
     read = lambda x, k, u: jnp.array([jnp.abs(x), jnp.sign(x), jnp.sign(x)])
@@ -117,6 +123,7 @@ def test_auto_sees_a_dependence_that_correlation_misses():
     assert not (channels(2) == 0).any() and (channels("auto") == 0).any(1).all()
 
 
+@pytest.mark.long
 def test_auto_beats_the_best_fixed_number_with_few_samples_and_ignores_the_values():
     model = kx.systems.example_b()
     truth = kx.simulate(model, 20, runs=1000, key=KEY)
@@ -125,6 +132,7 @@ def test_auto_beats_the_best_fixed_number_with_few_samples_and_ignores_the_value
     assert (auto.keys == auto.keys[:1]).all()
 
 
+@pytest.mark.long
 @pytest.mark.optimised
 def test_auto_searches_a_large_ensemble_on_its_first_trajectories():
     model = kx.systems.example_b()

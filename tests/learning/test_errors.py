@@ -33,6 +33,7 @@ def test_a_gaussian_filters_errors_are_those_of_statsmodels():
         assert not kx.uncertainty(kx.EKF(), nile, {**LOGS, "r": 10.2, "name": "Nile"}, FLOW[1:]).ok
 
 
+@pytest.mark.long
 @pytest.mark.optimised
 def test_a_sampling_methods_errors_are_within_a_fifth_on_every_key():
     exact = np.sqrt(np.diag(covariance_by_statsmodels())) / BEST
@@ -42,6 +43,7 @@ def test_a_sampling_methods_errors_are_within_a_fifth_on_every_key():
         assert errors.ok
 
 
+@pytest.mark.long_except("EKF")
 @pytest.mark.optimised
 @pytest.mark.parametrize("method", [kx.EKF(), kx.ParticleFilter(2000)], ids=["EKF", "particle"])
 def test_a_flat_direction_is_reported(method):

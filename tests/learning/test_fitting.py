@@ -25,6 +25,7 @@ def test_fit_finds_the_published_nile_variances_with_a_line_search():
     assert result.losses.shape == (25,) and result.losses[-1] * 99 == pytest.approx(632.5456, abs=0.01)
 
 
+@pytest.mark.long
 def test_fit_compiles_once_takes_minibatches_and_draws_new_keys(compilations, capsys):
     ys, still = np.tile(FLOW[1:20], (5, 1)), optax.sgd(0.0)
     fit = lambda q, **options: kx.fit(
@@ -84,12 +85,14 @@ def exact(variances):
     return kx.log_likelihood(kx.EKF(), raw(jnp.asarray(variances)), FLOW[1:])
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("error::kcqf_jax.FilterWarning")
 def test_by_default_fit_finds_the_maximum_from_starts_of_any_size():
     for start in ([0.01, 1e8], [1e8, 0.01], [1.0, 1.0]):
         assert exact(kx.fit(kx.EKF(), raw, jnp.array(start), FLOW[1:]).params) > -632.5456 - 0.01
 
 
+@pytest.mark.long
 @pytest.mark.optimised
 @pytest.mark.filterwarnings("error::kcqf_jax.FilterWarning")
 def test_by_default_a_noisy_gradient_is_averaged_and_a_fit_that_is_cut_short_says_so():
@@ -114,6 +117,7 @@ def test_the_default_rates_do_not_die_away_under_a_noisy_gradient():
     assert np.mean(end < 5) < 0.01  # stalled less than half way to 10
 
 
+@pytest.mark.long
 def test_a_noisy_fit_that_ends_far_below_where_it_has_been_says_so():
     away = optax.stateless(lambda gradient, params: jax.tree.map(lambda _: jnp.array(0.05), gradient))
     with pytest.warns(kx.FilterWarning, match=r"not converged: the log-likelihood was \d+ higher on the way"):

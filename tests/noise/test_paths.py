@@ -53,6 +53,7 @@ NOISES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", NOISES)
 def test_paths_have_the_stated_covariance_from_the_first_row(name):
     noise, cov = NOISES[name]
@@ -62,6 +63,7 @@ def test_paths_have_the_stated_covariance_from_the_first_row(name):
         np.testing.assert_allclose(noise.bind(STEPS).covariance_matrix(jnp.arange(STEPS)), cov, atol=2e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["AR", "modes", "sampled", "sum"])
 def test_forgetting_keeps_each_rows_law_and_nothing_else(name):
     noise, cov = NOISES[name]

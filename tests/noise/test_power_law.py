@@ -24,6 +24,7 @@ def test_the_impulse_response_is_within_its_stated_accuracy(index):
     np.testing.assert_allclose(impulse_response(index), exact, rtol=3e-3, atol=1e-12)
 
 
+@pytest.mark.long
 def test_paths_and_covariance_are_those_of_the_filtered_white_noise():
     noise, exact = Sum(PowerLaw(1.4, std=0.5), Bias(0.7)), power_law_covariance(1.4, 0.5, 9) + 0.49
     np.testing.assert_allclose(noise.covariance_matrix(jnp.arange(9)), exact, rtol=2e-3)
@@ -32,6 +33,7 @@ def test_paths_and_covariance_are_those_of_the_filtered_white_noise():
     assert_mean_is(paths[:, :, None] * paths[:, None], exact)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", [kx.KCQF(65536, 4), kx.CellKCQF(65536, 256, n_keys=4)], ids=["KCQF", "cells"])
 def test_both_kcqfs_take_it_on_either_side(method):
     system = Linear(0.5, 1.0, power_law_covariance(1.0, 0.5, 4), power_law_covariance(0.6, 1.0, 4))

@@ -1,7 +1,7 @@
 """The joint density of the errors at the keys (Eq. 31).
 
 It is exact for Gaussian noise, whose marginal is a submatrix, and for white noise, whose density is a product.
-Any other noise is integrated by Monte Carlo. `density_for` chooses, once for each call.
+Any other noise is integrated by Monte Carlo: the trajectories draw it, as `ensemble.errors` describes.
 """
 
 import jax.numpy as jnp
@@ -9,33 +9,19 @@ import jax.numpy as jnp
 from ..._support.trees import updated
 from ..._support.types import Inputs
 from ...engine.system import System
-from ...noise import Noise
-from ...noise.splitting import drawn_and_exact
+from ...ensemble.errors import Errors
 from .base import Density
 from .gaussian import CorrelatedGaussian, IndependentGaussian
-from .sampled import MonteCarlo
 from .white import WhiteByChannel, WhiteByRow
 
 __all__ = ["Density", "density_for"]
 
 
-def density_for(system: System, bandwidth: float, u: Inputs) -> Density:
-    """`bandwidth` serves a noise with no exact term, and `u` is an example of one row's inputs."""
-    drawn, exact = drawn_and_exact(system.measurement_noise)
-    if exact is None:
-        share = (1 - bandwidth**2) ** 0.5
-        kernel = _gaussian_density(system.measurement_noise, mean_share=1 - share, std_share=bandwidth)
-        return MonteCarlo(system.measurement_noise, share, kernel)
-    density = _exact_density(updated(system, measurement_noise=exact), u)
-    return density if drawn is None else MonteCarlo(drawn, 1.0, density)
-
-
-def _exact_density(system: System, u: Inputs) -> Density:
-    if system.measurement_noise.gaussian:
-        return _gaussian_density(system.measurement_noise)
+def density_for(system: System, errors: Errors, u: Inputs) -> Density:
+    """Of the part of the measurement noise that is not drawn. `u` is an example of one row's inputs."""
+    noise = errors.rest
+    if errors.kernel or noise.gaussian:
+        independent = noise.white and noise.law(jnp.int32(0)).independent
+        return (IndependentGaussian if independent else CorrelatedGaussian)(noise, errors.mean_share, errors.std_share)
+    system = updated(system, measurement_noise=noise)
     return WhiteByChannel(system) if system.example_law(u).independent else WhiteByRow(system)
-
-
-def _gaussian_density(noise: Noise, mean_share: float = 1.0, std_share: float = 1.0) -> Density:
-    independent = noise.white and noise.law(jnp.int32(0)).independent
-    return (IndependentGaussian if independent else CorrelatedGaussian)(noise, mean_share, std_share)

@@ -1,18 +1,23 @@
 """What the filter asks of the density of Eq. 31."""
 
 import abc
+from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._support.types import Inputs, PerSample, Predicted, Row, Scalar
-from ...innovation import LawAt
-from ...noise import Noise
+from ..._support.types import Channel, Inputs, PerSample, Predicted, Row, Scalar
+from ...readings.moments import LawAt
 from ..readings import Predictions, Readings
+
+MOST_UNROLLED_KEYS = 16
 
 
 class Density(eqx.Module):
+    """The joint density of the measurement errors at some key readings."""
+
     @abc.abstractmethod
     def log_prob(self, key_readings: Readings, predictions: Predictions) -> tuple[PerSample, Scalar]:
         """For one set of d keys, each sample's log density, as a part that varies and a constant."""
@@ -35,15 +40,12 @@ class Density(eqx.Module):
         """`law_at` and the row's predictions, with what the errors at older keys say about the next."""
         return self.law_at(row, u), predicted
 
-    @property
-    def drawn(self) -> Noise | None:
-        """The noise that each trajectory draws and adds to its predictions, if any."""
-        return None
 
-    @property
-    def drawn_share(self) -> float:
-        """The factor on that noise."""
-        return 1.0
+def sum_over_keys(term: Callable[[Channel], PerSample], count: int) -> PerSample:
+    # Unrolled terms fuse into one pass over the block; a reduction would store them all first.
+    if count <= MOST_UNROLLED_KEYS:
+        return sum((term(i) for i in range(1, count)), term(0))
+    return jax.vmap(term)(jnp.arange(count)).sum(0)
 
 
 def harmless(key_readings: Readings) -> Readings:

@@ -10,30 +10,53 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from ..._support.numerics import LOG_2PI, matmul, nearest_to_zero
+from ..._support.derivatives import detached, differentiated_as
+from ..._support.numerics import LOG_2PI, diagonal, matmul
 from ..._support.roots import whitener, with_jitter
+from ..._support.tracing import inlined
 from ..._support.types import Channel, Inputs, PerSample, Predicted, ReadingVector, Row, Scalar, Square
-from ...distributions import Normal
-from ...innovation import LawAt
-from ...noise import Noise
-from ..blocks import sum_over_keys
-from ..gradients import differentiated_as_a_product
+from ...kernels.reductions import nearest_to_zero
+from ...noise.base import Noise, normal_from_root
+from ...noise.white import White
+from ...readings.moments import LawAt
 from ..readings import Predictions, Readings
-from .base import Density, harmless
+from .base import Density, harmless, sum_over_keys
 
 AtKeys = Float[Array, " d"]
 PredictedAtKeys = Float[Array, "d samples"]
 
 
 class _Whitened(NamedTuple):
-    """The log density is `constant` - |readings - predicted|^2."""
+    """The log density is `constant` - |gain (readings - predicted)|^2."""
 
     readings: AtKeys
     predicted: PredictedAtKeys
+    gain: AtKeys | None
     constant: Scalar
-    square: Callable[[Channel], PerSample]  # one key's term of that sum
+
+    @inlined
+    def log_weights(self) -> PerSample:
+        def square(i: Channel) -> PerSample:
+            difference = self.readings[i] - self.predicted[i]
+            return jnp.square(difference if self.gain is None else difference * self.gain[i])
+
+        return -sum_over_keys(square, len(self.readings))
+
+    @inlined
+    def log_weights_as_a_product(self) -> PerSample:
+        """The same with the squares expanded. That cancels in float32, but its derivative is much the faster.
+
+        Over a block of runs it is two matrix products, where the plain derivative is several passes for each key.
+        """
+        readings, predicted = self.readings, self.predicted
+        if self.gain is not None:
+            centre = nearest_to_zero(predicted)
+            readings, predicted = self.gain * (readings - centre[:, 0]), self.gain[:, None] * (predicted - centre)
+        left = jnp.concatenate([2 * readings, -jnp.sum(readings**2)[None], -jnp.ones(1)])
+        right = jnp.concatenate([predicted, jnp.ones_like(predicted[:1]), jnp.sum(predicted**2, 0)[None]])
+        return matmul(left, right)
 
 
 class _GaussianDensity(Density):
@@ -46,29 +69,35 @@ class _GaussianDensity(Density):
     @abc.abstractmethod
     def _whiten(self, places: Readings, value: AtKeys, predicted: PredictedAtKeys) -> _Whitened: ...
 
+    def _at_keys(self, of_row: Callable[[Row], ReadingVector], places: Readings) -> AtKeys:
+        """Each key's entry of something that the noise has for every row and channel."""
+        if isinstance(self.noise, White) and self.noise.size == 1:
+            return jnp.broadcast_to(of_row(places.row[0]), places.row.shape)
+        return jax.vmap(lambda row, channel: of_row(row)[channel])(places.row, places.channel)
+
     def _whitened(self, key_readings: Readings, predictions: Predictions) -> _Whitened:
         key_readings = harmless(key_readings)
         places = key_readings._replace(value=None)
-        mean = jax.vmap(lambda place: self.noise.mean(place.row)[place.channel])(places)
+        mean = self._at_keys(self.noise.mean, places)
         return self._whiten(places, key_readings.value - self.mean_share * mean, predictions.values[:, 0])
 
     def log_prob(self, key_readings: Readings, predictions: Predictions) -> tuple[PerSample, Scalar]:
         white = self._whitened(key_readings, predictions)
-        return -sum_over_keys(white.square, len(white.readings)), white.constant
+        return white.log_weights(), white.constant
 
     def log_prob_among_many(self, key_readings: Readings, predictions: Predictions) -> tuple[PerSample, Scalar]:
         white = self._whitened(key_readings, predictions)
-        log_weights = -sum_over_keys(white.square, len(white.readings))
-        return differentiated_as_a_product(log_weights, white.readings, white.predicted), white.constant
+        log_weights = detached(white).log_weights()
+        return differentiated_as(_Whitened.log_weights_as_a_product, log_weights, white), white.constant
 
     def variance(self, predicted: Predicted, row: Row, u: Inputs) -> Float[Array, "channels 1"]:
-        return self.std_share**2 * jnp.diag(self.noise.covariance(row, row))[:, None]
+        return self.std_share**2 * diagonal(self.noise.covariance(row, row))[:, None]
 
     def law_at(self, row: Row, u: Inputs) -> LawAt:
-        return self._law_with(self.std_share**2 * jnp.diag(self.noise.covariance(row, row)), row)
+        return self._law_with(self.std_share**2 * diagonal(self.noise.covariance(row, row)), row)
 
     def _law_with(self, variance: ReadingVector, row: Row) -> LawAt:
-        law = Normal(self.mean_share * self.noise.mean(row), var=jnp.maximum(variance, 0))
+        law = normal_from_root(self.mean_share * self.noise.mean(row), jnp.sqrt(jnp.maximum(variance, 0)))
         return lambda predicted: (law, predicted)
 
 
@@ -76,16 +105,14 @@ class IndependentGaussian(_GaussianDensity):
     """White noise with independent channels, where whitening is a factor for each key."""
 
     def _whiten(self, places: Readings, value: AtKeys, predicted: PredictedAtKeys) -> _Whitened:
-        std = jax.vmap(lambda place: self.noise.law(place.row).moments()[1][place.channel, place.channel])(places)
-        std = jnp.where(places.used, std * self.std_share, 1)
-        gain = jnp.where(places.used, 0.5**0.5 / std, 0)
-        constant = -jnp.log(std).sum() - LOG_2PI / 2 * places.used.sum()
-        centre = nearest_to_zero(predicted)
+        std = self._at_keys(lambda row: diagonal(self.noise.law(row).moments()[1]), places) * self.std_share
+        return _Whitened(value, predicted, *_gain_and_constant(std, places.used))
 
-        def square(i: Channel) -> PerSample:
-            return ((value[i] - predicted[i]) * gain[i]) ** 2
 
-        return _Whitened(gain * (value - centre[:, 0]), gain[:, None] * (predicted - centre), constant, square)
+@inlined
+def _gain_and_constant(std: AtKeys, used: Bool[Array, " d"]) -> tuple[AtKeys, Scalar]:
+    std = jnp.where(used, std, 1)
+    return jnp.where(used, 0.5**0.5 / std, 0), -jnp.where(used, jnp.log(std) + LOG_2PI / 2, 0).sum()
 
 
 class CorrelatedGaussian(_GaussianDensity):
@@ -106,13 +133,14 @@ class CorrelatedGaussian(_GaussianDensity):
         places, white = harmless(older)._replace(value=None), self._whitened(older, predictions)
         cross = jax.vmap(lambda place: self.noise.covariance(row, place.row)[:, place.channel])(places)
         gain = self.std_share**2 * matmul(self._whitener(places)[0], cross).T
-        variance = self.std_share**2 * jnp.diag(self.noise.covariance(row, row)) - jnp.sum(gain**2, 1)
+        variance = self.std_share**2 * diagonal(self.noise.covariance(row, row)) - jnp.sum(gain**2, 1)
         return self._law_with(variance, row), predicted + 2**0.5 * matmul(
             gain, white.readings[:, None] - white.predicted
         )
 
     def _whiten(self, places: Readings, value: AtKeys, predicted: PredictedAtKeys) -> _Whitened:
         whiten, constant = self._whitener(places)
-        centre = nearest_to_zero(predicted)
+        # As `nearest_to_zero`, which is too slow for runs that each have their own keys.
+        centre = detached(jnp.clip(0, predicted.min(-1, keepdims=True), predicted.max(-1, keepdims=True)))
         left, right = (matmul(0.5**0.5 * whiten, side) for side in (value - centre[:, 0], predicted - centre))
-        return _Whitened(left, right, constant, lambda i: (left[i] - right[i]) ** 2)
+        return _Whitened(left, right, None, constant)

@@ -14,10 +14,9 @@ from ..._support.numerics import largest_value, matmul
 from ..._support.trees import take
 from ..._support.types import Channel, Inputs, PerSample, Predicted, ReadingVector, Row, Scalar, Vector
 from ...engine.system import System, log_densities_of
-from ...innovation import LawAt
-from ..blocks import sum_over_keys
+from ...readings.moments import LawAt
 from ..readings import Predictions, Readings
-from .base import Density, harmless
+from .base import Density, harmless, sum_over_keys
 
 
 class _WhiteDensity(Density):

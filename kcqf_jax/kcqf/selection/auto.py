@@ -14,14 +14,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._support.derivatives import detached
 from ..._support.draws import Draws, Stream
+from ..._support.trees import row_numbers
 from ..._support.types import Inputs, MaybeKey, Predicted, Row, Scalar, States, Truth
-from ...engine.paths import Paths, advance_measured, begin_measured
 from ...engine.system import System
-from ...method import row_numbers
+from ...ensemble.paths import Paths, advance_measured, begin_measured
 from ..blocks import Weigher
+from ..frame import Frame, RowData
 from ..pool import Pool, PoolLayout
 from ..readings import Readings, Table
-from ..scene import Frame, Scene
 from .base import Selection
 
 TrueStates = Float[Array, "n trials"]
@@ -75,22 +75,22 @@ class BySimulation(Selection):
     effort: Effort
     per_component: bool
 
-    def choose(self, scene: Scene, notes: Choice) -> Readings:
-        return scene.candidates.pick(notes.index[None], notes.used[None])
+    def choose(self, data: RowData, precomputed: Choice) -> Readings:
+        return data.candidates.pick(precomputed.index[None], precomputed.used[None])
 
     def _begin_trials(self, key: MaybeKey) -> Paths:
         return detached(begin_measured(self.system, Draws.of(key, Stream.PILOT, self.effort.trials)))
 
-    def begin_study(self, key: MaybeKey, u: Inputs) -> _Trials:
+    def start(self, key: MaybeKey, u: Inputs) -> _Trials:
         return _Trials(self._begin_trials(key), self.layout.empty(self.effort.trials, 1, u))
 
-    def study_row(self, memory: _Trials, frame: Frame, row: Row, u: Inputs) -> tuple[_Trials, Choice]:
+    def advance(self, memory: _Trials, frame: Frame, row: Row, u: Inputs) -> tuple[_Trials, Choice]:
         paths, y = advance_measured(self.system, memory.paths, row, u)
         pool = self.layout.push(memory.pool, y.T, jnp.ones((1, len(y)), bool), frame, row, u)
         paths, pool = detached((paths, pool))
         return _Trials(paths, pool), self._search(pool.table, pool.candidates(), frame, paths.states)
 
-    def study_stored(self, frames: Frame, table: Table, inputs: Inputs, key: MaybeKey) -> Choice:
+    def precompute(self, frames: Frame, table: Table, inputs: Inputs, key: MaybeKey) -> Choice:
         def simulate(paths: Paths, item: tuple[Row, Inputs]) -> tuple[Paths, tuple[States, Predicted]]:
             paths, y = advance_measured(self.system, paths, *item)
             return paths, (paths.states, y)
@@ -113,15 +113,13 @@ class BySimulation(Selection):
         table, frame = self._first_samples(table, frame)
         sound = ~jnp.isnan(candidates.value).any(-1)
         candidates = candidates._replace(value=jnp.nan_to_num(candidates.value))
-        prior_mean, _ = weigher.prior(frame)
 
         def for_components(components: Int[Array, " components"]) -> Choice:
             part = frame._replace(states=frame.states[components], origin=frame.origin[components])
 
             def error(index: Int[Array, " d"], used: Bool[Array, " d"]) -> Scalar:
                 sums, _ = weigher.sums(table, candidates.pick(index[None, None], used[None, None]), part)
-                mean = jnp.where(sums.possible, sums.mean, prior_mean[components][None])
-                squared = jnp.where(sound[:, None], (mean - truth[components].T) ** 2, 0).mean(0)
+                squared = jnp.where(sound[:, None], (sums.mean - truth[components].T) ** 2, 0).mean(0)
                 return jnp.log(squared + 1e-30).sum()  # in logs, no component's units outweigh another's
 
             return _add_greedily(error, candidates.used[0], self.n_keys)

@@ -8,33 +8,33 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._support.types import Inputs, MaybeKey, Memory, Row, Tree
+from ..frame import Frame, RowData
 from ..readings import Readings, Table
-from ..scene import Frame, Scene
 from ..window import Reach
 
 
 class Selection(eqx.Module):
     """Chooses `n_keys` of the candidates within `reach`. A rule needs only `choose`.
 
-    A rule may also study the ensemble, which does not depend on the readings, and leave itself notes for each row.
+    A rule may also work ahead from the ensemble alone. What it finds for a row comes to `choose` as `precomputed`.
     """
 
     n_keys: int
     reach: Reach
 
     @abc.abstractmethod
-    def choose(self, scene: Scene, notes: Tree) -> Readings:
+    def choose(self, data: RowData, precomputed: Tree) -> Readings:
         """Key readings of shape (runs, groups, n_keys): one group, or one for each component of the state."""
 
-    def begin_study(self, key: MaybeKey, u: Inputs) -> Memory:
+    def start(self, key: MaybeKey, u: Inputs) -> Memory:
         return None
 
-    def study_row(self, memory: Memory, frame: Frame, row: Row, u: Inputs) -> tuple[Memory, Tree]:
-        """On a stream: the new memory, and this row's notes."""
+    def advance(self, memory: Memory, frame: Frame, row: Row, u: Inputs) -> tuple[Memory, Tree]:
+        """On a stream: the rule's next memory, and what it has found for this row."""
         return None, None
 
-    def study_stored(self, frames: Frame, table: Table, inputs: Inputs, key: MaybeKey) -> Tree:
-        """For a stored ensemble: every row's notes, steps first."""
+    def precompute(self, frames: Frame, table: Table, inputs: Inputs, key: MaybeKey) -> Tree:
+        """For a stored ensemble: what it finds for every row, steps first."""
         return None
 
 

@@ -9,8 +9,8 @@ from ..._support.derivatives import detached
 from ..._support.numerics import largest_value, matmul, safe_divide
 from ..._support.types import Inputs, MaybeKey, PerSample, Vector
 from ...method import Split
+from ..frame import STORING_CURE, Frame, RowData
 from ..readings import Readings, Table
-from ..scene import STORING_CURE, Frame, Scene
 from .base import Selection, highest_scoring
 
 Scores = Float[Array, "patterns candidates targets"]
@@ -39,13 +39,13 @@ def reference_values(
     return jnp.nan_to_num(safe_divide(jnp.abs(covariance), spread))
 
 
-def candidate_scores(scene: Scene, targets: Targets, split: Split) -> Scores:
+def candidate_scores(data: RowData, targets: Targets, split: Split) -> Scores:
     """Eq. 30 for each candidate: through the whole table, unless that is much longer than the list."""
-    table, slot = scene.table, scene.candidates.slot
+    table, slot = data.table, data.candidates.slot
     if 2 * slot.size >= len(table.predicted):
-        return reference_values(table.predicted, table.noise_variance, targets, scene.frame.log_prior, split)[slot]
+        return reference_values(table.predicted, table.noise_variance, targets, data.frame.log_prior, split)[slot]
     own = slot.ravel()
-    scores = reference_values(table.predicted[own], table.noise_variance[own], targets, scene.frame.log_prior, split)
+    scores = reference_values(table.predicted[own], table.noise_variance[own], targets, data.frame.log_prior, split)
     return scores.reshape(*slot.shape, -1)
 
 
@@ -54,16 +54,18 @@ class ByCorrelation(Selection):
 
     split: Split
 
-    def choose(self, scene: Scene, notes: Float[Array, "slots n"] | None) -> Readings:
+    def choose(self, data: RowData, precomputed: Float[Array, "slots n"] | None) -> Readings:
         scores = (
-            candidate_scores(scene, scene.frame.states, self.split) if notes is None else notes[scene.candidates.slot]
+            candidate_scores(data, data.frame.states, self.split)
+            if precomputed is None
+            else precomputed[data.candidates.slot]
         )
-        return self._by_scores(scene.candidates, scores)
+        return self._by_scores(data.candidates, scores)
 
     def _by_scores(self, candidates: Readings, scores: Scores) -> Readings:
         return highest_scoring(candidates, scores.mT, self.n_keys)
 
-    def study_stored(
+    def precompute(
         self, frames: Frame, table: Table, inputs: Inputs, key: MaybeKey
     ) -> Float[Array, "steps slots n"] | None:
         """Score every reading at every row, since the gaps to come are not known. A smoother has one run only."""

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 
 from ..._support.types import Tree
+from ..frame import RowData
 from ..readings import Readings
-from ..scene import Scene
 from .base import Selection, highest_scoring
 
 
@@ -13,12 +13,12 @@ class Latest(Selection):
 
     groups: int
 
-    def choose(self, scene: Scene, notes: Tree) -> Readings:
-        return Readings(*(jnp.repeat(field[:, None], self.groups, axis=1) for field in scene.candidates))
+    def choose(self, data: RowData, precomputed: Tree) -> Readings:
+        return Readings(*(jnp.repeat(field[:, None], self.groups, axis=1) for field in data.candidates))
 
 
 class AllRead(Selection):
     """Every reading of the run, from windows that reach both of its ends, and so are half empty."""
 
-    def choose(self, scene: Scene, notes: Tree) -> Readings:
-        return highest_scoring(scene.candidates, jnp.zeros((1, 1, 1)), self.n_keys)
+    def choose(self, data: RowData, precomputed: Tree) -> Readings:
+        return highest_scoring(data.candidates, jnp.zeros((1, 1, 1)), self.n_keys)

@@ -5,18 +5,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._support.types import Given, Tree
+from ..frame import RowData
 from ..readings import Readings
-from ..scene import Scene
 from .base import Selection
 
 
 class Named(Selection):
     table: tuple = eqx.field(static=True)  # (lag, channel) pairs, for all rows or for each
 
-    def choose(self, scene: Scene, notes: Tree) -> Readings:
-        table, candidates = jnp.asarray(self.table, jnp.int32), scene.candidates
-        lag, channel = (table if table.ndim == 2 else table[scene.row]).T
-        match = (candidates.row[:, None] == (scene.row - lag)[None, :, None]) & candidates.used[:, None]
+    def choose(self, data: RowData, precomputed: Tree) -> Readings:
+        table, candidates = jnp.asarray(self.table, jnp.int32), data.candidates
+        lag, channel = (table if table.ndim == 2 else table[data.row]).T
+        match = (candidates.row[:, None] == (data.row - lag)[None, :, None]) & candidates.used[:, None]
         match &= candidates.channel[:, None] == channel[None, :, None]
         return candidates.pick(jnp.argmax(match, -1)[:, None], match.any(-1)[:, None])
 

@@ -1,0 +1,115 @@
+"""The settings and the hooks of a method whose runs all share one ensemble."""
+
+import abc
+from collections.abc import Callable
+from typing import Protocol, TypeVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._support.checks import count, optional_count, require
+from .._support.trees import block_elements, take, updated
+from .._support.types import Batch, Inputs, MaybeKey, Memory, ReadingVector, Row, Series, Truth
+from ..engine.system import System
+from ..estimate import Estimate
+from ..method import UNSPLIT, Method, Split, require_some_noise
+from ..model import Model
+
+T = TypeVar("T")
+
+
+class EnsembleFilter(Protocol):
+    """Such a method's algorithm for one model. Its estimates have an axis for the runs first."""
+
+    def start(self, key: MaybeKey, u: Inputs) -> Memory:
+        """The carry of one run before its first row."""
+        ...
+
+    def step(self, carry: Memory, y: Float[Array, "runs channels"], row: Row, u: Inputs) -> tuple[Memory, Estimate]: ...
+
+    def filter_runs(self, ys: Batch, inputs: Inputs, key: MaybeKey) -> Estimate:
+        """Draw the ensemble and filter with it, holding only a few rows at a time."""
+        ...
+
+    def store(self, steps: int, inputs: Inputs, key: MaybeKey) -> Memory:
+        """All that does not depend on the readings, for every row."""
+        ...
+
+    def filter_stored(self, stored: Memory, ys: Batch, inputs: Inputs) -> Estimate: ...
+
+
+class EnsembleMethod(Method):
+    """A subclass builds an `EnsembleFilter`, and gets every hook from it but the two that look back."""
+
+    n_samples: int = eqx.field(static=True)
+    debias: bool | None = eqx.field(static=True)
+    keep_samples: bool = eqx.field(static=True)
+    min_ess: float = eqx.field(static=True)
+    block_size: int | None = eqx.field(static=True)
+    _likelihood: bool = eqx.field(static=True, repr=False)
+
+    def __init__(
+        self, n_samples: int, debias: bool | None, keep_samples: bool, min_ess: float, block_size: int | None
+    ) -> None:
+        self.n_samples = count("n_samples", n_samples)
+        self.debias = debias
+        self.keep_samples = bool(keep_samples)
+        require("min_ess", min_ess, lambda ess: ess >= 0, "zero or positive")
+        self.min_ess = float(min_ess)
+        self.block_size = optional_count("block_size", block_size)
+        self._likelihood = False
+
+    @abc.abstractmethod
+    def _filter_for(self, system: System, u: Inputs, split: Split = UNSPLIT) -> EnsembleFilter:
+        """`u` is an example of one row's inputs."""
+
+    @property
+    def _block_size(self) -> int:
+        return self.block_size or block_elements()
+
+    @property
+    def shares_samples(self) -> bool:
+        return True
+
+    def check(self, model: Model) -> None:
+        require_some_noise(self, model)
+
+    def for_likelihood(self) -> Method:
+        return updated(self, _likelihood=True, keep_samples=False)
+
+    def for_training(self) -> Method:
+        return updated(self, debias=self.debias is not False)
+
+    def start(self, system: System, key: MaybeKey, u: Inputs) -> Memory:
+        return self._filter_for(system, u).start(key, u)
+
+    def step(self, system: System, carry: Memory, y: ReadingVector, row: Row, u: Inputs) -> tuple[Memory, Estimate]:
+        carry, estimate = self._filter_for(system, u).step(carry, y[None], row, u)
+        return carry, take(estimate, 0)
+
+    def filter(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
+        return take(self.filter_batch(system, ys[None], inputs, key, UNSPLIT), 0)
+
+    def filter_batch(self, system: System, ys: Batch, inputs: Inputs, key: MaybeKey, split: Split) -> Estimate:
+        if self.keep_samples and split.axis is not None:
+            raise ValueError("keep_samples cannot gather samples that a mesh splits. Split only the runs.")
+        return self._filter_for(system, take(inputs, 0), split).filter_runs(ys, inputs, key)
+
+    def prepare(self, system: System, steps: int, inputs: Inputs, key: MaybeKey) -> Memory:
+        return self._filter_for(system, take(inputs, 0)).store(steps, inputs, key)
+
+    def filter_prepared(self, system: System, prepared: Memory, ys: Batch, inputs: Inputs) -> Estimate:
+        return self._filter_for(system, take(inputs, 0)).filter_stored(prepared, ys, inputs)
+
+
+def have_same_gaps(ys: Batch) -> Truth:
+    return jnp.all(jnp.isnan(ys) == jnp.isnan(ys[:1]))
+
+
+def by_patterns(compute: Callable[[int], T], ys: Batch) -> T:
+    """compute(1) if all runs have their gaps at the same places, and else compute(number of runs)."""
+    if len(ys) == 1:
+        return compute(1)
+    return lax.cond(have_same_gaps(ys), lambda: compute(1), lambda: compute(len(ys)))

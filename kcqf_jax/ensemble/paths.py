@@ -1,0 +1,123 @@
+"""Trajectories of the prior, advanced one row at a time (the first loop of Algorithm 1).
+
+They never see a reading. A simulation is the same thing with noisy readings added.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._support.derivatives import detached
+from .._support.draws import Draws, Seed, key_from_seed
+from .._support.numerics import largest_value, wrap
+from .._support.types import (
+    Inputs,
+    Memory,
+    NoiseValues,
+    Predicted,
+    Prediction,
+    ReadingVector,
+    Row,
+    SampleMask,
+    States,
+)
+from ..engine.system import System
+from ..noise import Noise
+
+
+class Paths(NamedTuple):
+    """Where the trajectories are, and what their noises remember."""
+
+    draws: Draws
+    states: States
+    alive: SampleMask  # has never blown up
+    process_memory: Memory
+    error_memory: Memory
+
+
+def begin_paths(system: System, errors: Noise | None, draws: Draws) -> Paths:
+    """Draw x_0. `errors` is the measurement noise to draw along with each trajectory, if any."""
+    first = draws.part(0)
+    states = first.part(0).sample(system.model.initial)
+    return Paths(
+        draws.part(1),
+        states,
+        jnp.ones(draws.count, bool),
+        system.process_noise.begin(first.part(1)),
+        None if errors is None else errors.begin(first.part(2)),
+    )
+
+
+class Drawn(NamedTuple):
+    """One row's random values; or, with a leading axis, those of several."""
+
+    noise: Float[Array, "*rows size samples"]  # the process noise
+    errors: Float[Array, "*rows channels samples"] | None
+
+
+def _draw(system: System, errors: Noise | None, paths: Paths, row: Row) -> tuple[Paths, Drawn]:
+    draws, error_memory, error = paths.draws.at(row), None, None
+    process_memory, noise = system.process_noise.advance(paths.process_memory, draws.part(0), row)
+    if errors is not None:
+        error_memory, error = errors.advance(paths.error_memory, draws.part(1), row)
+    return paths._replace(process_memory=process_memory, error_memory=error_memory), Drawn(noise, error)
+
+
+def _move(system: System, paths: Paths, noise: NoiseValues, row: Row, u: Inputs) -> Paths:
+    states, sound = system.propagate(paths.states, noise, row, u)
+    return paths._replace(states=states, alive=paths.alive & sound)
+
+
+def advance_paths(system: System, errors: Noise | None, paths: Paths, row: Row, u: Inputs) -> tuple[Paths, Drawn]:
+    """The paths one row on, and what they drew."""
+    paths, drawn = _draw(system, errors, paths, row)
+    return _move(system, paths, drawn.noise, row, u), drawn
+
+
+def advance_rows(
+    system: System, errors: Noise | None, paths: Paths, rows: Int[Array, " rows"], inputs: Inputs
+) -> tuple[Paths, Drawn, Float[Array, "rows n samples"], Bool[Array, "rows samples"]]:
+    """`advance_paths` for several rows, with their states and who is alive. Only what is drawn has a derivative."""
+    if jax.tree.leaves((paths.process_memory, paths.error_memory)):
+        paths, drawn = lax.scan(partial(_draw, system, errors), paths, rows)
+    else:  # the rows are independent, and one large draw is faster than many
+        drawn = jax.vmap(lambda row: _draw(system, errors, paths, row)[1])(rows)
+
+    def move(carry: tuple[States, SampleMask], item: tuple[NoiseValues, Row, Inputs]) -> tuple[tuple, tuple]:
+        moved = _move(detached(system), paths._replace(states=carry[0], alive=carry[1]), *item)
+        return (detached(moved.states), moved.alive), (detached(moved.states), moved.alive)
+
+    first, items = detached(((paths.states, paths.alive), (drawn.noise, rows, inputs)))
+    states, alive = lax.scan(move, first, items)[1]
+    return paths._replace(states=states[-1], alive=alive[-1]), drawn, states, alive
+
+
+def _all_errors(system: System) -> Noise | None:
+    return None if system.noise_depends else system.measurement_noise
+
+
+def begin_measured(system: System, draws: Draws) -> Paths:
+    """`begin_paths` for trajectories that draw their readings too."""
+    return begin_paths(system, _all_errors(system), draws)
+
+
+def advance_measured(system: System, paths: Paths, row: Row, u: Inputs) -> tuple[Paths, Predicted]:
+    """The paths one row on, and their noisy readings, (channels, samples). A blown-up one reads NaN."""
+    paths, (_, error) = advance_paths(system, _all_errors(system), paths, row, u)
+    predicted = system.predict(paths.states, row, u)
+    if error is not None:
+        period = system.measurement_noise.period
+        readings = wrap(predicted + error, None if period is None else period[:, None])
+    else:
+
+        def read(predicted: Prediction, seed: Seed) -> ReadingVector:
+            law, origin = system.reading_law(predicted, row, u)
+            return wrap(origin + law.sample(key_from_seed(seed)).reshape(-1), law.period)
+
+        seeds = paths.draws.at(row).part(1).each(jax.random.key_data)
+        readings = jax.vmap(read, in_axes=-1, out_axes=-1)(predicted, seeds)
+    return paths, jnp.where(paths.alive[None] & system.for_channels(predicted < largest_value()), readings, jnp.nan)

@@ -1,0 +1,83 @@
+"""Complete the status of a method's estimates, for all rows at once."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._support.derivatives import detached
+from .._support.numerics import largest_value
+from .._support.tracing import inlined
+from .._support.types import Values
+from ..engine.system import System
+from ..estimate import Estimate
+from ..method import Method
+from ..noise.base import least_span
+from ..record import Faults, with_faults
+from ..status import Status
+from .precision import coarse_memory, coarse_readings, coarse_state
+from .residuals import residuals_of
+from .rows import Rows
+from .surprise import Alarms, no_alarms, raise_alarms
+
+_FILL_VALUE = 1e29
+
+
+@inlined
+def without_fill_values(ys: Values) -> tuple[Values, Bool[Array, "..."]]:
+    """The readings with infinities and fill values made gaps, and which rows had any."""
+    bad = jnp.abs(ys) >= min(largest_value(), _FILL_VALUE)
+    return jnp.where(bad, jnp.nan, ys), bad.any(-1)
+
+
+def judge(
+    method: Method,
+    system: System,
+    estimate: Estimate,
+    rows: Rows,
+    bad_readings: Bool[Array, "..."],
+    alarms: Alarms | None = None,
+    smoothed: bool = False,
+) -> tuple[Estimate, Alarms | None]:
+    """The estimates with their whole status, and what later rows must know of these.
+
+    `alarms` is what earlier rows left. A `smoothed` estimate is also in doubt before a surprising reading.
+    """
+    if system.steps is None and system.length is not None:
+        estimate = _ended(estimate, rows.numbers >= system.length)
+    estimate = _checked_for_nan(estimate)
+    if not system.wants_status:
+        return estimate, alarms
+
+    known, judged, rows = detached((system, estimate, rows))
+    coarse, surprised = coarse_readings(known, rows) | coarse_state(known, judged, rows.first_inputs), None
+    if (too_smooth := coarse_memory(method, known)) is not None:
+        coarse |= too_smooth
+    if judged.innovation is not None:
+        alarms = no_alarms(system.channels, rows.ys.shape[:-2]) if alarms is None else alarms
+        alarms, surprised, rounded = raise_alarms(alarms, residuals_of(known, judged, rows), smoothed)
+        # An impossible reading was ignored, and has a flag of its own.
+        coarse, surprised = coarse | rounded, surprised & (estimate.status & int(Status.IMPOSSIBLE) == 0)
+    span = least_span(system.process_noise, system.measurement_noise)
+    beyond_span = None if span is None else jnp.broadcast_to(rows.numbers >= span, coarse.shape)
+    faults = Faults(bad_reading=bad_readings, beyond_span=beyond_span, coarse=coarse, surprised=surprised)
+    return with_faults(estimate, faults), alarms
+
+
+def _ended(estimate: Estimate, past_end: Bool[Array, " steps"]) -> Estimate:
+    """A live stream can outrun a noise of fixed length."""
+    mean, cov = (
+        jnp.where(past_end[:, None], jnp.nan, estimate.mean),
+        jnp.where(past_end[:, None, None], jnp.nan, estimate.cov),
+    )
+    return with_faults(dataclasses.replace(estimate, mean=mean, cov=cov), Faults(past_end=past_end))
+
+
+@inlined
+def _checked_for_nan(estimate: Estimate) -> Estimate:
+    """Where an estimate is not finite it is flagged, and its term of the likelihood is -inf."""
+    finite = jnp.isfinite(estimate.mean).all(-1) & jnp.isfinite(estimate.cov).all((-2, -1))
+    if (terms := estimate.log_likelihood) is not None:
+        finite &= ~jnp.isnan(terms)
+        estimate = dataclasses.replace(estimate, log_likelihood=jnp.where(finite, terms, -jnp.inf))
+    return with_faults(estimate, Faults(not_finite=~finite))

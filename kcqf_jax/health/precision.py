@@ -1,0 +1,110 @@
+"""`Status.COARSE`: floating point swallows part of the problem."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from .._support.numerics import diagonal, epsilon, spacing
+from .._support.roots import definite_cholesky
+from .._support.tracing import inlined
+from .._support.trees import row_numbers
+from .._support.types import Inputs, ReadingVector, Row, StateVector, Truth, Values
+from ..engine.system import System
+from ..ensemble.method import EnsembleMethod
+from ..estimate import Estimate
+from ..method import Method
+from ..noise.autoregressive import AR
+from ..noise.bundle import draws_keys
+from ..noise.white import White
+from ..status import Status
+from .rows import Rows
+
+# A spread of fewer floats than this is mostly rounding, and a step that is added to it is rounded away.
+_FLOATS_IN_A_SPREAD = 8
+# A prediction is off by about two floats, which is 0.03 of a noise that spans this many.
+_FLOATS_IN_A_NOISE = 64
+
+
+def doubt_from_rounding(rounding: Values) -> Values:
+    """The log of how many times too coarse `Residuals.rounding` is, or 0 if it is fine."""
+    times = _FLOATS_IN_A_NOISE * rounding
+    return jnp.log(jnp.where(times > 1, times, 1))
+
+
+def coarse_readings(system: System, rows: Rows) -> Bool[Array, "..."]:
+    """The rows in which one float exceeds a reading's noise.
+
+    This covers what no innovation does: wild values, readings that are no key, and methods that predict none.
+    """
+
+    def noise_variance(row: Row, u: Inputs, y: ReadingVector) -> ReadingVector:
+        if system.predicts_readings:
+            return system.reading_law(jnp.nan_to_num(y) if system.noise_depends else y, row, u)[0].channel_variances()
+        typical = system.measurement(system.model.initial.moments()[0], row, u)
+        return system.reading_law(typical, row, u)[0].channel_variances()
+
+    if isinstance(noise := system.measurement_noise, White):  # every row has the same
+        return _swallows_noise(rows.ys, jnp.broadcast_to(noise.distribution.channel_variances(), rows.ys.shape))
+    return _swallows_noise(rows.ys, rows.map(noise_variance, rows.ys))
+
+
+@inlined
+def _swallows_noise(ys: Values, variance: Values) -> Bool[Array, "..."]:
+    return jnp.any((jnp.abs(ys) > 0) & (variance > 0) & (spacing(ys) ** 2 > variance), -1)
+
+
+def coarse_state(system: System, estimate: Estimate, u: Inputs) -> Bool[Array, "..."]:
+    """Steps where a component lies so far from 0 that its spread is lost. One that is known exactly is fine."""
+    noisy = (system.example_law(u).channel_variances() != 0).all()
+    return _spread_is_lost(estimate, _own_variance(system, u), noisy, system.state_layout.whole)
+
+
+def _own_variance(system: System, u: Inputs) -> StateVector:
+    """Each component's variance from one step of noise, or failing that at the start.
+
+    The step is taken from 0, where nothing is rounded away.
+    """
+    at_start, noise = system.model.initial.channel_variances(), system.process_noise
+    if draws_keys(noise):
+        return at_start
+    row, start = jnp.int32(system.model.initial_is_measured), jnp.zeros(system.state_size)
+    variance = (
+        noise.distribution.channel_variances() if isinstance(noise, White) else diagonal(noise.covariance(row, row))
+    )
+    nudged = noise.mean(row)[None] + jnp.sqrt(variance)[None] * jnp.eye(noise.size + 1, noise.size)
+    moved = jax.vmap(lambda w: system.transition(start, w, row, u))(nudged)
+    of_step = jnp.sum((moved[:-1] - moved[-1:]) ** 2, 0)
+    return jnp.where(of_step > 0, of_step, at_start)
+
+
+@inlined
+def _spread_is_lost(
+    estimate: Estimate, own_variance: StateVector, noisy: Truth, whole: Bool[np.ndarray, " n"]
+) -> Bool[Array, "..."]:
+    variance, gap = diagonal(estimate.cov), spacing(estimate.mean)
+    floor = (_FLOATS_IN_A_SPREAD * gap) ** 2
+    own = jnp.broadcast_to(own_variance, floor.shape)
+    # A variance can also be next to 0 because a sensor has no noise, or because one sample has all the weight.
+    real = noisy & (variance > (0 if estimate.ess is None else 1e-4 * floor))
+    lost = (variance < floor) & (real | ((own > 0) & (own < floor)))
+    if whole.any():  # those are exact, for as long as floats count in ones
+        lost = jnp.where(jnp.broadcast_to(whole, lost.shape), gap > 1, lost)
+    return lost.any(-1) & (estimate.status & int(Status.COLLAPSED | Status.IMPOSSIBLE | Status.BLOWN_UP) == 0)
+
+
+def coarse_memory(method: Method, system: System) -> Truth | None:
+    """Whether a row of Gaussian measurement noise follows from the rows before to within rounding.
+
+    That harms only a method that factors the noise's covariance. Both KCQFs do, and the others if it has no finite
+    state.
+    """
+    noise = system.measurement_noise
+    if noise.white or not noise.gaussian or (noise.finite_state and not isinstance(method, EnsembleMethod)):
+        return None
+    cov = noise.covariance_matrix(row_numbers(min(system.length or 3, 3)))
+    if isinstance(noise, AR):  # it knows, where the pivots would be mostly rounding
+        fresh = jnp.tile(noise.innovation.channel_variances(), len(cov) // noise.size)
+    else:
+        fresh = diagonal(definite_cholesky(cov)) ** 2
+    return jnp.any(fresh < 200 * epsilon() * diagonal(cov))

@@ -1,0 +1,89 @@
+"""`Status.SURPRISED`: the readings do not fit what the filter predicted.
+
+Each channel has three CUSUM tests. They weigh the filter's prediction against three other explanations of its
+residuals: that they lie two standard deviations too high, or too low, or are far wider. Each sum is the log of a
+likelihood ratio, so on data from the model it passes a level h at a rate of about exp(-h). One wild reading passes it
+at once, and mildly odd ones add up.
+
+The filter is still off for a while after its residuals look fine again. So an alarm leaves a doubt, which is the log
+of how many standard deviations off the filter may be. It fades only as fast as new readings replace what the filter
+believed. A reading whose noise spans few floats leaves a second doubt, which fades alike and is `Status.COARSE`.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._support.numerics import LOG_2PI
+from .._support.tracing import inlined
+from .precision import doubt_from_rounding
+from .residuals import Residuals, gaussian_log_density
+
+_ALARM = 13.0
+_SHIFT = 2.0
+_LEAST_STATE_SHARE = 0.01
+
+Doubt = Float[Array, "2 *runs"]  # from surprise, and from rounding
+Flags = Bool[Array, "*runs steps"]
+
+
+class Alarms(NamedTuple):
+    """What the tests carry from row to row."""
+
+    sums: Float[Array, "3 channels *runs"]
+    doubt: Doubt
+
+
+class _Evidence(NamedTuple):
+    """What a row adds to the tests. For many rows, the steps come first."""
+
+    log_ratios: Float[Array, "..."]  # for each explanation and channel
+    doubt: Float[Array, "..."]  # of each kind, that the row leaves. The first counts only with an alarm.
+    fading: Float[Array, "..."]
+
+
+def no_alarms(channels: int, runs: tuple[int, ...] = ()) -> Alarms:
+    """The tests before the first row."""
+    return Alarms(jnp.zeros((3, channels, *runs)), jnp.zeros((2, *runs)))
+
+
+def raise_alarms(alarms: Alarms, residuals: Residuals, both_ways: bool = False) -> tuple[Alarms, Flags, Flags]:
+    """Which steps are in doubt from surprise, and which from rounding. With `both_ways`, so are earlier steps."""
+    evidence = _evidence_of(residuals)
+    alarms, (in_doubt, raised) = lax.scan(_forward, alarms, evidence)
+    if both_ways:
+        in_doubt |= lax.scan(_backward, jnp.zeros_like(alarms.doubt), (raised, evidence.fading), reverse=True)[1]
+    return alarms, in_doubt[:, 0].T, in_doubt[:, 1].T
+
+
+@inlined
+def _evidence_of(residuals: Residuals) -> _Evidence:
+    z, log_odds, share, rounding = (jnp.moveaxis(values, (-2, -1), (0, 1)) for values in residuals)
+    read, z = ~jnp.isnan(z), lax.clamp(-1e15, z, 1e15)
+    width = jnp.where(read, jnp.log(1 + z * z / 4), 0)
+    others = jnp.stack([gaussian_log_density(z - _SHIFT), gaussian_log_density(z + _SHIFT), -LOG_2PI - width], 1)
+    share = jnp.where(read, jnp.where(share > _LEAST_STATE_SHARE, share, _LEAST_STATE_SHARE), 1).min(1)
+    doubt = jnp.stack([1 + (width.max(1) - jnp.log(share)) / 2, doubt_from_rounding(rounding.max(1))], 1)
+    fading = jnp.where(read.any(1), 0.7 * share, 0)[:, None]
+    return _Evidence(jnp.where(read[:, None], others + log_odds[:, None], 0), doubt, fading)
+
+
+@inlined
+def _forward(alarms: Alarms, row: _Evidence) -> tuple[Alarms, tuple[Bool[Array, "2 *runs"], Doubt]]:
+    """Add one row to the sums, and fade the doubts."""
+    level = _ALARM + math.log(alarms.sums.shape[1])
+    sums = lax.clamp(0.0, alarms.sums + row.log_ratios, level + 2)
+    counts = (sums > level).any((0, 1))[None] | np.array([False, True]).reshape(2, *[1] * (row.doubt.ndim - 1))
+    raised = jnp.where(counts, row.doubt, 0)
+    doubt = jnp.maximum(alarms.doubt - row.fading, raised)
+    return Alarms(sums, doubt), (doubt > 0, raised)
+
+
+def _backward(doubt: Doubt, row: tuple[Doubt, Float[Array, "1 *runs"]]) -> tuple[Doubt, Bool[Array, "2 *runs"]]:
+    raised, fading = row
+    doubt = jnp.maximum(doubt - fading, raised)
+    return doubt, doubt > 0

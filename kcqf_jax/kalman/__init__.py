@@ -1,0 +1,9 @@
+"""The extended, unscented and cubature Kalman filters, in square-root form.
+
+They are one filter, in `recursion`, and differ only in how they pass a Gaussian through a function. Of each noise
+they use the mean and the covariance. `smoother` looks back.
+"""
+
+from .method import CKF, EKF, UKF
+
+__all__ = ["CKF", "EKF", "UKF"]

@@ -1,0 +1,160 @@
+"""The settings of the three Kalman filters, and the models that they refuse."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from .._support.checks import is_traced, optional_count, parameter, positive
+from .._support.derivatives import recomputed
+from .._support.draws import Draws
+from .._support.layout import Kind
+from .._support.types import Inputs, MaybeKey, ReadingVector, Row, Scalar, Series, Vector, WholeRuns
+from ..engine.system import System
+from ..estimate import Estimate
+from ..kernels.conditioning import Gaussian
+from ..kernels.transforms import SigmaPoints, Transformed, VectorMap, linearised
+from ..method import Method, needs_keys
+from ..model import Model
+from ..noise.bundle import draws_keys
+from ..status import warn
+from . import smoother
+from .recursion import KalmanFilter
+
+_USE_SAMPLES = "Use kx.ParticleFilter or kx.CellKCQF."
+
+
+class GaussianFilter(Method):
+    """A filter that holds the state as one Gaussian. A subclass says how to pass that through a function."""
+
+    n_keys: int | None = eqx.field(static=True)
+
+    def __init__(self, n_keys: int | None = None) -> None:
+        self.n_keys = optional_count("n_keys", n_keys)
+
+    @abc.abstractmethod
+    def transform(self, function: VectorMap, law: Gaussian, period: Vector | None) -> Transformed:
+        """The function's result for a Gaussian argument. `period` tells which of its entries are angles."""
+
+    @property
+    def random(self) -> bool:
+        return False
+
+    def check(self, model: Model) -> None:
+        if draws_keys(model.process_noise):
+            raise ValueError(
+                f"{type(self).__name__} needs the moments of process_noise, but it holds a Key, and the transition's "
+                f"own draws state none. {_USE_SAMPLES}"
+            )
+        for name, law in {"initial": model.initial, **model.noises}.items():
+            if not law.has_variance:
+                raise ValueError(
+                    f"{type(self).__name__} needs a finite variance, but {name} has none. "
+                    "Use a StudentT with df > 2, or kx.KCQF or kx.ParticleFilter."
+                )
+        for name, noise in model.noises.items():
+            if self.n_keys is None and not noise.finite_state:
+                raise needs_keys(self, name, next(term for term in noise.terms if not term.finite_state))
+
+    def _require_size(self, system: System) -> None:
+        """Raise if the settings do not suit a state of this size."""
+
+    def _filter_for(self, system: System) -> KalmanFilter:
+        self._require_size(system)
+        for root, layout in (("x", system.state_layout), ("w", system.noise_layout)):
+            if whole := [
+                name for name, kind in zip(layout.names(root), layout.kinds, strict=True) if kind < Kind.FLOAT
+            ]:
+                raise ValueError(
+                    f"{type(self).__name__} needs floats throughout, but {', '.join(whole)} is discrete: an integer "
+                    f"or a bool. {_USE_SAMPLES} If it is only a constant, write 1.0 and not 1."
+                )
+        return KalmanFilter(system, self.transform, self.n_keys)
+
+    def start(self, system: System, key: MaybeKey, u: Inputs) -> Gaussian:
+        self._require_size(system)  # which leaves are floats is not known until the model has seen its inputs
+        return KalmanFilter(system, self.transform, self.n_keys).start()
+
+    def step(self, system: System, carry: Gaussian, y: ReadingVector, row: Row, u: Inputs) -> tuple[Gaussian, Estimate]:
+        # Computing a step again in the backward pass is faster than storing its many small arrays, and compiles sooner.
+        carry, record = recomputed(self._filter_for(system).step)(carry, y, row, u)
+        return carry, record.as_estimate()
+
+    def smooth(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
+        return smoother.smooth(self._filter_for(system), ys, inputs)
+
+    def sample_paths(
+        self, system: System, ys: Series, inputs: Inputs, key: MaybeKey, draws: Draws
+    ) -> tuple[Estimate, WholeRuns]:
+        return smoother.sample_paths(self._filter_for(system), ys, inputs, draws)
+
+
+class EKF(GaussianFilter):
+    """The extended Kalman filter, with Jacobians by automatic differentiation. It is exact on a linear Gaussian model.
+
+    Args:
+        n_keys: how many past values stand for a memory that has no finite state. `AR`, `PowerLaw`, `Bias`,
+            `KarhunenLoeve` and their sums need none.
+
+    Example:
+        >>> estimate = kx.run(kx.EKF(), model, flow)
+    """
+
+    transform = staticmethod(linearised)  # pyright: ignore[reportAssignmentType]
+
+
+class UKF(GaussianFilter):
+    """The unscented Kalman filter.
+
+    Args:
+        alpha: the points lie alpha * sqrt(n + kappa) standard deviations out. In float32, keep it from 0.1 to 1.
+        beta: the extra weight of the central point in the covariance. 2 suits a Gaussian.
+        kappa: see `alpha`. It must exceed -n.
+        n_keys: how many past values stand for a memory that has no finite state. `AR`, `PowerLaw`, `Bias`,
+            `KarhunenLoeve` and their sums need none.
+
+    Example:
+        >>> method = kx.UKF(alpha=0.5)
+    """
+
+    alpha: Scalar
+    beta: Scalar
+    kappa: Scalar
+    _least_size: int = eqx.field(static=True, repr=False)
+
+    def __init__(
+        self, alpha: ArrayLike = 1.0, beta: ArrayLike = 2.0, kappa: ArrayLike = 0.0, n_keys: int | None = None
+    ) -> None:
+        super().__init__(n_keys)
+        self.alpha = positive("alpha", alpha, max_rank=0)
+        if not is_traced(alpha) and np.asarray(alpha) < 0.03 and self.alpha.dtype == jnp.float32:
+            warn(f"alpha={alpha} takes differences that float32 cannot resolve. Use 0.1 to 1, or float64.")
+        self.beta = parameter("beta", beta, max_rank=0)
+        self.kappa = parameter("kappa", kappa, max_rank=0)
+        self._least_size = 1 if is_traced(kappa) else max(int(-np.asarray(kappa) // 1) + 1, 1)
+
+    def _require_size(self, system: System) -> None:
+        if system.state_size < self._least_size:
+            raise ValueError(f"kappa must exceed -{system.state_size}, minus the state's size, but is lower.")
+
+    def transform(self, function: VectorMap, law: Gaussian, period: Vector | None) -> Transformed:
+        # A negative kappa that suits the state can be too low for a smaller process noise.
+        kappa = jnp.where(len(law.mean) + self.kappa > 0, self.kappa, 0)
+        return SigmaPoints.of(len(law.mean), self.alpha, self.beta, kappa)(function, law, period)
+
+
+class CKF(GaussianFilter):
+    """The cubature Kalman filter: 2n equally weighted points.
+
+    Args:
+        n_keys: how many past values stand for a memory that has no finite state. `AR`, `PowerLaw`, `Bias`,
+            `KarhunenLoeve` and their sums need none.
+
+    Example:
+        >>> method = kx.CKF(n_keys=16)
+    """
+
+    def transform(self, function: VectorMap, law: Gaussian, period: Vector | None) -> Transformed:
+        return SigmaPoints.of(len(law.mean), alpha=1.0, beta=0.0, kappa=0.0)(function, law, period)

@@ -1,0 +1,79 @@
+"""The Kalman smoother, and paths drawn from it.
+
+Rauch, Tung and Striebel's backward pass inverts the predicted covariance, which noise with memory makes singular, or
+nearly. This pass gives the same answer with no inverse. Write the filtered state at a row as mean + root @ e, with e
+standard normal. The forward pass records how each row's e depends on the next row's. The backward pass then finds
+the distribution of every e given all the readings.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._support.derivatives import recomputed
+from .._support.draws import Draws
+from .._support.numerics import einsum, epsilon, gram, joined, matmul, padded
+from .._support.roots import Deviations, project_out, stacked, triangular
+from .._support.trees import row_numbers
+from .._support.types import Inputs, ReadingVector, Row, Series, WholeRuns
+from ..estimate import Estimate
+from ..kernels.conditioning import Gaussian
+from ..readings.gaussian import kalman_update
+from .recursion import KalmanFilter
+
+
+class _Link(NamedTuple):
+    """Given the readings up to a row, the e of the row before is shift + gain @ this row's e + rest @ new normals."""
+
+    shift: Float[Array, "*steps whole"]
+    gain: Float[Array, "*steps whole whole"]
+    rest: Float[Array, "*steps whole _"]
+
+
+def _forward(kalman: KalmanFilter, ys: Series, inputs: Inputs) -> tuple[Estimate, Float[Array, "steps n whole"], _Link]:
+    """The filter's estimates, the rows of each root that belong to the user's state, and the links."""
+    system = kalman.system
+
+    @recomputed
+    def step(state: Gaussian, item: tuple[ReadingVector, Row, Inputs]) -> tuple[Gaussian, tuple]:
+        whole, joint = len(state.mean), kalman.predict(state, *item[1:])
+        # The last row's e is updated along with the state, as further rows below it.
+        longer = joint._replace(mean=padded(joint.mean, (0, whole)), states=stacked(joint.states, jnp.eye(whole)))
+        update = kalman_update(system, longer, *item)
+        rest, _, pivots = project_out(update.root, whole, scales=joint.scales(system.state_size))
+        (mean, shift), (root, gain) = jnp.split(update.mean, 2), jnp.split(pivots.coefficients.T, 2)
+        estimate = kalman.record(joint, update._replace(root=root), *item).as_estimate()
+        return Gaussian(mean, root), (estimate, root[: system.state_size], _Link(shift, gain, rest))
+
+    return system.scan_rows(step, kalman.prior(), (ys, row_numbers(len(ys)), inputs))
+
+
+def smooth(kalman: KalmanFilter, ys: Series, inputs: Inputs) -> Estimate:
+    """Each row's mean and covariance, given all the readings."""
+    estimate, roots, links = _forward(kalman, ys, inputs)
+    whole = roots.shape[-1]
+
+    def backward(later: Gaussian, link: _Link) -> tuple[Gaussian, Gaussian]:
+        root = triangular(
+            joined([matmul(link.gain, later.root), link.rest], 1), scales=jnp.full(whole, epsilon() ** 0.5)
+        )
+        return Gaussian(link.shift + matmul(link.gain, later.mean), root), later
+
+    normals = kalman.system.scan_rows(backward, Gaussian(jnp.zeros(whole), jnp.eye(whole)), links, reverse=True)
+    mean = estimate.mean + einsum("kij,kj->ki", roots, normals.mean)
+    return dataclasses.replace(estimate, mean=mean, cov=gram(matmul(roots, normals.root)))
+
+
+def sample_paths(kalman: KalmanFilter, ys: Series, inputs: Inputs, draws: Draws) -> tuple[Estimate, WholeRuns]:
+    """The filter's estimates, and `draws.count` paths given all the readings."""
+    estimate, roots, links = _forward(kalman, ys, inputs)
+
+    def backward(normals: Float[Array, "whole paths"], item: tuple[Deviations, _Link, Row]) -> tuple:
+        root, link, row = item
+        fresh = matmul(link.rest, draws.part(1).at(row).normal(link.rest.shape[1]))
+        return link.shift[:, None] + matmul(link.gain, normals) + fresh, matmul(root, normals)
+
+    last, rows = draws.part(0).normal(roots.shape[-1]), (roots, links, row_numbers(len(ys)))
+    return estimate, estimate.mean[..., None] + kalman.system.scan_rows(backward, last, rows, reverse=True)

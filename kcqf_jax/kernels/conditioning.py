@@ -1,0 +1,69 @@
+"""Gaussian conditioning on square roots of covariances.
+
+Stack the readings' rows on the state's, so that together they are a root of the joint covariance. Once the readings'
+rows are projected out, what is left of the state's is a root of the posterior covariance. That is the Kalman update
+in array form.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._support.derivatives import detached
+from .._support.numerics import LOG_2PI, diagonal, epsilon, padded
+from .._support.roots import project_out, stacked
+from .._support.tracing import inlined
+from .._support.types import ChannelMask, ReadingVector, Scalar, Vector
+
+
+class Gaussian(NamedTuple):
+    """Its covariance is root @ root.T."""
+
+    mean: Vector
+    root: Float[Array, "size _"]
+
+
+class Conditioned(NamedTuple):
+    shifts: Float[Array, "n columns"]  # the gain times each column of the residuals
+    remainder: Float[Array, "n width"]  # a root of what is left of the state's covariance
+    log_density: Scalar  # of the first column
+    fixed: ChannelMask  # the readings that follow from the others, or are known beforehand
+    misfit: ReadingVector  # how far each reading is from its mean given those before it
+
+
+@inlined
+def rounding_of(deviations: Float[Array, "size width"], centre: Vector) -> Float[Array, "size width"]:
+    """The magnitudes whose rounding is in deviations that are differences from `centre`.
+
+    They are capped, so that a row is never dropped merely because it lies far from 0. That has a flag of its own.
+    """
+    sizes = jnp.abs(detached(deviations))
+    return sizes + jnp.minimum(jnp.abs(detached(centre)), sizes.max(-1) / (2000 * epsilon()))[:, None]
+
+
+def condition(
+    states: Float[Array, "n _"],
+    readings: Float[Array, "channels width"],
+    residuals: Float[Array, "channels columns"],
+    magnitudes: Float[Array, "channels width"],
+) -> Conditioned:
+    """Condition the state on the readings. `states` may lack trailing columns, which count as zero.
+
+    A reading of which only the rounding of `magnitudes` is left, given the readings before it, is `fixed`.
+    """
+    right_sides = padded(residuals, (0, len(states)), (0, 0))
+    remainder, shifts, pivots = project_out(stacked(readings, states), len(readings), right_sides, magnitudes)
+    assert shifts is not None and pivots.whitened is not None and pivots.right_sides is not None
+    log_density, fixed = _log_density(pivots.coefficients, pivots.whitened)
+    return Conditioned(-shifts, remainder, log_density, fixed, pivots.right_sides[:, 0])
+
+
+@inlined
+def _log_density(
+    factor: Float[Array, "channels _"], whitened: Float[Array, "channels _"]
+) -> tuple[Scalar, ChannelMask]:
+    stds = diagonal(factor[:, : len(factor)])
+    fixed = stds == 0
+    terms = jnp.log(jnp.where(fixed, 1, stds)) + (whitened[:, 0] ** 2 + LOG_2PI) / 2
+    return -jnp.where(fixed, 0, terms).sum(), fixed

@@ -1,0 +1,101 @@
+"""Tell when a cloud of particles has shrunk to copies of a few ancestors.
+
+Resampling restores the effective sample size, but copies of one particle stay alike until process noise spreads them.
+So each particle carries the number of its family. Three things make the cloud degenerate:
+
+- A few families hold the cloud, and particles of one family lie much closer together than the cloud once was wide.
+  This lasts until they have spread out. Then every particle founds a new family.
+- A reading picks one family of near copies out of a wide cloud. The effective sample size then counts each copy.
+- A reading picks one particle, which is off by about the gap between particles. That error shrinks only as later
+  readings move the cloud.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from .._support.numerics import columns, safe_divide
+from .._support.tracing import inlined
+from .._support.types import Scalar, States, StateVector, Truth
+from ..kernels.reductions import sums_together
+from ..kernels.resampling import Ancestors
+
+_PAIRS = 128
+_PICKS = 32
+_CROWDED_SHARE = 1 / 8  # of pairs that are relatives
+_RENEWED_SHARE = 0.1  # of the variance
+_LEADING_SHARE = 0.1  # of the weight
+_COPIES_SHARE = 0.005  # of the cloud's variance before the reading
+_FEWEST_COPIES = 8
+
+
+class Ancestry(NamedTuple):
+    """What the check carries from row to row, for each component of the state."""
+
+    stuck: Bool[Array, " n"]  # the components in which relatives are still copies
+    variance: StateVector  # the estimate's, when it was last sound
+    varied: Bool[Array, " n"]  # whether the particles differed at the row before
+    doubt: StateVector  # the squared error that a collapse has left
+
+
+def first_ancestry(size: int) -> Ancestry:
+    return Ancestry(jnp.zeros(size, bool), jnp.zeros(size), jnp.zeros(size, bool), jnp.zeros(size))
+
+
+def _leading_family_variance(states: States, families: Int[Array, " samples"], drawn: Ancestors) -> StateVector:
+    """Within the heaviest family, or inf if that is too light or too small to matter.
+
+    A few of the particles that resampling has `drawn` tell which it is, far more cheaply than a sum over all.
+    """
+    picks = drawn[:: -(-len(drawn) // _PICKS)]
+    picked = columns(families, picks)
+    votes = (picked[:, None] == picked[None]).sum(1)
+    leader = picks[jnp.argmax(votes)]
+    member = jnp.broadcast_to(families == families[leader], states.shape)
+    size, squares = sums_together(
+        member.astype(states.dtype), jnp.where(member, states - states[:, leader, None], 0) ** 2
+    )
+    variance = squares / (2 * size)
+    leads = (votes.max() > _LEADING_SHARE * len(picks)) & (size >= _FEWEST_COPIES)
+    return jnp.where(leads, variance, jnp.inf)
+
+
+@inlined
+def follow_families(
+    last: Ancestry,
+    states: States,
+    families: Int[Array, " samples"],
+    drawn: Ancestors,
+    heaviest: Scalar,
+    variance: StateVector,
+) -> tuple[Ancestry, Int[Array, " samples"], Truth]:
+    """For particles that have just moved, with their largest weight and the variance of their estimate.
+
+    Also returns their families from here on, and whether the cloud is degenerate.
+    """
+    samples, random = len(families), np.random.default_rng(0)
+    first = random.integers(samples, size=_PAIRS)
+    second = (first + random.integers(1, max(samples, 2), size=_PAIRS)) % samples
+    first, second = jnp.asarray(first), jnp.asarray(second)
+    one, other = columns(states, first), columns(states, second)
+    squares = (one - other) ** 2 / 2
+    related = jnp.broadcast_to(columns(families, first) == columns(families, second), squares.shape)
+    relatives, among_relatives, among_all, fractions = sums_together(
+        related.astype(squares.dtype), jnp.where(related, squares, 0), squares, jnp.abs(one - jnp.round(one))
+    )
+    before, among_relatives = among_all / _PAIRS, among_relatives / jnp.maximum(relatives, 1)
+    crowded = relatives[0] > _CROWDED_SHARE * _PAIRS
+    varies = last.varied & (fractions > 0)  # counts and regimes repeat by nature
+    stuck = crowded & (last.stuck | varies) & (among_relatives <= _RENEWED_SHARE * last.variance)
+    stuck |= varies & (_leading_family_variance(states, families, drawn) < _COPIES_SHARE * before)
+    families = jnp.where(crowded & ~stuck.any(), jnp.arange(samples, dtype=families.dtype), families)
+
+    # Readings that move the cloud also wash out what it has lost.
+    remaining = jnp.minimum(safe_divide(variance, before), 1) ** 2
+    doubt = last.doubt * remaining
+    degenerate = (stuck | (varies & (doubt > variance))).any()
+    doubt = jnp.maximum(doubt, jnp.where(heaviest > 1 / 3, before / samples ** (2 / len(states)), 0))
+    reference = jnp.where(stuck, jnp.maximum(last.variance * remaining, variance), variance)
+    return Ancestry(stuck, reference, before > 0, doubt), families, degenerate

@@ -1,0 +1,134 @@
+"""Look back along the particles' ancestry. That needs no transition density, and suits any memory.
+
+A later row's weights, passed back to the ancestors, weigh an earlier row by all the readings in between. The longer
+that lag, the more readings count, and the fewer ancestors are left. So several sets of weights are passed back at
+once, each started afresh at its own intervals, which gives every row a choice of lags. A row takes the longest lag that
+leaves enough ancestors, or a longer one whose estimate disagrees, and is flagged if there is no good choice.
+It is also flagged if the last row within its lag still depends on it, since readings beyond that would then matter.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._support.derivatives import detached, recomputed
+from .._support.draws import Draws
+from .._support.numerics import gram, matmul, safe_divide, safe_log
+from .._support.trees import row_numbers
+from .._support.types import PerSample, Row, States, Truth, WholeRuns
+from ..engine.system import System
+from ..estimate import Estimate
+from ..kernels.reductions import weighted_moments
+from ..kernels.resampling import Ancestors
+from ..posterior import Posterior
+from ..record import FEWEST_FOR_A_HISTORY, Faults, Record, with_checks_of, with_faults
+
+_LEVELS = 8  # so lags of up to 512 rows, besides the whole run
+_ENOUGH_SHARE = 1 / 32  # of the particles, as effective ancestors
+_STANDARD_ERRORS = 4.5
+_SHORTEST_SETTLED_LAG = 8
+_MOST_CORRELATION = 0.6
+
+Ladder = Float[Array, "samples lags"]
+Descendants = Float[Array, "samples lags n"]  # each ancestor's weighted sum of its descendants' standardised states
+
+
+class Generation(NamedTuple):
+    """One row's particles; or with the steps first, those of all rows."""
+
+    states: Float[Array, "*steps n samples"]
+    weights: Float[Array, "*steps samples"]
+    survivors: Int[Array, "*steps samples"]  # which of them each particle of the next row comes from
+
+
+def _handed_down(weights: Float[Array, "samples *lags"], survivors: Ancestors) -> Float[Array, "samples *lags"]:
+    return jnp.zeros_like(weights).at[survivors].add(weights, mode="promise_in_bounds")
+
+
+def _lags_at(row: Row, steps: int, data_rows: Row | None) -> Int[Array, " lags"]:
+    """First 0 and last the whole run. Between them each start lasts twice as long as it takes to come again."""
+    halves = np.repeat(2 ** np.arange(min(_LEVELS, steps.bit_length() - 1)), 2)
+    ladder, rows = (halves * np.resize([1, 3], len(halves)) - row) % (4 * halves), steps
+    if data_rows is not None:  # the levels that only padding adds repeat the whole run
+        ladder, rows = jnp.where(2 * halves <= data_rows, ladder, steps), data_rows
+    return jnp.minimum(jnp.concatenate([jnp.zeros(1, int), ladder, jnp.full(1, steps)]), rows - 1 - row)
+
+
+def _choose_lag(
+    ladder: Ladder, descendants: Descendants, lags: Int[Array, " lags"], states: States, whole: Bool[np.ndarray, " n"]
+) -> tuple[Int[Array, ""], Truth]:
+    """Which lag to use, and whether even that is not to be trusted."""
+    deviations = states - weighted_moments(states, ladder[:, 0])[0][:, None]
+    mean, ess = matmul(deviations, ladder), 1 / jnp.sum(ladder**2, 0)
+    variance = jnp.maximum(matmul(deviations**2, ladder) - mean**2, 0) + 1e-5 * mean**2
+
+    def longest(among: Bool[Array, " lags"]) -> Int[Array, ""]:
+        return jnp.argmax(jnp.where(among, lags, -1))
+
+    # [shorter, longer]. A rare regime's variance is too noisy to tell.
+    longer, error = lags[None] > lags[:, None], _STANDARD_ERRORS * lax.rsqrt(ess)[None, None]
+    before, after = variance[:, :, None], variance[:, None]
+    moved = (mean[:, :, None] - mean[:, None]) ** 2 > error**2 * jnp.maximum(before, after)
+    narrowed = (
+        (after < before * jnp.exp(-2 * error)) & ~whole[:, None, None] & (ess >= FEWEST_FOR_A_HISTORY)[None, None]
+    )
+    overruled = (longer & (moved | narrowed).any(0) & (ess > 5)[None]).any(1)
+
+    enough = lags[longest(ess >= max(_ENOUGH_SHARE * len(ladder), FEWEST_FOR_A_HISTORY))]
+    chosen = jnp.argmin(jnp.where((lags >= enough) & ~overruled, lags, lags[-1] + 1))
+    shrinkage = jnp.where(whole, 1, variance[:, chosen] / (variance[:, longest(2 * lags <= lags[chosen])] + 1e-30))
+    still_learning = (variance[:, chosen] > 0) & (shrinkage < jnp.exp(-2 * error[0, 0, chosen]))
+    confirmed = (longer[chosen] & (ess >= FEWEST_FOR_A_HISTORY)).any()
+    cut_short = ~confirmed & (still_learning.any() | (lags[chosen] < _SHORTEST_SETTLED_LAG))
+    farthest = longest((ess >= FEWEST_FOR_A_HISTORY) | (lags == lags[chosen]))
+    covariance = jnp.sum(deviations * descendants[:, farthest].T, 1)
+    persists = (covariance**2 > _MOST_CORRELATION**2 * variance[:, farthest]) & (variance[:, farthest] > 0)
+    cut_short = (cut_short & (lags[chosen] < lags[-1])) | (persists.any() & (lags[farthest] < lags[-1]))
+    return chosen, (ess[chosen] < FEWEST_FOR_A_HISTORY) | cut_short
+
+
+def _weighted_and_standardised(states: States, weights: PerSample) -> Float[Array, "samples n"]:
+    _, deviations = weighted_moments(states, weights)
+    return safe_divide(deviations * jnp.sqrt(weights)[None], jnp.linalg.norm(deviations, axis=1, keepdims=True)).T
+
+
+def smooth_by_ancestry(system: System, filtered: Estimate, history: Generation) -> Estimate:
+    """Weigh each row's particles by their descendants."""
+    (steps, samples), whole = history.weights.shape, system.state_layout.whole
+
+    @recomputed
+    def backward(later: tuple[Ladder, Descendants], item: tuple[Generation, Row]) -> tuple[tuple, Estimate]:
+        (states, own, survivors), lags = item[0], _lags_at(item[1], steps, system.data_rows)
+        ladder = jnp.where(lags[None] == 0, own[:, None], _handed_down(later[0], survivors))
+        fresh = _weighted_and_standardised(*detached((states, own)))
+        descendants = jnp.where(lags[None, :, None] == 0, fresh[:, None], _handed_down(later[1], survivors))
+        chosen, doubtful = _choose_lag(detached(ladder), descendants, lags, detached(states), whole)
+        weights: PerSample = ladder[:, chosen]
+        mean, deviations = weighted_moments(states, weights)
+        posterior = None if filtered.posterior is None else Posterior(states.T, safe_log(weights))
+        ess = 1 / jnp.sum(detached(weights) ** 2)
+        record = Record(mean, gram(deviations), Faults(degenerate=doubtful), ess, posterior=posterior)
+        return (ladder, descendants), record.as_estimate()
+
+    shape = samples, len(_lags_at(jnp.int32(0), steps, None))
+    empty = jnp.zeros(shape), jnp.zeros((*shape, len(whole)))
+    smoothed = system.scan_rows(backward, empty, (history, row_numbers(steps)), reverse=True)
+    return with_checks_of(smoothed, filtered)
+
+
+def paths_by_ancestry(filtered: Estimate, history: Generation, draws: Draws) -> tuple[Estimate, WholeRuns]:
+    """The lineages of particles drawn from the last row. The early rows of a long run have few to choose from."""
+    last = detached(history.weights[-1])
+    history = history._replace(survivors=history.survivors.at[-1].set(row_numbers(len(last))))
+
+    def backward(later: tuple[Int[Array, " paths"], PerSample], generation: Generation) -> tuple[tuple, tuple]:
+        chosen, weights = generation.survivors[later[0]], _handed_down(later[1], generation.survivors)
+        return (chosen, weights), (generation.states[:, chosen], 1 / jnp.sum(weights**2))
+
+    chosen = jax.random.choice(draws.key, len(last), (draws.count,), p=last).astype(history.survivors.dtype)
+    paths, ess = lax.scan(backward, (chosen, last), history, reverse=True)[1]
+    return with_faults(filtered, Faults(degenerate=ess < FEWEST_FOR_A_HISTORY)), paths

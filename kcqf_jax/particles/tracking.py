@@ -1,0 +1,142 @@
+"""What particles remember of a noise.
+
+Given the values that a particle has seen, the memory of a Gaussian noise is Gaussian. Its mean is the particle's
+own, and its covariance is the same for all. So a Kalman recursion integrates the memory out, and nothing that never
+changes, such as a bias, has to survive resampling.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._support.draws import Draws
+from .._support.numerics import matmul
+from .._support.roots import triangular
+from .._support.types import Memory, NoiseValues, Row, Square, Vector
+from ..distributions.simple import Normal
+from ..engine.system import System
+from ..kernels.conditioning import condition
+from ..method import Method, needs_keys
+from ..model import Model
+from ..noise.base import Noise, normal_from_root
+from ..noise.state_space import StateSpace
+from ..noise.white import White
+
+# A noise with no fresh part would leave resampled copies alike for ever. This share of its variance is made white.
+_NUGGET = 3e-4
+
+
+class Remembered(NamedTuple):
+    """A noise's memory: each particle's own part, and the part that all share."""
+
+    own: Memory  # arrays with the samples last
+    shared: Memory = None
+
+
+def first_tracked(space: StateSpace, samples: int) -> Remembered:
+    return Remembered(jnp.zeros((len(space.first), samples)), space.first)
+
+
+def next_value(space: StateSpace, tracked: Remembered) -> tuple[NoiseValues, Normal]:
+    """The row's value is the first result plus a draw from the second."""
+    rows = jnp.concatenate([matmul(space.output, tracked.shared), space.fresh], 1)
+    return matmul(space.output, tracked.own), normal_from_root(space.mean, triangular(rows))
+
+
+def having_seen(
+    space: StateSpace, tracked: Remembered, surprise: NoiseValues, seen: Bool[Array, " size"]
+) -> Remembered:
+    """`surprise` is how far each particle's value lay from the mean that `next_value` gave it."""
+    if len(space.carry) == 0:
+        return tracked
+    memory = jnp.concatenate([matmul(space.carry, tracked.shared), space.drive], 1)
+    values = jnp.concatenate([matmul(space.output, tracked.shared), space.fresh], 1)
+    magnitudes = jnp.concatenate([matmul(jnp.abs(space.output), jnp.abs(tracked.shared)), jnp.abs(space.fresh)], 1)
+    gain, remainder, *_ = condition(memory, jnp.where(seen[:, None], values, 0), jnp.eye(len(seen)), magnitudes)
+    means = matmul(space.carry, tracked.own) + matmul(gain, jnp.where(seen[:, None], surprise, 0))
+    return Remembered(means, triangular(remainder, scales=jnp.abs(memory).max(1)))
+
+
+class ByMoments(Noise):
+    """The Gaussian with the moments of a noise whose law given its past is unknown, or has no spread."""
+
+    noise: Noise
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.noise.shape
+
+    def begin(self, draws: Draws) -> Memory:
+        raise NotImplementedError("It is tracked, and not drawn.")
+
+    def advance(self, memory: Memory, draws: Draws, row: Row) -> tuple[Memory, NoiseValues]:
+        raise NotImplementedError("It is tracked, and not drawn.")
+
+    def mean(self, row: Row) -> Vector:
+        return self.noise.mean(row)
+
+    def covariance(self, i: Row, j: Row) -> Square:
+        cov = self.noise.covariance(i, j)
+        return cov + jnp.where(i == j, _NUGGET * jnp.diag(jnp.diag(cov)), 0)
+
+
+def is_exact_term(term: Noise) -> bool:
+    """Whether particles can take this term of a process noise with no keys."""
+    return term.white or (term.finite_state and term.has_conditional)
+
+
+class ProcessDraws(eqx.Module):
+    """Draws each particle's process noise, given its past. Exact terms that are not Gaussian are drawn apart."""
+
+    drawn: Noise | None
+    tracked: Noise | None
+    n_keys: int | None
+
+    @staticmethod
+    def of(noise: Noise, n_keys: int | None) -> "ProcessDraws":
+        def is_drawn(term: Noise) -> bool:
+            return noise.white or (is_exact_term(term) and not term.gaussian)
+
+        def nothing(term: Noise) -> Noise:
+            return White(Normal(jnp.zeros(term.shape), std=0.0))
+
+        def trackable(term: Noise) -> Noise:
+            return nothing(term) if is_drawn(term) else term if term.has_conditional else ByMoments(term)
+
+        sides = [is_drawn(term) for term in noise.terms]
+        drawn = noise.map_terms(lambda term: term if is_drawn(term) else nothing(term))
+        return ProcessDraws(drawn if any(sides) else None, None if all(sides) else noise.map_terms(trackable), n_keys)
+
+    def begin(self, draws: Draws) -> Remembered:
+        tracked = Remembered(None)
+        if self.tracked is not None:
+            tracked = first_tracked(self.tracked.state_space(jnp.int32(0), self.n_keys), draws.count)
+        return Remembered((None if self.drawn is None else self.drawn.begin(draws), tracked.own), tracked.shared)
+
+    def advance(self, remembered: Remembered, draws: Draws, row: Row) -> tuple[Remembered, NoiseValues]:
+        memory, tracked, values = remembered.own[0], Remembered(remembered.own[1], remembered.shared), []
+        if self.drawn is not None:
+            memory, value = self.drawn.advance(memory, draws, row)
+            values, draws = [value], draws.part(2**16)
+        if self.tracked is not None:
+            space = self.tracked.state_space(row, self.n_keys)
+            shift, law = next_value(space, tracked)
+            fresh = draws.sample(law)
+            tracked = having_seen(space, tracked, fresh - space.mean[:, None], jnp.ones(len(fresh), bool))
+            values.append(shift + fresh)
+        return Remembered((memory, tracked.own), tracked.shared), sum(values[1:], values[0])
+
+
+def require_keys_for_process(method: Method, model: Model, n_keys: int | None) -> None:
+    for term in model.process_noise.terms:
+        if n_keys is None and not is_exact_term(term):
+            raise needs_keys(method, "process_noise", term)
+
+
+def floats_remembered(system: System, n_keys: int | None) -> int:
+    """About how many each particle holds of the two noises."""
+    noises = [noise for noise in (system.process_noise, system.measurement_noise) if not noise.white]
+    return sum(len(jax.eval_shape(lambda n=noise: n.state_space(jnp.int32(0), n_keys or 1).first)) for noise in noises)

@@ -1,0 +1,159 @@
+"""The readings as jointly Gaussian with the state, and the Kalman update that follows.
+
+The Gaussian filters have one such Gaussian, and the mixture filter one for each mode.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._support.derivatives import detached
+from .._support.numerics import epsilon, joined, matmul, wrap
+from .._support.roots import Deviations, stacked, widened
+from .._support.tracing import inlined
+from .._support.types import ChannelMask, Inputs, ReadingVector, Row, Scalar, StateVector, Truth, Vector
+from ..engine.system import System
+from ..kernels.conditioning import Conditioned, Gaussian, condition, rounding_of
+from ..kernels.transforms import Transform
+from ..record import Faults, Innovation
+from .moments import Expected, reading_moments
+
+
+class Joint(NamedTuple):
+    """The state and the reading before an update, with matching columns of their roots.
+
+    The memories of the noises follow the user's state, and that of the measurement noise comes last.
+    """
+
+    mean: Float[Array, " whole"]
+    states: Float[Array, "whole _"]
+    expected: ReadingVector
+    readings: Float[Array, "channels width"]
+    magnitudes: Float[Array, "channels width"]  # whose rounding is in `readings`
+    fresh: Float[Array, "channels _"]  # the last columns of `readings`: the noise that is new at this row
+    period: ReadingVector | None
+
+    @inlined
+    def reading_moments(self) -> Expected:
+        expected, readings, fresh = detached((self.expected, self.readings, self.fresh))
+        from_state = readings[:, : readings.shape[1] - fresh.shape[1]]
+        return Expected(expected, jnp.sum(from_state**2, 1), jnp.sum(fresh**2, 1), self.period)
+
+    def scales(self, state_size: int) -> Vector | None:
+        """A memory may be known to within rounding. The state may have a wide prior, so none of it is dropped."""
+        if len(self.mean) == state_size:
+            return None
+        return jnp.abs(self.states).max(1).at[:state_size].set(0)
+
+
+class Update(NamedTuple):
+    """The result of a Kalman update."""
+
+    mean: Float[Array, " whole"]
+    root: Float[Array, "whole _"]
+    log_likelihood: Scalar
+    faults: Faults
+    singular: Truth  # whether some reading had no variance of its own
+
+
+def expected_reading(system: System, x: StateVector, row: Row, u: Inputs) -> ReadingVector:
+    """The mean of the reading, given the state."""
+    law, origin = system.reading_law(system.measurement(x, row, u), row, u)
+    return origin + law.moments()[0]
+
+
+def reading_period(system: System, x: StateVector, row: Row, u: Inputs) -> ReadingVector | None:
+    """The period of each channel that is an angle, or None if none is."""
+    if not system.noise_depends:
+        return system.measurement_noise.period
+    return system.reading_law(system.measurement(x, row, u), row, u)[0].period
+
+
+def joint_by(transform: Transform, system: System, prior: Gaussian, n_keys: int | None, row: Row, u: Inputs) -> Joint:
+    """Pass the state, which is the first part of `prior`, through the measurement."""
+    state = Gaussian(*(part[: system.state_size] for part in prior))
+    period = reading_period(system, state.mean, row, u)
+    reading = transform(partial(expected_reading, system, row=row, u=u), state, period)
+    return with_noise(system, prior, Gaussian(reading.mean, reading.root), period, n_keys, row, u)
+
+
+def with_noise(
+    system: System,
+    prior: Gaussian,
+    reading: Gaussian,
+    period: ReadingVector | None,
+    n_keys: int | None,
+    row: Row,
+    u: Inputs,
+) -> Joint:
+    """Add the measurement noise to a reading that has only its mean so far, and move its memory on."""
+    (mean, states), (expected, readings), noise = prior, reading, system.measurement_noise
+    magnitudes = rounding_of(readings, expected)
+    if system.noise_depends:
+        fresh = system.reading_law(system.measurement(mean[: system.state_size], row, u), row, u)[0].checked_moments()[
+            1
+        ]
+    elif noise.white:
+        fresh = noise.law(row).checked_moments()[1]
+    else:
+        space, states = noise.state_space(row, n_keys), widened(states, readings.shape[1])
+        fresh, first = space.fresh, len(mean) - len(space.carry)
+        expected += matmul(space.output, mean[first:])
+        readings += matmul(space.output, states[first:])
+        magnitudes += matmul(jnp.abs(space.output), jnp.abs(states[first:]))
+        mean = joined([mean[:first], matmul(space.carry, mean[first:])])
+        states = stacked(states[:first], joined([matmul(space.carry, states[first:]), space.drive], 1))
+    readings, magnitudes = joined([readings, fresh], 1), joined([magnitudes, jnp.abs(detached(fresh))], 1)
+    return Joint(mean, states, expected, readings, magnitudes, fresh, period)
+
+
+def kalman_update(system: System, joint: Joint, y: ReadingVector, row: Row, u: Inputs) -> Update:
+    """The posterior, and log p(y)."""
+    read, readings, residual = _where_read(joint, y)
+    update = _update_from(joint, condition(joint.states, readings, residual, joint.magnitudes), y, read)
+    if not (system.noise_depends and system.wants_status):
+        return update
+    state = Gaussian(joint.mean[: system.state_size], joint.states[: system.state_size])
+    unused = jnp.any(read & _changes_only_the_spread(system, detached(state), row, u))
+    return update._replace(faults=update.faults._replace(unused_reading=unused))
+
+
+@inlined
+def _where_read(joint: Joint, y: ReadingVector) -> tuple[ChannelMask, Deviations, Float[Array, "channels 1"]]:
+    """Which channels were read, and the readings' rows and residuals, with zeros for the others."""
+    read = ~jnp.isnan(y)
+    residual = wrap(jnp.where(read, y - joint.expected, 0), joint.period)
+    return read, jnp.where(read[:, None], joint.readings, 0), residual[:, None]
+
+
+@inlined
+def _update_from(joint: Joint, result: Conditioned, y: ReadingVector, read: ChannelMask) -> Update:
+    """A reading with no variance of its own is impossible unless it has its one value, to within rounding."""
+    y, expected, readings, misfit = detached((y, joint.expected, joint.readings, result.misfit))
+    fixed, size = read & result.fixed, jnp.abs(y) + jnp.abs(expected) + jnp.abs(readings).max(-1)
+    impossible = jnp.any(fixed & (jnp.abs(misfit) > 1000 * epsilon() * size))
+    log_likelihood = jnp.where(impossible, -jnp.inf, result.log_density)
+    return Update(joint.mean + result.shifts[:, 0], result.remainder, log_likelihood, Faults(impossible), fixed.any())
+
+
+def _changes_only_the_spread(system: System, state: Gaussian, row: Row, u: Inputs) -> ChannelMask:
+    """The channels whose variance depends on the state, while their mean does not."""
+    # Uneven steps, so that no symmetry of the measurement hides a dependence.
+    step = jnp.linalg.norm(state.root, axis=1) * jnp.cos(jnp.arange(len(state.mean)) + 0.5)
+    law_at = partial(system.reading_law, row=row, u=u)
+    here, there = (reading_moments(law_at, system.measurement(x, row, u)) for x in (state.mean, state.mean + step))
+    return (here[0] == there[0]) & (here[1] != there[1])
+
+
+def gaussian_innovation(
+    transform: Transform, system: System, joint: Joint, singular: Truth, y: ReadingVector, row: Row, u: Inputs
+) -> Innovation:
+    """For the Kalman update of one Gaussian."""
+    measured = None
+    if not system.measurement_noise.gaussian:
+        state = detached(Gaussian(joint.mean[: system.state_size], joint.states[: system.state_size]))
+        image = transform(partial(system.measurement, row=row, u=u), state, system.measurement_noise.period)
+        measured = detached((image.mean, jnp.linalg.norm(image.root, axis=1)))
+    return Innovation(joint.reading_moments().against(y), reliable=~singular, measured=measured, only_moments=True)

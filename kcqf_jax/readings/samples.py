@@ -1,0 +1,78 @@
+"""The readings as weighted samples predict them."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._support.numerics import safe_divide, wrap
+from .._support.tracing import inlined
+from .._support.types import PerSample, Predicted, ReadingVector, Values, Vector
+from ..engine.system import System
+from ..kernels.reductions import sums_together
+from ..record import Tails
+from .moments import Expected, LawAt, predicted_std, reading_moments
+
+Total = Callable[[Values], Values]  # adds up the sums of several devices
+
+
+def _on_one_device(sums: Array) -> Array:
+    return sums
+
+
+def expected_from_samples(
+    system: System, law_at: LawAt, predicted: Predicted, weights: PerSample, total: Total = _on_one_device
+) -> tuple[Expected, Float[Array, ""]]:
+    """The readings' moments, and the sum of the weights, which need not be 1."""
+    period = law_at(predicted[:, 0])[0].period
+    if not system.predicts_readings:  # the means of the laws stand for the predictions
+        means, variances = map(jnp.nan_to_num, jax.vmap(partial(reading_moments, law_at), 1, 1)(predicted))
+        mean, variance, weight = _weighted_moments(means, weights, period, total)
+        return Expected(mean, variance, total(jnp.sum(weights[None] * variances, -1)) / weight, period), weight
+    mean, variance, weight = _weighted_moments(predicted, weights, period, total)
+    centre, noise = reading_moments(law_at, mean)
+    if system.noise_depends:
+        variance = (reading_moments(law_at, mean + jnp.sqrt(variance))[0] - centre) ** 2
+    return Expected(centre, variance, noise, period), weight
+
+
+@inlined
+def _weighted_moments(
+    values: Float[Array, "size samples"], weights: PerSample, period: Vector | None, total: Total
+) -> tuple[Vector, Vector, Float[Array, ""]]:
+    """Each row's mean and variance, round the circle for an angle, and the sum of the weights."""
+    weights = jnp.broadcast_to(weights, values.shape)
+    counted = jnp.where(weights > 0, values, 0)
+    weight, first = map(total, sums_together(weights, weights * counted))
+    mean = first / weight
+    if period is not None:
+        turn = safe_divide(2 * jnp.pi, period)
+        direction = total(jnp.sum(weights * jnp.exp(1j * turn[:, None] * (counted - mean[:, None])), -1))
+        mean += safe_divide(jnp.angle(direction), turn)
+    deviations = wrap(counted - mean[:, None], None if period is None else period[:, None])
+    return mean, total(sums_together(weights * deviations**2, weights)[0]) / weight, weight[0]
+
+
+def tails_of_mixture(
+    law_at: LawAt, predicted: Float[Array, "size samples"], weights: PerSample, y: ReadingVector
+) -> Tails:
+    """Where the readings lie in the mixture of the samples' laws."""
+
+    def of_sample(prediction: Vector) -> tuple[ReadingVector, ReadingVector]:
+        law, origin = law_at(prediction)
+        return law.tails(jnp.nan_to_num(y) - origin)
+
+    below, above = jax.vmap(of_sample, 1, 1)(predicted)
+    weights = jnp.where(jnp.isnan(below + above), 0, weights[None])
+    return Tails(*(jnp.nansum(weights * side, -1) / weights.sum(-1) for side in (below, above)))
+
+
+def tails_of_samples(
+    system: System, law_at: LawAt, predicted: Predicted, weights: PerSample, y: ReadingVector
+) -> Tails:
+    """The same, with the standardised residual from all of the samples."""
+    expected = expected_from_samples(system, law_at, predicted, weights)[0]
+    residual, signal, noise = expected.against(y)
+    return tails_of_mixture(law_at, predicted, weights, y)._replace(z=residual / predicted_std(signal + noise, y))

@@ -1,0 +1,63 @@
+"""What float32 swallows is flagged or refused."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import kcqf_jax as kx
+
+from ..linear import KEY, METHODS
+
+N = kx.Normal
+pytestmark = pytest.mark.optimised
+
+
+def test_unix_times_in_the_inputs():
+    model = kx.Model(N(std=0.0), lambda x, w, k, u: x + u["t"] - u["before"], N(std=0.0), lambda x, k, u: x, N(std=1.0))
+    run = lambda t: kx.run(kx.EKF(), model, [None] * 3, inputs={"t": t[1:], "before": t[:-1]})
+    with pytest.raises(ValueError, match=r"inputs\['before'\].*Subtract an origin"):
+        run(1.7e9 + 10 * np.arange(4))
+    assert run(10.0 * np.arange(4)).mean.tolist() == [10, 20, 30]
+    with pytest.warns(kx.FilterWarning, match=r"inputs\['before'\].*Subtract an origin"):
+        run(86_000 + 0.03 * np.arange(4))
+    with pytest.warns(kx.FilterWarning, match=r"u\['t'\].*Subtract an origin"):
+        kx.start(kx.EKF(), model, u={"t": 1.7e9 + 10, "before": 1.7e9})
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", METHODS)
+def test_a_state_too_far_from_zero_for_its_spread(name):
+    far = kx.Model(N(6.4e6, std=0.1), lambda x, w, k, u: x + 0.2 + w, N(std=0.02), lambda x, k, u: x - u, N(std=0.1))
+
+    near = kx.Model(**vars(far) | {"initial": N(100.0, std=0.1)})
+    lost, fine = (
+        kx.run(METHODS[name], model, 0.2 * np.arange(1, 21), key=KEY, inputs=np.full(20, origin))
+        for model, origin in ((far, 6.4e6), (near, 100.0))
+    )
+    assert (lost.status & kx.Status.COARSE).all() and fine.ok.all() and abs(fine.mean[-1] - 104) < 0.03
+
+
+def test_the_flag_of_coarse_readings_lasts_until_finer_ones_have_replaced_them():
+    model = kx.Model(N(std=1.0), lambda x, w, k, u: x + w, N(std=1.0), lambda x, k, u: x + u, N(std=1.0))
+    zeros = np.where((np.arange(40) >= 18) & (np.arange(40) < 20), 1e6, 0)  # where floats are a sixteenth apart
+    ys = np.where((np.arange(40) >= 20) & (np.arange(40) < 25), np.nan, zeros)
+    filtered, smoothed = (driver(kx.EKF(), model, ys, inputs=zeros).status for driver in (kx.run, kx.smooth))
+    assert not filtered[:18].any() and (filtered[18:26] == kx.Status.COARSE).all() and not filtered[-5:].any()
+    assert not smoothed[:5].any() and (smoothed[16:26] == kx.Status.COARSE).all()
+
+
+@pytest.mark.long
+def test_measurement_noise_too_smooth_for_float32():
+    model = lambda a: kx.Model(**vars(kx.systems.example_a()) | {"measurement_noise": kx.noise.AR(a, N(std=1.0))})
+    smooth, rough = (kx.run(kx.KCQF(64), model(a), [1.0, 2.0], key=KEY) for a in ([1.98, -0.9801], [1.0, -0.5]))
+    assert (smooth.status & kx.Status.COARSE).all() and not (rough.status & kx.Status.COARSE).any()
+
+
+def test_a_component_that_is_known_exactly_gets_no_spread_from_rounding():
+    def move(x, w, k, dose):
+        absorbed = (x["gut"] + dose) * (1 - jnp.exp(-0.8))
+        return {"gut": x["gut"] + dose - absorbed, "blood": x["blood"] * jnp.exp(-0.15 * jnp.exp(w)) + absorbed}
+
+    model = kx.Model({"gut": 0, "blood": 0}, move, kx.Normal(std=0.1), lambda x, k, u: x["blood"], kx.Normal(std=20.0))
+    estimate = kx.run(kx.UKF(), model, np.full(24, 70.0), inputs=100.0 * (np.arange(24) % 8 == 0))
+    assert estimate.ok.all() and not estimate.std["gut"].any()

@@ -1,0 +1,91 @@
+"""Online states and prepared filters of every form, small enough to keep as files.
+
+Run with a released checkout first on the path, this writes that release's files, and what it then made of the
+remaining readings: python tests/released/saved_filters.py FOLDER
+"""
+
+import sys
+import warnings
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import kcqf_jax as kx
+
+KEY, SAVED_AFTER = jax.random.key(7), 5
+# The wild reading leaves a doubt in the saved state, which the steps after it must still report.
+READINGS = np.array([[0.3, 1], [np.nan, -0.5], [1.2, 0.1], [0.4, np.nan], [9, 0.6], [0.2, 1], [np.nan, 0], [-1, 0.4]])
+INPUTS = np.linspace(0.5, 1.5, len(READINGS), dtype=np.float32)
+
+
+def move(x, w, k, u):
+    return 0.8 * jnp.sin(x[::-1]) + u * w
+
+
+def read(x, k, u):
+    return x
+
+
+def scaled_noise(predicted, k, u):
+    return kx.Normal(0.0, var=u + predicted**2 / 10)
+
+
+UNIT = kx.Normal(jnp.zeros(2), std=1.0)
+WHITE = kx.Model(UNIT, move, UNIT, read, UNIT)
+SCALED = kx.Model(UNIT, move, kx.Laplace(jnp.zeros(2), 0.5), read, scaled_noise)
+MEMORY = kx.Model(UNIT, move, kx.noise.AR([0.5, 0.2], UNIT), read, kx.noise.Sum(kx.noise.AR([0.6], UNIT), UNIT))
+
+STATES = {
+    "ekf": (kx.EKF(), WHITE),
+    "ukf_memory": (kx.UKF(), MEMORY),
+    "particle": (kx.ParticleFilter(48), SCALED),
+    "particle_memory": (kx.ParticleFilter(48), MEMORY),
+    "pgm_memory": (kx.PGM(48, 1), MEMORY),
+    "kcqf": (kx.KCQF(48, 2, gradient_steps=2), SCALED),
+    "kcqf_all": (kx.KCQF(48, "all"), WHITE),
+    "kcqf_auto": (kx.KCQF(4100, "auto", 1), WHITE),
+    "cells": (kx.CellKCQF(48, 4), WHITE),
+    "cells_memory": (kx.CellKCQF(48, 4), MEMORY),
+}
+PREPARED = {
+    "prepared_kcqf": (kx.KCQF(48, 2), MEMORY),
+    "prepared_cells": (kx.CellKCQF(48, 4), WHITE),
+    "prepared_cells_scaled": (kx.CellKCQF(48, 4), SCALED),
+}
+
+
+def start(name, key=KEY):
+    return kx.start(*STATES[name], key=key, u=INPUTS[0])
+
+
+def prepare(name, key=KEY):
+    return kx.prepare(*PREPARED[name], steps=len(READINGS), key=key, inputs=INPUTS)
+
+
+def step_through(name, state, rows):
+    estimates = []
+    for y, u in zip(READINGS[rows], INPUTS[rows], strict=True):
+        state, estimate = kx.step(*STATES[name], state, y, u)
+        estimates.append(estimate)
+    return state, jax.tree.map(lambda *leaves: np.stack(leaves), *estimates)
+
+
+def save_all(folder):
+    results = {}
+    for name in STATES:
+        state, _ = step_through(name, start(name), slice(SAVED_AFTER))
+        eqx.tree_serialise_leaves(folder / f"{name}.eqx", state)
+        results[name] = step_through(name, state, slice(SAVED_AFTER, None))[1]
+    for name in PREPARED:
+        eqx.tree_serialise_leaves(folder / f"{name}.eqx", prepared := prepare(name))
+        results[name] = prepared(READINGS)
+    fields = ("mean", "cov", "status")
+    np.savez(folder / "results.npz", **{f"{name} {f}": getattr(results[name], f) for name in results for f in fields})
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", kx.FilterWarning)
+    save_all(Path(sys.argv[1]))

@@ -1,0 +1,84 @@
+"""What is traced, and how often. Every traced operation costs each user time before a first answer."""
+
+import gc
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import kcqf_jax as kx
+from kcqf_jax._support.derivatives import differentiated_as
+from kcqf_jax._support.tracing import traced_once
+from kcqf_jax.drivers import online
+
+from .linear import KEY, METHODS
+
+UNIT, YS = kx.Normal(std=1.0), jnp.ones(5)
+
+
+def test_a_surrogate_is_traced_only_for_a_derivative_and_gives_those_of_any_order():
+    calls = []
+
+    def surrogate(function, x):
+        calls.append(1)
+        return function(x) ** 3
+
+    @jax.jit
+    def in_a_loop(scale, xs):
+        def step(total, x):
+            return total + differentiated_as(surrogate, x, traced_once(lambda x: scale * x, x), x), None
+
+        return jax.lax.scan(step, 0.0, xs)[0]
+
+    xs = jnp.array([1.0, 2.0])
+    assert jax.vmap(in_a_loop, (0, None))(xs, xs).tolist() == [3, 3] and not calls
+    assert jax.grad(jax.grad(in_a_loop))(2.0, xs) == 6 * 2 * (1 + 8)
+    mapped = jax.grad(lambda scales: jax.vmap(in_a_loop, (0, None))(scales, xs).sum())(xs)
+    assert mapped.tolist() == [3 * 9, 3 * 4 * 9]
+
+
+@pytest.mark.parametrize(
+    "method",
+    [kx.KCQF(64, 2, gradient_steps=2), kx.CellKCQF(64, 4), kx.ParticleFilter(64)],
+    ids=["KCQF", "cells", "particle"],
+)
+def test_a_forward_run_holds_no_path_for_a_gradient(method):
+    """Besides the steps themselves, the check of rounding takes one, and the cells' check one with swapped noise."""
+    model = kx.Model(UNIT, lambda x, w, k, u: jnp.sinh(x / 9) + w, UNIT, lambda x, k, u: x, UNIT)
+    program = str(jax.jit(lambda ys: kx.run(method, model, ys, key=KEY)).lower(YS).as_text())
+    assert 1 <= program.count("chlo.sinh") <= 2 + isinstance(method, kx.CellKCQF)
+
+
+def test_a_batch_draws_its_ensemble_in_one_program():
+    model = kx.Model(UNIT, lambda x, w, k, u: jnp.sinh(x / 9) + w, UNIT, lambda x, k, u: x, UNIT)
+    batch, one = (
+        jax.jit(lambda ys, call=call: call(kx.KCQF(64), model, ys, key=KEY)).lower(ys).as_text().count("chlo.sinh")
+        for call, ys in ((kx.run_batch, jnp.ones((3, 5))), (kx.run, YS))
+    )
+    assert batch == one
+
+
+def test_diagnose_filters_once():
+    calls = []
+
+    class Counted(kx.EKF):
+        def filter(self, *arguments):
+            calls.append(1)
+            return super().filter(*arguments)
+
+    jax.eval_shape(lambda: kx.diagnose(Counted(), kx.systems.local_level(), YS))
+    assert len(calls) == 1
+
+
+def test_step_checks_each_new_model_and_forgets_those_that_are_gone():
+    method, model = METHODS["EKF"], kx.systems.local_level()
+    state, before = kx.start(method, model), len(online._checked_by_id)
+    kx.step(method, model, state, 1.0)
+    assert len(online._checked_by_id) == before + 1
+    heavy = kx.Model(**vars(model) | {"measurement_noise": kx.StudentT(1.0, 0.0, 1.0)})
+    del model
+    gc.collect()
+    assert len(online._checked_by_id) == before
+    with pytest.raises(ValueError, match="finite variance"):
+        kx.step(method, heavy, state, np.float32(1))
