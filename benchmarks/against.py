@@ -1,7 +1,8 @@
 """Compare this checkout with an earlier commit: python -m benchmarks.against COMMIT [CASE ...]
 
 The two take turns, so that a slow spell of the machine falls on both. Every figure is this checkout's over the
-commit's, but for the largest difference between their results, which is a share of each result's largest value.
+commit's, but for the last two: the largest difference between their results, as a share of each result's largest value,
+and this checkout's own seconds to trace and compile.
 """
 
 import json
@@ -20,6 +21,7 @@ COMPILATIONS, TURNS = 2, 8
 
 def start(checkout):
     command, environment = [sys.executable, HERE / "contenders" / "every_path.py"], {"PYTHONPATH": str(checkout)}
+    environment["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     return subprocess.Popen(
         command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=os.environ | environment
     )
@@ -40,22 +42,30 @@ def compare(processes, case):
     compiling = np.min([[answer["compile"] for answer in pair] for pair in compiled], 0)
     running = np.min([[ask(process) for process in processes] for _ in range(TURNS)], 0)
     old, new = compiled[0]
-    return {
+    row = {
         "time": running[1] / running[0],
         "compile time": compiling[1] / compiling[0],
         "scratch memory": new["scratch"] / old["scratch"],
+        "kernels": new["kernels"] / old["kernels"],
         "difference": difference(old["values"], new["values"]),
+        "seconds to compile": compiling[1],
     }
+    print(case, {name: round(float(value), 3) for name, value in row.items()}, flush=True)
+    return row
 
 
-if __name__ == "__main__":
+def against(commit, wanted):
+    """A row for each case whose name is `wanted`."""
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(
-            ["git", "archive", sys.argv[1], "kcqf_jax"], cwd=HERE.parent, stdout=subprocess.PIPE, check=True
-        )
+        command = ["git", "archive", commit, "kcqf_jax"]
+        archive = subprocess.run(command, cwd=HERE.parent, stdout=subprocess.PIPE, check=True)
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
         with start(folder) as old, start(HERE.parent) as new:
             cases, _ = (json.loads(process.stdout.readline()) for process in (old, new))
-            table = pd.DataFrame({case: compare((old, new), case) for case in sys.argv[2:] or cases}).T
+            return pd.DataFrame({case: compare((old, new), case) for case in cases if wanted(case)}).T
+
+
+if __name__ == "__main__":
+    table = against(sys.argv[1], lambda case: len(sys.argv) == 2 or case in sys.argv[2:])
     print(table.to_markdown(floatfmt=".3g"))
-    print("Geometric means:", np.exp(np.log(table.iloc[:, :3]).mean()).round(3).to_dict())
+    print("Geometric means:", np.exp(np.log(table.iloc[:, :4]).mean()).round(3).to_dict())

@@ -28,8 +28,9 @@ def _python_for(peer):
     return sys.executable
 
 
-def install_peers(backend):
-    for peer, requirements in PEERS.items():
+def install_peers(backend, only=PEERS):
+    for peer in only:
+        requirements = PEERS[peer]
         if peer not in ("particles", "filterpy"):
             requirements = requirements + _ACCELERATED_JAX.get(backend, [])
         stamp = WORK / peer / "installed"
@@ -45,7 +46,9 @@ def launch(script, **job):
     python = WORK / peer / "bin" / "python" if peer in PEERS else sys.executable
     job["data"] = str(WORK / f"{job.get('example', 'a')}.npz")
     command = [python, HERE / "contenders" / f"{script}.py", json.dumps(job)]
-    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1"} | ({"XLA_FLAGS": job["flags"]} if "flags" in job else {})
+    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1", "JAX_ENABLE_COMPILATION_CACHE": "false"} | (
+        {"XLA_FLAGS": job["flags"]} if "flags" in job else {}
+    )
     done = subprocess.run(command, capture_output=True, text=True, env=environment)
     if done.returncode:
         raise RuntimeError(f"{script} failed on {job}:\n{done.stderr}")

@@ -19,6 +19,12 @@ def fill(page, name, text):
     path.write_text(filled)
 
 
+def rows_of(page, name):
+    """The cells of the table that a block holds now, without its header."""
+    block = re.search(rf"<!-- {name} -->(.*?)<!-- end -->", (DOCS / page).read_text(), flags=re.S).group(1)
+    return [[cell.strip() for cell in line.split("|")[1:-1]] for line in block.splitlines() if line.startswith("|")][2:]
+
+
 def save(figure, name):
     figure.savefig(DOCS / "figures" / name, dpi=100)
 

@@ -31,7 +31,7 @@ def online(method, model, ys, key):
 
 
 def gradient(method, model, ys, key):
-    score = lambda model: kx.log_likelihood(method, model, ys, key=key, batched=True).sum()
+    score = lambda model: kx.log_likelihood(method, model, ys, key=key, batched=ys.ndim > 1).sum()
     return jax.tree.leaves(jax.grad(score)(model))
 
 
@@ -75,6 +75,22 @@ CASES = {
     "UKF": (kx.smooth, kx.UKF(), SWING, None, 0.2),
     "CKF": (online, kx.CKF(), SWING, None, 0.2),
 }
+CASES |= {
+    f"{name}: {call}": (driver, method, A, runs, 0)
+    for name, method, batch in (
+        ("KCQF(2048, 3)", kx.KCQF(2048, 3), 1000),
+        ("CellKCQF(512, 8)", kx.CellKCQF(512, 8), 1000),
+        ("EKF()", kx.EKF(), 1000),
+        ("UKF()", kx.UKF(), 1000),
+        ("ParticleFilter(500)", kx.ParticleFilter(500), 100),
+    )
+    for call, driver, runs in (
+        ("run", kx.run, None),
+        ("run_batch", kx.run_batch, batch),
+        ("gradient", gradient, None),
+        ("batch gradient", gradient, 64),
+    )
+}
 
 
 def compile_case(name):
@@ -83,12 +99,18 @@ def compile_case(name):
     ys = jnp.asarray(np.where(np.random.default_rng(0).random(ys.shape) < gaps, np.nan, ys))
     if driver is prepared:
         model = kx.prepare(method, model, steps=52, key=KEY)
+    jax.clear_caches()
     began = time.perf_counter()
     compiled = jax.jit(lambda model, ys, key: driver(method, model, ys, key=key)).lower(model, ys, KEY).compile()
     seconds = time.perf_counter() - began
     call = lambda: jax.block_until_ready(compiled(model, ys, KEY))
     values = [np.asarray(leaf, float).ravel()[:20_000].tolist() for leaf in jax.tree.leaves(call())]
-    return call, {"compile": seconds, "scratch": compiled.memory_analysis().temp_size_in_bytes, "values": values}
+    return call, {
+        "compile": seconds,
+        "scratch": compiled.memory_analysis().temp_size_in_bytes,
+        "values": values,
+        "kernels": compiled.as_text().count(" fusion("),
+    }
 
 
 def serve_requests():
@@ -97,7 +119,6 @@ def serve_requests():
     print(json.dumps(list(CASES)), flush=True)
     for line in sys.stdin:
         if line.strip():
-            jax.clear_caches()
             call, answer = compile_case(line.strip())
         else:
             answer = timed(call, budget=0.1)[1]

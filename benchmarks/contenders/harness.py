@@ -40,6 +40,10 @@ def measure_jax(one, batches, job, data):
     import jax
 
     ys, key, ready = jax.numpy.asarray(data["ys"]), jax.random.key(0), jax.block_until_ready
+    if job.get("first_answer"):  # nothing has been traced yet
+        (batch,) = map(jax.jit, batches.values())
+        _, later, longer = timed(lambda: ready(batch(key, ys)))
+        return {"first": later + longer, "batch": later}
     one, first = jax.jit(one), ys[0]
     _, one_seconds, compile_seconds = timed(lambda: ready(one(key, first)))
     batches = {block: jax.jit(batch) for block, batch in batches.items()}

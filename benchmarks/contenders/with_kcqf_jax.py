@@ -29,7 +29,7 @@ def measure(job, data):
         method = getattr(kx, job["filter"])(job["n"], n_keys=job.get("n_keys", 2))
     one = lambda key, ys: outputs(kx.run(method, model, ys, key=key))
     result = measure_jax(one, {None: lambda key, ys: outputs(kx.run_batch(method, model, ys, key=key))}, job, data)
-    if job["filter"].endswith("KCQF") and job["example"] == "a" and "copies" not in job:
+    if job["filter"].endswith("KCQF") and job["example"] == "a" and "one" in result and "copies" not in job:
         ys = jnp.asarray(data["ys"][0])
         prepared = kx.prepare(method, model, steps=len(ys), key=jax.random.key(0))
         weigh = jax.jit(lambda prepared, ys: outputs(prepared(ys)))
