@@ -66,11 +66,15 @@ def joined(parts: Sequence[Shaped[Array, "..."]], axis: int = 0) -> Shaped[Array
     return lax.concatenate([part for part in parts if part.shape[axis]] or parts[:1], axis)
 
 
-def diagonal(matrices: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
-    """As a strided slice. `jnp.diagonal` traces a gather and a masked sum, and picks one for each platform."""
-    size = matrices.shape[-1]
-    flat = matrices.reshape(*matrices.shape[:-2], size * size)
-    return lax.slice_in_dim(flat, 0, size * size, size + 1, -1)
+def diagonal(matrices: Float[Array, "..."], axis: int = -2) -> Float[Array, "..."]:
+    """Of the matrices that lie along `axis` and the next, in place of those two axes.
+
+    It is a strided slice. `jnp.diagonal` traces a gather and a masked sum, and picks one for each platform.
+    """
+    shape, axis = matrices.shape, axis % matrices.ndim
+    size = shape[axis]
+    flat = matrices.reshape(*shape[:axis], size * size, *shape[axis + 2 :])
+    return lax.slice_in_dim(flat, 0, size * size, size + 1, axis)
 
 
 def columns(values: Shaped[Array, "*rows all"], index: Int[Array, " some"]) -> Shaped[Array, "*rows some"]:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._support.numerics import matmul, safe_divide
+from .._support.numerics import diagonal, matmul, safe_divide
 from .._support.tracing import inlined
 from .._support.types import Values
 from ..record import Record
@@ -39,8 +39,7 @@ class TooWide(NamedTuple):
 
 
 def _variances(cov: Float[Array, "rows n n last"]) -> Float[Array, "rows n last"]:
-    rows, size, _, last = cov.shape
-    return cov.reshape(rows, size * size, last)[:, :: size + 1]
+    return diagonal(cov, axis=1)
 
 
 class Resolution(NamedTuple):

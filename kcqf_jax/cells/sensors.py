@@ -156,7 +156,7 @@ def _change_across_cells(
         return origin + law.moments()[0], law.channel_variances()
 
     at_cells = jax.vmap(moments_at, 1, 1)
-    (centre, variance), (moved, widened) = at_cells(mean), at_cells(mean + safe_sqrt(_variances(cov)))
+    (centre, variance), (moved, widened) = at_cells(mean), at_cells(mean + safe_sqrt(diagonal(cov, axis=0)))
     # Where a count's rate is near 0 so is its variance, and the two together are the fairer scale.
     scale = (variance + widened) / 2
     shift, widening = safe_divide((moved - centre) ** 2, scale), safe_divide(widened - variance, scale) ** 2 / 2
@@ -181,7 +181,7 @@ class _Kalman(Sensor):
         joint = described.mean[..., None], described.cov[..., None]
         readings = ys, read, described.period
         (mean, cov), older_terms = _eliminate_all(joint, take(readings, slice(-channels)))
-        variance = _variances(cov[:channels, :channels])
+        variance = diagonal(cov[:channels, :channels], axis=0)
         noise = jnp.minimum(described.noise[..., None], variance)
         expected = Expected(mean[:channels], variance - noise, noise, take(described.period, slice(channels)))
         (mean, cov), terms = _eliminate_all((mean, cov), take(readings, slice(-channels, None)))
@@ -201,7 +201,7 @@ class _Kalman(Sensor):
         cov = jnp.roll(cov[-size - channels :, -size - channels :], size, (0, 1))[..., None]  # the state first
         known = jnp.zeros((size, 1)), jnp.ones((size, 1), bool), None
         (_, cov), _ = _eliminate_all((jnp.zeros_like(cov[0]), cov), known)
-        return _variances(cov[:channels, :channels, :, 0])
+        return diagonal(cov[:channels, :channels, :, 0], axis=0)
 
 
 class Additive(_Kalman):
@@ -269,7 +269,7 @@ class StateDependent(_Kalman):
             return gram(self.system.reading_law(predicted, row, u)[0].moments()[1])
 
         predicted, at_cells = mean[: self.system.prediction_size], jax.vmap(noise_at, 1, 2)
-        valid, predicted = _with_valid_laws(_variances(at_cells(detached(predicted))), predicted)
+        valid, predicted = _with_valid_laws(diagonal(at_cells(detached(predicted)), axis=0), predicted)
         return valid, at_cells(predicted)
 
     def describe(self, mean: CellMeans, cov: CellCovariances, row: Row, u: Inputs) -> _Joint:
@@ -279,18 +279,13 @@ class StateDependent(_Kalman):
         invalid = ~valid[None] & (jnp.arange(len(mean) - first) < self.system.channels)[:, None]
         mean = jnp.where(invalid, largest_value(), mean[first:])
         return _Joint(
-            mean, cov[first:, first:] + padded(noise_cov, after, after, (0, 0)), period, _variances(noise_cov)
+            mean, cov[first:, first:] + padded(noise_cov, after, after, (0, 0)), period, diagonal(noise_cov, axis=0)
         )
 
     def blur(self, mean: CellMeans, cov: CellCovariances, row: Row, u: Inputs) -> PerCell:
-        first, noise = self.system.prediction_size, _variances(self._noise_by_cell(mean, row, u)[1])
+        first, noise = self.system.prediction_size, diagonal(self._noise_by_cell(mean, row, u)[1], axis=0)
         _, widening = _change_across_cells(self.system, mean[:first], cov[:first, :first], row, u)
         return safe_divide(self._unexplained(cov), noise).max(0) + 2 * widening
-
-
-def _variances(cov: Float[Array, "size size ..."]) -> Float[Array, "size ..."]:
-    """The diagonal of matrices whose own axes come first."""
-    return cov.reshape(len(cov) ** 2, *cov.shape[2:])[:: len(cov) + 1]
 
 
 @inlined

@@ -127,8 +127,8 @@ class KeyFilter(eqx.Module):
             y, number, u = row
             return self.step(carry, y, number, u, same_gaps)
 
-        if patterns > 1 and system.data_rows is None:  # the pool is large
-            return swap_leading(scan_in_segments(step, carry, rows))
+        if patterns > 1:  # the pool is large
+            return swap_leading(scan_in_segments(system, step, carry, rows))
         return swap_leading(system.scan_rows(step, carry, rows))
 
     def _with_stated_gaps(self, compute: Callable[[Batch, int], Estimate], ys: Batch) -> Estimate:

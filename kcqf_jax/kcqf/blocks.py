@@ -22,6 +22,7 @@ from .._support.numerics import LEAST_LOG_WEIGHT, einsum, joined, matmul, safe_d
 from .._support.tracing import inlined
 from .._support.trees import even_blocks, map_in_blocks, scan_in_blocks, take
 from .._support.types import Memory, PerSample, States, Tree
+from ..engine.system import System
 from ..kernels.reductions import nearest_to_zero
 from ..method import Split
 from .densities.base import MOST_UNROLLED_KEYS, Density
@@ -205,11 +206,14 @@ def map_rows(function: Callable[[Tree], Result], rows: Tree, at_once: int) -> Re
     return map_in_blocks(jax.vmap(function), rows, at_once) if at_once > 1 else lax.map(function, rows)
 
 
-def scan_in_segments(function: Callable[[Memory, Tree], tuple[Memory, Result]], carry: Memory, rows: tuple) -> Result:
+def scan_in_segments(
+    system: System, function: Callable[[Memory, Tree], tuple[Memory, Result]], carry: Memory, rows: tuple
+) -> Result:
     """The outputs of a scan whose backward pass stores about 2 sqrt(K) carries and not K."""
     steps = len(rows[0])
-    if steps * sum(leaf.size for leaf in jax.tree.leaves(carry)) <= _MOST_KEPT_WHOLE:
-        return lax.scan(function, carry, rows)[1]
+    small = steps * sum(leaf.size for leaf in jax.tree.leaves(carry)) <= _MOST_KEPT_WHOLE
+    if small or system.data_rows is not None:  # padded data are never differentiated
+        return system.scan_rows(function, carry, rows)
     root = math.isqrt(steps)
     number, size = min((even_blocks(steps, s) for s in range(root, 2 * root + 1)), key=math.prod)
     return scan_in_blocks(recomputed(lambda carry, part: lax.scan(function, carry, part)), carry, rows, number, size)

@@ -139,7 +139,6 @@ class FullFilter(eqx.Module):
         def of_runs(ys: Batch) -> Estimate:
             rows = (swap_leading(ys), row_numbers(ys.shape[1]), inputs)
             carry = Weighted(first, self._equal_weights(len(ys)))
-            scan = scan_in_segments if self.ensemble.system.data_rows is None else self.ensemble.system.scan_rows
-            return scan(lambda carry, row: self.step(carry, *row), carry, rows)
+            return scan_in_segments(self.ensemble.system, lambda carry, row: self.step(carry, *row), carry, rows)
 
         return self._in_blocks_of_runs(of_runs, ys)

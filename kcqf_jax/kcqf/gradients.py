@@ -80,9 +80,8 @@ class Truncated(PathGradient):
         fresh = (jnp.arange(self.steps) == 0) | (row == 0)
 
         def write(ring: Shaped[Array, "lags *shape"], new: Shaped[Array, "*shape"]) -> Shaped[Array, "lags *shape"]:
-            rolled = lax.optimization_barrier(
-                jnp.roll(ring, 1, 0)
-            )  # this keeps the shift out of the loops that read it
+            # The barrier keeps the shift out of the loops that read the ring.
+            rolled = lax.optimization_barrier(jnp.roll(ring, 1, 0))
             return jnp.where(fresh.reshape(-1, *[1] * new.ndim), new[None], rolled)
 
         return jax.tree.map(write, tape, transition)

@@ -13,6 +13,7 @@ from .._support.derivatives import detached
 from .._support.numerics import epsilon, joined, matmul, wrap
 from .._support.roots import Deviations, stacked, widened
 from .._support.tracing import inlined
+from .._support.trees import take
 from .._support.types import ChannelMask, Inputs, ReadingVector, Row, Scalar, StateVector, Truth, Vector
 from ..engine.system import System
 from ..kernels.conditioning import Conditioned, Gaussian, condition, rounding_of
@@ -40,6 +41,10 @@ class Joint(NamedTuple):
         expected, readings, fresh = detached((self.expected, self.readings, self.fresh))
         from_state = readings[:, : readings.shape[1] - fresh.shape[1]]
         return Expected(expected, jnp.sum(from_state**2, 1), jnp.sum(fresh**2, 1), self.period)
+
+    def state(self, state_size: int) -> Gaussian:
+        """The user's state, without the memories."""
+        return Gaussian(self.mean[:state_size], self.states[:state_size])
 
     def scales(self, state_size: int) -> Vector | None:
         """A memory may be known to within rounding. The state may have a wide prior, so none of it is dropped."""
@@ -73,7 +78,7 @@ def reading_period(system: System, x: StateVector, row: Row, u: Inputs) -> Readi
 
 def joint_by(transform: Transform, system: System, prior: Gaussian, n_keys: int | None, row: Row, u: Inputs) -> Joint:
     """Pass the state, which is the first part of `prior`, through the measurement."""
-    state = Gaussian(*(part[: system.state_size] for part in prior))
+    state = take(prior, slice(system.state_size))
     period = reading_period(system, state.mean, row, u)
     reading = transform(partial(expected_reading, system, row=row, u=u), state, period)
     return with_noise(system, prior, Gaussian(reading.mean, reading.root), period, n_keys, row, u)
@@ -92,9 +97,8 @@ def with_noise(
     (mean, states), (expected, readings), noise = prior, reading, system.measurement_noise
     magnitudes = rounding_of(readings, expected)
     if system.noise_depends:
-        fresh = system.reading_law(system.measurement(mean[: system.state_size], row, u), row, u)[0].checked_moments()[
-            1
-        ]
+        law, _ = system.reading_law(system.measurement(mean[: system.state_size], row, u), row, u)
+        fresh = law.checked_moments()[1]
     elif noise.white:
         fresh = noise.law(row).checked_moments()[1]
     else:
@@ -115,7 +119,7 @@ def kalman_update(system: System, joint: Joint, y: ReadingVector, row: Row, u: I
     update = _update_from(joint, condition(joint.states, readings, residual, joint.magnitudes), y, read)
     if not (system.noise_depends and system.wants_status):
         return update
-    state = Gaussian(joint.mean[: system.state_size], joint.states[: system.state_size])
+    state = joint.state(system.state_size)
     unused = jnp.any(read & _changes_only_the_spread(system, detached(state), row, u))
     return update._replace(faults=update.faults._replace(unused_reading=unused))
 
@@ -153,7 +157,7 @@ def gaussian_innovation(
     """For the Kalman update of one Gaussian."""
     measured = None
     if not system.measurement_noise.gaussian:
-        state = detached(Gaussian(joint.mean[: system.state_size], joint.states[: system.state_size]))
+        state = detached(joint.state(system.state_size))
         image = transform(partial(system.measurement, row=row, u=u), state, system.measurement_noise.period)
         measured = detached((image.mean, jnp.linalg.norm(image.root, axis=1)))
     return Innovation(joint.reading_moments().against(y), reliable=~singular, measured=measured, only_moments=True)
