@@ -1,10 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
+DEVICE ?= cuda
 BIN = $(VENV)/bin
 # The tests of one file share compiled programs, so one worker takes them all.
 PYTEST = $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-all lint docs paper accuracy inference figures benchmark first-answer
+.PHONY: demo test test-all lint docs paper accuracy inference figures benchmark first-answer census on-device
 
 demo: $(VENV)/.plot
 	@echo "Running examples/demo.py"
@@ -34,8 +35,16 @@ benchmark: $(VENV)/.all
 first-answer: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.first_answer
 
+# The plug-ins for devices that are not there would get in the way of other work, so they have their own environment.
+census:
+	@$(MAKE) --no-print-directory VENV=.venv-census .venv-census/.census
+	.venv-census/bin/python -m benchmarks.census
+
+on-device: $(VENV)/.$(DEVICE)
+	$(BIN)/python -m benchmarks.device
+
 # A stamp for each set of extras. Python compiles what is imported, which is far less than pip would.
-$(addprefix $(VENV)/.,plot all dev docs): $(VENV)/.%: pyproject.toml
+$(addprefix $(VENV)/.,plot all dev docs census cuda tpu): $(VENV)/.%: pyproject.toml
 	@test -x $(BIN)/pip || { echo "Making a Python environment in $(VENV)"; $(PYTHON) -m venv $(VENV); }
 	@echo "Installing kcqf_jax[$*], with JAX. This happens once, and may download a few hundred MB."
 	@$(BIN)/pip install --quiet --no-compile --editable ".[$*]"

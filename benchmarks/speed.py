@@ -39,9 +39,6 @@ CASES = {
     "cells, prepared": CELLS | {"case": "weighting"},
     "cells, prepared, samples x 10": CELLS | {"case": "weighting", "n": 81_920},
     "cells, million": CELLS | {"n": 10**6, "cells": 256, "runs": 10_000},
-    "cost": {"case": "cost", "n": 2048},
-    "cells, cost": CELLS | {"case": "cost"},
-    "few cells, cost": CELLS | {"case": "cost", "n": 512, "cells": 8},
 }
 PARTICLES = {
     "a": {"smcjax": [500, 125, 250, 1000], "particles": [500, 250], "cuthbert": [500]},

@@ -113,27 +113,6 @@ def scaling(cases, floor):
     return table(rows, ["", "`CellKCQF(8192, 64)`", "`KCQF(10_000, 3)`"])
 
 
-def accelerator_estimate(cases, operations_per_second=15e12, bytes_per_second=1.5e12):
-    rows = []
-    for label, name in (
-        ("`CellKCQF`, 8 cells", "few cells, cost"),
-        ("`CellKCQF`, 64 cells", "cells, cost"),
-        ("`KCQF`, 2,048 samples", "cost"),
-    ):
-        cost = cases[name]
-        seconds = max(cost["operations"] / operations_per_second, cost["bytes"] / bytes_per_second)
-        rows.append(
-            [
-                label,
-                *(f"{cost[part]:,.0f}" for part in ("operations", "exponentials", "bytes")),
-                f"{seconds * 52e6 * 1e3:,.0f}",
-            ]
-        )
-    return table(
-        rows, ["Filter", "Operations", "Exponentials and logs", "Bytes moved", "Estimated ms for 10^6 runs of 52 steps"]
-    )
-
-
 def details(runs):
     shown = runs[((runs.example == "a") & (runs.n.isin([500, 2048]) | (runs.cells == 8))) | (runs.example == "swing")]
     rows = [
@@ -185,7 +164,6 @@ def report(results):
     error_against_time(runs, results["exact"])
     fill("speed.md", "peers", against_peers(results, runs))
     fill("speed.md", "scaling", scaling(results["cases"], results["floor"]))
-    fill("speed.md", "accelerator", accelerator_estimate(results["cases"]))
     fill(
         "speed.md",
         "checks",

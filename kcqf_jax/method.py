@@ -16,7 +16,8 @@ from jaxtyping import Array, Float, Key, Shaped
 
 from ._support.derivatives import detached
 from ._support.draws import GROUP, Draws, Stream
-from ._support.trees import map_in_blocks, row_numbers, take
+from ._support.loops import map_in_blocks
+from ._support.trees import row_numbers, take, updated
 from ._support.types import Batch, Inputs, MaybeKey, Memory, PerSample, ReadingVector, Row, Series, Values, WholeRuns
 from .engine.system import System
 from .estimate import Estimate
@@ -110,13 +111,17 @@ class Method(eqx.Module):
         """Whether older readings are thrown away, so that `diagnose` should suggest more keys."""
         return False
 
+    @property
+    def _parallel_in_time(self) -> bool:
+        """Whether it takes no loop over all the rows. The checks then take none either."""
+        return False
+
     def check(self, model: Model) -> None:
         """Raise if this method cannot filter the model."""
 
     def runs_at_once(self, system: System) -> int:
         """How many runs to filter side by side, where they share nothing."""
-        # A CPU does best on a block so small that XLA compiles the whole loop over time as one kernel.
-        return 32 if jax.default_backend() == "cpu" else 2**14
+        return system.form.runs_at_once
 
     def for_likelihood(self) -> "Method":
         """This method, set to fill `Estimate.log_likelihood`."""
@@ -148,6 +153,8 @@ class Method(eqx.Module):
         self, system: System, ys: Batch, inputs: Inputs, keys: Key[Array, " runs"] | None, own_inputs: bool
     ) -> Estimate:
         """Filter each run on its own, as many at a time as suit the device."""
+
+        system = updated(system, separate_runs=len(ys))
 
         def one(run: tuple[Series, MaybeKey, Inputs]) -> Estimate:
             readings, key, run_inputs = run

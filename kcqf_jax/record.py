@@ -79,6 +79,7 @@ class Faults(NamedTuple):
     past_end: Fact = None
     surprised: Fact = None
     not_finite: Fact = None
+    unconverged: Fact = None
 
     @inlined
     def bits(self) -> StatusBits:

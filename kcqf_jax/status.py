@@ -51,6 +51,7 @@ class Status(enum.IntFlag):
     DEGENERATE = 1024
     UNUSED_READING = 2048
     BEYOND_SPAN = 4096
+    UNCONVERGED = 8192
 
     @property
     def advice(self) -> str:
@@ -74,6 +75,8 @@ _ADVICE = {
     "KCQF(history=), up to the number of steps plus 1. Do not set same_gaps=True for such runs.",
     Status.PAST_END: "The step lies past the end of a noise of fixed length. Build the noise with more steps.",
     Status.BEYOND_SPAN: "The step lies beyond the rows over which a PowerLaw is accurate. Raise its span.",
+    Status.UNCONVERGED: "With parallel=True, the filter did not settle on what the sequential one gives. Raise "
+    "max_iterations if the model is not affine, or use parallel=False.",
     Status.NOT_FINITE: "The estimate is not finite. The filter diverged, an input is not finite, or a traced "
     "parameter is invalid, such as a negative variance.",
     Status.SURPRISED: "The readings do not fit what the filter predicted, or did not a while ago. There is a wild "

@@ -4,7 +4,6 @@ import time
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from equations import swing_model
 from harness import serve, timed
 from with_kcqf_jax import outputs
@@ -44,24 +43,8 @@ def method_for(job, **options):
     return kx.KCQF(job["n"], n_keys, gradient_steps=gradient_steps, same_gaps=job.get("same_gaps"), **options)
 
 
-def cost_per_run_and_step(job):
-    """XLA counts a loop's body once, so this is one row in one block: what 1,024 more runs add to it."""
-    method = method_for(job | {"same_gaps": True}, block_size=2**30)
-    prepared = kx.prepare(method, model_for("a"), steps=1, key=KEY)
-
-    def cost(runs):
-        lowered = jax.jit(lambda prepared, ys: outputs(prepared.batch(ys))).lower(prepared, jnp.zeros((runs, 1)))
-        compiled = lowered.compile().cost_analysis()
-        counted = lowered.cost_analysis() or compiled  # the CPU's library calls hide their operations
-        return np.array([counted["flops"], counted["transcendentals"], compiled["bytes accessed"]])
-
-    return dict(zip(("operations", "exponentials", "bytes"), (cost(2048) - cost(1024)) / 1024, strict=True))
-
-
 def measure(job, data):
     case, runs, steps = job["case"], job["runs"], job["steps"]
-    if case == "cost":
-        return cost_per_run_and_step(job)
     model, method = model_for(case), method_for(job)
     ys = kx.simulate(model, steps, runs=runs, key=KEY).measurements
     if case == "gaps":

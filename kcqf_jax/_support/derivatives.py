@@ -47,9 +47,20 @@ def differentiated_as(surrogate: Callable[..., T], value: T, *arguments: Tree) -
     That may be long after this call, so it must not close over a traced value. `traced_once` makes a function
     that does into an argument.
     """
+    return _substituted(surrogate, value, arguments, replaces=False)
+
+
+def replaced_if_differentiated(surrogate: Callable[..., T], value: T, *arguments: Tree) -> T:
+    """As `differentiated_as`, for a surrogate with the same value. Under a derivative, `value` is then not computed."""
+    return _substituted(surrogate, value, arguments, replaces=True)
+
+
+def _substituted(surrogate: Callable[..., T], value: T, arguments: tuple, replaces: bool) -> T:
     (values, structure), (leaves, of_arguments) = jax.tree.flatten(value), jax.tree.flatten(arguments)
     flat = _FlatSurrogate(surrogate, of_arguments)
-    return structure.unflatten(_substitution.bind(*values, *leaves, surrogate=flat, count=len(values)))
+    return structure.unflatten(
+        _substitution.bind(*values, *leaves, surrogate=flat, count=len(values), replaces=replaces)
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,13 +80,18 @@ _substitution = Primitive("differentiated_as")
 _substitution.multiple_results = True
 
 
-def _values(*operands: T, surrogate: Callable, count: int) -> list[T]:
+def _values(*operands: T, surrogate: Callable, count: int, replaces: bool) -> list[T]:
     return list(operands[:count])
 
 
-def _tangents(primals: Sequence[Array], tangents: Sequence[Tree], *, surrogate: Callable, count: int) -> tuple:
+def _tangents(
+    primals: Sequence[Array], tangents: Sequence[Tree], *, surrogate: Callable, count: int, replaces: bool
+) -> tuple:
     """The rule for derivatives, which is the only place that calls the surrogate."""
-    values, arguments = _substitution.bind(*primals, surrogate=surrogate, count=count), primals[count:]
+    values, arguments = (
+        _substitution.bind(*primals, surrogate=surrogate, count=count, replaces=replaces),
+        primals[count:],
+    )
     moving = {i: tangent for i, tangent in enumerate(tangents[count:]) if not isinstance(tangent, ad.Zero)}
     if not moving:
         return values, [ad.Zero(jax.typeof(value).to_tangent_aval()) for value in values]
@@ -83,17 +99,20 @@ def _tangents(primals: Sequence[Array], tangents: Sequence[Tree], *, surrogate: 
     def of_moving(moved: dict[int, Array]) -> list[Array]:
         return surrogate(*(moved.get(i, argument) for i, argument in enumerate(arguments)))
 
-    return values, jax.jvp(of_moving, ({i: arguments[i] for i in moving},), (moving,))[1]
+    its_own, derivatives = jax.jvp(of_moving, ({i: arguments[i] for i in moving},), (moving,))
+    return its_own if replaces else values, derivatives
 
 
-def _mapped(operands: Sequence[Array], axes: Sequence[int | None], *, surrogate: Callable, count: int) -> tuple:
+def _mapped(
+    operands: Sequence[Array], axes: Sequence[int | None], *, surrogate: Callable, count: int, replaces: bool
+) -> tuple:
     """The rule for `vmap`. It maps the surrogate, and still does not trace it."""
     size = next(operand.shape[axis] for operand, axis in zip(operands, axes, strict=True) if axis is not None)
     pairs = zip(operands[:count], axes[:count], strict=True)
     values = [lax.broadcast(value, (size,)) if axis is None else value for value, axis in pairs]
     out_axes = [axis or 0 for axis in axes[:count]]
     mapped = jax.vmap(surrogate, tuple(axes[count:]), out_axes, axis_size=size)
-    return _substitution.bind(*values, *operands[count:], surrogate=mapped, count=count), out_axes
+    return _substitution.bind(*values, *operands[count:], surrogate=mapped, count=count, replaces=replaces), out_axes
 
 
 _substitution.def_impl(_values)

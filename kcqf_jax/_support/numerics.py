@@ -54,6 +54,11 @@ def safe_divide(a: Real[Array, "..."] | Bool[Array, "..."] | float, b: Real[Arra
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
 
 
+def finite_peak(peak: Values) -> Values:
+    """What to subtract from log weights whose largest is `peak`, even if all of them are -inf."""
+    return jnp.where(peak == -jnp.inf, 0, peak)
+
+
 def padded(values: Shaped[Array, "..."], *widths: tuple[int, int]) -> Shaped[Array, "..."]:
     """With so many zeros before and after, along each axis. It traces far less than `jnp.pad`."""
     if not any(map(any, widths)):

@@ -8,6 +8,7 @@ Whether anything is left is judged entry by entry, against the rounding of what 
 on the whole row would take a sharp sensor beside a wide prior for rounding.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,7 +16,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .derivatives import detached, differentiated_as, with_derivative_of
+from .derivatives import detached, differentiated_as, replaced_if_differentiated, with_derivative_of
+from .entries import project_out_by_entries
+from .forms import CPU, Form
 from .numerics import LOG_2PI, diagonal, epsilon, joined, padded, safe_sqrt, small_matmul, symmetric
 from .tracing import inlined
 from .trees import take
@@ -82,6 +85,7 @@ def project_out(
     magnitudes: Deviations | None = None,
     scales: Float[Array, " count"] | None = None,
     most_lost: Scalar | float | None = None,
+    form: Form = CPU,
 ) -> tuple[Deviations, Float[Array, "_ _"] | None, Pivots]:
     """Project each of the first `count` rows out of those below it, with the same row operations on `right_sides`.
 
@@ -92,6 +96,26 @@ def project_out(
     """
     magnitudes = detached(magnitudes)
     rest = _Unfinished(rows, right_sides, magnitudes if scales is None else detached(scales)[:, None] / 8)
+    if most_lost is None and 0 < count * rows.size <= form.most_by_entries:
+        return _by_entries(rest, count, magnitudes)
+    return _by_rows(rest, magnitudes, most_lost, count=count)
+
+
+def _by_entries(
+    rest: _Unfinished, count: int, magnitudes: Deviations | None
+) -> tuple[Deviations, Deviations | None, Pivots]:
+    """Written out, the derivative would take minutes to compile. So under one, whole rows are used after all."""
+    sides = rest.rows[:, :0] if rest.right_sides is None else rest.right_sides
+    rows, sides, fields = project_out_by_entries(*detached((rest.rows, sides)), rest.magnitudes, magnitudes, count)
+    pivots = Pivots(*fields)
+    if rest.right_sides is None:
+        sides, pivots = None, pivots._replace(right_sides=None, whitened=None)
+    return replaced_if_differentiated(partial(_by_rows, count=count), (rows, sides, pivots), rest, magnitudes, None)
+
+
+def _by_rows(
+    rest: _Unfinished, magnitudes: Deviations | None, most_lost: Scalar | float | None, count: int
+) -> tuple[Deviations, Float[Array, "_ _"] | None, Pivots]:
     if count > _MOST_UNROLLED:
 
         def project(rest: _Unfinished, i: Channel) -> tuple[_Unfinished, Pivots]:
@@ -125,11 +149,12 @@ def triangular(
     magnitudes: Float[Array, "size _"] | None = None,
     scales: Vector | None = None,
     most_lost: Scalar | float | None = None,
+    form: Form = CPU,
 ) -> Square:
     """A square, lower-triangular root of rows @ rows.T."""
     if len(rows) == 0:
         return jnp.zeros((0, 0))
-    pivots = project_out(rows, len(rows), None, magnitudes, scales, most_lost)[2]
+    pivots = project_out(rows, len(rows), None, magnitudes, scales, most_lost, form)[2]
     root = pivots.coefficients.T
     return root if len(rows) == 1 else differentiated_as(_with_skipped_rows, root, root, pivots.rows, pivots.units)
 

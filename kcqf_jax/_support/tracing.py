@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import NamedTuple, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
@@ -43,20 +43,32 @@ def inlined(function: Callable[P, T]) -> Callable[P, T]:
     return without_inner_jits
 
 
-def traced_once(function: Callable[..., T], *examples: Tree) -> Callable[..., T]:
-    """`function` for arguments shaped like these, as a pytree whose leaves are the traced values that it closes over.
+class Recorded(NamedTuple):
+    """A function's operations for arguments of certain shapes."""
 
-    Calling the result repeats the recorded operations, and runs none of the function's Python.
-    """
+    repeat: Callable[..., Tree]  # a pytree, whose leaves are the traced values that the function closes over
+    shapes: Tree  # the types of its results
+    has_effects: bool
+
+
+def record(function: Callable[..., Tree], *examples: Tree) -> Recorded:
+    """Trace the function. Calling `repeat` then runs none of its Python."""
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
     closed_over, constants = eqx.partition(list(program.consts), is_traced)
     jaxpr, structure = program.jaxpr, jax.tree.structure(shapes)
 
-    def repeat(closed_over: Tree, *arguments: Tree) -> T:
+    def repeat(closed_over: Tree, *arguments: Tree) -> Tree:
         values = eqx.combine(closed_over, constants)
         return structure.unflatten(jax.core.eval_jaxpr(jaxpr, values, *jax.tree.leaves(arguments)))  # pyright: ignore[reportAttributeAccessIssue]
 
-    return jax.tree_util.Partial(repeat, closed_over)
+    return Recorded(
+        jax.tree_util.Partial(repeat, closed_over), structure.unflatten(program.out_avals), bool(program.effects)
+    )
+
+
+def traced_once(function: Callable[..., T], *examples: Tree) -> Callable[..., T]:
+    """`function` for arguments shaped like these, as a pytree of the traced values that it closes over."""
+    return record(function, *examples).repeat
 
 
 def compiled(function: Callable[..., T]) -> Callable[..., T]:

@@ -1,7 +1,4 @@
-"""Pytrees: copies, slices, and loops over blocks of their leading axis.
-
-Work is cut into blocks so that a CPU keeps it in its cache and an accelerator in its memory.
-"""
+"""Pytrees: copies, slices and padding."""
 
 import dataclasses
 from collections.abc import Callable
@@ -71,69 +68,3 @@ def pad_rows(tree: T, size: int) -> T:
 
 def row_numbers(steps: int) -> Int[Array, " steps"]:
     return lax.iota(jnp.int32, steps)
-
-
-def scan_first(
-    count: Int[Array, ""] | None,
-    function: Callable[[T, Tree], tuple[T, Tree]],
-    carry: T,
-    rows: Tree,
-    reverse: bool = False,
-) -> tuple[T, Tree]:
-    """`lax.scan` over the first `count` rows, or over all if that is None. The other rows' outputs are zero.
-
-    With a count this has no reverse-mode derivative.
-    """
-    if count is None:
-        return lax.scan(function, carry, rows, reverse=reverse)
-    length, step = len(jax.tree.leaves(rows)[0]), jax.jit(function)  # so that it is traced once
-    shapes = step.eval_shape(carry, zero_row(rows, 1))[1]
-
-    def advance(done: Int[Array, ""], state: tuple[T, Tree]) -> tuple[T, Tree]:
-        row = count - 1 - done if reverse else done
-        carry, new = step(state[0], jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, row, 0, False), rows))
-        return carry, jax.tree.map(
-            lambda kept, leaf: lax.dynamic_update_index_in_dim(kept, leaf, row, 0), state[1], new
-        )
-
-    outputs = jax.tree.map(lambda leaf: jnp.zeros((length, *leaf.shape), leaf.dtype), shapes)
-    return lax.fori_loop(jnp.zeros_like(count), count, advance, (carry, outputs))
-
-
-def even_blocks(total: int, largest: int) -> tuple[int, int]:
-    """The number and the size of the fewest equal blocks, of at most `largest`, that cover `total`."""
-    number = -(-total // max(largest, 1))
-    return number, -(-total // number)
-
-
-def scan_in_blocks(
-    function: Callable[[Tree, Tree], Tree],
-    carry: Tree,
-    tree: Tree,
-    number: int,
-    size: int,
-    count: Int[Array, ""] | None = None,
-) -> Tree:
-    """The outputs of a scan over `number` blocks of the leading axis, joined. The last block is padded.
-
-    With `count`, blocks that lie after that many entries are left out.
-    """
-    if number == 1:
-        return function(carry, tree)[1]
-    total = len(jax.tree.leaves(tree)[0])
-    blocks = jax.tree.map(lambda a: a.reshape(number, size, *a.shape[1:]), pad_rows(tree, number * size))
-    results = scan_first(None if count is None else -(-count // size), function, carry, blocks)[1]
-    return jax.tree.map(lambda a: a.reshape(number * size, *a.shape[2:])[:total], results)
-
-
-def map_in_blocks(function: Callable[[Tree], Tree], tree: Tree, largest: int) -> Tree:
-    """Apply a batched function block by block. Unlike `lax.map`, a remainder is not compiled again."""
-    number, size = even_blocks(len(jax.tree.leaves(tree)[0]), largest)
-    if number == 1:
-        return function(tree)
-    return scan_in_blocks(lambda _, block: (None, function(block)), None, tree, number, size)
-
-
-def block_elements() -> int:
-    """How many values to work on at once: a CPU wants them in its cache, an accelerator wants many."""
-    return 2**20 if jax.default_backend() == "cpu" else 2**26

@@ -18,11 +18,13 @@ from jaxtyping import Array, Float, Int, Shaped
 from .._support.checks import require_memory
 from .._support.derivatives import detached, recomputed
 from .._support.draws import Draws, Stream
+from .._support.loops import even_blocks, from_blocks, in_blocks, scan_in_blocks
 from .._support.tracing import traced_once
-from .._support.trees import even_blocks, pad_rows, repeated, row_numbers, scan_in_blocks, swap_leading, take
+from .._support.trees import pad_rows, repeated, row_numbers, swap_leading, take
 from .._support.types import Batch, Inputs, MaybeKey, Memory, Row, Series, Tree, WholeRuns
 from ..ensemble.paths import Paths, begin_paths
 from ..estimate import Estimate
+from ..kernels.gaps import by_patterns
 from .gradients import with_soft_borders
 from .grouping import Assignment, Cells, Grouper, Located, tally_of
 from .members import draw_through_cells
@@ -31,6 +33,7 @@ from .recursion import Belief, Recursion, first_belief
 
 _MOST_ROWS_AT_ONCE = 64
 _FEWEST_RUNS_AT_ONCE = 64
+_LONGER_ON_AN_ACCELERATOR = 4
 
 
 class Building(NamedTuple):
@@ -70,6 +73,7 @@ class CellFilter(eqx.Module):
         belief, estimate = self.recursion.filter_rows(cells, carry[1], y.T[None])
         return (building, belief), jax.tree.map(lambda leaf: jnp.moveaxis(leaf[0], -1, 0), estimate)
 
+    @jax.named_scope("build_cells")
     def build(self, building: Building, rows: Int[Array, " rows"], inputs: Inputs) -> tuple[Building, Cells]:
         grouper = self.grouper
         paths, trail = extend_trail(grouper.system, grouper.sensor.drawn, building.paths, building.trail, rows, inputs)
@@ -83,7 +87,7 @@ class CellFilter(eqx.Module):
 
         located, now = jax.vmap(assign)(detached(windows))
         before = jax.tree.map(lambda last, new: jnp.concatenate([last[None], new[:-1]]), building.last, now)
-        tallies = jax.vmap(tally_of)(located, now, before)
+        tallies = jax.vmap(partial(tally_of, grouper.system.form))(located, now, before)
         tallies = with_soft_borders(tallies, grouper, locate, windows, now, before, self.gradient_steps)
         cells = jax.vmap(partial(grouper.cells, keep_samples=self.keep_samples))(tallies, windows, now)
         return Building(paths, take(trail, slice(len(rows), None)), take(now, -1)), cells
@@ -101,6 +105,8 @@ class CellFilter(eqx.Module):
 
     def _chunks(self, steps: int, building: bool) -> tuple[int, int]:
         at_once = self.block_size // (self.values_per_row() if building else self.grouper.n_cells**2)
+        if self.grouper.system.form.accelerator:  # choosing centres takes as many kernels for one row as for many
+            at_once *= _LONGER_ON_AN_ACCELERATOR
         most = max(min(at_once, _MOST_ROWS_AT_ONCE), 1)
         return min((even_blocks(steps, size) for size in range(most, most // 2, -1)), key=math.prod)
 
@@ -141,23 +147,58 @@ class CellFilter(eqx.Module):
         self, cells_of: Callable[..., tuple[Memory, Cells]], first: Memory, rows: Tree, ys: Batch, building: bool
     ) -> Estimate:
         """`cells_of(carry, a chunk of rows)` gives the next carry, and those rows' cells."""
-        runs, steps, channels = ys.shape
-        chunks, length = self._chunks(steps, building)
-        size = self.grouper.system.state_size + self.grouper.sensor.key_rows * channels
-        at_once = max(self.block_size // (2 * length * self.grouper.n_cells * size), _FEWEST_RUNS_AT_ONCE)
+        in_chunks = partial(self._in_chunks, cells_of, first, rows, ys, *self._chunks(ys.shape[1], building))
+        if self.grouper.system.form.accelerator and self.recursion.minds_gaps:
+            return by_patterns(in_chunks, ys)  # at a choice in every chunk, the host would wait for the device
+        return in_chunks(None)
+
+    def _blocks(self, runs: int, length: int) -> tuple[int, int, int]:
+        """For a chunk of `length` rows: how many blocks of runs, how many runs in each, and how many rows at a time."""
+        grouper = self.grouper
+        size = grouper.system.state_size + grouper.sensor.key_rows * grouper.system.channels
+        room = self.block_size // (grouper.n_cells * size)  # for pairs of a row and a run
+        if grouper.system.form.accelerator:  # each block launches its own kernels for every row, so blocks are wide
+            blocks, width = even_blocks(runs, room)
+            return (
+                blocks,
+                width,
+                max(rows for rows in range(1, length + 1) if length % rows == 0 and rows * width <= max(room, width)),
+            )
+        at_once = max(room // (2 * length), _FEWEST_RUNS_AT_ONCE)
         # A loop over blocks takes long to compile, which is not worth it for two.
-        blocks, width = (1, runs) if runs <= 2 * at_once else even_blocks(runs, at_once)
+        return (1, runs, length) if runs <= 2 * at_once else (*even_blocks(runs, at_once), length)
+
+    def _in_chunks(
+        self,
+        cells_of: Callable[..., tuple[Memory, Cells]],
+        first: Memory,
+        rows: Tree,
+        ys: Batch,
+        chunks: int,
+        length: int,
+        patterns: int | None,
+    ) -> Estimate:
+        runs, steps, channels = ys.shape
+        blocks, width, rows_at_once = self._blocks(runs, length)
         by_block = pad_rows(ys, blocks * width).reshape(blocks, width, steps, channels).transpose(2, 0, 3, 1)
+
+        def of_rows(belief: Belief, part: tuple[Cells, Array]) -> tuple[Belief, Estimate]:
+            return self.recursion.filter_rows(part[0], belief, part[1], patterns and min(patterns, width))
+
+        def of_block(cells: Cells, block: tuple[Belief, Array]) -> tuple[Belief, Estimate]:
+            if rows_at_once == length:
+                return of_rows(block[0], (cells, block[1]))
+            parts = in_blocks((cells, block[1]), length // rows_at_once, rows_at_once)
+            belief, estimates = lax.scan(recomputed(of_rows), block[0], parts)
+            return belief, from_blocks(estimates, length)
 
         def of_chunk(carry: tuple[Memory, Belief], chunk: tuple) -> tuple[tuple[Memory, Belief], Estimate]:
             source, cells = cells_of(carry[0], chunk[0])
             each_block = carry[1], swap_leading(chunk[1])
             if blocks == 1:
-                beliefs, estimates = repeated(self.recursion.filter_rows(cells, *take(each_block, 0)), 1)
+                beliefs, estimates = repeated(of_block(cells, take(each_block, 0)), 1)
             else:
-                beliefs, estimates = lax.map(
-                    recomputed(lambda block: self.recursion.filter_rows(cells, *block)), each_block
-                )
+                beliefs, estimates = lax.map(recomputed(partial(of_block, cells)), each_block)
             return (source, beliefs), swap_leading(estimates)
 
         carry, data_rows = (first, repeated(self.first_belief(width), blocks)), self.grouper.system.data_rows

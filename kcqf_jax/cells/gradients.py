@@ -15,9 +15,11 @@ from jax import lax
 from jaxtyping import Array, Float, Shaped
 
 from .._support.derivatives import detached, differentiated_as, gradient_weight, recomputed, with_derivative_of
+from .._support.forms import Form
+from .._support.loops import even_blocks
 from .._support.numerics import matmul, wrap
 from .._support.tracing import inlined
-from .._support.trees import block_elements, even_blocks, take
+from .._support.trees import take
 from .._support.types import Scalar
 from ..ensemble.replay import Move, Transitions, traced_transition
 from ..method import Split
@@ -35,7 +37,7 @@ def with_soft_borders(
     """The tallies of some rows, differentiated `steps` steps back."""
     # One step back, under white noise, nothing about the earlier cell can change.
     earlier_moves = steps > 1 or not grouper.system.process_noise.white or windows.errors is not None
-    flow = _Flow(grouper.split, grouper.n_samples, grouper.summariser.depth, steps, earlier_moves)
+    flow = _Flow(grouper.system.form, grouper.split, grouper.n_samples, grouper.summariser.depth, steps, earlier_moves)
     move = traced_transition(
         grouper.system, *take((windows.states, windows.noise, windows.row, windows.inputs), (0, 0))
     )
@@ -46,6 +48,7 @@ def with_soft_borders(
 class _Flow:
     """A tally with soft borders, of which only the derivative counts."""
 
+    form: Form
     split: Split
     n_samples: int
     depth: int
@@ -74,7 +77,7 @@ class _Flow:
         # Flow into a pair of cells that no trajectory has joined would be divided by next to nothing, and swamp the
         # gradient. So where few flow, the count changes only by the share that the soft one does.
         ample = (flowing / _AMPLE_FLOW) ** 2
-        sums = sum_by_cell(within, now.labels, cells) + soft.sums
+        sums = sum_by_cell(self.form, within, now.labels, cells) + soft.sums
         return Tally(sums, soft.moves * ((counted + ample) / (flowing + ample + _LEAST_FLOW)))
 
     def _points_and_width(self, locate: Locate, window: Trail, assignment: Assignment) -> tuple[Features, Scalar]:
@@ -99,16 +102,16 @@ class _Flow:
             (points, earlier_points, coordinates), (labels, earlier) = block
             soft = _membership(self.split, now, points, labels, width)
             sums = jnp.sum(terms_of(wrap(coordinates[:, None] - now.anchors[..., None], period)) * soft[None], -1).T
-            moves = sum_by_cell(soft, earlier, cells).T
+            moves = sum_by_cell(self.form, soft, earlier, cells).T
             if earlier_width is not None:
                 leaving = sum_by_cell(
-                    _membership(self.split, before, earlier_points, earlier, earlier_width), labels, cells
+                    self.form, _membership(self.split, before, earlier_points, earlier, earlier_width), labels, cells
                 )
                 moves += jnp.where(window.row[-1] > 0, leaving - detached(leaving), 0)
             return Tally(sums, moves)
 
         values, labels = (points, earlier_points, located.coordinates), (now.labels, before.labels)
-        number, length = even_blocks(samples, block_elements() // (cells * size**2))
+        number, length = even_blocks(samples, self.form.block_size // (cells * size**2))
         if number == 1:
             return of_block((values, labels))
 

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Shaped
 
 from .._support.derivatives import detached
+from .._support.forms import Form
 from .._support.numerics import columns, largest_value
 from .._support.tracing import inlined
 from .._support.trees import take
@@ -111,7 +112,8 @@ class Grouper(eqx.Module):
         sound = real & located.sound
         sound_count = self.split.total(sound.sum())
         sound |= real & (sound_count == 0)  # so that a filter with nothing left still has numbers
-        partition, chosen = choose_centres(self._candidates(located.features), self._candidates(sound), self.n_cells)
+        candidates = self._candidates(located.features), self._candidates(sound)
+        partition, chosen = choose_centres(self.system.form, *candidates, self.n_cells)
         labels, anchors = nearest_cell(partition, located.features, sound), self._candidates(located.coordinates)
         return Assignment(partition, labels, columns(anchors, chosen), sound_count < self.n_samples)
 
@@ -128,7 +130,7 @@ class Grouper(eqx.Module):
         swapped = jnp.roll(noise, 1, -1)
         other, sound = self.system.propagate(window.states[-2], swapped, window.row[-1], take(window.inputs, -1))
         halved = jnp.where(sound[None], other - window.states[-1], 0) ** 2 / 2
-        return sum_by_cell(halved, now.labels, self.n_cells)
+        return sum_by_cell(self.system.form, halved, now.labels, self.n_cells)
 
     def cells(self, tally: Tally, window: Trail, now: Assignment, keep_samples: bool) -> Cells:
         tally, row, u = jax.tree.map(self.split.total, tally), window.row[-1], take(window.inputs, -1)
@@ -165,8 +167,8 @@ def _located(
     return Located(jnp.where(finite[0], features, 0), jnp.where(finite[1], coordinates, 0), period, sound)
 
 
-def tally_of(located: Located, now: Assignment, before: Assignment) -> Tally:
+def tally_of(form: Form, located: Located, now: Assignment, before: Assignment) -> Tally:
     """The sums over each cell of one row, and the moves from the cells of the row before."""
     cells = now.anchors.shape[1]
     terms = terms_of(deviations_from(now.anchors, located.coordinates, now.labels, located.period))
-    return Tally(sum_by_cell(terms, now.labels, cells), count_moves(now.labels, before.labels, cells))
+    return Tally(sum_by_cell(form, terms, now.labels, cells), count_moves(form, now.labels, before.labels, cells))

@@ -82,7 +82,7 @@ class CellKCQF(EnsembleMethod):
 
     def runs_at_once(self, system: System) -> int:
         per_run = self.n_samples * (system.steps or 1) * system.state_size
-        return self._block_size // per_run
+        return self._block_size(system) // per_run
 
     def _summariser(self, system: System, key_rows: int) -> Summariser:
         if self.summary is not None:
@@ -99,7 +99,7 @@ class CellKCQF(EnsembleMethod):
             Recursion(sensor, self.min_ess, self._likelihood, bool(self.debias)),
             self.gradient_steps or (1 if system.process_noise.white else summariser.depth + 1),
             self.keep_samples,
-            self._block_size,
+            self._block_size(system),
         )
         require_memory(
             4 * cell_filter.values_per_row(),

@@ -13,9 +13,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._support.forms import Form
+from .._support.loops import even_blocks, light_scan
 from .._support.numerics import columns, matmul, safe_divide
 from .._support.tracing import inlined
-from .._support.trees import even_blocks
 from .._support.types import PerSample, SampleMask
 from .past import Features
 
@@ -37,7 +38,9 @@ class Partition(NamedTuple):
         return (features - self.origin) * self.gain
 
 
-def choose_centres(candidates: Features, sound: SampleMask, cells: int) -> tuple[Partition, Int[Array, " cells"]]:
+def choose_centres(
+    form: Form, candidates: Features, sound: SampleMask, cells: int
+) -> tuple[Partition, Int[Array, " cells"]]:
     """The partition, and which candidates are its centres."""
     origin, gain, points = _standardised(candidates, sound)
 
@@ -47,7 +50,7 @@ def choose_centres(candidates: Features, sound: SampleMask, cells: int) -> tuple
         centre = lax.dynamic_index_in_dim(points, farthest, 1, allow_negative_indices=False)
         return jnp.minimum(nearest, jnp.sum((points - centre) ** 2, 0)), farthest
 
-    chosen = lax.scan(add_centre, jnp.where(sound, jnp.inf, -1.0), length=cells)[1]
+    chosen = light_scan(form, add_centre, jnp.where(sound, jnp.inf, -1.0), None, length=cells)[1]
     return Partition(origin, gain, columns(points, chosen)), chosen
 
 

@@ -118,7 +118,7 @@ def extend_trail(
     system: System, drawn: Noise | None, paths: Paths, trail: Trail, rows: Int[Array, " new"], inputs: Inputs
 ) -> tuple[Paths, Trail]:
     """The trail with these rows added."""
-    paths, (noise, errors), states, alive = advance_rows(system, drawn, paths, rows, inputs)
+    paths, (noise, errors), states, alive = advance_rows(system, drawn, paths, rows, inputs, follow=False)
     # Rows before the first take its inputs, at which the model is sure to make sense.
     older = repeated(take(inputs, 0), len(trail.row))
     if trail.inputs is not None:

@@ -11,16 +11,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._support.derivatives import detached
+from .._support.forms import Form
+from .._support.loops import light_scan
 from .._support.numerics import LEAST_LOG_WEIGHT, largest_value, matmul, safe_divide, wrap
 from .._support.tracing import inlined
 from .._support.trees import take
 from ..engine.system import System
-from ..ensemble.method import by_patterns
 from ..estimate import Estimate
+from ..kernels.gaps import by_patterns
 from ..kernels.reductions import nearest_to_zero
 from ..readings.moments import Expected
 from ..record import Faults, Innovation, Record, with_checks_of
@@ -85,7 +86,7 @@ def _relative_to_best(
 
 
 def _carry_weights(
-    last: CellWeights, transitions: Float[Array, "rows cells cells"], fits: Float[Array, "rows cells runs"]
+    form: Form, last: CellWeights, transitions: Float[Array, "rows cells cells"], fits: Float[Array, "rows cells runs"]
 ) -> Float[Array, "rows cells runs"]:
     """Each row's prior weights: the one condition that stands for all older readings.
 
@@ -100,7 +101,8 @@ def _carry_weights(
         return prior * fit, prior
 
     # With a row of ones, the same product sums the weights too.
-    return lax.scan(next_row, last, (jnp.pad(transitions, [(0, 0), (0, 1), (0, 0)], constant_values=1), fits))[1]
+    with_ones = jnp.pad(transitions, [(0, 0), (0, 1), (0, 0)], constant_values=1)
+    return light_scan(form, next_row, last, (with_ones, fits))[1]
 
 
 def over_cells(values: Float[Array, "*each cells patterns"], weights: CellWeights) -> Float[Array, "*each runs"]:
@@ -200,7 +202,7 @@ class Recursion(eqx.Module):
         evidence = jax.vmap(partial(evidence_of, self.sensor, patterns=patterns))(
             cells, windows_of(recent, self.sensor.key_rows)
         )
-        priors = _carry_weights(belief.weights, cells.transition, evidence.fit)
+        priors = _carry_weights(self.sensor.system.form, belief.weights, cells.transition, evidence.fit)
         totals = jnp.sum(priors * evidence.fit, 1)  # Eq. 27, and each row's likelihood
         weights = priors * evidence.fit / totals[:, None]
         terms = evidence.log_peak + jnp.where(evidence.read & evidence.possible, jnp.log(totals), 0)
@@ -210,24 +212,32 @@ class Recursion(eqx.Module):
         for_moments = detached((cells, evidence, weights)) if self.for_likelihood else (cells, evidence, weights)
         record = jax.vmap(self._record)(*for_moments)._replace(log_likelihood=terms)
         if self.sensor.system.wants_status:
-            resolution, too_wide = check_resolution(resolution, *detached((cells, priors, weights, record.cov)))
+            resolution, too_wide = check_resolution(
+                self.sensor.system.form, resolution, *detached((cells, priors, weights, record.cov))
+            )
             too_wide = too_wide.estimate | (self.for_likelihood & too_wide.prediction & evidence.read)
             innovation = jax.vmap(self._innovation)(*detached((cells, evidence.update.expected, priors, ys)))
             faults = record.faults.joined(Faults(wide_cells=too_wide))
             record = record._replace(faults=faults, innovation=innovation)
         return Belief(weights[-1], recent[len(ys) :], resolution), record, evidence, weights
 
+    @property
+    def minds_gaps(self) -> bool:
+        """Whether runs with the same gaps have less to do. With one key for each row, all runs are as quick."""
+        return self.sensor.key_rows * self.sensor.system.channels > 1
+
+    @jax.named_scope("weigh_cells")
     def filter_rows(
-        self, cells: Cells, belief: Belief, ys: Float[Array, "rows channels runs"]
+        self, cells: Cells, belief: Belief, ys: Float[Array, "rows channels runs"], patterns: int | None = None
     ) -> tuple[Belief, Estimate]:
-        """`cells` has the rows first, and so has the result."""
+        """`cells` has the rows first, and so has the result. `patterns` counts the runs' patterns of gaps, if known."""
 
         def with_patterns(patterns: int) -> tuple[Belief, Estimate]:
             after, record, *_ = self._forward(cells, belief, ys, patterns)
             return after, record.as_estimate()
 
-        if self.sensor.key_rows * ys.shape[1] == 1:
-            return with_patterns(1)
+        if patterns is not None or not self.minds_gaps:
+            return with_patterns(patterns or 1)
         return by_patterns(with_patterns, jnp.moveaxis(jnp.concatenate([belief.older, ys]), -1, 0))
 
     def smooth_rows(

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._support.forms import Form
+from .._support.loops import light_scan
 from .._support.numerics import diagonal, matmul, safe_divide
 from .._support.tracing import inlined
 from .._support.types import Values
@@ -130,6 +132,7 @@ def _follow(last: Resolution, row: _RowVariances) -> tuple[Resolution, TooWide]:
 
 
 def check_resolution(
+    form: Form,
     last: Resolution,
     cells: Cells,
     priors: Float[Array, "rows cells runs"],
@@ -138,7 +141,7 @@ def check_resolution(
 ) -> tuple[Resolution, TooWide]:
     """`priors` and `weights` are the cells' before and after each row's readings, and `cov` the estimate's."""
     shares, variances = _variances_by_row(cells, priors, weights, cov)
-    last, too_wide = lax.scan(_follow, last, variances)
+    last, too_wide = light_scan(form, _follow, last, variances)
     estimate, prediction = (flags.any(1) for flags in too_wide)
     if cov.shape[1] > 1:  # other components are learnt from how a reading differs from its prediction
         estimate |= prediction | _is_a_ridge(cells, priors, shares, variances.before)

@@ -1,5 +1,6 @@
 """What is kept of a row's trajectories: sums over each cell, and counts of the moves between cells."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,8 +8,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._support.derivatives import detached, differentiated_as
+from .._support.forms import Form
 from .._support.numerics import columns, epsilon, matmul, wrap
 from .._support.tracing import inlined
+from ..kernels.fused import sums_weighted_by
 from .partition import Labels
 
 Coordinates = Float[Array, "coordinates samples"]
@@ -20,6 +24,7 @@ PerCell = Float[Array, " cells"]
 # to all others, so that a filter that has lost the state can find it again.
 _POOLED_SAMPLES = 1.0
 _STRAY_SAMPLES = 0.01
+_MOST_FUSED_TERMS = 45
 
 
 class Tally(NamedTuple):
@@ -44,41 +49,35 @@ def _members(labels: Labels, cells: int) -> Float[Array, "cells samples"]:
     return (jnp.arange(cells)[:, None] == labels[None]).astype(float)
 
 
-def sum_by_cell(values: Float[Array, "size samples"], labels: Labels, cells: int) -> Float[Array, "cells size"]:
-    """A CPU is fastest at adding each sample to its cell, and an accelerator at a matrix product."""
-
-    @inlined
-    def by_adding(values: Float[Array, "size samples"]) -> Float[Array, "cells size"]:
-        return (
-            jnp.zeros((cells + 1, len(values)))
-            .at[labels]
-            .add(values.T, mode="promise_in_bounds", wrap_negative_indices=False)[:cells]
-        )
-
-    @inlined
-    def by_product(values: Float[Array, "size samples"]) -> Float[Array, "cells size"]:
-        return matmul(_members(labels, cells), values.T)
-
-    return lax.platform_dependent(values, cpu=by_adding, default=by_product)
+@inlined
+def _by_adding(values: Float[Array, "size samples"], labels: Labels, cells: int) -> Float[Array, "cells size"]:
+    sums = jnp.zeros((cells + 1, len(values)))
+    return sums.at[labels].add(values.T, mode="promise_in_bounds", wrap_negative_indices=False)[:cells]
 
 
-def count_moves(labels: Labels, earlier: Labels, cells: int) -> Float[Array, "cells cells"]:
+@inlined
+def sum_by_cell(
+    form: Form, values: Float[Array, "size samples"], labels: Labels, cells: int
+) -> Float[Array, "cells size"]:
+    """A CPU adds each sample to its cell. A GPU would do that in another order each time, and round differently."""
+    if not form.accelerator:
+        return _by_adding(values, labels, cells)
+    labels, values = lax.optimization_barrier((labels, values))  # or XLA stores the members, for the next such sum
+    members = _members(labels, cells)
+    if not form.quick_indexing or len(values) > _MOST_FUSED_TERMS:
+        return matmul(members, values.T)
+    sums = sums_weighted_by(members, [jnp.broadcast_to(term, members.shape) for term in detached(values)], (1,))
+    return differentiated_as(partial(_by_adding, cells=cells), jnp.stack(sums, 1), values, labels)
+
+
+@inlined
+def count_moves(form: Form, labels: Labels, earlier: Labels, cells: int) -> Float[Array, "cells cells"]:
     """How many trajectories came to each cell from each cell of the row before."""
-
-    @inlined
-    def by_adding() -> Float[Array, "cells cells"]:
-        counts = (
-            jnp.zeros((cells + 1) ** 2)
-            .at[labels * (cells + 1) + earlier]
-            .add(1.0, mode="promise_in_bounds", wrap_negative_indices=False)
-        )
-        return counts.reshape(cells + 1, cells + 1)[:cells, :cells]
-
-    @inlined
-    def by_product() -> Float[Array, "cells cells"]:
+    if not form.quick_indexing:
         return matmul(_members(labels, cells), _members(earlier, cells).T)
-
-    return lax.platform_dependent(cpu=by_adding, default=by_product)
+    pairs = labels * (cells + 1) + earlier
+    counts = jnp.zeros((cells + 1) ** 2).at[pairs].add(1.0, mode="promise_in_bounds", wrap_negative_indices=False)
+    return counts.reshape(cells + 1, cells + 1)[:cells, :cells]
 
 
 @inlined

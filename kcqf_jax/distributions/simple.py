@@ -354,3 +354,8 @@ class Poisson(_Independent):
         lower, upper = (2 * (jnp.sqrt(jnp.maximum(count + side, 0)) - jnp.sqrt(rate)) for side in (-0.25, 0.75))
         large = rate > _LARGE_RATE
         return jnp.where(large, special.ndtr(lower), below), jnp.where(large, special.ndtr(-upper), above)
+
+
+def is_closed_form(law: Distribution) -> bool:
+    """Whether it is one of these families, whose densities are plain formulas."""
+    return type(law).__module__ == __name__

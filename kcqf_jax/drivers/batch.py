@@ -10,7 +10,8 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Key
 
 from .._support.checks import import_extra, is_traced
-from .._support.trees import even_blocks, pad_rows, take
+from .._support.loops import even_blocks
+from .._support.trees import pad_rows, take
 from .._support.types import Batch, Given, Inputs, Tree
 from ..engine.system import System
 from ..estimate import Estimate

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._support.checks import is_traced
+from .._support.forms import Form, in_form_of_platform
 from .._support.tracing import compiled
-from .._support.trees import repeated, take
-from .._support.types import Given, Inputs, MaybeKey, Memory, Row, Tree
+from .._support.trees import repeated, take, updated
+from .._support.types import Given, Inputs, MaybeKey, Memory, ReadingVector, Row, Tree
 from ..engine.binding import bind
 from ..engine.system import System
 from ..estimate import Estimate
@@ -75,9 +76,16 @@ def _require_own_state(method: Method, system: System, state: State, u: Inputs) 
 def _step(
     method: Method, model: Model, state: State, y: Float[Array, "..."] | None, u: Inputs
 ) -> tuple[State, Estimate]:
-    system, row = bind(model, None, u), state.steps_taken
+    system = bind(model, None, u)
     _require_own_state(method, system, state, u)
     y = jnp.full(system.channels, jnp.nan) if y is None else as_rows(y, system.channels, 0)
+    return in_form_of_platform(_step_in_one_form, method, system, state, y, u)
+
+
+def _step_in_one_form(
+    form: Form, method: Method, system: System, state: State, y: ReadingVector, u: Inputs
+) -> tuple[State, Estimate]:
+    system, row = updated(system, form=form), state.steps_taken
     ys, bad_readings = without_fill_values(y[None])
     carry, estimate = method.step(system, state.carry, ys[0], row, u)
     rows = Rows(ys, row[None], repeated(u, 1))

@@ -8,8 +8,10 @@ import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, Float
 
+from .._support.forms import Form, in_form_of_platform
 from .._support.layout import Layout
 from .._support.tracing import compiled
 from .._support.trees import row_numbers, updated
@@ -87,6 +89,19 @@ def in_users_shapes(layout: Layout, estimate: Estimate) -> Estimate:
     return dataclasses.replace(estimate, mean=mean, cov=cov, posterior=posterior, innovation=None)
 
 
+def _in_one_form(
+    form: Form, route: Route, report: Report, method: Method, system: System, rows: Rows, key: Given
+) -> Result:
+    system, (ys, bad_readings) = updated(system, form=form), without_fill_values(rows.ys)
+    rows = rows._replace(ys=ys)
+    with jax.named_scope("filter"):
+        estimate = route.filter(method, system, ys, rows.inputs, key)
+        if report.lacks_predictions(estimate):
+            estimate = route.filter(Predicting.around(method, system), system, ys, rows.inputs, key)
+    estimate, _ = judge(method, system, estimate, rows, bad_readings, smoothed=route.looks_back)
+    return report.result(system, estimate, rows, key)
+
+
 @compiled
 def _filter_and_judge(
     route: Route,
@@ -101,13 +116,7 @@ def _filter_and_judge(
     """`length` is that of the readings before they were padded, if they were."""
     system, rows = route.bind(method, model, ys, inputs)
     system = report.asking(system if length is None else updated(system, data_rows=length + route.ahead))
-    ys, bad_readings = without_fill_values(rows.ys)
-    rows = rows._replace(ys=ys)
-    estimate = route.filter(method, system, ys, rows.inputs, key)
-    if report.lacks_predictions(estimate):
-        estimate = route.filter(Predicting.around(method, system), system, ys, rows.inputs, key)
-    estimate, _ = judge(method, system, estimate, rows, bad_readings, smoothed=route.looks_back)
-    return report.result(system, estimate, rows, key)
+    return in_form_of_platform(_in_one_form, route, report, method, system, rows, key)
 
 
 def execute(

@@ -4,7 +4,8 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from .._support.checks import count
-from .._support.trees import row_numbers, take
+from .._support.forms import Form, in_form_of_platform
+from .._support.trees import row_numbers, take, updated
 from .._support.types import Batch, Given, Inputs, MaybeKey, Memory, Series
 from ..engine.binding import bind
 from ..engine.system import System
@@ -71,11 +72,19 @@ class _Weighting(Route):
         return estimate if self.axes == 2 else take(estimate, 0)
 
 
+def _prepare_in_one_form(
+    form: Form, method: Method, system: System, steps: int, inputs: Inputs, key: MaybeKey
+) -> Memory:
+    return method.prepare(updated(system, form=form), steps, inputs, key)
+
+
 @eqx.filter_jit
 def _prepare(method: Method, model: Model, steps: int, key: MaybeKey, inputs: Inputs) -> Prepared:
     check_inputs(inputs, (steps,))
     system = bind(model, steps, take(inputs, 0))
-    return Prepared(method, system, inputs, method.prepare(system, steps, inputs, key))
+    return Prepared(
+        method, system, inputs, in_form_of_platform(_prepare_in_one_form, method, system, steps, inputs, key)
+    )
 
 
 def prepare(method: Method, model: Model, *, steps: int, key: Given, inputs: Inputs = None) -> Prepared:

@@ -13,10 +13,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._support.derivatives import detached, differentiated_as
+from .._support.forms import CPU, Form
 from .._support.layout import Layout
+from .._support.loops import scan_first, scan_outputs
 from .._support.numerics import largest_value
 from .._support.tracing import inlined, traced_once
-from .._support.trees import scan_first
 from .._support.types import (
     Given,
     Inputs,
@@ -65,6 +66,8 @@ class System(eqx.Module):
         wants_tails: whether `diagnose` asks for each reading's exact place in its prediction.
         wants_status: whether the caller will see the status. If not, a method may leave out what only checks need.
         data_rows: how many rows hold data, if the rest are padding. Only the package's own methods get padding.
+        form: how to lay out the work for the device that this call is compiled for.
+        separate_runs: how many runs of a batch each go through the method on their own.
 
     Example:
         >>> from kcqf_jax.method import Method
@@ -91,6 +94,8 @@ class System(eqx.Module):
     wants_tails: bool = eqx.field(static=True, default=False)
     wants_status: bool = eqx.field(static=True, default=True)
     data_rows: Row | None = None
+    form: Form = eqx.field(static=True, default=CPU)
+    separate_runs: int = eqx.field(static=True, default=1)
 
     @property
     def state_shape(self) -> tuple[int, ...]:
@@ -159,8 +164,10 @@ class System(eqx.Module):
     def scan_rows(
         self, step: Callable[[Memory, Tree], tuple[Memory, Tree]], carry: Memory, rows: Tree, reverse: bool = False
     ) -> Tree:
-        """The outputs of `lax.scan`. It spends no time on rows that are padding."""
-        return scan_first(self.data_rows, step, carry, rows, reverse)[1]
+        """The outputs of `lax.scan`. It spends no time on padding, and a gradient of it needs little memory."""
+        if reverse:  # a backward pass carries no more than the stored rows that it reads
+            return scan_first(self.data_rows, step, carry, rows, reverse)[1]
+        return scan_outputs(self.data_rows, step, carry, rows, self.separate_runs, self.form.rows_at_once)
 
     def period(self, law: Distribution) -> ReadingVector | None:
         return law.period if self.noise_depends else self.measurement_noise.period

@@ -1,23 +1,18 @@
 """The settings and the hooks of a method whose runs all share one ensemble."""
 
 import abc
-from collections.abc import Callable
-from typing import Protocol, TypeVar
+from typing import Protocol
 
 import equinox as eqx
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from .._support.checks import count, optional_count, require
-from .._support.trees import block_elements, take, updated
-from .._support.types import Batch, Inputs, MaybeKey, Memory, ReadingVector, Row, Series, Truth
+from .._support.trees import take, updated
+from .._support.types import Batch, Inputs, MaybeKey, Memory, ReadingVector, Row, Series
 from ..engine.system import System
 from ..estimate import Estimate
 from ..method import UNSPLIT, Method, Split, require_some_noise
 from ..model import Model
-
-T = TypeVar("T")
 
 
 class EnsembleFilter(Protocol):
@@ -65,9 +60,8 @@ class EnsembleMethod(Method):
     def _filter_for(self, system: System, u: Inputs, split: Split = UNSPLIT) -> EnsembleFilter:
         """`u` is an example of one row's inputs."""
 
-    @property
-    def _block_size(self) -> int:
-        return self.block_size or block_elements()
+    def _block_size(self, system: System) -> int:
+        return self.block_size or system.form.block_size
 
     @property
     def shares_samples(self) -> bool:
@@ -102,14 +96,3 @@ class EnsembleMethod(Method):
 
     def filter_prepared(self, system: System, prepared: Memory, ys: Batch, inputs: Inputs) -> Estimate:
         return self._filter_for(system, take(inputs, 0)).filter_stored(prepared, ys, inputs)
-
-
-def have_same_gaps(ys: Batch) -> Truth:
-    return jnp.all(jnp.isnan(ys) == jnp.isnan(ys[:1]))
-
-
-def by_patterns(compute: Callable[[int], T], ys: Batch) -> T:
-    """compute(1) if all runs have their gaps at the same places, and else compute(number of runs)."""
-    if len(ys) == 1:
-        return compute(1)
-    return lax.cond(have_same_gaps(ys), lambda: compute(1), lambda: compute(len(ys)))

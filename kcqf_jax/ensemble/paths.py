@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._support.derivatives import detached
+from .._support.derivatives import detached, recomputed
 from .._support.draws import Draws, Seed, key_from_seed
 from .._support.numerics import largest_value, wrap
 from .._support.types import (
@@ -72,27 +72,31 @@ def _move(system: System, paths: Paths, noise: NoiseValues, row: Row, u: Inputs)
     return paths._replace(states=states, alive=paths.alive & sound)
 
 
+@jax.named_scope("advance_ensemble")
 def advance_paths(system: System, errors: Noise | None, paths: Paths, row: Row, u: Inputs) -> tuple[Paths, Drawn]:
     """The paths one row on, and what they drew."""
     paths, drawn = _draw(system, errors, paths, row)
     return _move(system, paths, drawn.noise, row, u), drawn
 
 
+@jax.named_scope("advance_ensemble")
 def advance_rows(
-    system: System, errors: Noise | None, paths: Paths, rows: Int[Array, " rows"], inputs: Inputs
+    system: System, errors: Noise | None, paths: Paths, rows: Int[Array, " rows"], inputs: Inputs, *, follow: bool
 ) -> tuple[Paths, Drawn, Float[Array, "rows n samples"], Bool[Array, "rows samples"]]:
-    """`advance_paths` for several rows, with their states and who is alive. Only what is drawn has a derivative."""
+    """`advance_paths` for several rows, with their states and who is alive. To `follow` is to differentiate them."""
     if jax.tree.leaves((paths.process_memory, paths.error_memory)):
         paths, drawn = lax.scan(partial(_draw, system, errors), paths, rows)
     else:  # the rows are independent, and one large draw is faster than many
         drawn = jax.vmap(lambda row: _draw(system, errors, paths, row)[1])(rows)
+    moving = system, (paths.states, paths.alive), (drawn.noise, rows, inputs)
+    system, first, items = moving if follow else detached(moving)
 
     def move(carry: tuple[States, SampleMask], item: tuple[NoiseValues, Row, Inputs]) -> tuple[tuple, tuple]:
-        moved = _move(detached(system), paths._replace(states=carry[0], alive=carry[1]), *item)
-        return (detached(moved.states), moved.alive), (detached(moved.states), moved.alive)
+        moved = _move(system, paths._replace(states=carry[0], alive=carry[1]), *item)
+        carry = moved.states if follow else detached(moved.states), moved.alive
+        return carry, carry
 
-    first, items = detached(((paths.states, paths.alive), (drawn.noise, rows, inputs)))
-    states, alive = lax.scan(move, first, items)[1]
+    states, alive = lax.scan(recomputed(move) if follow else move, first, items)[1]
     return paths._replace(states=states[-1], alive=alive[-1]), drawn, states, alive
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
@@ -30,6 +31,7 @@ def without_fill_values(ys: Values) -> tuple[Values, Bool[Array, "..."]]:
     return jnp.where(bad, jnp.nan, ys), bad.any(-1)
 
 
+@jax.named_scope("check")
 def judge(
     method: Method,
     system: System,
@@ -55,7 +57,8 @@ def judge(
         coarse |= too_smooth
     if judged.innovation is not None:
         alarms = no_alarms(system.channels, rows.ys.shape[:-2]) if alarms is None else alarms
-        alarms, surprised, rounded = raise_alarms(alarms, residuals_of(known, judged, rows), smoothed)
+        residuals = residuals_of(known, judged, rows)
+        alarms, surprised, rounded = raise_alarms(system.form, alarms, residuals, smoothed, method._parallel_in_time)
         # An impossible reading was ignored, and has a flag of its own.
         coarse, surprised = coarse | rounded, surprised & (estimate.status & int(Status.IMPOSSIBLE) == 0)
     span = least_span(system.process_noise, system.measurement_noise)

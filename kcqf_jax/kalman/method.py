@@ -1,28 +1,36 @@
 """The settings of the three Kalman filters, and the models that they refuse."""
 
 import abc
+from functools import partial
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
+from jaxtyping import Array, Key
 
-from .._support.checks import is_traced, optional_count, parameter, positive
+from .._support.checks import count, is_traced, optional_count, parameter, positive
 from .._support.derivatives import recomputed
 from .._support.draws import Draws
 from .._support.layout import Kind
-from .._support.types import Inputs, MaybeKey, ReadingVector, Row, Scalar, Series, Vector, WholeRuns
+from .._support.trees import take, updated
+from .._support.types import Batch, Inputs, MaybeKey, ReadingVector, Row, Scalar, Series, Vector, WholeRuns
 from ..engine.system import System
 from ..estimate import Estimate
 from ..kernels.conditioning import Gaussian
+from ..kernels.gaps import have_same_gaps
 from ..kernels.transforms import SigmaPoints, Transformed, VectorMap, linearised
-from ..method import Method, needs_keys
+from ..method import Method, is_built_in, needs_keys
 from ..model import Model
 from ..noise.bundle import draws_keys
 from ..status import warn
 from . import smoother
+from .affine import is_affine, with_one_covariance
+from .parallel import ParallelFilter
 from .recursion import KalmanFilter
 
+_MAX_ITERATIONS = 30
 _USE_SAMPLES = "Use kx.ParticleFilter or kx.CellKCQF."
 
 
@@ -30,9 +38,15 @@ class GaussianFilter(Method):
     """A filter that holds the state as one Gaussian. A subclass says how to pass that through a function."""
 
     n_keys: int | None = eqx.field(static=True)
+    parallel: bool = eqx.field(static=True, default=False, kw_only=True)
+    max_iterations: int = eqx.field(static=True, default=_MAX_ITERATIONS, kw_only=True, repr=False)
 
-    def __init__(self, n_keys: int | None = None) -> None:
+    def __init__(
+        self, n_keys: int | None = None, *, parallel: bool = False, max_iterations: int = _MAX_ITERATIONS
+    ) -> None:
         self.n_keys = optional_count("n_keys", n_keys)
+        self.parallel = bool(parallel)
+        self.max_iterations = count("max_iterations", max_iterations)
 
     @abc.abstractmethod
     def transform(self, function: VectorMap, law: Gaussian, period: Vector | None) -> Transformed:
@@ -41,6 +55,10 @@ class GaussianFilter(Method):
     @property
     def random(self) -> bool:
         return False
+
+    @property
+    def _parallel_in_time(self) -> bool:
+        return self.parallel
 
     def check(self, model: Model) -> None:
         if draws_keys(model.process_noise):
@@ -82,7 +100,28 @@ class GaussianFilter(Method):
         carry, record = recomputed(self._filter_for(system).step)(carry, y, row, u)
         return carry, record.as_estimate()
 
+    def _parallel_for(self, system: System, inputs: Inputs) -> ParallelFilter:
+        return ParallelFilter(self._filter_for(system), is_affine(system, take(inputs, 0)), self.max_iterations)
+
+    def filter(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
+        if self.parallel:
+            return self._parallel_for(system, inputs).filter(ys, inputs)
+        return super().filter(system, ys, inputs, key)
+
+    def filter_each(
+        self, system: System, ys: Batch, inputs: Inputs, keys: Key[Array, " runs"] | None, own_inputs: bool
+    ) -> Estimate:
+        each_alone = partial(super().filter_each, system, ys, inputs, keys, own_inputs)
+        # On a CPU, a second program would take longer to compile than it saves.
+        may_share = system.form.accelerator and is_built_in(self) and len(ys) > 1 and not (own_inputs or self.parallel)
+        if not (may_share and is_affine(system, take(inputs, 0))):
+            return each_alone()
+        kalman = self._filter_for(updated(system, separate_runs=len(ys)))
+        return lax.cond(have_same_gaps(ys), partial(with_one_covariance, kalman, ys, inputs), each_alone)
+
     def smooth(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
+        if self.parallel:
+            return self._parallel_for(system, inputs).smooth(ys, inputs)
         return smoother.smooth(self._filter_for(system), ys, inputs)
 
     def sample_paths(
@@ -97,6 +136,9 @@ class EKF(GaussianFilter):
     Args:
         n_keys: how many past values stand for a memory that has no finite state. `AR`, `PowerLaw`, `Bias`,
             `KarhunenLoeve` and their sums need none.
+        parallel: filter and smooth all rows at once, in time that grows with the log of their number. That suits long
+            runs on an accelerator. The result is the sequential filter's, or is flagged with `Status.UNCONVERGED`.
+        max_iterations: with `parallel`, how often a model that is not affine may be linearised again.
 
     Example:
         >>> estimate = kx.run(kx.EKF(), model, flow)
@@ -114,6 +156,9 @@ class UKF(GaussianFilter):
         kappa: see `alpha`. It must exceed -n.
         n_keys: how many past values stand for a memory that has no finite state. `AR`, `PowerLaw`, `Bias`,
             `KarhunenLoeve` and their sums need none.
+        parallel: filter and smooth all rows at once, in time that grows with the log of their number. That suits long
+            runs on an accelerator. The result is the sequential filter's, or is flagged with `Status.UNCONVERGED`.
+        max_iterations: with `parallel`, how often a model that is not affine may be linearised again.
 
     Example:
         >>> method = kx.UKF(alpha=0.5)
@@ -125,9 +170,16 @@ class UKF(GaussianFilter):
     _least_size: int = eqx.field(static=True, repr=False)
 
     def __init__(
-        self, alpha: ArrayLike = 1.0, beta: ArrayLike = 2.0, kappa: ArrayLike = 0.0, n_keys: int | None = None
+        self,
+        alpha: ArrayLike = 1.0,
+        beta: ArrayLike = 2.0,
+        kappa: ArrayLike = 0.0,
+        n_keys: int | None = None,
+        *,
+        parallel: bool = False,
+        max_iterations: int = _MAX_ITERATIONS,
     ) -> None:
-        super().__init__(n_keys)
+        super().__init__(n_keys, parallel=parallel, max_iterations=max_iterations)
         self.alpha = positive("alpha", alpha, max_rank=0)
         if not is_traced(alpha) and np.asarray(alpha) < 0.03 and self.alpha.dtype == jnp.float32:
             warn(f"alpha={alpha} takes differences that float32 cannot resolve. Use 0.1 to 1, or float64.")
@@ -151,6 +203,9 @@ class CKF(GaussianFilter):
     Args:
         n_keys: how many past values stand for a memory that has no finite state. `AR`, `PowerLaw`, `Bias`,
             `KarhunenLoeve` and their sums need none.
+        parallel: filter and smooth all rows at once, in time that grows with the log of their number. That suits long
+            runs on an accelerator. The result is the sequential filter's, or is flagged with `Status.UNCONVERGED`.
+        max_iterations: with `parallel`, how often a model that is not affine may be linearised again.
 
     Example:
         >>> method = kx.CKF(n_keys=16)

@@ -7,15 +7,17 @@ additive, and where it is, these are the textbook filters.
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
+from .._support.forms import Form
 from .._support.numerics import gram, joined, matmul, padded
 from .._support.roots import Deviations, stacked, triangular, widened
 from .._support.trees import take
-from .._support.types import Inputs, ReadingVector, Row, Vector
+from .._support.types import ChannelMask, Inputs, ReadingVector, Row, Vector
 from ..engine.system import System
 from ..kernels.conditioning import Gaussian
 from ..kernels.transforms import Transform, linearised
@@ -44,22 +46,26 @@ class KalmanFilter:
     def start(self) -> Gaussian:
         """A long memory gets spare columns for fresh noise, so that its root is made triangular only now and then."""
         mean, root = self.prior()
-        spare = self.system.has_memory and len(mean) >= _FEWEST_FOR_SPARE_COLUMNS
+        spare = not self.system.form.accelerator and self.system.has_memory and len(mean) >= _FEWEST_FOR_SPARE_COLUMNS
         return Gaussian(mean, widened(root, 2 * len(mean)) if spare else root)
 
-    def step(self, state: Gaussian, y: ReadingVector, row: Row, u: Inputs) -> tuple[Gaussian, Record]:
+    def step(
+        self, state: Gaussian, y: ReadingVector, row: Row, u: Inputs, read: ChannelMask | None = None
+    ) -> tuple[Gaussian, Record]:
+        """One row. `read` is that of `kalman_update`."""
         moved = self._move(state, row, u)
-        if self.transform is not linearised and not self.system.has_memory:
-            moved = Gaussian(moved.mean, triangular(moved.root))  # sigma points need this anyway, and it is narrower
+        if self.transform is not linearised and not self.system.has_memory:  # sigma points need a square root anyway
+            moved = Gaussian(moved.mean, triangular(moved.root, form=self.system.form))
         joint = joint_by(self.transform, self.system, moved, self.n_keys, row, u)
-        update = kalman_update(self.system, joint, y, row, u)
-        root = _narrowed(update.root, joint.scales(self.system.state_size), state.root.shape[1], row)
+        update = kalman_update(self.system, joint, y, row, u, read)
+        root = _narrowed(self.system.form, update.root, joint.scales(self.system.state_size), state.root.shape[1], row)
         return Gaussian(update.mean, root), self.record(joint, update._replace(root=root), y, row, u)
 
     def predict(self, state: Gaussian, row: Row, u: Inputs) -> Joint:
         """The next state and its reading. The first columns of their roots are those of `state`."""
         return joint_by(self.transform, self.system, self._move(state, row, u), self.n_keys, row, u)
 
+    @jax.named_scope("predict")
     def _move(self, state: Gaussian, row: Row, u: Inputs) -> Gaussian:
         system, size = self.system, self.system.state_size
         x, memories = take(state, slice(size)), take(state, slice(size, None))
@@ -96,16 +102,18 @@ class KalmanFilter:
         return Record(mean, cov, update.faults, log_likelihood=update.log_likelihood, innovation=innovation)
 
 
-def _narrowed(rows: Float[Array, "size _"], scales: Vector | None, width: int, row: Row) -> Float[Array, "size _"]:
+def _narrowed(
+    form: Form, rows: Float[Array, "size _"], scales: Vector | None, width: int, row: Row
+) -> Float[Array, "size _"]:
     """A root of that width. The new columns take the place of spare ones for as long as there are any."""
     added, spare = rows.shape[1] - width, width - len(rows)
 
     def compress() -> Deviations:
-        return widened(triangular(rows, scales=scales), width)
+        return widened(triangular(rows, scales=scales, form=form), width)
 
     def fill_spare() -> Deviations:
         return joined([rows[:, width:], rows[:, : width - added]], 1)
 
-    if added == 0 or added > spare:
+    if added == 0 or added > spare or form.accelerator:  # the host would wait for an accelerator at every choice
         return compress() if added else rows
     return lax.cond((row + 1) % (spare // added + 1) == 0, compress, fill_spare)

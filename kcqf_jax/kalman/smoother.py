@@ -24,7 +24,7 @@ from ..readings.gaussian import kalman_update
 from .recursion import KalmanFilter
 
 
-class _Link(NamedTuple):
+class Link(NamedTuple):
     """Given the readings up to a row, the e of the row before is shift + gain @ this row's e + rest @ new normals."""
 
     shift: Float[Array, "*steps whole"]
@@ -32,45 +32,51 @@ class _Link(NamedTuple):
     rest: Float[Array, "*steps whole _"]
 
 
-def _forward(kalman: KalmanFilter, ys: Series, inputs: Inputs) -> tuple[Estimate, Float[Array, "steps n whole"], _Link]:
-    """The filter's estimates, the rows of each root that belong to the user's state, and the links."""
-    system = kalman.system
+def linked_step(
+    kalman: KalmanFilter, state: Gaussian, y: ReadingVector, row: Row, u: Inputs
+) -> tuple[Gaussian, tuple[Estimate, Float[Array, "n whole"], Link]]:
+    """The filter's step. With its estimate come the rows of the root that belong to the user's state, and the link."""
+    system, whole, joint = kalman.system, len(state.mean), kalman.predict(state, row, u)
+    # The last row's e is updated along with the state, as further rows below it.
+    longer = joint._replace(mean=padded(joint.mean, (0, whole)), states=stacked(joint.states, jnp.eye(whole)))
+    update = kalman_update(system, longer, y, row, u)
+    rest, _, pivots = project_out(update.root, whole, scales=joint.scales(system.state_size), form=system.form)
+    (mean, shift), (root, gain) = jnp.split(update.mean, 2), jnp.split(pivots.coefficients.T, 2)
+    estimate = kalman.record(joint, update._replace(root=root), y, row, u).as_estimate()
+    return Gaussian(mean, root), (estimate, root[: system.state_size], Link(shift, gain, rest))
 
-    @recomputed
-    def step(state: Gaussian, item: tuple[ReadingVector, Row, Inputs]) -> tuple[Gaussian, tuple]:
-        whole, joint = len(state.mean), kalman.predict(state, *item[1:])
-        # The last row's e is updated along with the state, as further rows below it.
-        longer = joint._replace(mean=padded(joint.mean, (0, whole)), states=stacked(joint.states, jnp.eye(whole)))
-        update = kalman_update(system, longer, *item)
-        rest, _, pivots = project_out(update.root, whole, scales=joint.scales(system.state_size))
-        (mean, shift), (root, gain) = jnp.split(update.mean, 2), jnp.split(pivots.coefficients.T, 2)
-        estimate = kalman.record(joint, update._replace(root=root), *item).as_estimate()
-        return Gaussian(mean, root), (estimate, root[: system.state_size], _Link(shift, gain, rest))
 
-    return system.scan_rows(step, kalman.prior(), (ys, row_numbers(len(ys)), inputs))
+def _forward(kalman: KalmanFilter, ys: Series, inputs: Inputs) -> tuple[Estimate, Float[Array, "steps n whole"], Link]:
+    step = recomputed(lambda state, row: linked_step(kalman, state, *row))
+    return kalman.system.scan_rows(step, kalman.prior(), (ys, row_numbers(len(ys)), inputs))
+
+
+def step_back(later: Gaussian, link: Link) -> Gaussian:
+    """The law of a row's e given all the readings, from that of the next row."""
+    rows = joined([matmul(link.gain, later.root), link.rest], 1)
+    root = triangular(rows, scales=jnp.full(len(rows), epsilon() ** 0.5))
+    return Gaussian(link.shift + matmul(link.gain, later.mean), root)
+
+
+def given_normals(filtered: Estimate, roots: Float[Array, "steps n whole"], normals: Gaussian) -> Estimate:
+    """The smoothed estimates, from the law of each row's e."""
+    mean = filtered.mean + einsum("kij,kj->ki", roots, normals.mean)
+    return dataclasses.replace(filtered, mean=mean, cov=gram(matmul(roots, normals.root)))
 
 
 def smooth(kalman: KalmanFilter, ys: Series, inputs: Inputs) -> Estimate:
     """Each row's mean and covariance, given all the readings."""
     estimate, roots, links = _forward(kalman, ys, inputs)
-    whole = roots.shape[-1]
-
-    def backward(later: Gaussian, link: _Link) -> tuple[Gaussian, Gaussian]:
-        root = triangular(
-            joined([matmul(link.gain, later.root), link.rest], 1), scales=jnp.full(whole, epsilon() ** 0.5)
-        )
-        return Gaussian(link.shift + matmul(link.gain, later.mean), root), later
-
-    normals = kalman.system.scan_rows(backward, Gaussian(jnp.zeros(whole), jnp.eye(whole)), links, reverse=True)
-    mean = estimate.mean + einsum("kij,kj->ki", roots, normals.mean)
-    return dataclasses.replace(estimate, mean=mean, cov=gram(matmul(roots, normals.root)))
+    last = Gaussian(jnp.zeros(roots.shape[-1]), jnp.eye(roots.shape[-1]))
+    normals = kalman.system.scan_rows(lambda later, link: (step_back(later, link), later), last, links, reverse=True)
+    return given_normals(estimate, roots, normals)
 
 
 def sample_paths(kalman: KalmanFilter, ys: Series, inputs: Inputs, draws: Draws) -> tuple[Estimate, WholeRuns]:
     """The filter's estimates, and `draws.count` paths given all the readings."""
     estimate, roots, links = _forward(kalman, ys, inputs)
 
-    def backward(normals: Float[Array, "whole paths"], item: tuple[Deviations, _Link, Row]) -> tuple:
+    def backward(normals: Float[Array, "whole paths"], item: tuple[Deviations, Link, Row]) -> tuple:
         root, link, row = item
         fresh = matmul(link.rest, draws.part(1).at(row).normal(link.rest.shape[1]))
         return link.shift[:, None] + matmul(link.gain, normals) + fresh, matmul(root, normals)

@@ -9,17 +9,18 @@ from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from .._support.derivatives import recomputed
+from .._support.loops import map_in_blocks
 from .._support.trees import row_numbers, swap_leading, take
 from .._support.types import Batch, Inputs, MaybeKey, Memory, Row, Tree, Truth
-from ..ensemble.method import by_patterns, have_same_gaps
 from ..estimate import Estimate
+from ..kernels.gaps import by_patterns, have_same_gaps
 from ..record import Faults, Record, with_faults
-from .blocks import Weigher, map_rows, scan_in_segments
 from .ensemble import Ensemble, Trajectories
 from .frame import RowData
 from .gradients import cut_pool
@@ -28,6 +29,7 @@ from .prediction import Predictor
 from .selection import Selection
 from .stored import Stored, draw_whole, whole_table
 from .summary import Summary
+from .weigher import Weigher
 
 
 class Streamed(NamedTuple):
@@ -51,7 +53,8 @@ class KeyFilter(eqx.Module):
 
     def record(self, data: RowData, precomputed: Tree) -> Record:
         """The body of the algorithm's second loop, for every run at one row."""
-        key_readings = self.selection.choose(data, precomputed)  # Eq. 30
+        with jax.named_scope("choose_keys"):
+            key_readings = self.selection.choose(data, precomputed)  # Eq. 30
         sums, constant = self.weigher.sums(data.table, key_readings, data.frame)  # Eqs. 27-29, with Eq. 31
         log_weights = partial(self.weigher.log_weights, data.table, key_readings)
         record = self.summary.record(sums, data.frame, data.read, log_weights)  # Eqs. 25-26
@@ -61,15 +64,15 @@ class KeyFilter(eqx.Module):
             innovation=self.predictor.given_keys(data, key_readings, sums, constant),
         )
 
-    def store(self, steps: int, inputs: Inputs, key: MaybeKey) -> Stored:
+    def store(self, steps: int, inputs: Inputs, key: MaybeKey, gaps_known: bool = False) -> Stored:
         stored = draw_whole(self.ensemble, self.weigher, steps, inputs, key)
         table = whole_table(self.ensemble.system, stored.frames, inputs)
-        return stored._replace(precomputed=self.selection.precompute(stored.frames, table, inputs, key))
+        return stored._replace(precomputed=self.selection.precompute(stored.frames, table, inputs, key, gaps_known))
 
     def filter_stored(self, stored: Stored, ys: Batch, inputs: Inputs) -> Estimate:
         runs, steps, _ = ys.shape
         table = whole_table(self.ensemble.system, stored.frames, inputs)
-        at_once = self.weigher.at_once(stored.frames.states[0].size * max(runs, self.selection.n_keys))
+        weights_in_a_row = stored.frames.states[0].size * max(runs, self.selection.n_keys)
 
         def of_row(item: tuple) -> Estimate:
             row, candidates, y, (own, u) = item
@@ -79,7 +82,10 @@ class KeyFilter(eqx.Module):
             read = ~jnp.isnan(ys)
             candidates = self.selection.reach.slide(ys, read[:patterns])
             rows = (row_numbers(steps), candidates, swap_leading(ys), take((stored, inputs), slice(steps)))
-            return swap_leading(map_rows(of_row, rows, at_once))
+            at_once = self.weigher.rows_at_once(weights_in_a_row, shared=patterns == 1)
+            return swap_leading(
+                map_in_blocks(jax.vmap(of_row), rows, at_once) if at_once > 1 else lax.map(of_row, rows)
+            )
 
         if self.same_gaps is None:
             return by_patterns(partial(of_all_rows, ys), ys)
@@ -111,10 +117,21 @@ class KeyFilter(eqx.Module):
         return Streamed(trajectories, pool, memory), recomputed(by_gaps)(pool)
 
     def filter_runs(self, ys: Batch, inputs: Inputs, key: MaybeKey) -> Estimate:
+        if self._is_quicker_stored(ys.shape[1]):
+            return self.filter_stored(self.store(ys.shape[1], inputs, key, gaps_known=True), ys, inputs)
         stream = partial(self._stream, self.start(key, take(inputs, 0)), inputs)
         if self.same_gaps is not None:
             return self._with_stated_gaps(stream, ys)
+        if self.ensemble.system.form.accelerator:  # at a choice in every row, the host would wait for it
+            return by_patterns(partial(stream, ys), ys)
+        # A CPU chooses at no cost, and then has only one loop to compile.
         return stream(ys, len(ys), have_same_gaps(ys) if len(ys) > 1 else None)
+
+    def _is_quicker_stored(self, steps: int) -> bool:
+        """Whether an accelerator should draw the whole ensemble, and then weigh all rows in the same few kernels."""
+        # Ranking every stored reading at every row would take time with the square of the rows.
+        rows_are_cheap = steps <= self.layout.most_rows or not self.selection.ranks_readings
+        return rows_are_cheap and self.ensemble.fits_one_block(steps, self.weigher.block_size)
 
     def _stream(
         self, first: Streamed, inputs: Inputs, ys: Batch, patterns: int, same_gaps: Truth | None = None
@@ -127,8 +144,6 @@ class KeyFilter(eqx.Module):
             y, number, u = row
             return self.step(carry, y, number, u, same_gaps)
 
-        if patterns > 1:  # the pool is large
-            return swap_leading(scan_in_segments(system, step, carry, rows))
         return swap_leading(system.scan_rows(step, carry, rows))
 
     def _with_stated_gaps(self, compute: Callable[[Batch, int], Estimate], ys: Batch) -> Estimate:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -11,15 +12,16 @@ from .._support.derivatives import detached
 from .._support.draws import Stream
 from .._support.numerics import largest_value
 from .._support.tracing import inlined
-from .._support.types import Inputs, MaybeKey, Predicted, Row
+from .._support.trees import row_numbers, take
+from .._support.types import Inputs, MaybeKey, Predicted, Row, SampleMask, States
 from ..engine.system import System
 from ..ensemble.errors import Errors
-from ..ensemble.paths import Paths, advance_paths, begin_paths
-from ..kernels.reductions import nearest_to_zero, reduce_together
+from ..ensemble.paths import Paths, advance_paths, advance_rows, begin_paths
+from ..kernels.reductions import nearest_to_zero_between, reduce_together
 from ..method import Split
 from .densities import Density
 from .frame import DEAD, Frame
-from .gradients import PathGradient, Tape
+from .gradients import PathGradient, Tape, Truncated
 
 
 class Trajectories(NamedTuple):
@@ -51,18 +53,32 @@ class Ensemble(eqx.Module):
         """Eq. 1 for every trajectory."""
         paths, (noise, errors) = advance_paths(self.system, self.errors.drawn, before.paths, row, u)
         paths = paths._replace(states=self.gradient.carried(paths.states))
+        errors = None if errors is None else self.errors.drawn_share * errors
+        tape = self.gradient.record(before.tape, Tape(before.paths.states, noise, errors, u), row)
+        return Trajectories(paths, tape), self._frame(paths, errors, row, u)
+
+    def fits_one_block(self, steps: int, block_size: int) -> bool:
+        """Whether `every_row` suits the device and the gradient, and has room."""
+        values = 4 * steps * self.samples_here * (self.system.state_size + self.system.prediction_size + 1)
+        return self.system.form.accelerator and not isinstance(self.gradient, Truncated) and values <= block_size
+
+    def every_row(self, steps: int, inputs: Inputs, key: MaybeKey) -> Frame:
+        """The frames of `advance`, steps first. Only the transition goes row after row."""
+        first, rows = self.begin(key, take(inputs, 0)).paths, row_numbers(steps)
+        _, (_, errors), states, alive = advance_rows(self.system, self.errors.drawn, first, rows, inputs, follow=True)
+
+        def frame(states: States, alive: SampleMask, errors: Predicted | None, row: Row, u: Inputs) -> Frame:
+            return self._frame(first._replace(states=states, alive=alive), errors, row, u)
+
+        return jax.vmap(frame)(
+            states, alive, None if errors is None else self.errors.drawn_share * errors, rows, inputs
+        )
+
+    def _frame(self, paths: Paths, errors: Predicted | None, row: Row, u: Inputs) -> Frame:
         predicted = self.system.predict(paths.states, row, u)
         sound = (predicted < largest_value()) & paths.alive[None]
         if errors is not None:
-            errors = self.errors.drawn_share * errors
-            sound &= jnp.abs(errors) < largest_value()
-            predicted = predicted + errors
-        tape = self.gradient.record(before.tape, Tape(before.paths.states, noise, errors, u), row)
-        return Trajectories(paths, tape), self._frame(paths, predicted, sound, row, u)
-
-    def _frame(
-        self, paths: Paths, predicted: Predicted, sound: Bool[Array, "predictions samples"], row: Row, u: Inputs
-    ) -> Frame:
+            predicted, sound = predicted + errors, sound & (jnp.abs(errors) < largest_value())
         predicted, sound = jnp.where(sound, predicted, largest_value()), self.system.for_channels(sound)
         return self._summarised(paths, predicted, sound, detached(self.density.variance(predicted, row, u)))
 
@@ -79,13 +95,14 @@ class Ensemble(eqx.Module):
             real = paths.draws.numbers < self.n_samples
             log_prior, sound = jnp.where(real, log_prior, -jnp.inf), sound & real[None]
             unsound, dead = unsound & real[None], dead & real[None]
-        lost = reduce_together((lax.bitwise_or, unsound), (lax.bitwise_or, jnp.broadcast_to(dead, unsound.shape)))
+        flags = (lax.bitwise_or, unsound), (lax.bitwise_or, jnp.broadcast_to(dead, unsound.shape))
+        least, most, *lost = reduce_together((lax.min, paths.states), (lax.max, paths.states), *flags)
         if self.split.axis is not None:
             lost = self.split.total(jnp.stack(lost).astype(jnp.int32)) > 0
         variance = jnp.where(sound & ~jnp.isnan(variance), variance, 0).sum(-1)
         return Frame(
             paths.states,
-            nearest_to_zero(paths.states),
+            nearest_to_zero_between(least, most),
             predicted,
             log_prior,
             noise_variance=self.split.total(variance) / self.n_samples,

@@ -15,11 +15,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._support.derivatives import recomputed
-from .._support.trees import map_in_blocks, repeated, row_numbers, scan_first, swap_leading, take
+from .._support.loops import map_in_blocks, scan_first
+from .._support.trees import repeated, row_numbers, swap_leading, take
 from .._support.types import Batch, Inputs, MaybeKey, PerSample, ReadingVector, Row, Scalar
 from ..estimate import Estimate
 from ..record import Record, with_checks_of
-from .blocks import LogWeights, Weigher, scan_in_segments
 from .ensemble import Ensemble, Trajectories
 from .frame import Frame, Moments
 from .gradients import debiased
@@ -29,6 +29,7 @@ from .quotient import Sums
 from .readings import Predictions, Readings
 from .stored import Stored, draw_whole
 from .summary import Summary
+from .weigher import LogWeights, Weigher
 
 
 class Weighted(NamedTuple):
@@ -97,7 +98,7 @@ class FullFilter(eqx.Module):
         at_once = self.weigher.at_once(self.ensemble.n_samples * self.ensemble.system.state_size)
         return map_in_blocks(lambda block: swap_leading(function(block)), ys, at_once)
 
-    def store(self, steps: int, inputs: Inputs, key: MaybeKey) -> Stored:
+    def store(self, steps: int, inputs: Inputs, key: MaybeKey, gaps_known: bool = False) -> Stored:
         return draw_whole(self.ensemble, self.weigher, steps, inputs, key)
 
     def filter_stored(self, stored: Stored, ys: Batch, inputs: Inputs) -> Estimate:
@@ -139,6 +140,6 @@ class FullFilter(eqx.Module):
         def of_runs(ys: Batch) -> Estimate:
             rows = (swap_leading(ys), row_numbers(ys.shape[1]), inputs)
             carry = Weighted(first, self._equal_weights(len(ys)))
-            return scan_in_segments(self.ensemble.system, lambda carry, row: self.step(carry, *row), carry, rows)
+            return self.ensemble.system.scan_rows(lambda carry, row: self.step(carry, *row), carry, rows)
 
         return self._in_blocks_of_runs(of_runs, ys)

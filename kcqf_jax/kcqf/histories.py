@@ -13,10 +13,10 @@ from .._support.types import Inputs, Series, WholeRuns
 from ..engine.system import System
 from ..estimate import Estimate
 from ..record import FEWEST_FOR_A_HISTORY, Faults, with_faults
-from .blocks import Weigher
 from .frame import Frame
 from .readings import Readings
 from .stored import whole_table
+from .weigher import Weigher
 
 
 def draw_histories(

@@ -72,6 +72,7 @@ class ChannelLikelihood(RowLikelihood):
         channels = jnp.arange(data.read.shape[1])
         latest = jax.tree.map(lambda field: field[:, : len(channels), None], candidates)
         before = (candidates.row < data.row)[:, None] | (candidates.channel[:, None] < channels[None, :, None])
-        scores = candidate_scores(data, data.frame.predicted[: len(channels)], self.weigher.split).mT
+        targets = data.frame.predicted[: len(channels)]
+        scores = candidate_scores(data, targets, self.weigher.split, self.ensemble.system.form).mT
         earlier = highest_scoring(candidates, jnp.where(before & (conditions > 0), scores, -1), max(conditions, 1))
         return latest.only(latest.row == data.row), earlier

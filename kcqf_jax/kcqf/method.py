@@ -1,5 +1,6 @@
 """The KCQF's settings, and the parts that they choose for a model. The algorithm itself is in `algorithm`."""
 
+import math
 from typing import Literal
 
 import equinox as eqx
@@ -14,14 +15,17 @@ from ..engine.system import System
 from ..ensemble.errors import has_joint_density, split_errors
 from ..ensemble.method import EnsembleMethod
 from ..estimate import Estimate
+from ..kernels.fused import MOST_FUSED_COMPONENTS
 from ..method import UNSPLIT, Method, Split
 from ..model import Model
 from .algorithm import EveryKeyFilter, KeyFilter
-from .blocks import Weigher
+from .blocks import BlockWeigher
 from .centres import with_centres
-from .densities import density_for
+from .densities import Density, density_for
+from .densities.base import MOST_UNROLLED_KEYS
 from .ensemble import Ensemble
 from .full import FullFilter
+from .fused import FusedWeigher
 from .gradients import PathGradient, Truncated
 from .histories import draw_histories
 from .likelihood import ChannelLikelihood, RowLikelihood
@@ -31,6 +35,7 @@ from .selection import AllRead, ByCorrelation, BySimulation, Covering, Latest, N
 from .selection.auto import effort_for
 from .selection.named import check_named, table_of_lags, table_of_positions
 from .summary import Summary
+from .weigher import Weigher
 from .window import Reach
 
 _AUTO_CANDIDATES = 10
@@ -131,7 +136,7 @@ class KCQF(EnsembleMethod):
 
     def runs_at_once(self, system: System) -> int:
         per_sample = system.state_size + system.channels * (self._window_length(system.channels) or 1)
-        return self._block_size // (self.n_samples * per_sample)
+        return self._block_size(system) // (self.n_samples * per_sample)
 
     def for_training(self) -> Method:
         return updated(super().for_training(), gradient_steps=self.gradient_steps or "window")
@@ -180,7 +185,7 @@ class KCQF(EnsembleMethod):
         if self.named is not None:
             return Named(n_keys, reach, self.named)
         if self.n_keys == "auto" and self._likelihood and per_component:
-            return ByCorrelation(min(n_keys, reach.length), reach, weigher.split)
+            return ByCorrelation(min(n_keys, reach.length), reach, weigher.split, system.form)
         if self.n_keys == "auto":
             effort = effort_for(self.n_samples, reach.count(system.channels), n_keys)
             return BySimulation(n_keys, reach, system, weigher, layout, effort, per_component)
@@ -189,14 +194,23 @@ class KCQF(EnsembleMethod):
         if self.n_keys == "all":
             return AllRead(n_keys, reach)
         if per_component or system.state_size == 1:
-            return ByCorrelation(n_keys, reach, weigher.split)
-        return Covering(n_keys, reach, weigher.split)
+            return ByCorrelation(n_keys, reach, weigher.split, system.form)
+        return Covering(n_keys, reach, weigher.split, system.form)
 
     def _gradient(self, system: System, reach: Reach) -> PathGradient:
         steps = reach.length if self.gradient_steps == "window" and self.n_keys != "all" else self.gradient_steps
         if isinstance(steps, int) and (system.steps is None or steps < system.steps):
             return Truncated(system, steps)
         return PathGradient()
+
+    def _weigher(self, system: System, density: Density, split: Split, n_keys: int, per_component: bool) -> Weigher:
+        form, keys_weighed = system.form, n_keys + self._likelihood * system.channels
+        few_moments = self._likelihood or not (per_component or system.state_size > MOST_FUSED_COMPONENTS)
+        if form.accelerator and few_moments and keys_weighed <= MOST_UNROLLED_KEYS:
+            # A likelihood is mostly wanted for its gradient, which for such runs is stored.
+            stores_own_keys = self._likelihood or not form.quick_indexing
+            return FusedWeigher(density, self._block_size(system), split, stores_own_keys)
+        return BlockWeigher(density, self._block_size(system), split)
 
     def _check_size(self, system: System, reach: Reach, split: Split) -> None:
         require_memory(
@@ -216,14 +230,14 @@ class KCQF(EnsembleMethod):
         errors = split_errors(system.measurement_noise, has_joint_density, bandwidth)
         density = density_for(system, errors, u)
         ensemble = Ensemble(system, errors, density, self._gradient(system, reach), self.n_samples, split)
-        weigher = Weigher(density, self._block_size, split)
+        weigher = self._weigher(system, density, split, n_keys, per_component)
         summary = Summary(self.min_ess, self.keep_samples, per_component)
         predictor = Predictor(system, weigher, self.n_samples)
         if self.n_keys == "all" and system.measurement_noise.white:
             return FullFilter(ensemble, weigher, summary, predictor, ahead, bool(self.debias))
-        most_rows = max(self.history or _HISTORY, reach.length + 1)
+        most_rows = min(max(self.history or _HISTORY, reach.length + 1), system.steps or math.inf)
         whole_row = system.prediction_size if system.noise_depends else None
-        layout = PoolLayout(reach.length, most_rows, system.channels, ensemble.samples_here, whole_row)
+        layout = PoolLayout(reach.length, int(most_rows), system.channels, ensemble.samples_here, whole_row)
         selection = self._selection(system, reach, n_keys, weigher, per_component, layout)
         parts = ensemble, selection, weigher, summary, predictor, layout, self.same_gaps
         if self._likelihood:
@@ -232,12 +246,12 @@ class KCQF(EnsembleMethod):
 
     def smooth(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
         smoother = self._filter_for(system, take(inputs, 0), ahead=True)
-        return take(smoother.filter_stored(smoother.store(len(ys), inputs, key), ys[None], inputs), 0)
+        return take(smoother.filter_stored(smoother.store(len(ys), inputs, key, gaps_known=True), ys[None], inputs), 0)
 
     def sample_paths(
         self, system: System, ys: Series, inputs: Inputs, key: MaybeKey, draws: Draws
     ) -> tuple[Estimate, WholeRuns]:
         parts = self._filter_for(system, take(inputs, 0))
-        stored = parts.store(len(ys), inputs, key)
+        stored = parts.store(len(ys), inputs, key, gaps_known=True)
         filtered = take(parts.filter_stored(stored, ys[None], inputs), 0)
         return draw_histories(parts.ensemble.system, parts.weigher, stored.frames, filtered, ys, inputs, draws)

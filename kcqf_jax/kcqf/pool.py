@@ -21,6 +21,7 @@ from .readings import Predictions, Readings, Table
 from .window import Window
 
 _MOST_COMPARISONS = 1024
+_MOST_SEPARATE_WRITES = 3
 
 
 class Pool(NamedTuple):
@@ -108,9 +109,13 @@ class PoolLayout(eqx.Module):
 
         def write(kept: Shaped[Array, "slots ..."], new: Shaped[Array, "..."]) -> Shaped[Array, "slots ..."]:
             kept = kept.astype(jnp.result_type(kept, new))  # start may have seen an int where step sees a float
-            if self.channels == 1:
-                new = jnp.broadcast_to(new, (1, *kept.shape[1:])).astype(kept.dtype)
-                return lax.dynamic_update_slice_in_dim(kept, new, slot[0], 0, allow_negative_indices=False)
+            if self.channels <= _MOST_SEPARATE_WRITES:  # these are made in place, where a scatter may copy the pool
+                new = jnp.broadcast_to(new, (self.channels, *kept.shape[1:])).astype(kept.dtype)
+                for i in range(self.channels):
+                    kept = lax.dynamic_update_slice_in_dim(
+                        kept, new[i : i + 1], slot[i], 0, allow_negative_indices=False
+                    )
+                return kept
             return kept.at[slot].set(new, unique_indices=True, indices_are_sorted=True, mode="promise_in_bounds")
 
         kept, new = pool.predictions, Predictions(frame.predicted[:, None])

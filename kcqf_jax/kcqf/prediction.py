@@ -11,18 +11,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._support.derivatives import detached
+from .._support.loops import map_in_blocks
 from .._support.numerics import largest_value
 from .._support.tracing import inlined
-from .._support.trees import map_in_blocks, repeated, take, updated
+from .._support.trees import repeated, take, updated
 from .._support.types import ChannelMask, Inputs, PerSample, Predicted, ReadingVector, Row, Scalar, Tree, Vector
 from ..engine.system import System
 from ..readings.moments import Expected, LawAt
 from ..readings.samples import expected_from_samples, tails_of_samples
 from ..record import RELIABLE_ESS, Innovation, Tails
-from .blocks import Weigher
 from .frame import Frame, RowData
-from .quotient import PerGroup, Sums, finite_peak
+from .quotient import PerGroup, Sums
 from .readings import Readings
+from .weigher import Weigher
 
 # Predictions from a few keys err the same way for many rows, and a run of such is no evidence against the model.
 # So each row's evidence is discounted, and heavily if no older key is on its channel.
@@ -48,12 +49,8 @@ class Predictor(eqx.Module):
 
     def _expected(self, law_at: LawAt, predicted: Predicted, log_weights: PerSample) -> tuple[Expected, Scalar]:
         """The readings' moments, and the log of the weights' sum."""
-        split = self.weigher.split
-        peak = finite_peak(split.largest(log_weights.max()))
-        expected, total = expected_from_samples(
-            self.system, law_at, predicted, jnp.exp(log_weights - peak), split.total
-        )
-        return expected._replace(period=self.system.period(law_at(predicted[:, 0])[0])), peak + jnp.log(total)
+        expected, log_total = expected_from_samples(self.system, law_at, predicted, log_weights, self.weigher.split)
+        return expected._replace(period=self.system.period(law_at(predicted[:, 0])[0])), log_total
 
     def given_weights(
         self,
@@ -74,42 +71,50 @@ class Predictor(eqx.Module):
             expected, _ = self._expected(law_at, predicted, log_weights[: self._samples] + log_prior)
             if self.system.wants_tails:
                 predicted, log_prior = self._first(self.n_samples, frame)
-                tails = tails_of_samples(self.system, law_at, predicted, jax.nn.softmax(log_weights + log_prior), y)
+                tails = tails_of_samples(self.system, law_at, predicted, log_weights + log_prior, y)
             return Innovation(expected.against(y), tails=tails)
 
         return jax.vmap(of_run)(log_weights, y)
 
-    def _given_older(self, samples: int, data: RowData, older: Readings) -> tuple[LawAt, Predicted, PerSample, Scalar]:
+    def _given_older(
+        self, samples: int, data: RowData, older: Readings, shared: bool
+    ) -> tuple[LawAt, Predicted, PerSample, Scalar]:
         """The readings' law, and for the first trajectories their predictions, log weights and a constant."""
         density, entries = self.weigher.density, data.table.for_density
         predictions = take(entries._replace(values=entries.values[..., :samples]), data.table.entry_of(older.slot))
         predicted, log_prior = self._first(samples, data.frame)
-        log_weights, constant = density.log_prob(older, predictions)
-        law_at, predicted = density.given_older(older, predictions, predicted, data.row, data.inputs)
+        log_weights, constant = (density.log_prob_among_many if shared else density.log_prob)(older, predictions)
+        law_at, predicted = density.given_older(older, predictions, predicted, data.row, data.inputs, shared)
         return law_at, predicted, log_weights + log_prior, constant
 
-    def _of_one_set(self, data: RowData, keys: Readings, y: ReadingVector, log_joint: Scalar) -> Innovation:
-        """For one run's keys, or those of one component of its state."""
+    def _of_one_set(
+        self, data: RowData, keys: Readings, y: ReadingVector, log_joint: Scalar, shared: bool
+    ) -> Innovation:
+        """For one run's keys, or those of one component of its state. With `shared`, many runs have the same places."""
         older, is_key, discount = _older_and_new(keys, data.row, len(y))
-        law_at, predicted, log_weights, constant = self._given_older(self._samples, data, older)
+        law_at, predicted, log_weights, constant = self._given_older(self._samples, data, older, shared)
         expected, log_older = self._expected(law_at, predicted, log_weights)
         log_density, tails = log_joint - log_older - constant - math.log(self.n_samples / self._samples), None
         if self.system.wants_tails:
-            law_at, predicted, log_weights, _ = self._given_older(self.n_samples, data, older)
-            tails = tails_of_samples(self.system, law_at, predicted, jax.nn.softmax(log_weights), y)
+            law_at, predicted, log_weights, _ = self._given_older(self.n_samples, data, older, shared)
+            tails = tails_of_samples(self.system, law_at, predicted, log_weights, y)
         return Innovation(expected.against(jnp.where(is_key, y, jnp.nan)), log_density, discount=discount, tails=tails)
 
+    @jax.named_scope("predict_readings")
     def given_keys(self, data: RowData, keys: Readings, sums: Sums, constant: PerGroup) -> Innovation | None:
         """`sums` and `constant` are Eq. 27 over all the keys. Only the keys count, so only they are checked."""
         if not self.system.wants_status:
             return None
         data, keys, sums, constant = detached((data, keys, sums, constant))
         runs, groups = keys.value.shape[:2]
+        shared = keys.shared and runs > 1
 
         def of_run(own: Readings, y: ReadingVector, log_joint: Vector) -> Innovation:
             if groups == 1:
-                return self._of_one_set(data, take(own, 0), y, log_joint[0])
-            by_group = jax.vmap(lambda own, log_joint: self._of_one_set(data, own, y, log_joint))(own, log_joint)
+                return self._of_one_set(data, take(own, 0), y, log_joint[0], shared)
+            by_group = jax.vmap(lambda own, log_joint: self._of_one_set(data, own, y, log_joint, shared))(
+                own, log_joint
+            )
             return updated(by_group, tails=_of_first_with_key(by_group.tails, by_group.moments[:, 0]))
 
         def of_runs(block: Tree) -> Innovation:

@@ -1,7 +1,7 @@
 """Eqs. 25-29, as the paper writes them.
 
 The estimate is a quotient of integrals over the prior, and each integral is a sum over the trajectories. This
-form serves where speed does not matter. `blocks` gets the same sums faster, and a test holds it to these.
+form serves where speed does not matter. `blocks` and `fused` get the same sums faster, and a test holds them to these.
 """
 
 from typing import NamedTuple
@@ -11,9 +11,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._support.derivatives import detached
-from .._support.numerics import LEAST_LOG_WEIGHT, matmul, safe_divide, symmetric
+from .._support.numerics import LEAST_LOG_WEIGHT, finite_peak, matmul, safe_divide, symmetric
 from .._support.tracing import inlined
-from .._support.types import States, Values
+from .._support.types import States
 
 PerGroup = Float[Array, "runs groups"]
 
@@ -53,11 +53,6 @@ class Sums(NamedTuple):
     @property
     def possible(self) -> Bool[Array, "runs groups"]:
         return self.peak > LEAST_LOG_WEIGHT
-
-
-def finite_peak(peak: Values) -> Values:
-    """What to subtract from log densities, even if all of them are -inf."""
-    return jnp.where(peak == -jnp.inf, 0, peak)
 
 
 @inlined

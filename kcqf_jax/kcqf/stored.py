@@ -2,14 +2,16 @@
 
 from typing import NamedTuple
 
+import jax
+
 from .._support.checks import require_memory
 from .._support.trees import row_numbers, take
 from .._support.types import Inputs, MaybeKey, Row, Tree
 from ..engine.system import System
-from .blocks import Weigher
 from .ensemble import Ensemble, Trajectories
 from .frame import STORING_CURE, Frame, Moments
 from .readings import Predictions, Table
+from .weigher import Weigher
 
 
 class Stored(NamedTuple):
@@ -28,6 +30,10 @@ def draw_whole(ensemble: Ensemble, weigher: Weigher, steps: int, inputs: Inputs,
         f"Storing n_samples={samples:,} trajectories of {steps:,} steps",
         STORING_CURE,
     )
+
+    if ensemble.fits_one_block(steps, weigher.block_size):
+        frames = ensemble.every_row(steps, inputs, key)
+        return Stored(frames, jax.vmap(weigher.prior)(frames))
 
     def advance(trajectories: Trajectories, item: tuple[Row, Inputs]) -> tuple[Trajectories, Stored]:
         row, u = item

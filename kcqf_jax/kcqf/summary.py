@@ -12,9 +12,9 @@ from .._support.tracing import inlined
 from .._support.trees import repeated
 from ..posterior import Posterior
 from ..record import Faults, Record
-from .blocks import LogWeights
 from .frame import Frame
 from .quotient import Sums
+from .weigher import LogWeights
 
 Read = Bool[Array, "runs channels"]
 

@@ -1,14 +1,14 @@
 """The window: each channel's latest readings, which are the candidates for keys.
 
 It counts readings and not rows, so a gap or a slow sensor pushes nothing out. A stream pushes one row at a time.
-For a stored ensemble the same window slides over all the rows, and for smoothing back again too.
+For a stored ensemble the windows of all rows are found at once, and for smoothing they reach ahead too.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from .._support.trees import row_numbers
@@ -58,29 +58,20 @@ class Reach(NamedTuple):
     def count(self, channels: int) -> int:
         return self.length * channels * (2 if self.ahead else 1)
 
+    def _rows_in_reach(self, read: Bool[Array, " steps"]) -> Int[Array, "steps candidates"]:
+        """For one channel: the nearest rows with a reading, up to each row and then after it. -1 is for none."""
+        steps, so_far = len(read), jnp.cumsum(read, dtype=jnp.int32)
+        # The row of each reading in turn, between margins where there is none.
+        places = jnp.where(read, so_far + self.length - 1, steps + 2 * self.length)
+        in_turn = jnp.full(steps + 2 * self.length, -1, jnp.int32).at[places].set(row_numbers(steps), mode="drop")
+        offsets = np.r_[self.length - 1 : -1 : -1, self.length : self.length * (1 + self.ahead)].astype(np.int32)
+        return in_turn.at[so_far[:, None] + offsets[None]].get(mode="promise_in_bounds")
+
     def slide(self, ys: Batch, read: Bool[Array, "patterns steps channels"]) -> Readings:
         """The candidates of every row, steps first. Slots count through the rows, and the channels in each."""
         runs, steps, channels = ys.shape
         # Only the rows slide. Values and slots follow from them, which saves copies of a large batch.
-        empty, no_values = Window.empty(1, 1, self.length, channels), jnp.zeros((1, channels))
-
-        def push(window: Window, row: tuple) -> Window:
-            read, number = row
-            return window.push(no_values, read, number, jnp.zeros(channels, jnp.int32))
-
-        def up_to_row(window: Window, row: tuple) -> tuple[Window, Int[Array, "length channels"]]:
-            window = push(window, row)
-            return window, window.row[0]
-
-        def after_row(window: Window, row: tuple) -> tuple[Window, Int[Array, "length channels"]]:
-            return push(window, row), window.row[0]
-
-        def of_pattern(read: Bool[Array, "steps channels"]) -> Int[Array, "steps _ channels"]:
-            rows = read[:, None], row_numbers(steps)
-            held = lax.scan(up_to_row, empty, rows)[1]
-            return jnp.concatenate([held, lax.scan(after_row, empty, rows, reverse=True)[1]], 1) if self.ahead else held
-
-        row = jax.vmap(of_pattern)(read)
+        row = jax.vmap(jax.vmap(self._rows_in_reach, 1, 2))(read)
         some_row = jnp.maximum(row, 0)
         value = jnp.take_along_axis(ys, some_row.reshape(len(read), -1, channels), 1, mode="clip")
         slot = some_row * channels + jnp.arange(channels, dtype=jnp.int32).reshape(1, 1, 1, -1)

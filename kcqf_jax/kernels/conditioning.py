@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._support.derivatives import detached
+from .._support.forms import CPU, Form
 from .._support.numerics import LOG_2PI, diagonal, epsilon, padded
 from .._support.roots import project_out, stacked
 from .._support.tracing import inlined
@@ -30,6 +31,7 @@ class Conditioned(NamedTuple):
     log_density: Scalar  # of the first column
     fixed: ChannelMask  # the readings that follow from the others, or are known beforehand
     misfit: ReadingVector  # how far each reading is from its mean given those before it
+    whitened: Float[Array, "channels columns"]  # the same for every column, in standard deviations; 0 where `fixed`
 
 
 @inlined
@@ -46,17 +48,20 @@ def condition(
     states: Float[Array, "n _"],
     readings: Float[Array, "channels width"],
     residuals: Float[Array, "channels columns"],
-    magnitudes: Float[Array, "channels width"],
+    magnitudes: Float[Array, "channels width"] | None,
+    form: Form = CPU,
 ) -> Conditioned:
     """Condition the state on the readings. `states` may lack trailing columns, which count as zero.
 
     A reading of which only the rounding of `magnitudes` is left, given the readings before it, is `fixed`.
     """
     right_sides = padded(residuals, (0, len(states)), (0, 0))
-    remainder, shifts, pivots = project_out(stacked(readings, states), len(readings), right_sides, magnitudes)
+    remainder, shifts, pivots = project_out(
+        stacked(readings, states), len(readings), right_sides, magnitudes, form=form
+    )
     assert shifts is not None and pivots.whitened is not None and pivots.right_sides is not None
     log_density, fixed = _log_density(pivots.coefficients, pivots.whitened)
-    return Conditioned(-shifts, remainder, log_density, fixed, pivots.right_sides[:, 0])
+    return Conditioned(-shifts, remainder, log_density, fixed, pivots.right_sides[:, 0], pivots.whitened)
 
 
 @inlined

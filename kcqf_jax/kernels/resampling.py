@@ -21,8 +21,9 @@ Ancestors = Int[Array, " samples"]
 def _spread(starts: Int[Array, " samples"], chosen: SampleMask) -> Ancestors:
     """Each chosen particle fills the places from its start to the next one's, in linear time."""
     index = jnp.arange(len(starts), dtype=jnp.int32)
-    first = jnp.argmax(chosen).astype(jnp.int32)
-    marks = jnp.full_like(index, first).at[starts].max(jnp.where(chosen, index, 0), mode="drop")
+    # The first start is 0. Zeros that all rows could share would be copied for each.
+    marks, places = jnp.broadcast_to(starts[0].astype(index.dtype), index.shape), jnp.where(chosen, starts, len(starts))
+    marks = marks.at[places].max(index, mode="drop", wrap_negative_indices=False)
     return lax.cummax(marks)
 
 

@@ -14,8 +14,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._support.loops import map_in_blocks
 from .._support.numerics import matmul, push, safe_divide
-from .._support.trees import either, map_in_blocks
+from .._support.trees import either
 from .._support.types import Row, Scalar, Square, Truth, Vector
 from .objective import Objective, sizes_of
 

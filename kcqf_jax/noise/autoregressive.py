@@ -131,6 +131,8 @@ class AR(Noise):
         return push(memory, value), value
 
     def mean(self, row: Row) -> Vector:
+        if self.coefficients.ndim < 3 or self.size == 1:  # each channel on its own, which spares every row a solve
+            return self.innovation.moments()[0] / (1 - self.coefficients.sum(0).reshape(-1))
         return jnp.linalg.solve(jnp.eye(self.size) - self.matrices.sum(0), self.innovation.moments()[0])
 
     def covariance(self, i: Row, j: Row) -> Square:
@@ -140,7 +142,9 @@ class AR(Noise):
             bit, power = bit_and_power
             return jnp.where((lag >> bit) & 1, matmul(power, cov), cov), None
 
-        bits = jnp.arange(_DOUBLINGS, dtype=lag.dtype)
+        bits = jnp.arange(len(self.powers), dtype=lag.dtype)
+        if len(self.stationary) == 1:  # numbers commute, so they need no loop
+            return self.stationary * jnp.prod(jnp.where((lag >> bits) & 1, self.powers[:, 0, 0], 1))
         cov = lax.scan(apply, self.stationary[:, : self.size], (bits, self.powers))[0][: self.size]
         return jnp.where(i >= j, cov, cov.T)
 

@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Int
 from .._support.numerics import columns, safe_divide
 from .._support.tracing import inlined
 from .._support.types import Scalar, States, StateVector, Truth
-from ..kernels.reductions import sums_together
+from ..kernels.reductions import at_largest, sums_together
 from ..kernels.resampling import Ancestors
 
 _PAIRS = 128
@@ -52,13 +52,13 @@ def _leading_family_variance(states: States, families: Int[Array, " samples"], d
     picks = drawn[:: -(-len(drawn) // _PICKS)]
     picked = columns(families, picks)
     votes = (picked[:, None] == picked[None]).sum(1)
-    leader = picks[jnp.argmax(votes)]
-    member = jnp.broadcast_to(families == families[leader], states.shape)
-    size, squares = sums_together(
-        member.astype(states.dtype), jnp.where(member, states - states[:, leader, None], 0) ** 2
-    )
+    # Each component of the state finds the leader for itself, so that its value comes out of the same pass.
+    votes, picked = (jnp.broadcast_to(values, (len(states), len(picks))) for values in (votes, picked))
+    most_votes, family, leader = at_largest(votes, picked, columns(states, picks))
+    member = families[None] == family[:, None]
+    size, squares = sums_together(member.astype(states.dtype), jnp.where(member, states - leader[:, None], 0) ** 2)
     variance = squares / (2 * size)
-    leads = (votes.max() > _LEADING_SHARE * len(picks)) & (size >= _FEWEST_COPIES)
+    leads = (most_votes > _LEADING_SHARE * len(picks)) & (size >= _FEWEST_COPIES)
     return jnp.where(leads, variance, jnp.inf)
 
 
@@ -70,10 +70,10 @@ def follow_families(
     drawn: Ancestors,
     heaviest: Scalar,
     variance: StateVector,
-) -> tuple[Ancestry, Int[Array, " samples"], Truth]:
+) -> tuple[Ancestry, Truth, Truth]:
     """For particles that have just moved, with their largest weight and the variance of their estimate.
 
-    Also returns their families from here on, and whether the cloud is degenerate.
+    Also returns whether each is to found a new family, and whether the cloud is degenerate.
     """
     samples, random = len(families), np.random.default_rng(0)
     first = random.integers(samples, size=_PAIRS)
@@ -90,7 +90,6 @@ def follow_families(
     varies = last.varied & (fractions > 0)  # counts and regimes repeat by nature
     stuck = crowded & (last.stuck | varies) & (among_relatives <= _RENEWED_SHARE * last.variance)
     stuck |= varies & (_leading_family_variance(states, families, drawn) < _COPIES_SHARE * before)
-    families = jnp.where(crowded & ~stuck.any(), jnp.arange(samples, dtype=families.dtype), families)
 
     # Readings that move the cloud also wash out what it has lost.
     remaining = jnp.minimum(safe_divide(variance, before), 1) ** 2
@@ -98,4 +97,4 @@ def follow_families(
     degenerate = (stuck | (varies & (doubt > variance))).any()
     doubt = jnp.maximum(doubt, jnp.where(heaviest > 1 / 3, before / samples ** (2 / len(states)), 0))
     reference = jnp.where(stuck, jnp.maximum(last.variance * remaining, variance), variance)
-    return Ancestry(stuck, reference, before > 0, doubt), families, degenerate
+    return Ancestry(stuck, reference, before > 0, doubt), crowded & ~stuck.any(), degenerate

@@ -9,18 +9,18 @@ from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from .._support.checks import count, optional_count, require, require_memory
 from .._support.derivatives import detached, recomputed
 from .._support.draws import Draws, Stream
-from .._support.numerics import diagonal, gram, largest_value
-from .._support.trees import block_elements, row_numbers
+from .._support.numerics import diagonal, largest_value
+from .._support.trees import row_numbers
 from .._support.types import Inputs, MaybeKey, Memory, PerSample, ReadingVector, Row, Series, States, WholeRuns
 from ..engine.system import System
 from ..estimate import Estimate
-from ..kernels.reductions import weighted_moments
 from ..kernels.resampling import RESAMPLERS
 from ..method import Method, needs_keys, require_some_noise
 from ..model import Model
@@ -35,6 +35,7 @@ from .tracking import ProcessDraws, Remembered, floats_remembered, require_keys_
 from .weighting import Weighed, weighs_exactly, weighting_for
 
 _SAMPLES_FOR_MOMENTS = 128
+_LEAST_LOG_WEIGHT_FOR_MOMENTS = -69.0  # so that those few have some weight, whatever the others have
 
 
 class Particles(NamedTuple):
@@ -117,7 +118,7 @@ class ParticleFilter(Method):
             raise needs_keys(self, "measurement_noise", noise)
 
     def runs_at_once(self, system: System) -> int:
-        return block_elements() // self._floats_per_run(system)
+        return system.form.block_size // self._floats_per_run(system)
 
     def _floats_per_run(self, system: System) -> int:
         return self.n_samples * (4 * (system.state_size + system.channels) + floats_remembered(system, self.n_keys))
@@ -166,22 +167,21 @@ class ParticleFilter(Method):
         finite = predicted < largest_value()
         sound = alive & (system.for_channels(finite) | ~read[:, None]).all(0)
         weighed = weighting.weigh(past_errors, jnp.where(finite, predicted, 1), y, draws.part(1), row, u)
-        weights = weigh(carry.log_weights, weighed.log_density, alive, sound)
+        weights = weigh(system.form, states, carry.log_weights, weighed.log_density, alive, sound)
         past_errors = weighed.remember(read & weights.possible)
-        mean, deviations = weighted_moments(states, weights.values)
-        cov, drawn = gram(deviations), RESAMPLERS[self.resampling](draws.part(2).key, detached(weights.values))
-
-        ancestry, families, degenerate, innovation = carry.ancestry, particles.families, None, None
+        with jax.named_scope("resample"):
+            drawn = RESAMPLERS[self.resampling](draws.part(2).key, detached(weights.values))
+        ancestry, renewed, degenerate, innovation = carry.ancestry, None, None, None
         if system.wants_status:
-            seen = detached((states, families, drawn, weights.heaviest, diagonal(cov)))
-            ancestry, families, degenerate = follow_families(ancestry, *seen)
-            before = jnp.where(sound, jnp.exp(detached(carry.log_weights)), 0)
+            seen = detached((states, particles.families, drawn, weights.heaviest, diagonal(weights.cov)))
+            ancestry, renewed, degenerate = follow_families(ancestry, *seen)
+            before = jnp.where(sound, detached(carry.log_weights), -jnp.inf)
             innovation = _innovation(system, weighed, before, y, weighting.only_moments)
         faults = Faults(impossible=~weights.possible, blown_up=~weights.all_sound, degenerate=degenerate)
         record = Record(
-            mean,
-            cov,
-            faults.with_sample_size(weights.ess, self.min_ess, len(mean)),
+            weights.mean,
+            weights.cov,
+            faults.with_sample_size(weights.ess, self.min_ess, len(states)),
             ess=jnp.where(weights.possible, weights.ess, 0),
             log_likelihood=weights.log_likelihood,
             posterior=Posterior(states.T, weights.logs) if self.keep_samples else None,
@@ -189,19 +189,22 @@ class ParticleFilter(Method):
         )
 
         due = (weights.ess <= self.ess_threshold * self.n_samples) | (self.ess_threshold == 1)
-        particles = Particles(states, past_noise.own, past_errors.own, families)
-        particles, log_weights, ancestors = resample(particles, weights.logs, drawn, due)
+        particles = Particles(states, past_noise.own, past_errors.own, particles.families)
+        particles, log_weights, ancestors = resample(system.form, particles, weights.logs, drawn, due)
+        if renewed is not None:
+            particles = particles._replace(families=jnp.where(renewed, ancestors, particles.families))
         cloud = _Cloud(carry.draws, particles, log_weights, ancestry, (past_noise.shared, past_errors.shared))
         return cloud, (record.as_estimate(), Generation(states, weights.values, ancestors))
 
 
 def _innovation(
-    system: System, weighed: Weighed, weights: PerSample, y: ReadingVector, only_moments: bool
+    system: System, weighed: Weighed, log_weights: PerSample, y: ReadingVector, only_moments: bool
 ) -> Innovation:
-    """`weights` are the particles' before the readings."""
+    """`log_weights` are the particles' before the readings."""
     law_at, predicted = weighed.law_at, detached(weighed.predicted)
     # The check takes its density from all the particles, and only its scale from these moments. So a few will do.
-    stride = max(len(weights) // _SAMPLES_FOR_MOMENTS, 1)
-    expected, _ = expected_from_samples(system, law_at, predicted[:, ::stride], weights[::stride] + 1e-30)
-    tails = tails_of_samples(system, law_at, predicted, weights, y) if system.wants_tails else None
+    stride = max(len(log_weights) // _SAMPLES_FOR_MOMENTS, 1)
+    few = predicted[:, ::stride], jnp.maximum(log_weights[::stride], _LEAST_LOG_WEIGHT_FOR_MOMENTS)
+    expected, _ = expected_from_samples(system, law_at, *few, peak=0.0)
+    tails = tails_of_samples(system, law_at, predicted, log_weights, y) if system.wants_tails else None
     return Innovation(expected.against(y), tails=tails, only_moments=only_moments)

@@ -23,7 +23,7 @@ from .._support.derivatives import detached
 from .._support.draws import Draws, Stream
 from .._support.numerics import einsum, epsilon, gram, largest_value, matmul, safe_divide, wrap
 from .._support.roots import triangular
-from .._support.trees import block_elements, take
+from .._support.trees import take
 from .._support.types import (
     Inputs,
     MaybeKey,
@@ -38,7 +38,7 @@ from .._support.types import (
 )
 from ..engine.system import System, over_samples
 from ..estimate import Estimate
-from ..kernels.conditioning import Gaussian
+from ..kernels.conditioning import Gaussian, rounding_of
 from ..kernels.reductions import weighted_moments
 from ..kernels.resampling import systematic
 from ..kernels.transforms import unscented, unwound
@@ -102,7 +102,7 @@ class PGM(Method):
             raise needs_keys(self, "measurement_noise", model.measurement_noise)
 
     def runs_at_once(self, system: System) -> int:
-        return block_elements() // self._floats_per_run(system)
+        return system.form.block_size // self._floats_per_run(system)
 
     def _floats_per_run(self, system: System) -> int:
         return (
@@ -141,9 +141,8 @@ class PGM(Method):
             turned = jax.vmap(partial(unwound, reading, start, period), 1, 1)
             changes = jnp.where(weights[None] > 0, jnp.nan_to_num(turned(points[:size] - start[:, None], changes)), 0)
         shift, spread = weighted_moments(changes, weights)
-        return with_noise(
-            system, Gaussian(mean, deviations), Gaussian(origin + shift, spread), period, self.n_keys, row, u
-        )
+        reading, magnitudes = Gaussian(origin + shift, spread), rounding_of(spread, origin + shift)
+        return with_noise(system, Gaussian(mean, deviations), reading, magnitudes, period, self.n_keys, row, u)
 
     def _innovation(
         self,

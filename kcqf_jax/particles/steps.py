@@ -6,15 +6,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Shaped
 
 from .._support.derivatives import detached, differentiated_as
 from .._support.draws import Draws
-from .._support.numerics import LEAST_LOG_WEIGHT, columns
+from .._support.forms import Form
+from .._support.numerics import LEAST_LOG_WEIGHT, columns, gram
 from .._support.tracing import inlined
 from .._support.trees import row_numbers
-from .._support.types import Inputs, PerSample, Row, SampleMask, Scalar, States, Tree, Truth
+from .._support.types import Inputs, PerSample, Row, SampleMask, Scalar, Square, States, StateVector, Tree, Truth
 from ..engine.system import System
-from ..kernels.reductions import reduce_together
+from ..kernels.fused import MOST_FUSED_COMPONENTS, weighted_sums
+from ..kernels.reductions import nearest_to_zero, reduce_together, weighted_moments
 from ..kernels.resampling import Ancestors
 from .tracking import ProcessDraws, Remembered
 
@@ -25,6 +28,7 @@ class Moved(NamedTuple):
     past_noise: Remembered
 
 
+@jax.named_scope("move")
 def move(
     system: System, n_keys: int | None, states: States, past_noise: Remembered, draws: Draws, row: Row, u: Inputs
 ) -> Moved:
@@ -38,6 +42,8 @@ class Weights(NamedTuple):
 
     logs: PerSample  # normalised
     values: PerSample
+    mean: StateVector
+    cov: Square
     ess: Scalar
     heaviest: Scalar
     log_likelihood: Scalar
@@ -45,8 +51,11 @@ class Weights(NamedTuple):
     all_sound: Truth
 
 
+@jax.named_scope("weigh")
 @inlined
-def weigh(log_weights: PerSample, log_densities: PerSample, alive: SampleMask, sound: SampleMask) -> Weights:
+def weigh(
+    form: Form, states: States, log_weights: PerSample, log_densities: PerSample, alive: SampleMask, sound: SampleMask
+) -> Weights:
     """Multiply the weights by the readings' density. A particle is `sound` if it is alive and predicts numbers."""
     weighted = jnp.where(sound & ~jnp.isnan(log_densities), log_weights + log_densities, -jnp.inf)
     of_living = jnp.where(alive, log_weights, -jnp.inf)
@@ -56,26 +65,43 @@ def weigh(log_weights: PerSample, log_densities: PerSample, alive: SampleMask, s
     possible, any_living = peak > LEAST_LOG_WEIGHT, peak_of_living > -jnp.inf
     logs = jnp.where(possible, weighted, jnp.where(any_living, of_living, log_weights))
     top = jnp.where(possible, peak, jnp.where(any_living, peak_of_living, peak_before))
+    summed = _fused_sums if form.accelerator and len(states) <= MOST_FUSED_COMPONENTS else _plain_sums
+    log_total, ess, mean, cov = summed(logs, top, states)
+    logs, heaviest = logs - log_total, jnp.exp(peak - detached(log_total))
+    log_likelihood = jnp.where(possible, log_total, peak)
+    return Weights(logs, jnp.exp(logs), mean, cov, ess, heaviest, log_likelihood, possible, all_sound)
+
+
+def _plain_sums(logs: PerSample, top: Scalar, states: States) -> tuple[Scalar, Scalar, StateVector, Square]:
+    """The log of the weights' sum, the effective sample size, the mean and the covariance. `top` is the largest log."""
     log_total = jnp.log(jnp.sum(jnp.exp(logs - top))) + top
-    logs = logs - log_total
-    values = jnp.exp(logs)
-    ess, heaviest = 1 / jnp.sum(detached(values) ** 2), jnp.exp(peak - detached(log_total))
-    return Weights(logs, values, ess, heaviest, jnp.where(possible, log_total, peak), possible, all_sound)
+    values = jnp.exp(logs - log_total)
+    mean, deviations = weighted_moments(states, values)
+    return log_total, 1 / jnp.sum(detached(values) ** 2), mean, gram(deviations)
 
 
+def _fused_sums(logs: PerSample, top: Scalar, states: States) -> tuple[Scalar, Scalar, StateVector, Square]:
+    origin = nearest_to_zero(states)
+    sums = weighted_sums(logs, states - origin)
+    return top + jnp.log(sums.total), detached(sums.total**2 / sums.squares), origin[:, 0] + sums.mean, sums.cov
+
+
+@jax.named_scope("resample")
 @inlined
 def resample(
-    particles: Tree, log_weights: PerSample, drawn: Ancestors, due: Truth
+    form: Form, particles: Tree, log_weights: PerSample, drawn: Ancestors, due: Truth
 ) -> tuple[Tree, PerSample, Ancestors]:
     """If it is `due`, replace the particles by copies of those `drawn`. Also the new weights, and the ancestors."""
     ancestors = jnp.where(due, drawn, row_numbers(len(drawn)))
-
     # Equal weights that keep their ancestors' derivative, so that the likelihood's gradient accounts
     # for resampling (Scibior and Wood, 2021).
     equal = jnp.full_like(log_weights, -math.log(len(drawn)))
     equal = differentiated_as(columns, equal, log_weights, ancestors)
-    return (
-        jax.tree.map(lambda values: columns(values, ancestors), particles),
-        jnp.where(due, equal, log_weights),
-        ancestors,
-    )
+
+    def of_ancestors(values: Shaped[Array, "... samples"]) -> Shaped[Array, "... samples"]:
+        # For a batch, an accelerator would store a wider index that all of these could share.
+        return (
+            columns(*lax.optimization_barrier((values, ancestors))) if form.accelerator else columns(values, ancestors)
+        )
+
+    return jax.tree.map(of_ancestors, particles), jnp.where(due, equal, log_weights), ancestors

@@ -6,6 +6,7 @@ The Gaussian filters have one such Gaussian, and the mixture filter one for each
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -81,13 +82,16 @@ def joint_by(transform: Transform, system: System, prior: Gaussian, n_keys: int 
     state = take(prior, slice(system.state_size))
     period = reading_period(system, state.mean, row, u)
     reading = transform(partial(expected_reading, system, row=row, u=u), state, period)
-    return with_noise(system, prior, Gaussian(reading.mean, reading.root), period, n_keys, row, u)
+    # A Jacobian is no difference of values, so it does not carry their rounding.
+    magnitudes = jnp.abs(detached(reading.root)) if reading.shift is None else rounding_of(reading.root, reading.mean)
+    return with_noise(system, prior, Gaussian(reading.mean, reading.root), magnitudes, period, n_keys, row, u)
 
 
 def with_noise(
     system: System,
     prior: Gaussian,
     reading: Gaussian,
+    magnitudes: Deviations,
     period: ReadingVector | None,
     n_keys: int | None,
     row: Row,
@@ -95,7 +99,6 @@ def with_noise(
 ) -> Joint:
     """Add the measurement noise to a reading that has only its mean so far, and move its memory on."""
     (mean, states), (expected, readings), noise = prior, reading, system.measurement_noise
-    magnitudes = rounding_of(readings, expected)
     if system.noise_depends:
         law, _ = system.reading_law(system.measurement(mean[: system.state_size], row, u), row, u)
         fresh = law.checked_moments()[1]
@@ -113,10 +116,14 @@ def with_noise(
     return Joint(mean, states, expected, readings, magnitudes, fresh, period)
 
 
-def kalman_update(system: System, joint: Joint, y: ReadingVector, row: Row, u: Inputs) -> Update:
-    """The posterior, and log p(y)."""
-    read, readings, residual = _where_read(joint, y)
-    update = _update_from(joint, condition(joint.states, readings, residual, joint.magnitudes), y, read)
+@jax.named_scope("update")
+def kalman_update(
+    system: System, joint: Joint, y: ReadingVector, row: Row, u: Inputs, read: ChannelMask | None = None
+) -> Update:
+    """The posterior, and log p(y). `read` says which channels are not NaN, where many runs share that."""
+    read = ~jnp.isnan(y) if read is None else read
+    readings, residual = _where_read(joint, y, read)
+    update = _update_from(joint, condition(joint.states, readings, residual, joint.magnitudes, system.form), y, read)
     if not (system.noise_depends and system.wants_status):
         return update
     state = joint.state(system.state_size)
@@ -125,11 +132,10 @@ def kalman_update(system: System, joint: Joint, y: ReadingVector, row: Row, u: I
 
 
 @inlined
-def _where_read(joint: Joint, y: ReadingVector) -> tuple[ChannelMask, Deviations, Float[Array, "channels 1"]]:
-    """Which channels were read, and the readings' rows and residuals, with zeros for the others."""
-    read = ~jnp.isnan(y)
+def _where_read(joint: Joint, y: ReadingVector, read: ChannelMask) -> tuple[Deviations, Float[Array, "channels 1"]]:
+    """The readings' rows and residuals, with zeros for the channels that were not read."""
     residual = wrap(jnp.where(read, y - joint.expected, 0), joint.period)
-    return read, jnp.where(read[:, None], joint.readings, 0), residual[:, None]
+    return jnp.where(read[:, None], joint.readings, 0), residual[:, None]
 
 
 @inlined

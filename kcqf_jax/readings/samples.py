@@ -7,35 +7,54 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._support.numerics import safe_divide, wrap
+from .._support.numerics import finite_peak, safe_divide, wrap
 from .._support.tracing import inlined
-from .._support.types import PerSample, Predicted, ReadingVector, Values, Vector
+from .._support.types import PerSample, Predicted, ReadingVector, Scalar, Values, Vector
 from ..engine.system import System
+from ..kernels.fused import weighted_sums
 from ..kernels.reductions import sums_together
+from ..method import UNSPLIT, Split
 from ..record import Tails
 from .moments import Expected, LawAt, predicted_std, reading_moments
 
 Total = Callable[[Values], Values]  # adds up the sums of several devices
 
 
-def _on_one_device(sums: Array) -> Array:
-    return sums
-
-
 def expected_from_samples(
-    system: System, law_at: LawAt, predicted: Predicted, weights: PerSample, total: Total = _on_one_device
-) -> tuple[Expected, Float[Array, ""]]:
-    """The readings' moments, and the sum of the weights, which need not be 1."""
+    system: System,
+    law_at: LawAt,
+    predicted: Predicted,
+    log_weights: PerSample,
+    split: Split = UNSPLIT,
+    peak: float | None = None,
+) -> tuple[Expected, Scalar]:
+    """The readings' moments, and the log of the weights' sum. `peak` is near the largest log weight, if known."""
     period = law_at(predicted[:, 0])[0].period
+
+    def moments(values: Float[Array, "size samples"]) -> tuple[Vector, Vector, Scalar]:
+        if system.form.accelerator and period is None and split.axis is None:
+            return _fused_moments(values, log_weights)
+        top = finite_peak(split.largest(log_weights.max())) if peak is None else peak
+        mean, variance, total = _weighted_moments(values, jnp.exp(log_weights - top), period, split.total)
+        return mean, variance, top + jnp.log(total)
+
     if not system.predicts_readings:  # the means of the laws stand for the predictions
         means, variances = map(jnp.nan_to_num, jax.vmap(partial(reading_moments, law_at), 1, 1)(predicted))
-        mean, variance, weight = _weighted_moments(means, weights, period, total)
-        return Expected(mean, variance, total(jnp.sum(weights[None] * variances, -1)) / weight, period), weight
-    mean, variance, weight = _weighted_moments(predicted, weights, period, total)
+        mean, variance, log_total = moments(means)
+        noise = split.total(jnp.sum(jnp.exp(log_weights - log_total)[None] * variances, -1))
+        return Expected(mean, variance, noise, period), log_total
+    mean, variance, log_total = moments(predicted)
     centre, noise = reading_moments(law_at, mean)
     if system.noise_depends:
         variance = (reading_moments(law_at, mean + jnp.sqrt(variance))[0] - centre) ** 2
-    return Expected(centre, variance, noise, period), weight
+    return Expected(centre, variance, noise, period), log_total
+
+
+def _fused_moments(values: Float[Array, "size samples"], log_weights: PerSample) -> tuple[Vector, Vector, Scalar]:
+    """Each row's mean and variance, and the log of the weights' sum, in one kernel. With no weight the mean is NaN."""
+    sums = jax.vmap(weighted_sums, (None, 0))(log_weights, values[:, None])
+    mean = jnp.where(sums.peak > -jnp.inf, sums.mean[:, 0], jnp.nan)
+    return mean, sums.cov[:, 0, 0], sums.peak[0] + jnp.log(sums.total[0])
 
 
 @inlined
@@ -70,9 +89,10 @@ def tails_of_mixture(
 
 
 def tails_of_samples(
-    system: System, law_at: LawAt, predicted: Predicted, weights: PerSample, y: ReadingVector
+    system: System, law_at: LawAt, predicted: Predicted, log_weights: PerSample, y: ReadingVector
 ) -> Tails:
     """The same, with the standardised residual from all of the samples."""
-    expected = expected_from_samples(system, law_at, predicted, weights)[0]
+    expected = expected_from_samples(system, law_at, predicted, log_weights)[0]
     residual, signal, noise = expected.against(y)
-    return tails_of_mixture(law_at, predicted, weights, y)._replace(z=residual / predicted_std(signal + noise, y))
+    tails = tails_of_mixture(law_at, predicted, jax.nn.softmax(log_weights), y)
+    return tails._replace(z=residual / predicted_std(signal + noise, y))

@@ -26,6 +26,11 @@ class Density(eqx.Module):
         """The same, where it is mapped over many runs whose keys have the same places."""
         return self.log_prob(key_readings, predictions)
 
+    @property
+    def fuses(self) -> bool:
+        """Whether it is sure to need no matrix product or loop for each pair of a run and a sample."""
+        return False
+
     @abc.abstractmethod
     def variance(self, predicted: Predicted, row: Row, u: Inputs) -> Float[Array, "channels #samples"]:
         """What the noise adds to each prediction's variance, for Eq. 30."""
@@ -35,9 +40,12 @@ class Density(eqx.Module):
         """The law of a row's readings, given a trajectory's predictions of them."""
 
     def given_older(
-        self, older: Readings, predictions: Predictions, predicted: Predicted, row: Row, u: Inputs
+        self, older: Readings, predictions: Predictions, predicted: Predicted, row: Row, u: Inputs, shared: bool
     ) -> tuple[LawAt, Predicted]:
-        """`law_at` and the row's predictions, with what the errors at older keys say about the next."""
+        """`law_at` and the row's predictions, with what the errors at older keys say about the next.
+
+        `shared` tells that it is mapped over many runs whose keys have the same places.
+        """
         return self.law_at(row, u), predicted
 
 

@@ -5,6 +5,8 @@ for each pair of them, and leaves a sum of d squares.
 """
 
 import abc
+import functools
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._support.derivatives import detached, differentiated_as
+from ..._support.derivatives import detached, differentiated_as, with_derivative_of
 from ..._support.numerics import LOG_2PI, diagonal, matmul
 from ..._support.roots import whitener, with_jitter
 from ..._support.tracing import inlined
@@ -22,13 +24,13 @@ from ...noise.base import Noise, normal_from_root
 from ...noise.white import White
 from ...readings.moments import LawAt
 from ..readings import Predictions, Readings
-from .base import Density, harmless, sum_over_keys
+from .base import MOST_UNROLLED_KEYS, Density, harmless, sum_over_keys
 
 AtKeys = Float[Array, " d"]
 PredictedAtKeys = Float[Array, "d samples"]
 
 
-class _Whitened(NamedTuple):
+class Whitened(NamedTuple):
     """The log density is `constant` - |gain (readings - predicted)|^2."""
 
     readings: AtKeys
@@ -59,7 +61,7 @@ class _Whitened(NamedTuple):
         return matmul(left, right)
 
 
-class _GaussianDensity(Density):
+class GaussianDensity(Density):
     """The Gaussian with these shares of the noise's mean and standard deviation."""
 
     noise: Noise
@@ -67,7 +69,12 @@ class _GaussianDensity(Density):
     std_share: float
 
     @abc.abstractmethod
-    def _whiten(self, places: Readings, value: AtKeys, predicted: PredictedAtKeys) -> _Whitened: ...
+    def _whiten(self, places: Readings, value: AtKeys, predicted: PredictedAtKeys, shared: bool) -> Whitened:
+        """With `shared`, many runs have these predictions, so those should be whitened apart from `value`."""
+
+    @property
+    def fuses(self) -> bool:
+        return True
 
     def _at_keys(self, of_row: Callable[[Row], ReadingVector], places: Readings) -> AtKeys:
         """Each key's entry of something that the noise has for every row and channel."""
@@ -75,20 +82,24 @@ class _GaussianDensity(Density):
             return jnp.broadcast_to(of_row(places.row[0]), places.row.shape)
         return jax.vmap(lambda row, channel: of_row(row)[channel])(places.row, places.channel)
 
-    def _whitened(self, key_readings: Readings, predictions: Predictions) -> _Whitened:
+    def whitened(self, key_readings: Readings, predictions: Predictions, shared: bool) -> Whitened:
         key_readings = harmless(key_readings)
         places = key_readings._replace(value=None)
-        mean = self._at_keys(self.noise.mean, places)
-        return self._whiten(places, key_readings.value - self.mean_share * mean, predictions.values[:, 0])
+        mean, predicted = self.mean_share * self._at_keys(self.noise.mean, places), predictions.values[:, 0]
+        if not shared:
+            return self._whiten(places, key_readings.value - mean, predicted, shared)
+        # The mean's derivative goes with the predictions, so that no run needs one of its own.
+        predicted = with_derivative_of(predicted, predicted + mean[:, None])
+        return self._whiten(places, key_readings.value - detached(mean), predicted, shared)
 
     def log_prob(self, key_readings: Readings, predictions: Predictions) -> tuple[PerSample, Scalar]:
-        white = self._whitened(key_readings, predictions)
+        white = self.whitened(key_readings, predictions, shared=False)
         return white.log_weights(), white.constant
 
     def log_prob_among_many(self, key_readings: Readings, predictions: Predictions) -> tuple[PerSample, Scalar]:
-        white = self._whitened(key_readings, predictions)
+        white = self.whitened(key_readings, predictions, shared=True)
         log_weights = detached(white).log_weights()
-        return differentiated_as(_Whitened.log_weights_as_a_product, log_weights, white), white.constant
+        return differentiated_as(Whitened.log_weights_as_a_product, log_weights, white), white.constant
 
     def variance(self, predicted: Predicted, row: Row, u: Inputs) -> Float[Array, "channels 1"]:
         return self.std_share**2 * diagonal(self.noise.covariance(row, row))[:, None]
@@ -101,12 +112,12 @@ class _GaussianDensity(Density):
         return lambda predicted: (law, predicted)
 
 
-class IndependentGaussian(_GaussianDensity):
+class IndependentGaussian(GaussianDensity):
     """White noise with independent channels, where whitening is a factor for each key."""
 
-    def _whiten(self, places: Readings, value: AtKeys, predicted: PredictedAtKeys) -> _Whitened:
+    def _whiten(self, places: Readings, value: AtKeys, predicted: PredictedAtKeys, shared: bool) -> Whitened:
         std = self._at_keys(lambda row: diagonal(self.noise.law(row).moments()[1]), places) * self.std_share
-        return _Whitened(value, predicted, *_gain_and_constant(std, places.used))
+        return Whitened(value, predicted, *_gain_and_constant(std, places.used))
 
 
 @inlined
@@ -115,7 +126,7 @@ def _gain_and_constant(std: AtKeys, used: Bool[Array, " d"]) -> tuple[AtKeys, Sc
     return jnp.where(used, 0.5**0.5 / std, 0), -jnp.where(used, jnp.log(std) + LOG_2PI / 2, 0).sum()
 
 
-class CorrelatedGaussian(_GaussianDensity):
+class CorrelatedGaussian(GaussianDensity):
     """Noise that is correlated between rows or between channels."""
 
     def _whitener(self, places: Readings) -> tuple[Square, Scalar]:
@@ -126,11 +137,11 @@ class CorrelatedGaussian(_GaussianDensity):
         return whitener(with_jitter(cov), places.used)
 
     def given_older(
-        self, older: Readings, predictions: Predictions, predicted: Predicted, row: Row, u: Inputs
+        self, older: Readings, predictions: Predictions, predicted: Predicted, row: Row, u: Inputs, shared: bool
     ) -> tuple[LawAt, Predicted]:
         if self.noise.white:
             return self.law_at(row, u), predicted
-        places, white = harmless(older)._replace(value=None), self._whitened(older, predictions)
+        places, white = harmless(older)._replace(value=None), self.whitened(older, predictions, shared)
         cross = jax.vmap(lambda place: self.noise.covariance(row, place.row)[:, place.channel])(places)
         gain = self.std_share**2 * matmul(self._whitener(places)[0], cross).T
         variance = self.std_share**2 * diagonal(self.noise.covariance(row, row)) - jnp.sum(gain**2, 1)
@@ -138,9 +149,18 @@ class CorrelatedGaussian(_GaussianDensity):
             gain, white.readings[:, None] - white.predicted
         )
 
-    def _whiten(self, places: Readings, value: AtKeys, predicted: PredictedAtKeys) -> _Whitened:
+    def _whiten(self, places: Readings, value: AtKeys, predicted: PredictedAtKeys, shared: bool) -> Whitened:
         whiten, constant = self._whitener(places)
-        # As `nearest_to_zero`, which is too slow for runs that each have their own keys.
-        centre = detached(jnp.clip(0, predicted.min(-1, keepdims=True), predicted.max(-1, keepdims=True)))
-        left, right = (matmul(0.5**0.5 * whiten, side) for side in (value - centre[:, 0], predicted - centre))
-        return _Whitened(left, right, None, constant)
+        whiten = 0.5**0.5 * whiten
+        if not shared:
+            return Whitened(jnp.zeros_like(value), _lower_times(whiten, predicted - value[:, None]), None, constant)
+        centre = nearest_to_zero(predicted)
+        return Whitened(matmul(whiten, value - centre[:, 0]), matmul(whiten, predicted - centre), None, constant)
+
+
+@inlined
+def _lower_times(lower: Square, errors: PredictedAtKeys) -> PredictedAtKeys:
+    """For a few keys, a sum of products. That fuses with the weighing, where a matrix product would be stored."""
+    if len(errors) > MOST_UNROLLED_KEYS:
+        return matmul(lower, errors)
+    return functools.reduce(operator.add, (lower[:, i, None] * errors[i][None] for i in range(len(errors))))

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from ..._support.numerics import largest_value, matmul
 from ..._support.trees import take
 from ..._support.types import Channel, Inputs, PerSample, Predicted, ReadingVector, Row, Scalar, Vector
+from ...distributions.simple import is_closed_form
 from ...engine.system import System, log_densities_of
 from ...readings.moments import LawAt
 from ..readings import Predictions, Readings
@@ -59,6 +60,10 @@ class _WhiteDensity(Density):
 
 class WhiteByChannel(_WhiteDensity):
     """Independent channels: each key has a factor of its own."""
+
+    @property
+    def fuses(self) -> bool:
+        return not self.system.noise_depends and is_closed_form(self.system.example_law(None))
 
     def _factor(
         self, key_readings: Readings, predicted: Float[Array, "d width samples"], u: Inputs, i: Channel

@@ -18,10 +18,10 @@ from ..._support.trees import row_numbers
 from ..._support.types import Inputs, MaybeKey, Predicted, Row, Scalar, States, Truth
 from ...engine.system import System
 from ...ensemble.paths import Paths, advance_measured, begin_measured
-from ..blocks import Weigher
 from ..frame import Frame, RowData
 from ..pool import Pool, PoolLayout
 from ..readings import Readings, Table
+from ..weigher import Weigher
 from .base import Selection
 
 TrueStates = Float[Array, "n trials"]
@@ -90,7 +90,7 @@ class BySimulation(Selection):
         paths, pool = detached((paths, pool))
         return _Trials(paths, pool), self._search(pool.table, pool.candidates(), frame, paths.states)
 
-    def precompute(self, frames: Frame, table: Table, inputs: Inputs, key: MaybeKey) -> Choice:
+    def precompute(self, frames: Frame, table: Table, inputs: Inputs, key: MaybeKey, gaps_known: bool) -> Choice:
         def simulate(paths: Paths, item: tuple[Row, Inputs]) -> tuple[Paths, tuple[States, Predicted]]:
             paths, y = advance_measured(self.system, paths, *item)
             return paths, (paths.states, y)

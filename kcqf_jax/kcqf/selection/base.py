@@ -22,6 +22,11 @@ class Selection(eqx.Module):
     n_keys: int
     reach: Reach
 
+    @property
+    def ranks_readings(self) -> bool:
+        """Whether it compares each row's states with the predictions of earlier rows."""
+        return False
+
     @abc.abstractmethod
     def choose(self, data: RowData, precomputed: Tree) -> Readings:
         """Key readings of shape (runs, groups, n_keys): one group, or one for each component of the state."""
@@ -33,8 +38,8 @@ class Selection(eqx.Module):
         """On a stream: the rule's next memory, and what it has found for this row."""
         return None, None
 
-    def precompute(self, frames: Frame, table: Table, inputs: Inputs, key: MaybeKey) -> Tree:
-        """For a stored ensemble: what it finds for every row, steps first."""
+    def precompute(self, frames: Frame, table: Table, inputs: Inputs, key: MaybeKey, gaps_known: bool) -> Tree:
+        """For a stored ensemble: what it finds for every row, steps first. `gaps_known` means that data are at hand."""
         return None
 
 

@@ -6,8 +6,12 @@ from jaxtyping import Array, Float
 
 from ..._support.checks import require_memory
 from ..._support.derivatives import detached
+from ..._support.forms import Form
+from ..._support.loops import light_scan
 from ..._support.numerics import largest_value, matmul, safe_divide
-from ..._support.types import Inputs, MaybeKey, PerSample, Vector
+from ..._support.types import Inputs, MaybeKey, PerSample
+from ...kernels.fused import MOST_FUSED_COMPONENTS
+from ...kernels.reductions import reduce_together
 from ...method import Split
 from ..frame import STORING_CURE, Frame, RowData
 from ..readings import Readings, Table
@@ -23,29 +27,39 @@ def reference_values(
     targets: Targets,
     log_prior: PerSample,
     split: Split,
+    form: Form,
 ) -> Float[Array, "slots targets"]:
     """Eq. 30: |correlation| of each noisy reading with each target, over the ensemble."""
 
-    def deviations(values: Float[Array, "size samples"]) -> tuple[Float[Array, "size samples"], Vector]:
+    def deviations(values: Float[Array, "size samples"]) -> Float[Array, "size samples"]:
         counted = (log_prior == 0)[None] & (values < largest_value())
-        count = split.total(counted.sum(-1, keepdims=True)).astype(values.dtype)
-        mean = safe_divide(split.total(jnp.where(counted, values, 0).sum(-1, keepdims=True)), count)
-        scaled = jnp.where(counted, values - mean, 0) * safe_divide(1.0, jnp.sqrt(count))
-        return scaled, split.total(jnp.sum(scaled**2, -1))
+        terms = counted.astype(values.dtype), jnp.where(counted, values, 0)
+        sums = reduce_together(*((lax.add, term) for term in terms)) if fused else [term.sum(-1) for term in terms]
+        count, total = (split.total(part)[:, None] for part in sums)
+        return jnp.where(counted, values - safe_divide(total, count), 0) * safe_divide(1.0, jnp.sqrt(count))
 
-    (readings, variance), (states, state_variance) = deviations(detached(predicted)), deviations(detached(targets))
-    covariance = split.total(matmul(readings, states.T))
+    fused = form.accelerator and len(targets) <= MOST_FUSED_COMPONENTS
+    readings, states = deviations(detached(predicted)), deviations(detached(targets))
+    if fused:  # a matrix product would store the deviations of the whole table
+        products = readings**2, *(readings * state[None] for state in states)
+        variance, *columns = reduce_together(*((lax.add, product) for product in products))
+        covariance = jnp.stack(columns, 1)
+    else:
+        variance, covariance = jnp.sum(readings**2, -1), matmul(readings, states.T)
+    variance, state_variance, covariance = map(split.total, (variance, jnp.sum(states**2, -1), covariance))
     spread = jnp.sqrt(variance + noise_variance)[:, None] * jnp.sqrt(state_variance)[None]
     return jnp.nan_to_num(safe_divide(jnp.abs(covariance), spread))
 
 
-def candidate_scores(data: RowData, targets: Targets, split: Split) -> Scores:
+def candidate_scores(data: RowData, targets: Targets, split: Split, form: Form) -> Scores:
     """Eq. 30 for each candidate: through the whole table, unless that is much longer than the list."""
     table, slot = data.table, data.candidates.slot
     if 2 * slot.size >= len(table.predicted):
-        return reference_values(table.predicted, table.noise_variance, targets, data.frame.log_prior, split)[slot]
+        return reference_values(table.predicted, table.noise_variance, targets, data.frame.log_prior, split, form)[slot]
     own = slot.ravel()
-    scores = reference_values(table.predicted[own], table.noise_variance[own], targets, data.frame.log_prior, split)
+    scores = reference_values(
+        table.predicted[own], table.noise_variance[own], targets, data.frame.log_prior, split, form
+    )
     return scores.reshape(*slot.shape, -1)
 
 
@@ -53,10 +67,15 @@ class ByCorrelation(Selection):
     """Each component of the state takes the candidates with its highest reference values."""
 
     split: Split
+    form: Form
+
+    @property
+    def ranks_readings(self) -> bool:
+        return True
 
     def choose(self, data: RowData, precomputed: Float[Array, "slots n"] | None) -> Readings:
         scores = (
-            candidate_scores(data, data.frame.states, self.split)
+            candidate_scores(data, data.frame.states, self.split, self.form)
             if precomputed is None
             else precomputed[data.candidates.slot]
         )
@@ -66,16 +85,18 @@ class ByCorrelation(Selection):
         return highest_scoring(candidates, scores.mT, self.n_keys)
 
     def precompute(
-        self, frames: Frame, table: Table, inputs: Inputs, key: MaybeKey
+        self, frames: Frame, table: Table, inputs: Inputs, key: MaybeKey, gaps_known: bool
     ) -> Float[Array, "steps slots n"] | None:
-        """Score every reading at every row, since the gaps to come are not known. A smoother has one run only."""
-        if self.reach.ahead:
+        """Score every reading at every row, unless it is known which readings will be candidates."""
+        if gaps_known:
             return None
         (steps, size, _), slots = frames.states.shape, len(table.predicted)
         require_memory(steps * slots * size, f"Ranking the readings of {steps:,} steps", STORING_CURE)
 
         def of_row(frame: Frame) -> Float[Array, "slots n"]:
-            return reference_values(table.predicted, table.noise_variance, frame.states, frame.log_prior, self.split)
+            return reference_values(
+                table.predicted, table.noise_variance, frame.states, frame.log_prior, self.split, self.form
+            )
 
         return lax.map(of_row, frames)
 
@@ -98,5 +119,6 @@ class Covering(ByCorrelation):
             unexplained = jnp.maximum(unexplained / unexplained.max(-1, keepdims=True), 1e-20)
             return (free & ~chosen, unexplained), (choice, free.any(-1))
 
-        index, used = lax.scan(add_key, (candidates.used, jnp.ones_like(scores[:, 0])), length=self.n_keys)[1]
+        first = candidates.used, jnp.ones_like(scores[:, 0])
+        index, used = light_scan(self.form, add_key, first, None, self.n_keys)[1]
         return candidates.pick(index.T[:, None], used.T[:, None])

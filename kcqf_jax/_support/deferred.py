@@ -1,0 +1,104 @@
+"""A call that is traced only if it is compiled.
+
+It stands in the program as one operation, which holds the function. `vmap` and differentiation wrap that function
+in their own, and still do not trace it. A reverse derivative therefore runs the forward calculation a second time.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
+
+from .types import Tree
+
+T = TypeVar("T")
+OnLeaves = Callable[..., Sequence[Array]]
+
+# The operands are `count` blank arrays, which only tell the results' types, and then the function's arguments.
+_call = Primitive("deferred")
+_call.multiple_results = True
+
+
+def deferred(function: Callable[..., T], shapes: Tree, *arguments: Tree) -> T:
+    """`function(*arguments)`, whose results have these `shapes`. Traced values in `function` must be its leaves."""
+    leaves, structure = jax.tree.flatten((function, arguments))
+    blanks, of_results = jax.tree.flatten(jax.tree.map(ad.zeros_like_aval, shapes))
+    types, wide_floats = [blank.dtype for blank in blanks], jnp.result_type(float) == jnp.float64
+
+    def on_leaves(*leaves: Array) -> list[Array]:
+        function, arguments = structure.unflatten(leaves)
+        with jax.enable_x64(wide_floats):
+            results = jax.tree.leaves(function(*arguments))
+        return [
+            value if value.dtype == kind else value.astype(kind) for value, kind in zip(results, types, strict=True)
+        ]
+
+    return of_results.unflatten(_bind(on_leaves, blanks, leaves))
+
+
+def _bind(function: OnLeaves, blanks: Sequence[Array], arguments: Sequence[Array]) -> list[Array]:
+    return _call.bind(*blanks, *arguments, function=function, count=len(blanks))
+
+
+def _evaluate(*operands: Array, function: OnLeaves, count: int) -> Sequence[Array]:
+    return function(*operands[count:])
+
+
+def _with(values: Sequence[Tree], places: Sequence[int], replacements: Sequence[Array]) -> list[Tree]:
+    changes = dict(zip(places, replacements, strict=True))
+    return [changes.get(i, value) for i, value in enumerate(values)]
+
+
+def _tangents(primals: Sequence[Array], tangents: Sequence[Tree], *, function: OnLeaves, count: int) -> tuple:
+    blanks, arguments, size = primals[:count], primals[count:], len(primals) - count
+    moving = [i for i, tangent in enumerate(tangents[count:]) if not isinstance(tangent, ad.Zero)]
+    floats = [i for i, blank in enumerate(blanks) if moving and jnp.issubdtype(blank.dtype, jnp.inexact)]
+
+    def derivative(*operands: Array) -> list[Array]:
+        def of_moving(*moved: Array) -> list[Array]:
+            results = function(*_with(operands[:size], moving, moved))
+            return [results[i] for i in floats]
+
+        return jax.jvp(of_moving, tuple(operands[i] for i in moving), operands[size:])[1]
+
+    found = _bind(derivative, [blanks[i] for i in floats], [*arguments, *(tangents[count + i] for i in moving)])
+    none = [ad.Zero(jax.typeof(blank).to_tangent_aval()) for blank in blanks]
+    return _bind(function, blanks, arguments), _with(none, floats, found)
+
+
+def _transposed(cotangents: Sequence[Tree], *operands: Tree, function: OnLeaves, count: int) -> list:
+    linear = [i for i, argument in enumerate(operands[count:]) if ad.is_undefined_primal(argument)]
+    given = [i for i, cotangent in enumerate(cotangents) if not isinstance(cotangent, ad.Zero)]
+    blanks = [ad.zeros_like_aval(operands[count + i].aval) for i in linear]
+    arguments = _with(operands[count:], linear, blanks)
+    size = len(arguments)
+
+    def backward(*operands: Array) -> Sequence[Array]:
+        def of_linear(*values: Array) -> list[Array]:
+            results = function(*_with(operands[:size], linear, values))
+            return [results[i] for i in given]
+
+        return jax.linear_transpose(of_linear, *(operands[i] for i in linear))(list(operands[size:]))
+
+    found = _bind(backward, blanks, [*arguments, *(cotangents[i] for i in given)])
+    return _with([None] * len(operands), [count + i for i in linear], found)
+
+
+def _mapped(operands: Sequence[Array], axes: Sequence[int | None], *, function: OnLeaves, count: int) -> tuple:
+    size = next(operand.shape[axis] for operand, axis in zip(operands, axes, strict=True) if axis is not None)
+    pairs = zip(operands[:count], axes[:count], strict=True)
+    blanks = [lax.broadcast(blank, (size,)) if axis is None else jnp.moveaxis(blank, axis, 0) for blank, axis in pairs]
+    return _bind(jax.vmap(function, tuple(axes[count:]), axis_size=size), blanks, operands[count:]), [0] * count
+
+
+_call.def_impl(_evaluate)
+_call.def_abstract_eval(lambda *operands, function, count: list(operands[:count]))
+mlir.register_lowering(_call, mlir.lower_fun(_evaluate), cacheable=False)
+ad.primitive_jvps[_call] = _tangents
+ad.primitive_transposes[_call] = _transposed
+batching.primitive_batchers[_call] = _mapped

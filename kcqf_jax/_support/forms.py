@@ -1,0 +1,101 @@
+"""The one place that decides how a calculation is laid out for a kind of device.
+
+A CPU wants blocks that stay in its cache, and short programs that compile quickly. An accelerator wants few large
+kernels that write little to its memory. Every form gives the same results, to rounding, and every form runs anywhere.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+from jax import lax
+from jax.tree_util import Partial
+
+from .deferred import deferred
+from .tracing import record
+from .types import Tree
+
+T = TypeVar("T")
+
+
+@dataclasses.dataclass(frozen=True)
+class Form:
+    """What suits one kind of device.
+
+    Attributes:
+        platforms: JAX's names for that kind.
+        accelerator: whether launching kernels and writing to memory cost more than computing a value twice.
+        block_size: how many values a filter may store while it works on one block.
+        runs_at_once: how many runs of a filter with a small state go side by side.
+        rows_at_once: how many rows one turn of a filter's loop takes. They share the kernels that store results.
+        most_by_entries: up to this many pivots times entries, a matrix is factored entry by entry. See `entries`.
+        quick_indexing: whether it reads and adds at computed places about as fast as in order.
+    """
+
+    platforms: tuple[str, ...]
+    accelerator: bool
+    block_size: int
+    runs_at_once: int
+    rows_at_once: int
+    most_by_entries: int
+    quick_indexing: bool
+
+
+CPU = Form(
+    ("cpu",),
+    accelerator=False,
+    block_size=2**20,
+    runs_at_once=32,  # so few that XLA compiles a Kalman filter's whole loop over time as one kernel
+    rows_at_once=1,
+    most_by_entries=0,
+    quick_indexing=True,
+)
+GPU = Form(
+    ("cuda", "rocm"),
+    accelerator=True,
+    block_size=2**26,
+    runs_at_once=2**17,
+    rows_at_once=2,
+    most_by_entries=512,  # enough for six states
+    quick_indexing=True,
+)
+TPU = dataclasses.replace(GPU, platforms=("tpu",), rows_at_once=1, quick_indexing=False)
+
+
+def form_for(platform: str) -> Form:
+    """Any other accelerator is taken to be like a GPU."""
+    return next((form for form in (CPU, TPU) if platform in form.platforms), GPU)
+
+
+def in_form_of_platform(function: Callable[..., T], *arguments: Tree) -> T:
+    """`function(form, *arguments)`, in the form of the platform that the program is in the end compiled for.
+
+    JAX knows that platform only after tracing, and to trace every form would keep each user waiting. So the
+    default backend's form is traced now, as the likeliest, and the others only if they turn out to be needed.
+    """
+    likeliest = form_for(jax.default_backend())
+    if jax.config.jax_disable_jit:  # pyright: ignore[reportAttributeAccessIssue]
+        return function(likeliest, *arguments)
+    arrays, others = eqx.partition(arguments, eqx.is_array)
+
+    def in_form(form: Form, arrays: Tree) -> T:
+        return function(form, *eqx.combine(arrays, others))
+
+    first = record(partial(in_form, likeliest), arrays)
+    unlikely = [form for form in (CPU, TPU, GPU) if form != likeliest]
+    later = Partial(partial(_choose, {form: partial(in_form, form) for form in unlikely}))
+    if jax.tree.leaves(first.repeat) and not first.has_effects:  # the user's code closes over short-lived tracers
+        later = record(later, arrays).repeat
+    # JAX must know of a user's callback from the start.
+    otherwise = later if first.has_effects else partial(deferred, later, first.shapes)
+    return _choose({form: first.repeat if form == likeliest else otherwise for form in (CPU, TPU, GPU)}, arrays)
+
+
+def _choose(branches: dict[Form, Callable[[Tree], T]], arrays: Tree) -> T:
+    """The last branch is also that of any platform that has none."""
+    default = list(branches.values())[-1]
+    named = {name: branch for form, branch in branches.items() if branch is not default for name in form.platforms}
+    return lax.platform_dependent(arrays, default=default, **named)

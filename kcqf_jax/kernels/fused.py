@@ -1,0 +1,170 @@
+"""Weighted sums for an accelerator, in which the weights are never written to memory.
+
+XLA stores an array that is dear to compute and is used several times. So here each sum takes its weights once, as one
+operand of one `lax.reduce`, and all that uses them happens in the function that combines two partial results.
+"""
+
+import functools
+import operator
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, Float
+
+from .._support.derivatives import detached, differentiated_as
+from .._support.numerics import finite_peak, safe_divide
+from .._support.tracing import inlined
+from .._support.types import States, Tree
+
+MOST_FUSED_COMPONENTS = 8  # with more, the entries of a covariance would not fit one kernel's registers
+
+
+class WeightedSums(NamedTuple):
+    """For weights that were divided by the largest."""
+
+    peak: Float[Array, "*shape"]  # the log of the largest, with no derivative
+    total: Float[Array, "*shape"]
+    squares: Float[Array, "*shape"]  # of the weights
+    mean: Float[Array, "*shape n"]
+    cov: Float[Array, "*shape n n"]
+
+
+class _Part(NamedTuple):
+    """The same for some of the samples, in scalars."""
+
+    peak: Array
+    total: Array
+    squares: Array
+    mean: list[Array]
+    cov: dict[tuple[int, int], Array]  # the lower triangle
+
+
+def _joined(a: _Part, b: _Part) -> _Part:
+    """The parallel form of Welford's update, which keeps its digits however narrow the weighted samples are."""
+    a_peaks, peak = a.peak > b.peak, lax.max(a.peak, b.peak)
+    lower = lax.select(a.peak == b.peak, lax.full_like(peak, 1), lax.exp(-lax.abs(a.peak - b.peak)))
+    scales = jnp.where(a_peaks, 1, lower), jnp.where(a_peaks, lower, 1)
+    total = scales[0] * a.total + scales[1] * b.total
+    squares = scales[0] ** 2 * a.squares + scales[1] ** 2 * b.squares
+    inverse = 1 / lax.max(total, lax.full_like(total, 1))  # only an empty part weighs less than 1
+    of_a, of_b = scales[0] * a.total * inverse, scales[1] * b.total * inverse
+    gaps = [second - first for first, second in zip(a.mean, b.mean, strict=True)]
+    # From the heavier part, so that a light one that is far away leaves no rounding error.
+    mean = [jnp.where(of_a > of_b, a.mean[i] + of_b * gap, b.mean[i] - of_a * gap) for i, gap in enumerate(gaps)]
+    cov = {(i, j): of_a * a.cov[i, j] + of_b * b.cov[i, j] + (of_a * gaps[i]) * (of_b * gaps[j]) for i, j in a.cov}
+    return _Part(peak, total, squares, mean, cov)
+
+
+def weighted_sums(log_weights: Float[Array, "*shape samples"], states: States) -> WeightedSums:
+    """Along the last axis, in one pass. Where every weight is zero, all samples count alike and `peak` is -inf."""
+    sums = _in_one_pass(*detached((log_weights, states)))
+    return sums._make([sums.peak, *differentiated_as(_plainly, sums[1:], log_weights, states, sums.peak, sums.mean)])
+
+
+@inlined
+def _in_one_pass(log_weights: Float[Array, "*shape samples"], states: States) -> WeightedSums:
+    size, shape, ones = len(states), log_weights.shape[:-1], jnp.ones_like(log_weights)
+    pairs = [(i, j) for i in range(size) for j in range(i + 1)]
+    means = [jnp.broadcast_to(states[i], ones.shape) for i in range(size)]
+    singles = _Part(log_weights, ones, ones, means, dict.fromkeys(pairs, jnp.zeros_like(ones)))
+    empty = jax.tree.map(lambda _: np.zeros((), ones.dtype), singles)._replace(peak=np.asarray(-np.inf, ones.dtype))
+    peak, total, squares, mean, cov = lax.reduce(singles, empty, _joined, (len(shape),))
+    if size == 0:
+        return WeightedSums(peak, total, squares, jnp.zeros((*shape, 0)), jnp.zeros((*shape, 0, 0)))
+    entries = jnp.stack([cov[max(i, j), min(i, j)] for i in range(size) for j in range(size)], -1)
+    return WeightedSums(peak, total, squares, jnp.stack(mean, -1), entries.reshape(*shape, size, size))
+
+
+@inlined
+def _plainly(
+    log_weights: Float[Array, "*shape samples"],
+    states: States,
+    peak: Float[Array, "*shape"],
+    near: Float[Array, "*shape n"],
+) -> tuple[Array, ...]:
+    """The same sums as they are usually written, for their derivatives."""
+    weights = jnp.exp(log_weights - finite_peak(peak)[..., None])
+    total = weights.sum(-1)
+    offsets = jnp.broadcast_to(states, (*near.shape, states.shape[-1])) - near[..., None]
+    leaning = weights[..., None, :] * offsets
+    shift = safe_divide(leaning.sum(-1), total[..., None])
+    second = safe_divide(jnp.sum(leaning[..., None, :] * offsets[..., None, :, :], -1), total[..., None, None])
+    return total, jnp.sum(weights**2, -1), near + shift, second - shift[..., None] * shift[..., None, :]
+
+
+def sum_of_products(values: Sequence[Array], coefficients: Sequence[Array]) -> Array:
+    """The sum of `values[i] * coefficients[i]`. The coefficients have one shape, which broadcasts to the values'.
+
+    The reverse derivatives of all the coefficients are one `sums_weighted_by` the incoming derivative.
+    """
+    return _products.bind(*values, *coefficients)
+
+
+_products = Primitive("sum_of_products")
+
+
+def _halves(operands: Sequence[Tree]) -> tuple[Sequence[Tree], Sequence[Tree]]:
+    return operands[: len(operands) // 2], operands[len(operands) // 2 :]
+
+
+def _evaluate(*operands: Array) -> Array:
+    return functools.reduce(operator.add, map(operator.mul, *_halves(operands)))
+
+
+def _tangent(primals: Sequence[Array], tangents: Sequence[Tree]) -> tuple[Array, Array]:
+    (values, coefficients), (of_values, of_coefficients) = _halves(primals), _halves(tangents)
+    terms = [t * c for t, c in zip(of_values, coefficients, strict=True) if not isinstance(t, ad.Zero)]
+    if moving := [(v, t) for v, t in zip(values, of_coefficients, strict=True) if not isinstance(t, ad.Zero)]:
+        terms.append(sum_of_products(*zip(*moving, strict=True)))
+    return _products.bind(*primals), functools.reduce(operator.add, terms)
+
+
+def _transposed(cotangent: Tree, *operands: Tree) -> list[Array | None]:
+    """`_tangent` leaves only the coefficients unknown."""
+    if isinstance(cotangent, ad.Zero):
+        return [None] * len(operands)
+    values, shape = _halves(operands)[0], operands[-1].aval.shape
+    axes = tuple(axis for axis, size in enumerate(shape) if size != cotangent.shape[axis])
+    return [None] * len(values) + [total.reshape(shape) for total in sums_weighted_by(cotangent, values, axes)]
+
+
+def sums_weighted_by(weights: Array, values: Sequence[Array], axes: tuple[int, ...]) -> list[Array]:
+    """The sum of `weights` times each of the values."""
+
+    def plainly(weights: Array, values: Sequence[Array]) -> list[Array]:
+        return [jnp.sum(weights * value, axes) for value in values]
+
+    def add(a: Sequence[Array], b: Sequence[Array]) -> list[Array]:
+        """Each part is a factor and the values that it has yet to multiply."""
+        return [lax.full_like(a[0], 1), *(a[0] * one + b[0] * other for one, other in zip(a[1:], b[1:], strict=True))]
+
+    if not axes:
+        return plainly(weights, values)
+    empty = [np.ones((), weights.dtype)] + [np.zeros((), weights.dtype)] * len(values)
+    factor, *sums = lax.reduce(detached([weights, *values]), empty, add, axes)
+    return differentiated_as(plainly, [factor * total for total in sums], weights, values)
+
+
+def _mapped(operands: Sequence[Array], axes: Sequence[int | None]) -> tuple[Array, int]:
+    size = next(operand.shape[axis] for operand, axis in zip(operands, axes, strict=True) if axis is not None)
+    first = [
+        operand[None] if axis is None else jnp.moveaxis(operand, axis, 0)
+        for operand, axis in zip(operands, axes, strict=True)
+    ]
+    values, coefficients = _halves(first)
+    values = [jnp.broadcast_to(value, (size, *value.shape[1:])) for value in values]
+    return sum_of_products(values, jnp.broadcast_arrays(*coefficients)), 0
+
+
+_products.def_impl(_evaluate)
+_products.def_abstract_eval(lambda *operands: operands[0])
+mlir.register_lowering(_products, mlir.lower_fun(_evaluate, multiple_results=False))
+ad.primitive_jvps[_products] = _tangent
+ad.primitive_transposes[_products] = _transposed
+batching.primitive_batchers[_products] = _mapped
