@@ -4,6 +4,7 @@ The checks must be in place before the package is imported, and they slow every 
 """
 
 import typing
+from unittest import mock
 
 import jaxtyping
 from beartype import beartype
@@ -80,7 +81,16 @@ def trace_everything():
         for by_gradient in (True, False):
             kx.fit(kx.EKF(), lambda r: kx.systems.local_level(r=r), 1.0, ys[0, :, 0], gradient=by_gradient)
 
+    def for_accelerators():
+        for method in [*methods, kx.KCQF(64, 5), kx.EKF()]:
+            kx.run_batch(method, white, ys, key=key)
+            gradient(method, white)
+        kx.smooth(kx.UKF(parallel=True), others[0], ys[0])
+
     jax.eval_shape(every_call)
+    jax.clear_caches()
+    with mock.patch("jax.default_backend", return_value="gpu"):
+        jax.eval_shape(for_accelerators)
 
 
 if __name__ == "__main__":

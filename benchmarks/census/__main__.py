@@ -4,34 +4,32 @@ import json
 import os
 import subprocess
 import sys
+from importlib.metadata import version
 
-import jax
 from tabulate import tabulate
 
 from ..pages import fill
-from .cases import MAIN, OTHERS
 from .counting import Work
 
-_SETTINGS = {
-    # The autotuner and the sort that needs it would both try to run kernels.
-    "gpu": {
-        "XLA_FLAGS": "--xla_gpu_autotune_level=0 --xla_gpu_enable_cub_radix_sort=false",
-        "JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1",
-    },
-    "tpu": {
-        "TPU_ACCELERATOR_TYPE": "v5litepod-4",
-        "TPU_WORKER_ID": "0",
-        "TPU_WORKER_HOSTNAMES": "localhost",
-        "TPU_SKIP_MDS_QUERY": "1",
-    },
-}
-# The TPU's library would otherwise look for a cloud host.
+# The TPU's library looks for a cloud host when it starts. So only processes with no network start JAX's plug-ins, and
+# this one must make no array.
 _WITHOUT_NETWORK = ["unshare", "--map-root-user", "--net"]
+_SETTINGS = {
+    "JAX_PLATFORMS": "cpu",
+    "JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1",
+    "TF_CPP_MIN_LOG_LEVEL": "3",
+    "TPU_ACCELERATOR_TYPE": "v5litepod-4",
+    "TPU_SKIP_MDS_QUERY": "1",
+    "TPU_WORKER_HOSTNAMES": "localhost",
+    "TPU_WORKER_ID": "0",
+}
+# The autotuner, and a sort that needs it, would try to run kernels.
+_FLAGS = {"gpu": "--xla_gpu_autotune_level=0 --xla_gpu_enable_cub_radix_sort=false", "tpu": ""}
 
 
-def counted(target, names):
-    command = [*_WITHOUT_NETWORK, sys.executable, "-m", "benchmarks.census.compiling", target, *names]
-    environment = os.environ | _SETTINGS[target] | {"JAX_PLATFORMS": "cpu", "TF_CPP_MIN_LOG_LEVEL": "3"}
+def counted(target):
+    command = [*_WITHOUT_NETWORK, sys.executable, "-m", "benchmarks.census.compiling", target]
+    environment = os.environ | _SETTINGS | {"XLA_FLAGS": _FLAGS[target]}
     with subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True) as compiler:
         for line in compiler.stdout:
             print(target, line, end="", flush=True)
@@ -49,7 +47,7 @@ def gpu_table():
     rows = [
         [name, f"{same.kernels:,}", same.waits, megabytes(same.written), megabytes(scratch)]
         + ["" if own == same else f"{own.kernels:,}; {megabytes(own.written)}"]
-        for name, same, own, scratch in counted("gpu", MAIN | OTHERS)
+        for name, same, own, scratch in counted("gpu")
     ]
     return rows, ["Case", "Kernels", "Waits", "MB written", "MB of scratch", "If the runs' gaps differ: kernels; MB"]
 
@@ -57,11 +55,11 @@ def gpu_table():
 def tpu_table():
     rows = [
         [name, f"{same.kernels:,}", megabytes(scratch), "" if own == same else f"{own.kernels:,}"]
-        for name, same, own, scratch in counted("tpu", MAIN)
+        for name, same, own, scratch in counted("tpu")
     ]
     return rows, ["Case", "Kernels", "MB of scratch", "If the runs' gaps differ: kernels"]
 
 
-for target in sys.argv[1:] or _SETTINGS:
+for target in sys.argv[1:] or _FLAGS:
     table = tabulate(*{"gpu": gpu_table, "tpu": tpu_table}[target](), "pipe", disable_numparse=True)
-    fill("accelerators.md", target, f"{table}\n\nJAX {jax.__version__}, float32.")
+    fill("accelerators.md", target, f"{table}\n\nJAX {version('jax')}, float32.")

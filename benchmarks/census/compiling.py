@@ -5,6 +5,7 @@ import sys
 
 import jax
 from jax.experimental import topologies
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .cases import MAIN, OTHERS
 from .counting import Program
@@ -43,7 +44,7 @@ def absent_device(target):
 
 
 def counts(case, device):
-    key, place = jax.eval_shape(jax.random.key, 0), jax.sharding.SingleDeviceSharding(device)
+    key, place = jax.eval_shape(jax.random.key, 0), NamedSharding(Mesh([device], ("one",)), PartitionSpec())
     shapes = [
         jax.ShapeDtypeStruct(one.shape, one.dtype, sharding=place) for one in (jax.eval_shape(case.readings, key), key)
     ]
@@ -57,8 +58,8 @@ def counts(case, device):
 
 
 if __name__ == "__main__":
-    target, *names = sys.argv[1:]
+    target = sys.argv[1]
     device = absent_device(target)
     jax.default_backend = lambda: target  # as it would be on a machine with that device
-    for name in names:
-        print(json.dumps({name: counts((MAIN | OTHERS)[name], device)}), flush=True)
+    for name, case in (MAIN | OTHERS if target == "gpu" else MAIN).items():  # the TPU's compiler is far slower
+        print(json.dumps({name: counts(case, device)}), flush=True)

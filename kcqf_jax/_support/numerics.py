@@ -19,6 +19,7 @@ LOG_2PI = 1.8378770664093453
 # Below this, some 1,400 standard deviations out, float32 rounding of a log weight changes it by 10%.
 LEAST_LOG_WEIGHT = -1e6
 _MOST_FUSED_PRODUCTS = 256
+_LONGEST_SLICED_STRIDE = 128
 
 
 def epsilon() -> float:
@@ -85,6 +86,13 @@ def diagonal(matrices: Float[Array, "..."], axis: int = -2) -> Float[Array, "...
 def columns(values: Shaped[Array, "*rows all"], index: Int[Array, " some"]) -> Shaped[Array, "*rows some"]:
     """`values[..., index]`, for an index that is known to be in range, which then needs no check."""
     return values.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def evenly_picked(values: Shaped[Array, "*rows all"], stride: int) -> Shaped[Array, "*rows some"]:
+    """`values[..., ::stride]`. A TPU's compiler runs out of memory on a slice with a long stride."""
+    if stride <= _LONGEST_SLICED_STRIDE:
+        return values[..., ::stride]
+    return columns(values, jnp.arange(0, values.shape[-1], stride, dtype=jnp.int32))
 
 
 def small_matmul(

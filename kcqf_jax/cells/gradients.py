@@ -71,7 +71,7 @@ class _Flow:
         replayed = Transitions(move, window.states[-self.steps - 1], last.noise, last.row, last.inputs).replayed()
         window = window._replace(states=jnp.concatenate([window.states[: -self.steps], replayed]))
         located, cells = locate(take(window, slice(-self.depth, None))), len(moves)
-        within = terms_of(deviations_from(now.anchors, located.coordinates, now.labels, located.period))
+        within = terms_of(deviations_from(self.form, now.anchors, located.coordinates, now.labels, located.period))
         soft = self._across_borders(locate, window, detached(located), now, before)
         counted, flowing = detached((self.split.total(moves), self.split.total(soft.moves)))
         # Flow into a pair of cells that no trajectory has joined would be divided by next to nothing, and swamp the
@@ -86,7 +86,7 @@ class _Flow:
         # The borders must not follow the parameters of the measurement, or its inputs.
         features = detached(locate)(rows._replace(inputs=detached(rows.inputs))).features
         points = assignment.partition.standardised(features)
-        offsets = deviations_from(assignment.partition.centres, detached(points), assignment.labels, None)
+        offsets = deviations_from(self.form, assignment.partition.centres, detached(points), assignment.labels, None)
         return points, self.split.total(jnp.sum(offsets**2)) / (self.n_samples * len(points)) + 1e-12
 
     def _across_borders(

@@ -114,7 +114,8 @@ class Grouper(eqx.Module):
         sound |= real & (sound_count == 0)  # so that a filter with nothing left still has numbers
         candidates = self._candidates(located.features), self._candidates(sound)
         partition, chosen = choose_centres(self.system.form, *candidates, self.n_cells)
-        labels, anchors = nearest_cell(partition, located.features, sound), self._candidates(located.coordinates)
+        labels = nearest_cell(self.system.form, partition, located.features, sound)
+        anchors = self._candidates(located.coordinates)
         return Assignment(partition, labels, columns(anchors, chosen), sound_count < self.n_samples)
 
     def unassigned(self, located: Located) -> Assignment:
@@ -170,5 +171,5 @@ def _located(
 def tally_of(form: Form, located: Located, now: Assignment, before: Assignment) -> Tally:
     """The sums over each cell of one row, and the moves from the cells of the row before."""
     cells = now.anchors.shape[1]
-    terms = terms_of(deviations_from(now.anchors, located.coordinates, now.labels, located.period))
+    terms = terms_of(deviations_from(form, now.anchors, located.coordinates, now.labels, located.period))
     return Tally(sum_by_cell(form, terms, now.labels, cells), count_moves(form, now.labels, before.labels, cells))

@@ -77,7 +77,7 @@ def squared_distances(points: Features, centres: Float[Array, "features cells"])
     return jnp.abs(jnp.sum(points**2, 0)[None] + jnp.sum(centres**2, 0)[:, None] - 2 * matmul(centres.T, points))
 
 
-def nearest_cell(partition: Partition, features: Features, sound: SampleMask) -> Labels:
+def nearest_cell(form: Form, partition: Partition, features: Features, sound: SampleMask) -> Labels:
     """A tie goes to the first cell, and leaves the other empty."""
     points, (size, cells) = partition.standardised(features), partition.centres.shape
     # An argmin is slow. Distances are not negative, so their bits sort as they do, and the last few can hold
@@ -94,7 +94,8 @@ def nearest_cell(partition: Partition, features: Features, sound: SampleMask) ->
         centres, number = group
         distances = squared_distances(points, centres.T).astype(jnp.float32)
         packed = (lax.bitcast_convert_type(distances, jnp.int32) & ~number_bits) | number[:, None]
-        return functools.reduce(jnp.minimum, jnp.unstack(packed), best), None
+        # A CPU is quicker at one minimum after another, for which a TPU would store all the distances.
+        return functools.reduce(jnp.minimum, [packed.min(0)] if form.accelerator else jnp.unstack(packed), best), None
 
     none_yet = jnp.full(len(sound), jnp.iinfo(jnp.int32).max, jnp.int32)
     best = lax.scan(try_group, none_yet, (centres, numbers))[0]

@@ -82,10 +82,13 @@ def count_moves(form: Form, labels: Labels, earlier: Labels, cells: int) -> Floa
 
 @inlined
 def deviations_from(
-    anchors: CellMeans, values: Coordinates, labels: Labels, period: Float[Array, " coordinates"] | None
+    form: Form, anchors: CellMeans, values: Coordinates, labels: Labels, period: Float[Array, " coordinates"] | None
 ) -> Coordinates:
     """Measured from each cell's centre, sums keep their digits however far from 0 the cell lies."""
-    own = columns(anchors, jnp.minimum(labels, anchors.shape[1] - 1))
+    if form.quick_indexing:
+        own = columns(anchors, jnp.minimum(labels, anchors.shape[1] - 1))
+    else:
+        own = matmul(anchors, _members(lax.optimization_barrier((labels, anchors))[0], anchors.shape[1]))
     deviations = jnp.where(labels[None] < anchors.shape[1], values - own, 0)
     return wrap(deviations, None if period is None else period[:, None])
 

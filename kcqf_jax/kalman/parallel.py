@@ -25,7 +25,7 @@ from .._support.loops import even_blocks, from_blocks, in_blocks
 from .._support.numerics import epsilon, gram, joined, small_matmul, wrap
 from .._support.roots import Deviations, invertible
 from .._support.trees import either, repeated, row_numbers, updated
-from .._support.types import Inputs, Series, Square, Tree, Truth, Vector
+from .._support.types import Inputs, ReadingVector, Series, Square, Tree, Truth, Vector
 from ..estimate import Estimate
 from ..kernels.conditioning import Gaussian, condition
 from ..kernels.stretches import Evidence, Stretch, composed, compressed, joined_so_far, narrowed, normals_given
@@ -111,7 +111,7 @@ def _least_noise(model: Joint, excess: Vector) -> Vector:
 
 
 def _one_row_longer(
-    mean: Float[Array, "whole _"], root: Square, model: Joint, at: Vector, y: Vector, state_size: int
+    mean: Float[Array, "whole _"], root: Square, model: Joint, at: Vector, y: ReadingVector, state_size: int
 ) -> tuple[Float[Array, "whole _"], Square, Evidence]:
     """A stretch's mean and root after one more row, and that row's evidence. `model` was linearised `at` a state."""
     whole, read = len(root), ~jnp.isnan(y)
@@ -145,7 +145,7 @@ class ParallelFilter:
     def _summed_up(self, start: Gaussian, rows: _Rows) -> tuple[Stretch, Gaussian | None]:
         """One block as a stretch, of the state less `start.mean`. If not affine, also where the filter ends."""
 
-        def step(carry: tuple, y: Vector, row: Array, u: Inputs) -> tuple[tuple, Evidence]:
+        def step(carry: tuple, y: ReadingVector, row: Array, u: Inputs) -> tuple[tuple, Evidence]:
             mean, root, state = carry
             if state is None:
                 at, model = mean[:, 0], _by_jacobians(self.kalman, mean[:, 0], row, u)

@@ -4,6 +4,7 @@ The paper first draws the whole ensemble, and then loops over the rows. `store` 
 `step` interleaves the two loops, and so needs only a window of the ensemble. Both call `record` for each row.
 """
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from jaxtyping import Array, Float
 
 from .._support.derivatives import recomputed
 from .._support.loops import map_in_blocks
-from .._support.trees import row_numbers, swap_leading, take
+from .._support.trees import row_numbers, swap_leading, take, updated
 from .._support.types import Batch, Inputs, MaybeKey, Memory, Row, Tree, Truth
 from ..estimate import Estimate
 from ..kernels.gaps import by_patterns, have_same_gaps
@@ -144,6 +145,8 @@ class KeyFilter(eqx.Module):
             y, number, u = row
             return self.step(carry, y, number, u, same_gaps)
 
+        if patterns > 1:  # the pool is large, and rows that overlap would copy it
+            system = updated(system, form=dataclasses.replace(system.form, rows_at_once=1))
         return swap_leading(system.scan_rows(step, carry, rows))
 
     def _with_stated_gaps(self, compute: Callable[[Batch, int], Estimate], ys: Batch) -> Estimate:

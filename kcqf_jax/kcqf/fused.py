@@ -7,11 +7,12 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._support.derivatives import detached, differentiated_as, recomputed
+from .._support.forms import Form
 from .._support.loops import map_in_blocks
-from .._support.numerics import LEAST_LOG_WEIGHT, finite_peak
+from .._support.numerics import LEAST_LOG_WEIGHT, einsum, finite_peak
 from .._support.tracing import inlined
 from .._support.trees import take
 from .._support.types import PerSample, Scalar, Tree
@@ -25,12 +26,14 @@ from .weigher import LogWeights, Weigher, for_each_run
 PerRun = Float[Array, " runs"]
 # One kernel may cover this many times more weights than a block could store.
 _UNSTORED = 16
+_MOST_PICKED_BY_PRODUCT = 512
 
 
 class FusedWeigher(Weigher):
     """For a state of few components, which all have the same keys."""
 
-    stores_own_keys: bool  # whether anything is stored for each run and sample where the runs' gaps differ
+    form: Form
+    for_likelihood: bool
 
     def _sums_of(self, log_weights: LogWeights, frame: Frame) -> Sums:
         peak, total, squares, mean, cov = weighted_sums(log_weights, frame.states - frame.origin)
@@ -43,8 +46,16 @@ class FusedWeigher(Weigher):
         return white.log_weights(), white.constant
 
     def rows_at_once(self, weights_in_a_row: int, shared: bool) -> int:
-        never_stored = self.density.fuses and (shared or not self.stores_own_keys)
+        # A likelihood is mostly wanted for its gradient, which is stored if the runs' gaps differ.
+        never_stored = self.density.fuses and (shared or (self.form.quick_indexing and not self.for_likelihood))
         return self.block_size * (_UNSTORED if never_stored else 1) // weights_in_a_row
+
+    def _picked(self, entries: Predictions, index: Int[Array, "patterns groups d"]) -> Predictions:
+        """A TPU gathers one entry after another, but is quick at a product with zeros and ones, which is exact too."""
+        if self.form.quick_indexing or len(entries.values) > _MOST_PICKED_BY_PRODUCT:
+            return take(entries, index)
+        chosen = jax.nn.one_hot(index, len(entries.values), dtype=entries.values.dtype)
+        return Predictions(einsum("pgde,ews->pgdws", chosen, entries.values), take(entries.inputs, index))
 
     def _weigh(self, table: Table, key_readings: Readings, frame: Frame, floored: bool) -> tuple[Sums, PerGroup]:
         shared = key_readings.shared
@@ -52,7 +63,7 @@ class FusedWeigher(Weigher):
         @recomputed
         def of_runs(part: Tree) -> tuple[Sums, PerGroup]:
             own = key_readings._replace(value=part) if shared else part
-            predictions = take(table.for_density, table.entry_of(own.slot))
+            predictions = self._picked(table.for_density, table.entry_of(own.slot))
             if shared and not floored and isinstance(self.density, GaussianDensity):
                 return self._gaussian_denominators(self.density, own, predictions, frame)
             logs, constant = self._log_densities(own, predictions, shared)

@@ -207,9 +207,7 @@ class KCQF(EnsembleMethod):
         form, keys_weighed = system.form, n_keys + self._likelihood * system.channels
         few_moments = self._likelihood or not (per_component or system.state_size > MOST_FUSED_COMPONENTS)
         if form.accelerator and few_moments and keys_weighed <= MOST_UNROLLED_KEYS:
-            # A likelihood is mostly wanted for its gradient, which for such runs is stored.
-            stores_own_keys = self._likelihood or not form.quick_indexing
-            return FusedWeigher(density, self._block_size(system), split, stores_own_keys)
+            return FusedWeigher(density, self._block_size(system), split, form, self._likelihood)
         return BlockWeigher(density, self._block_size(system), split)
 
     def _check_size(self, system: System, reach: Reach, split: Split) -> None:

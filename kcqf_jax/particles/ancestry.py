@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .._support.numerics import columns, safe_divide
+from .._support.numerics import columns, evenly_picked, safe_divide
 from .._support.tracing import inlined
 from .._support.types import Scalar, States, StateVector, Truth
 from ..kernels.reductions import at_largest, sums_together
@@ -49,7 +49,7 @@ def _leading_family_variance(states: States, families: Int[Array, " samples"], d
 
     A few of the particles that resampling has `drawn` tell which it is, far more cheaply than a sum over all.
     """
-    picks = drawn[:: -(-len(drawn) // _PICKS)]
+    picks = evenly_picked(drawn, -(-len(drawn) // _PICKS))
     picked = columns(families, picks)
     votes = (picked[:, None] == picked[None]).sum(1)
     # Each component of the state finds the leader for itself, so that its value comes out of the same pass.

@@ -16,7 +16,7 @@ from jaxtyping import Array, Int
 from .._support.checks import count, optional_count, require, require_memory
 from .._support.derivatives import detached, recomputed
 from .._support.draws import Draws, Stream
-from .._support.numerics import diagonal, largest_value
+from .._support.numerics import diagonal, evenly_picked, largest_value
 from .._support.trees import row_numbers
 from .._support.types import Inputs, MaybeKey, Memory, PerSample, ReadingVector, Row, Series, States, WholeRuns
 from ..engine.system import System
@@ -204,7 +204,10 @@ def _innovation(
     law_at, predicted = weighed.law_at, detached(weighed.predicted)
     # The check takes its density from all the particles, and only its scale from these moments. So a few will do.
     stride = max(len(log_weights) // _SAMPLES_FOR_MOMENTS, 1)
-    few = predicted[:, ::stride], jnp.maximum(log_weights[::stride], _LEAST_LOG_WEIGHT_FOR_MOMENTS)
+    few = (
+        evenly_picked(predicted, stride),
+        jnp.maximum(evenly_picked(log_weights, stride), _LEAST_LOG_WEIGHT_FOR_MOMENTS),
+    )
     expected, _ = expected_from_samples(system, law_at, *few, peak=0.0)
     tails = tails_of_samples(system, law_at, predicted, log_weights, y) if system.wants_tails else None
     return Innovation(expected.against(y), tails=tails, only_moments=only_moments)

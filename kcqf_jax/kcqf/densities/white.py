@@ -10,14 +10,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..._support.derivatives import replaced_if_differentiated
 from ..._support.numerics import largest_value, matmul
 from ..._support.trees import take
-from ..._support.types import Channel, Inputs, PerSample, Predicted, ReadingVector, Row, Scalar, Vector
+from ..._support.types import Channel, Inputs, PerSample, Predicted, ReadingVector, Row, Scalar, Values, Vector
 from ...distributions.simple import is_closed_form
 from ...engine.system import System, log_densities_of
 from ...readings.moments import LawAt
 from ..readings import Predictions, Readings
 from .base import Density, harmless, sum_over_keys
+
+
+def _with_stand_ins(predicted: Values) -> Values:
+    return jnp.where(predicted < largest_value(), predicted, 1)
 
 
 class _WhiteDensity(Density):
@@ -35,15 +40,24 @@ class _WhiteDensity(Density):
 
     def log_prob(self, key_readings: Readings, predictions: Predictions) -> tuple[PerSample, Scalar]:
         key_readings = harmless(key_readings)
-        sound = predictions.values < largest_value()
-        predicted = jnp.where(sound, predictions.values, 1)
+        values, count = predictions.values, len(key_readings.row)
+        # A prediction that blew up must reach neither the user's law nor a derivative. Elsewhere a stand-in would
+        # only make an accelerator store every term.
+        predicted = (
+            _with_stand_ins(values)
+            if self.system.noise_depends
+            else replaced_if_differentiated(_with_stand_ins, values, values)
+        )
 
         def term(i: Channel) -> PerSample:
             factor = self._factor(key_readings, predicted, take(predictions.inputs, i), i)
-            factor = jnp.where(sound[i, self._own(key_readings.channel[i])], factor, -jnp.inf)
             return jnp.where(key_readings.used[i], factor, 0)
 
-        total = sum_over_keys(term, len(key_readings.row))
+        def ruled_out(i: Channel) -> PerSample:
+            sound = values[i, self._own(key_readings.channel[i])] < largest_value()
+            return jnp.where(key_readings.used[i] & ~sound, -jnp.inf, 0)
+
+        total = sum_over_keys(term, count) + sum_over_keys(ruled_out, count)
         return jnp.where(jnp.isnan(total), -jnp.inf, total), jnp.zeros(())
 
     def variance(self, predicted: Predicted, row: Row, u: Inputs) -> Float[Array, "channels #samples"]:
