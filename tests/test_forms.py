@@ -185,6 +185,15 @@ def test_the_forms_agree_far_from_zero_with_lost_samples_and_a_wild_reading(meth
     assert_same(got, wanted)
 
 
+@pytest.mark.long
+@pytest.mark.optimised
+def test_a_wild_reading_leaves_an_accelerators_gradient_finite():
+    ys = jnp.array([[0.5, 3.3e8, 1.0], [0.1, 0.2, -7.7e6]])
+    score = lambda model: kx.log_likelihood(kx.KCQF(256, 2), model, ys, key=KEY, batched=True).sum()
+    gradient = in_form(forms.GPU, jax.jit(jax.grad(score)), read_with(SCALAR, kx.Normal([0.0], std=0.37)))
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
+
+
 def lowered(function, platform, *arguments):
     return jax.jit(function).trace(*arguments).lower(lowering_platforms=(platform,)).as_text()
 

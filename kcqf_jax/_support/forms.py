@@ -62,7 +62,7 @@ GPU = Form(
     most_by_entries=512,  # enough for six states
     quick_indexing=True,
 )
-TPU = dataclasses.replace(GPU, platforms=("tpu",), rows_at_once=1, quick_indexing=False)
+TPU = dataclasses.replace(GPU, platforms=("tpu",), rows_at_once=1, most_by_entries=0, quick_indexing=False)
 
 
 def form_for(platform: str) -> Form:

@@ -159,11 +159,8 @@ class CellFilter(eqx.Module):
         room = self.block_size // (grouper.n_cells * size)  # for pairs of a row and a run
         if grouper.system.form.accelerator:  # each block launches its own kernels for every row, so blocks are wide
             blocks, width = even_blocks(runs, room)
-            return (
-                blocks,
-                width,
-                max(rows for rows in range(1, length + 1) if length % rows == 0 and rows * width <= max(room, width)),
-            )
+            divisors = [rows for rows in range(1, length + 1) if length % rows == 0]
+            return blocks, width, max(rows for rows in divisors if rows == 1 or rows * width <= room)
         at_once = max(room // (2 * length), _FEWEST_RUNS_AT_ONCE)
         # A loop over blocks takes long to compile, which is not worth it for two.
         return (1, runs, length) if runs <= 2 * at_once else (*even_blocks(runs, at_once), length)

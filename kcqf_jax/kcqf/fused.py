@@ -12,11 +12,11 @@ from jaxtyping import Array, Float, Int
 from .._support.derivatives import detached, differentiated_as, recomputed
 from .._support.forms import Form
 from .._support.loops import map_in_blocks
-from .._support.numerics import LEAST_LOG_WEIGHT, einsum, finite_peak
+from .._support.numerics import LEAST_LOG_WEIGHT, einsum
 from .._support.tracing import inlined
 from .._support.trees import take
 from .._support.types import PerSample, Scalar, Tree
-from ..kernels.fused import sum_of_products, weighted_sums
+from ..kernels.fused import sum_of_products, weighted_sums, weights_below
 from .densities.gaussian import GaussianDensity, Whitened
 from .frame import Frame
 from .quotient import PerGroup, Sums
@@ -68,11 +68,10 @@ class FusedWeigher(Weigher):
                 return self._gaussian_denominators(self.density, own, predictions, frame)
             logs, constant = self._log_densities(own, predictions, shared)
             log_prior = frame.log_prior[None, None]
+            log_weights = logs + log_prior
             if floored:  # XLA would store the densities if the prior were added afterwards
-                return self._sums_of(
-                    jnp.where(logs > LEAST_LOG_WEIGHT, logs + log_prior, LEAST_LOG_WEIGHT + log_prior), frame
-                ), constant
-            return self._sums_of(logs + log_prior, frame), constant
+                log_weights = jnp.where(logs > LEAST_LOG_WEIGHT, log_weights, LEAST_LOG_WEIGHT + log_prior)
+            return self._sums_of(log_weights, frame), constant
 
         runs = self.rows_at_once(len(frame.log_prior) * key_readings.value.shape[1], shared)
         return map_in_blocks(of_runs, key_readings.value if shared else key_readings, runs)
@@ -104,5 +103,5 @@ def _totals(white: Whitened, peak: PerRun, log_prior: PerSample) -> tuple[PerRun
     ]
     values = [*(error**2 for error in errors), *errors, jnp.ones_like(errors[0])]
     coefficients = [*-precision, *(2 * precision * moved), log_prior - jnp.sum(precision * moved**2, 0)]
-    weights = jnp.exp(sum_of_products(values, [column[:, None] for column in coefficients]) - finite_peak(peak)[None])
+    weights = weights_below(peak[None], sum_of_products(values, [column[:, None] for column in coefficients]))
     return weights.sum(0), jnp.sum(weights**2, 0)

@@ -81,6 +81,11 @@ def _in_one_pass(log_weights: Float[Array, "*shape samples"], states: States) ->
     return WeightedSums(peak, total, squares, jnp.stack(mean, -1), entries.reshape(*shape, size, size))
 
 
+def weights_below(peak: Float[Array, "..."], log_weights: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Weights over the largest, which another kernel found. It may have rounded a huge log weight differently."""
+    return jnp.exp(jnp.minimum(log_weights - finite_peak(peak), 1))
+
+
 @inlined
 def _plainly(
     log_weights: Float[Array, "*shape samples"],
@@ -89,7 +94,7 @@ def _plainly(
     near: Float[Array, "*shape n"],
 ) -> tuple[Array, ...]:
     """The same sums as they are usually written, for their derivatives."""
-    weights = jnp.exp(log_weights - finite_peak(peak)[..., None])
+    weights = weights_below(peak[..., None], log_weights)
     total = weights.sum(-1)
     offsets = jnp.broadcast_to(states, (*near.shape, states.shape[-1])) - near[..., None]
     leaning = weights[..., None, :] * offsets

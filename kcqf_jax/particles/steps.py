@@ -65,8 +65,8 @@ def weigh(
     possible, any_living = peak > LEAST_LOG_WEIGHT, peak_of_living > -jnp.inf
     logs = jnp.where(possible, weighted, jnp.where(any_living, of_living, log_weights))
     top = jnp.where(possible, peak, jnp.where(any_living, peak_of_living, peak_before))
-    summed = _fused_sums if form.accelerator and len(states) <= MOST_FUSED_COMPONENTS else _plain_sums
-    log_total, ess, mean, cov = summed(logs, top, states)
+    fused = form.accelerator and len(states) <= MOST_FUSED_COMPONENTS
+    log_total, ess, mean, cov = _fused_sums(logs, states) if fused else _plain_sums(logs, top, states)
     logs, heaviest = logs - log_total, jnp.exp(peak - detached(log_total))
     log_likelihood = jnp.where(possible, log_total, peak)
     return Weights(logs, jnp.exp(logs), mean, cov, ess, heaviest, log_likelihood, possible, all_sound)
@@ -80,10 +80,10 @@ def _plain_sums(logs: PerSample, top: Scalar, states: States) -> tuple[Scalar, S
     return log_total, 1 / jnp.sum(detached(values) ** 2), mean, gram(deviations)
 
 
-def _fused_sums(logs: PerSample, top: Scalar, states: States) -> tuple[Scalar, Scalar, StateVector, Square]:
+def _fused_sums(logs: PerSample, states: States) -> tuple[Scalar, Scalar, StateVector, Square]:
     origin = nearest_to_zero(states)
     sums = weighted_sums(logs, states - origin)
-    return top + jnp.log(sums.total), detached(sums.total**2 / sums.squares), origin[:, 0] + sums.mean, sums.cov
+    return sums.peak + jnp.log(sums.total), detached(sums.total**2 / sums.squares), origin[:, 0] + sums.mean, sums.cov
 
 
 @jax.named_scope("resample")
