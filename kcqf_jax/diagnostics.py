@@ -21,8 +21,8 @@ from ._support.trees import updated
 from ._support.types import External, Given, Inputs, MaybeKey, PerStep, Series, Tree
 from .drivers.arguments import check_pair, checked_key, key_for
 from .drivers.channels import one_sequence
-from .drivers.labels import is_frame
 from .drivers.pipeline import Report, Result, Route, execute
+from .drivers.tables import is_frame
 from .engine.system import System
 from .estimate import Estimate
 from .health.residuals import normal_scores
@@ -156,17 +156,22 @@ class _WithResiduals(Report):
         draws = Draws.of(jax.random.key(0) if key is None else key, Stream.RESIDUALS, 1)
         scores = normal_scores(system, estimate.innovation, rows, draws.key)
         estimate = super().result(system, estimate, rows, key).by_row
-        return Result((estimate, scores, scores.reshape(-1, *self.row_shape)), system.reading_layout)
+        return Result(
+            (estimate, scores, scores.reshape(-1, *self.row_shape)), system.reading_fields or system.reading_layout
+        )
 
 
 def _shaped_as(ys: Given, layout: Layout, residuals: PerStep, index: External) -> Tree:
     if layout.is_array:
         return dict.fromkeys(ys, residuals) if isinstance(ys, Mapping) else residuals
-    if is_frame(ys):
+    if is_frame(ys) and set(layout.labels) <= set(ys.columns):
         by_label = dict(zip(layout.labels, np.asarray(residuals).T, strict=True))
         columns = {label: by_label[label] for label in ys.columns if label in by_label}
         return type(ys)(columns) if index is None else type(ys)(columns, index=index)
-    return layout.unpack(residuals) if isinstance(ys, Mapping) else residuals
+    if not isinstance(ys, Mapping):
+        return residuals
+    named = layout.unpack(residuals.reshape(len(residuals), -1))
+    return named if isinstance(named, Mapping) else named._asdict()
 
 
 def diagnose(method: Method, model: Model, ys: Given, *, key: Given = None, inputs: Inputs = None) -> Diagnosis:

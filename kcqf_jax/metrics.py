@@ -1,4 +1,7 @@
-"""Measures of a filter against the truth. Each takes an `Estimate`, of one run or a batch, and true states."""
+"""Measures of a filter against the truth. Each takes an `Estimate`, of one run or a batch, and true states.
+
+A true value that is NaN is not known, and is skipped.
+"""
 
 import time
 import warnings
@@ -8,10 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy import stats
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from ._support.checks import import_extra, require
-from ._support.roots import invertible, psd_cholesky
+from ._support.checks import import_extra, is_traced, require
+from ._support.numerics import safe_divide, safe_sqrt
+from ._support.roots import invertible, masked_covariance, psd_cholesky
 from ._support.types import External, Given, Inputs, PerStep, Scalar, Square, Vector
 from .drivers import Simulation, run_batch, simulate
 from .drivers.truth import as_true_states
@@ -23,14 +27,24 @@ from .status import FilterWarning
 __all__ = ["compare", "coverage", "mean_rms_error", "nees", "rms_error"]
 
 
-def _errors(estimate: Estimate, truth: Given) -> PerStep:
-    """The errors, with the axes of the status and then one for the components."""
+def _errors(estimate: Estimate, truth: Given) -> tuple[PerStep, Bool[Array, "..."]]:
+    """The errors, with the axes of the status and then one for the components, and which are known. Others are 0."""
     if not isinstance(estimate, Estimate):
         raise TypeError(
             f"estimate must be a kx.Estimate, and comes before the truth, but got {type(estimate).__name__}."
         )
-    layout = layout_of_estimate(estimate)
-    return layout.pack(estimate.mean) - as_true_states(estimate, truth)
+    states = as_true_states(estimate, truth)
+    if not is_traced(states) and jnp.isnan(states).all():
+        raise ValueError("truth must hold a number, but is NaN throughout.")
+    known = ~jnp.isnan(states)
+    return jnp.where(known, layout_of_estimate(estimate).pack(estimate.mean) - states, 0), known
+
+
+def _mean_squares(estimate: Estimate, truth: Given) -> tuple[Float[Array, " steps"], Bool[Array, " steps"]]:
+    """Each step's mean squared error, over the runs that know each component, and whether any does."""
+    errors, known = (jnp.atleast_2d(values) for values in _errors(estimate, truth))
+    squares, runs = (values.reshape(-1, *errors.shape[-2:]).sum(0) for values in (errors**2, known.astype(float)))
+    return safe_divide(squares, runs).sum(-1), (runs > 0).any(-1)
 
 
 def rms_error(estimate: Estimate, truth: Given) -> Float[Array, " steps"]:
@@ -41,7 +55,7 @@ def rms_error(estimate: Estimate, truth: Given) -> Float[Array, " steps"]:
         truth: the true states, shaped as `estimate.mean`; or the `Simulation` that holds them.
 
     Returns:
-        An array of shape (steps,).
+        An array of shape (steps,). It is NaN at a step whose truth is not known.
 
     Example:
         >>> truth = kx.simulate(model, 100, runs=8, key=key)
@@ -49,8 +63,8 @@ def rms_error(estimate: Estimate, truth: Given) -> Float[Array, " steps"]:
         >>> kx.metrics.rms_error(estimates, truth).shape
         (100,)
     """
-    squares = jnp.atleast_1d(jnp.sum(_errors(estimate, truth) ** 2, -1))
-    return jnp.sqrt(squares.reshape(-1, squares.shape[-1]).mean(0))
+    squares, known = _mean_squares(estimate, truth)
+    return jnp.where(known, safe_sqrt(squares), jnp.nan)
 
 
 def mean_rms_error(estimate: Estimate, truth: Given) -> Scalar:
@@ -69,13 +83,15 @@ def mean_rms_error(estimate: Estimate, truth: Given) -> Scalar:
         >>> bool(kx.metrics.mean_rms_error(estimates, truth) < 123)  # which the readings alone would give
         True
     """
-    return rms_error(estimate, truth).mean()
+    squares, known = _mean_squares(estimate, truth)
+    return safe_sqrt(squares).mean(where=known)
 
 
 def nees(estimate: Estimate, truth: Given) -> PerStep:
     """The normalised estimation error squared of every step. For an honest filter its mean is the state's size.
 
-    An error in a direction of zero variance gives inf.
+    An error in a direction of zero variance gives inf. Only the components whose truth is known count, and a step
+    with none gives NaN.
 
     Args:
         estimate: of one run or a batch.
@@ -90,17 +106,19 @@ def nees(estimate: Estimate, truth: Given) -> PerStep:
         >>> round(float(kx.metrics.nees(estimates, truth).mean()))
         1
     """
-    errors = _errors(estimate, truth)
+    errors, known = _errors(estimate, truth)
     size = errors.shape[-1]
 
-    def of_step(error: Vector, cov: Square) -> Scalar:
+    def of_step(error: Vector, known: Bool[Array, " n"], cov: Square) -> Scalar:
+        cov = masked_covariance(cov, known)
         root = psd_cholesky(cov)
         null = jnp.diag(root) == 0
         whitened = jax.scipy.linalg.solve_triangular(invertible(root), error, lower=True)
         unexplained = jnp.abs(whitened) > 1e-3 * jnp.sqrt(jnp.diag(cov))
         return jnp.where(null, jnp.where(unexplained, jnp.inf, 0), whitened**2).sum()
 
-    return jax.vmap(of_step)(errors.reshape(-1, size), estimate.cov.reshape(-1, size, size)).reshape(errors.shape[:-1])
+    squares = jax.vmap(of_step)(errors.reshape(-1, size), known.reshape(-1, size), estimate.cov.reshape(-1, size, size))
+    return jnp.where(known.any(-1), squares.reshape(errors.shape[:-1]), jnp.nan)
 
 
 def coverage(estimate: Estimate, truth: Given, level: float = 0.95) -> Scalar:
@@ -121,8 +139,8 @@ def coverage(estimate: Estimate, truth: Given, level: float = 0.95) -> Scalar:
         True
     """
     require("level", level, lambda p: (p > 0) & (p < 1), "between 0 and 1")
-    errors, std = _errors(estimate, truth), layout_of_estimate(estimate).pack(estimate.std)
-    return jnp.mean(jnp.abs(errors) <= stats.norm.ppf((1 + level) / 2) * std)
+    (errors, known), std = _errors(estimate, truth), layout_of_estimate(estimate).pack(estimate.std)
+    return jnp.mean(jnp.abs(errors) <= stats.norm.ppf((1 + level) / 2) * std, where=known)
 
 
 def compare(
@@ -172,7 +190,7 @@ def compare(
             seconds = time.perf_counter() - began
         rows[name] = {
             "rms_error": float(mean_rms_error(estimate, truth)),
-            "median_nees": float(jnp.median(nees(estimate, truth))),
+            "median_nees": float(jnp.median(nees(estimate, truth)[_errors(estimate, truth)[1].any(-1)])),
             "coverage": float(coverage(estimate, truth)),
             "ok": float(estimate.ok.mean()),
             "seconds": seconds,

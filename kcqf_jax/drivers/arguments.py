@@ -12,7 +12,7 @@ from .._support.types import Given, Inputs
 from ..method import Method
 from ..model import Model, require_model
 from ..status import warn
-from .labels import is_pandas, is_polars
+from .tables import is_pandas, is_polars
 
 _NATIVE_FLOATS = np.dtype(np.float32), np.dtype(np.float64)
 

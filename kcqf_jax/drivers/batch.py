@@ -12,7 +12,7 @@ from jaxtyping import Array, Key
 from .._support.checks import import_extra, is_traced
 from .._support.loops import even_blocks
 from .._support.trees import pad_rows, take
-from .._support.types import Batch, Given, Inputs, Tree
+from .._support.types import Batch, External, Given, Inputs, Tree
 from ..engine.system import System
 from ..estimate import Estimate
 from ..method import UNSPLIT, Method, Split
@@ -107,14 +107,14 @@ def execute_batch(
     own_inputs: bool,
     mesh: Mesh | None,
     progress: bool = False,
-) -> Result:
-    """`execute` for a batch, from the arguments as the user gave them."""
-    ys, inputs, _ = many_sequences(model, ys, inputs, own_inputs)
+) -> tuple[Result, External]:
+    """`execute` for a batch, from the arguments as the user gave them. Also the labels of its steps."""
+    ys, inputs, index = many_sequences(model, ys, inputs, own_inputs)
     require_steps(ys, 2)
     if not is_traced(ys) and getattr(ys, "is_fully_addressable", True):
         method = method.for_batch(ys)
     route, call = _ManyRuns(bool(own_inputs), as_mesh(mesh)), _with_progress if progress else execute
-    return call(route, report, method, model, ys, inputs, key_for(method, key, len(ys)))
+    return call(route, report, method, model, ys, inputs, key_for(method, key, len(ys))), index
 
 
 def run_batch(
@@ -136,7 +136,8 @@ def run_batch(
     Args:
         method: a filter.
         model: the system.
-        ys: readings of shape (runs, steps) or (runs, steps, channels), or a dict of named channels.
+        ys: readings of shape (runs, steps) or (runs, steps, channels), or a dict of named channels. It may also be a
+            list of sequences, a pandas object indexed by run and time, or an xarray object with a time dimension.
         key: a JAX key, or one for each run, for the methods that sample.
         inputs: as for `run`. The runs share them.
         per_run_inputs: `inputs` has a runs axis first. Each run then needs an ensemble of its own.
@@ -152,4 +153,5 @@ def run_batch(
         (8, 100)
     """
     check_pair(method, model)
-    return deliver(execute_batch(Report(), method, model, ys, key, inputs, per_run_inputs, mesh, progress).by_row)
+    result, index = execute_batch(Report(), method, model, ys, key, inputs, per_run_inputs, mesh, progress)
+    return deliver(result.by_row, index)

@@ -1,4 +1,4 @@
-"""Match readings to a model's channels by name, and pair them with the inputs.
+"""The one way from labelled data to rows and channels: match readings to channels by name, and pair rows by label.
 
 Names are known only once the model has been traced. That trace is cached, and data without names skip it.
 """
@@ -19,7 +19,8 @@ from ..engine.binding import bind
 from ..engine.system import System
 from ..model import Model
 from .arguments import as_inputs, as_readings, to_array
-from .labels import aligned, index_of, is_frame, is_pandas, on_one_index
+from .labels import aligned, index_of, many_histories, one_history, turned_inputs
+from .tables import column, column_labels, is_named_tuple, is_xarray
 
 
 class Data(NamedTuple):
@@ -31,24 +32,27 @@ class Data(NamedTuple):
 class Channels(NamedTuple):
     reading: Layout
     prediction: Layout
+    fields: Layout | None  # of a reading that is a named tuple, which the model holds as one vector
 
     @staticmethod
     def of(system: System) -> "Channels":
-        return Channels(system.reading_layout, system.prediction_layout)
+        return Channels(system.reading_layout, system.prediction_layout, system.reading_fields)
 
 
 def _has_names(data: Given, leading: int) -> bool:
+    if is_named_tuple(data):
+        return True
     if isinstance(data, list | tuple):
         return leading > 0 and any(_has_names(item, leading - 1) for item in data)
-    return isinstance(data, Mapping) or (leading == 1 and is_frame(data)) or (leading == 0 and is_pandas(data))
+    return isinstance(data, Mapping) or column_labels(data, leading) is not None
 
 
-def columns_of(layout: Layout, table: External, name: str) -> np.ndarray:
-    """The columns of a frame, or the entries of one of its rows, that a layout names. Others are left out."""
-    held = list(table.columns if is_frame(table) else table.index)
+def columns_of(layout: Layout, table: External, name: str, leading: int = 1) -> np.ndarray:
+    """The columns of a table, or the entries of one of its rows, that a layout names. Others are left out."""
+    held = column_labels(table, leading) or []
     if lacking := [label for label in layout.labels if held.count(label) != 1]:
         raise ValueError(f"{name} must have one column each for {layout.labels}, but not {lacking}: it has {held}.")
-    return np.stack([to_array(f"{name}[{label!r}]", table[label]) for label in layout.labels], -1)
+    return np.stack([to_array(f"{name}[{label!r}]", column(table, label)) for label in layout.labels], -1)
 
 
 def leaves_end_to_end(layout: Layout, tree: Given, name: str, leading: int) -> Given:
@@ -67,30 +71,49 @@ def leaves_end_to_end(layout: Layout, tree: Given, name: str, leading: int) -> G
     return (jnp if is_traced(leaves) else np).concatenate(leaves, -1)
 
 
+def _top_names(layout: Layout) -> list[Given]:
+    return list(dict.fromkeys(getattr(path[0], "name", None) or path[0].key for path in layout.paths))
+
+
 def _in_order(channels: Channels, data: Given, name: str, leading: int) -> Given:
     if not _has_names(data, leading):
         return data
+    layout = channels.fields or channels.reading
+    if is_named_tuple(data):  # with other names than the model's, it is a plain sequence
+        if layout.is_array or not set(names := _top_names(layout)) <= set(data._fields):
+            return _in_order(channels, list(data), name, leading)
+        data = {field: getattr(data, field) for field in names}
     if isinstance(data, list | tuple):
         return [_in_order(channels, item, name, leading - 1) for item in data]
-    layout = channels.reading
-    if layout.is_array and isinstance(data, Mapping):
+    if isinstance(data, Mapping):
+        return _from_a_dict(layout, channels.fields is not None, data, name, leading)
+    if layout.is_array:
+        return _by_position(channels, data, name, leading)
+    # A dict of channels must find its names in a frame. Other names only count if some of them match.
+    if (channels.fields or is_xarray(data)) and not set(layout.labels) & set(column_labels(data, leading) or []):
+        return data
+    return columns_of(layout, data, name, leading)
+
+
+def _from_a_dict(layout: Layout, is_tuple: bool, data: Mapping, name: str, leading: int) -> Given:
+    if layout.is_array or (is_tuple and layout.size == 1):
         if len(data) > 1 or layout.size > 1:
             raise ValueError(
                 f"{name} has the channels {list(data)}, but the model's have no names. Let measurement return a "
                 "dict, or under kx.noise.Reading let the law be one. Or pass an array."
             )
         return next(iter(data.values()))
-    if layout.is_array:
-        return _by_position(channels, data, name)
-    if not isinstance(data, Mapping):
-        return columns_of(layout, data, name)
-    unread = layout.structure.unflatten([None] * len(layout.paths)) if leading == 0 else {}
-    return leaves_end_to_end(layout, {**unread, **data}, name, leading)
+    unread = layout.structure.unflatten([None] * len(layout.paths))
+    if not is_tuple:
+        return leaves_end_to_end(layout, {**unread, **data} if leading == 0 else dict(data), name, leading)
+    if not set(data) <= set(unread._fields) or (leading and len(data) < len(unread)):
+        raise ValueError(f"{name} must have the channels {list(unread._fields)}, but has {list(data)}.")
+    return leaves_end_to_end(layout, unread._replace(**data), name, leading)
 
 
-def _by_position(channels: Channels, table: External, name: str) -> External:
+def _by_position(channels: Channels, table: External, name: str, leading: int) -> External:
     """A `Reading` whose law is one vector has no names, whatever `measurement` calls what it hands over."""
-    labels, held = channels.prediction.labels, list(table.columns if is_frame(table) else table.index)
+    labels, held = channels.prediction.labels, column_labels(table, leading) or []
     if channels.prediction.is_array or len(labels) != channels.reading.size or not set(labels) <= set(held):
         return table
     if len(labels) > 1:
@@ -98,7 +121,7 @@ def _by_position(channels: Channels, table: External, name: str) -> External:
             f"{name} has the channels {labels}, but the law of kx.noise.Reading is one vector, whose order is not "
             "known. Let it return a dict of laws, or pass .to_numpy() with the columns in the law's order."
         )
-    return columns_of(channels.prediction, table, name)
+    return columns_of(channels.prediction, table, name, leading)
 
 
 def readings_by_name(find: Callable[[], Channels], data: Given, leading: int, name: str = "ys") -> Given:
@@ -118,12 +141,16 @@ def channels_of_model(model: Model, inputs: Inputs, axes: int, steps: int | None
 
 def one_sequence(model: Model, ys: Given, inputs: Inputs) -> Data:
     """Readings and inputs as arrays, with their rows paired by label."""
-    ys = on_one_index(ys)
-    inputs = as_inputs(aligned(ys, inputs))
+    ys = one_history(ys, inputs is not None)
+    inputs = as_inputs(aligned(index_of(ys), turned_inputs(inputs)))
     return Data(readings_by_name(partial(channels_of_model, model, inputs, 1), ys, 1), inputs, index_of(ys))
 
 
 def many_sequences(model: Model, ys: Given, inputs: Inputs, own_inputs: bool) -> Data:
-    """A batch's readings and inputs as arrays."""
+    """A batch's readings and inputs as arrays, with their steps paired by label."""
+    ys, index = many_histories(ys, inputs is not None)
+    inputs = turned_inputs(inputs, runs=own_inputs)
+    if index is not None or not own_inputs:
+        inputs = aligned(index, inputs, axis=int(own_inputs), strict=False)
     inputs = as_inputs(inputs)
-    return Data(readings_by_name(partial(channels_of_model, model, inputs, 1 + bool(own_inputs)), ys, 2), inputs)
+    return Data(readings_by_name(partial(channels_of_model, model, inputs, 1 + bool(own_inputs)), ys, 2), inputs, index)

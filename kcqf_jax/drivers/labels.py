@@ -1,110 +1,184 @@
-"""Pair the rows of pandas objects by their labels, and not by their positions."""
+"""Pair the rows of labelled data by their labels, and not by their positions."""
 
 import functools
-import warnings
 from collections.abc import Mapping
 
 import jax
 import numpy as np
 
-from .._support.checks import import_extra
-from .._support.types import External, Given, Inputs
+from .._support.types import External, Given, Inputs, Tree
 from ..status import warn
-
-_DATED = ("DatetimeIndex", "PeriodIndex", "TimedeltaIndex")
-
-
-def is_pandas(value: Given) -> bool:
-    return hasattr(value, "iloc") and hasattr(value, "to_numpy")
-
-
-def is_polars(value: Given) -> bool:
-    return type(value).__module__.startswith("polars.") and hasattr(value, "to_numpy")
-
-
-def is_frame(value: Given) -> bool:
-    return (is_pandas(value) or is_polars(value)) and len(value.shape) == 2
+from .tables import (
+    dates_in_a_column,
+    is_dated,
+    is_pandas,
+    is_unlabelled,
+    is_xarray,
+    reindexed,
+    row_labels,
+    rows_at,
+    with_rows_first,
+)
+from .timeline import level_of_runs, warn_about_labels
 
 
-def _indexes(ys: Given) -> list[External]:
-    """Of a pandas object, or of those in a dict."""
-    return [table.index for table in (ys.values() if isinstance(ys, Mapping) else [ys]) if is_pandas(table)]
+def _indexes(ys: Given, axis: int = 0) -> list[External]:
+    """Of a labelled object, or of those in a dict."""
+    found = (row_labels(table, axis) for table in (ys.values() if isinstance(ys, Mapping) else [ys]))
+    return [index for index in found if index is not None]
 
 
-def index_of(ys: Given) -> External:
-    return next(iter(_indexes(ys)), None)
+def index_of(ys: Given, axis: int = 0) -> External:
+    return next(iter(_indexes(ys, axis)), None)
 
 
-def on_one_index(ys: Given) -> Given:
-    """A dict of pandas objects, with a row for every label that any of them has."""
-    indexes = _indexes(ys)
+def _kind_of(index: External) -> str:
+    """Labels of different kinds are never equal, even where they mean the same time."""
+    if type(index).__name__ == "DatetimeIndex":
+        return f"dates {'without' if index.tz is None else 'with'} a time zone"
+    if type(index).__name__ == "PeriodIndex":
+        return str(index.dtype)
+    return "numbers" if index.dtype.kind in "iuf" else index.inferred_type
+
+
+def on_one_index(ys: Given, axis: int = 0) -> Given:
+    """A dict of labelled objects, with a row for every label that any of them has."""
+    indexes = _indexes(ys, axis)
     if all(index.equals(indexes[0]) for index in indexes[1:]):
         return ys
-    if repeating := [name for name, table in ys.items() if is_pandas(table) and not table.index.is_unique]:
+    own = {name: index for name, table in ys.items() if (index := row_labels(table, axis)) is not None}
+    kinds = {name: _kind_of(index) for name, index in own.items() if len(index)}
+    if len(set(kinds.values())) > 1:
+        raise ValueError(
+            f"The channels of ys must have labels of one kind to be paired, but have {kinds}. "
+            "Convert them, as with .tz_localize() for dates that have no time zone."
+        )
+    if repeating := [name for name, index in own.items() if not index.is_unique]:
         raise ValueError(
             f"The channels of ys have different labels, so those must be unique, but repeat in {repeating}. "
             "Number the repeats with groupby(...).cumcount(), and put that in the index too."
         )
-    union = functools.reduce(lambda a, b: a.union(b), indexes)
-    return {name: table.reindex(union) if is_pandas(table) else table for name, table in ys.items()}
+    union = functools.reduce(lambda a, b: a.union(b), [index for index in indexes if len(index)])
+    return {name: reindexed(table, union, axis) if name in own else table for name, table in ys.items()}
 
 
-def _frequency_of(index: External) -> External:
-    with warnings.catch_warnings(action="ignore"):  # that it will be an offset and not a string; either will do
-        return index.freq or index.inferred_freq
-
-
-def following(index: External, steps: int) -> External:
-    """The next labels of a regular index of dates, or else None."""
-    if type(index).__name__ not in _DATED or not index.is_monotonic_increasing or not index.is_unique:
+def _places_in(own: External, index: External) -> np.ndarray | None:
+    """Where each label of `index` lies in `own`, and then the later ones, as a forecast needs. None if some lack."""
+    if not (own.is_unique and index.is_unique) or (places := own.get_indexer(index)).min(initial=0) < 0:
         return None
-    pandas = import_extra("pandas", "tables")
-    if isinstance(index, pandas.PeriodIndex):
-        both = pandas.period_range(index[0], periods=len(index) + steps, freq=index.freq, name=index.name)
-    elif frequency := _frequency_of(index):
-        make = pandas.date_range if isinstance(index, pandas.DatetimeIndex) else pandas.timedelta_range
-        both = make(index[0], periods=len(index) + steps, freq=frequency, name=index.name, unit=index.unit)
-    else:
-        return None
-    return both[len(index) :] if both[: len(index)].equals(index) else None
+    others = own[~own.isin(index)].sort_values()
+    return np.concatenate([places, own.get_indexer(others[others > index.max()])])
 
 
-def _is_unlabelled(index: External) -> bool:
-    return type(index).__name__ == "RangeIndex" and index.start == 0 and index.step == 1
-
-
-def in_order_of(index: External, table: External, name: str) -> External:
-    """The table with the rows of `index` first, and then any that follow those, as a forecast needs."""
-    own = table.index
-    if own[: len(index)].equals(index):
+def in_order_of(index: External, table: Given, name: str, axis: int = 0, strict: bool = True) -> Given:
+    """The table with the rows of `index` first. Unless `strict`, other labels are paired by position."""
+    own = row_labels(table, axis)
+    if own is None or len(own) == 0 or own[: len(index)].equals(index):
         return table
-    if own.is_unique and index.is_unique and (places := own.get_indexer(index)).min(initial=0) >= 0:
-        others = table[~own.isin(index)].sort_index()
-        later = others.index[others.index > index.max()]
-        return table.iloc[np.concatenate([places, own.get_indexer(later)])]
-    if _is_unlabelled(own) or _is_unlabelled(index):
+    if (places := _places_in(own, index)) is not None:
+        return rows_at(table, places, axis)
+    if is_unlabelled(own) or is_unlabelled(index):
         return table
-    raise ValueError(
+    message = (
         f"{name} must have a row for each label of the data, which run from {index[0]} to {index[-1]}, but its own "
         f"are others or repeat: {own[0]} to {own[-1]}. Reindex it, or pass .to_numpy() to pair the rows by position."
     )
+    if strict:
+        raise ValueError(message)
+    warn(message)
+    return table
 
 
-def warn_if_backwards(index: External) -> None:
-    if type(index).__name__ in _DATED and not index.is_monotonic_increasing:
-        warn("The dates of the data run backwards or out of order, and are filtered as they stand. Use .sort_index().")
+def each_in_order_of(index: External, tree: Tree, name: str, axis: int = 0, strict: bool = True) -> Tree:
+    """`in_order_of` at each leaf."""
+    return jax.tree.map_with_path(
+        lambda path, leaf: in_order_of(index, leaf, name + jax.tree_util.keystr(path), axis, strict), tree
+    )
 
 
-def aligned(ys: Given, inputs: Inputs) -> Inputs:
-    """The inputs in the order of one sequence of readings, or if that has no labels in that of the first that has."""
-    index = next((index for data in (ys, *jax.tree.leaves(inputs)) for index in _indexes(data) if len(index)), None)
+def turned_inputs(inputs: Inputs, runs: bool = False) -> Inputs:
+    """`with_rows_first` at each leaf."""
+    return jax.tree.map(lambda leaf: with_rows_first(leaf, runs), inputs, is_leaf=is_xarray)
+
+
+def index_of_inputs(inputs: Inputs, axis: int = 0) -> External:
+    """That of the first input that has one."""
+    found = (row_labels(leaf, axis) for leaf in jax.tree.leaves(inputs))
+    return next((index for index in found if index is not None and len(index)), None)
+
+
+def _has_rows_between(inputs: Inputs, index: External, axis: int) -> bool:
+    """Whether pairing by label would skip some of the inputs, which then cannot tell the time step."""
+    own = index_of_inputs(inputs, axis)
+    if own is None or is_unlabelled(own) or (places := _places_in(own, index)) is None:
+        return False
+    return bool(((own > index.min()) & (own < index.max())).sum() > len(places[1 : len(index) - 1]))
+
+
+def aligned(index: External, inputs: Inputs, axis: int = 0, strict: bool = True) -> Inputs:
+    """The inputs in the order of the readings' index, or without one in that of the first input that has labels."""
+    index = index if index is not None and len(index) else index_of_inputs(inputs, axis)
     if index is None:
         return inputs
-    warn_if_backwards(index)
+    single_level = getattr(index, "nlevels", 1) == 1
+    warn_about_labels(index, inputs is not None and not (single_level and _has_rows_between(inputs, index, axis)))
+    return each_in_order_of(index, inputs, "inputs", axis, strict)
 
-    def in_order(path: tuple, leaf: Given) -> Given:
-        return (
-            in_order_of(index, leaf, f"inputs{jax.tree_util.keystr(path)}") if is_pandas(leaf) and len(leaf) else leaf
-        )
 
-    return jax.tree.map_with_path(in_order, inputs)
+def one_history(ys: Given, inputs_may_tell: bool) -> Given:
+    """One sequence's readings, with time first and the channels on one index."""
+    ys = on_one_index(with_rows_first(ys))
+    if (index := index_of(ys)) is None or is_unlabelled(index):
+        warn_about_labels(dates_in_a_column(ys), inputs_may_tell)
+    return ys
+
+
+def _by_run(table: Given) -> Given:
+    """A list of runs, from a pandas object whose MultiIndex tells them apart."""
+    if not is_pandas(table) or table.index.nlevels != 2 or (level := level_of_runs(table.index)) is None:
+        return table
+    runs = [run.droplevel(level) for _, run in table.groupby(level=level, sort=False)]
+    return list(on_one_index(dict(enumerate(runs))).values())
+
+
+def many_histories(ys: Given, inputs_may_tell: bool) -> tuple[Given, External]:
+    """A batch's readings, with the runs first and then time. Also the labels of its steps, if all runs share them."""
+    if isinstance(ys, Mapping) and not is_xarray(ys):
+        parts = {name: many_histories(part, inputs_may_tell) for name, part in ys.items()}
+        ys, index = {name: part[0] for name, part in parts.items()}, next(iter(parts.values()), [None])[-1]
+        ys = on_one_index(ys, 1)
+        return ys, index if index_of(ys, 1) is None else _unless_unlabelled(index_of(ys, 1))
+    ys = with_rows_first(ys, runs=True)
+    if is_pandas(ys) and ys.ndim == 2 and ys.index.nlevels == 1:
+        if is_dated(ys.index) and ys.columns.dtype.kind == "O" and not is_dated(ys.columns):
+            warn("ys has dates down its rows, but a batch has a run in each row. Pass ys.T if each column is a run.")
+        return ys, ys.columns if is_dated(ys.columns) else None
+    if not isinstance(ys := _by_run(ys), list | tuple):
+        return ys, _unless_unlabelled(index_of(ys, 1))
+    if not any(isinstance(run, Mapping) or is_pandas(run) or is_xarray(run) for run in ys[:1]):
+        return ys, None
+    ys = [one_history(run, inputs_may_tell) for run in ys]
+    indexes = [index_of(run) for run in ys]
+    if all(index is not None and index.equals(indexes[0]) for index in indexes):
+        return ys, _unless_unlabelled(indexes[0])
+    for index in indexes:
+        warn_about_labels(index, inputs_may_tell)
+    return ys, None
+
+
+def _unless_unlabelled(index: External) -> External:
+    return None if is_unlabelled(index) else index
+
+
+@jax.tree_util.register_static
+class Labels:
+    """An index as static data, so that a pytree can keep it without gaining a leaf."""
+
+    def __init__(self, index: External) -> None:
+        self.index = index
+
+    def __hash__(self) -> int:
+        return len(self.index)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Labels) and (other.index is self.index or other.index.equals(self.index))

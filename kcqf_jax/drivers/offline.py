@@ -18,9 +18,9 @@ from ..model import Model
 from .arguments import check_pair, key_for
 from .batch import execute_batch
 from .channels import one_sequence
-from .labels import following
 from .pipeline import Report, Result, Route, execute
 from .report import deliver, warn_about
+from .timeline import following
 
 
 class _Smoothing(Route):
@@ -177,7 +177,7 @@ def log_likelihood(
     # Only a warning would show the status, and under `jit` there can be none.
     method, report = method.for_likelihood(), _Likelihood(warns=not is_abstract((method, model, ys, inputs, key)))
     if batched:
-        result = execute_batch(report, method, model, ys, key, inputs, per_run_inputs, mesh)
+        result, _ = execute_batch(report, method, model, ys, key, inputs, per_run_inputs, mesh)
     elif per_run_inputs or mesh is not None:
         raise ValueError("per_run_inputs and mesh apply to a batch, but batched is False. Pass batched=True.")
     else:

@@ -6,19 +6,22 @@ from jaxtyping import Array, Float
 from .._support.checks import count
 from .._support.forms import Form, in_form_of_platform
 from .._support.trees import row_numbers, take, updated
-from .._support.types import Batch, Given, Inputs, MaybeKey, Memory, Series
+from .._support.types import Batch, External, Given, Inputs, MaybeKey, Memory, Series
 from ..engine.binding import bind
 from ..engine.system import System
 from ..estimate import Estimate
 from ..health.rows import Rows
 from ..method import Method
 from ..model import Model
+from ..status import warn
 from .arguments import as_inputs, check_pair, key_for
 from .channels import Channels, readings_by_name
-from .labels import index_of, on_one_index, warn_if_backwards
+from .labels import Labels, each_in_order_of, index_of, index_of_inputs, many_histories, one_history, turned_inputs
 from .pipeline import Report, Route, execute
 from .report import deliver
 from .shapes import as_rows, check_inputs, require_steps
+from .tables import is_unlabelled
+from .timeline import warn_about_labels
 
 
 class Prepared(eqx.Module):
@@ -28,20 +31,38 @@ class Prepared(eqx.Module):
     system: System
     inputs: Inputs
     ensemble: Memory
+    labels: Labels | None = None  # of the inputs, as they were given
 
     def __call__(self, ys: Given) -> Estimate:
         """Filter one sequence, of at most the prepared number of steps."""
-        ys = on_one_index(ys)
-        warn_if_backwards(index_of(ys))
-        return deliver(self._filter(ys, 1), index_of(ys))
+        ys = one_history(ys, self.inputs is not None)
+        return self._filter(ys, 1, index_of(ys))
 
     def batch(self, ys: Given) -> Estimate:
         """Filter many, as `run_batch` does."""
-        return deliver(self._filter(ys, 2))
+        ys, index = many_histories(ys, self.inputs is not None)
+        return self._filter(ys, 2, index)
 
-    def _filter(self, ys: Given, leading: int) -> Estimate:
+    def _filter(self, ys: Given, leading: int, index: External) -> Estimate:
+        warn_about_labels(index, self.inputs is not None)
+        if self.labels is not None:
+            _warn_unless_paired(index, self.labels.index)
         ys = readings_by_name(lambda: Channels.of(self.system), ys, leading)
-        return execute(_Weighting(self, leading), Report(), self.method, self.system.model, ys, None, None).by_row
+        route = _Weighting(updated(self, labels=None), leading)
+        return deliver(execute(route, Report(), self.method, self.system.model, ys, None, None).by_row, index)
+
+
+def _warn_unless_paired(index: External, given: External) -> None:
+    """The inputs were prepared in the order of their labels, and can no longer be moved."""
+    prepared = given.sort_values()
+    if index is None or is_unlabelled(index):
+        if not prepared.equals(given):
+            warn("The inputs were prepared in the order of their labels, but ys has none. It is taken in that order.")
+    elif not prepared[: len(index)].equals(index):
+        warn(
+            f"ys runs from {index[0]} to {index[-1]}, but the inputs that were prepared run from {prepared[0]} to "
+            f"{prepared[-1]}. The rows are paired by position. Reindex ys, or pass .to_numpy() if that is meant."
+        )
 
 
 class _Weighting(Route):
@@ -95,7 +116,7 @@ def prepare(method: Method, model: Model, *, steps: int, key: Given, inputs: Inp
         model: the system.
         steps: the most steps that a sequence will have.
         key: a JAX key.
-        inputs: as for `run`.
+        inputs: as for `run`. Those with labels are put in the order of their labels.
 
     Returns:
         A pytree of arrays that can be called. `prepared(ys)` gives what `run` gives, and `prepared.batch(ys)` what
@@ -107,4 +128,9 @@ def prepare(method: Method, model: Model, *, steps: int, key: Given, inputs: Inp
         (20,)
     """
     check_pair(method, model)
-    return _prepare(method, model, count("steps", steps), key_for(method, key), as_inputs(inputs))
+    index = index_of_inputs(inputs := turned_inputs(inputs))
+    if index is not None and index.is_unique:
+        inputs = each_in_order_of(index.sort_values(), inputs, "inputs", strict=False)
+    prepared = _prepare(method, model, count("steps", steps), key_for(method, key), as_inputs(inputs))
+    has_labels = index is not None and index.is_unique and not is_unlabelled(index)
+    return updated(prepared, labels=Labels(index)) if has_labels else prepared

@@ -16,6 +16,7 @@ from ..ensemble.paths import Paths, advance_measured, begin_measured
 from ..model import Model, require_model
 from ..status import warn
 from .arguments import as_inputs, checked_key
+from .labels import aligned, turned_inputs
 from .shapes import check_inputs
 
 
@@ -87,10 +88,13 @@ def simulate(
         (8, 100)
     """
     require_model(model)
-    steps, runs, inputs = count("steps", steps), optional_count("runs", runs), as_inputs(inputs)
+    steps, runs = count("steps", steps), optional_count("runs", runs)
+    own_inputs = bool(per_run_inputs) and runs is not None
+    inputs = turned_inputs(inputs, runs=own_inputs)
+    inputs = as_inputs(inputs if own_inputs else aligned(None, inputs, strict=False))
     seed = checked_key(key, "simulate")
     assert seed is not None
-    if per_run_inputs and runs is not None:
+    if own_inputs and runs is not None:
         check_inputs(inputs, (runs, steps))
         of_one_run = jax.vmap(lambda key, inputs: take(_simulate(model, steps, 1, key, inputs), 0))
         result = of_one_run(jax.random.split(seed, runs), inputs)

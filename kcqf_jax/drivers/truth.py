@@ -6,12 +6,15 @@ from .._support.types import Given, PerStep
 from ..estimate import Estimate, layout_of_estimate
 from .arguments import to_array
 from .channels import columns_of, leaves_end_to_end
-from .labels import in_order_of, is_frame, is_pandas
+from .labels import each_in_order_of, turned_inputs
 from .simulation import Simulation
+from .tables import column_labels
 
 
 def in_the_estimates_order(estimate: Estimate, truth: Given) -> Given:
-    return in_order_of(estimate.index, truth, "truth") if is_pandas(truth) and estimate.index is not None else truth
+    runs = estimate.status.ndim > 1
+    truth = turned_inputs(truth, runs)
+    return truth if estimate.index is None else each_in_order_of(estimate.index, truth, "truth", int(runs))
 
 
 def as_true_states(estimate: Estimate, truth: Given) -> PerStep:
@@ -20,8 +23,8 @@ def as_true_states(estimate: Estimate, truth: Given) -> PerStep:
     truth = truth.states if isinstance(truth, Simulation) else in_the_estimates_order(estimate, truth)
     if layout.is_array:
         states = to_array("truth", truth)
-    elif is_frame(truth):
-        states = columns_of(layout, truth, "truth")
+    elif column_labels(truth, len(leading)) is not None:
+        states = columns_of(layout, truth, "truth", len(leading))
     else:
         states = leaves_end_to_end(layout, truth, "truth", len(leading))
     if states.shape != leading + layout.shape:

@@ -33,4 +33,4 @@ def bind(model: Model, steps: int | None, u: Inputs, *, probe: bool = True) -> S
             raise
         channels = channels_of(layout_of_noise(measured))
         sensing = Sensing(channels, channels)
-    return System(model, process, measured, *arguments, *sensing, steps)
+    return System(model, process, measured, *arguments, *sensing[:3], steps, reading_fields=sensing.fields)

@@ -21,10 +21,16 @@ class Sensing(NamedTuple):
     prediction: Layout  # of what `measurement` returns
     reading: Layout
     alike: bool = True  # whether the prediction has an entry for each channel, which is that reading without noise
+    fields: Layout | None = None  # of a reading that is a named tuple. `reading` is then a plain vector.
 
 
 def _is_named(layout: Layout) -> bool:
     return not layout.is_array and isinstance(layout.paths[0][0], jax.tree_util.DictKey)
+
+
+def _fields_of(layout: Layout) -> Layout | None:
+    """The layout, if it is that of a named tuple."""
+    return layout.as_floats() if hasattr(layout.structure.unflatten(layout.sizes), "_fields") else None
 
 
 def channels_of(drawn: Layout) -> Layout:
@@ -87,9 +93,10 @@ def _for_a_reading_law(noise: Reading, result: Tree, u: Inputs) -> Sensing:
             channels = _as_channels(result)
             drawn = _drawn_given(noise, channels, u)
             if drawn.is_array and drawn.size == channels.size:
-                return Sensing(channels, channels)
+                return Sensing(channels, channels, fields=_fields_of(_layout_of_result(result)))
     prediction = _layout_of_result(result)
-    return Sensing(prediction, channels_of(_drawn_given(noise, prediction, u)), alike=False)
+    drawn = _drawn_given(noise, prediction, u)
+    return Sensing(prediction, channels_of(drawn), alike=False, fields=_fields_of(drawn))
 
 
 def sensing_of(model: Model, noise: Noise, state: Layout, u: Inputs) -> Sensing:
@@ -107,4 +114,10 @@ def sensing_of(model: Model, noise: Noise, state: Layout, u: Inputs) -> Sensing:
             f"measurement_noise has no names, so its entries go to the channels in sorted order: {channels.labels}. "
             "Give it as a dict, or write the measurement's dict in that order."
         )
-    return Sensing(channels, channels)
+    fields, of_noise = _fields_of(_layout_of_result(result)), _fields_of(drawn)
+    if fields and of_noise and fields.labels != of_noise.labels and set(fields.labels) == set(of_noise.labels):
+        raise ValueError(
+            f"measurement_noise has the channels {of_noise.labels}, but measurement returns them in the order "
+            f"{fields.labels}. Use one named tuple for both."
+        )
+    return Sensing(channels, channels, fields=fields or (None if _is_named(channels) else of_noise))

@@ -63,6 +63,7 @@ class System(eqx.Module):
         reading_layout: the same for a reading.
         predicts_readings: whether a prediction has an entry for each channel. Under `Reading` it need not.
         steps: the number of rows, or None on a live stream.
+        reading_fields: the names of the channels, if a reading is a named tuple.
         wants_tails: whether `diagnose` asks for each reading's exact place in its prediction.
         wants_status: whether the caller will see the status. If not, a method may leave out what only checks need.
         data_rows: how many rows hold data, if the rest are padding. Only the package's own methods get padding.
@@ -96,6 +97,7 @@ class System(eqx.Module):
     data_rows: Row | None = None
     form: Form = eqx.field(static=True, default=CPU)
     separate_runs: int = eqx.field(static=True, default=1)
+    reading_fields: Layout | None = None
 
     @property
     def state_shape(self) -> tuple[int, ...]:
