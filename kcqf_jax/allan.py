@@ -1,6 +1,5 @@
 """The overlapping Allan deviation, of a series and of a noise."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ._support.draws import Draws, Stream
+from ._support.tracing import filter_jit
 from ._support.types import Memory, NoiseValues, Row
 from .noise.base import Noise
 
@@ -32,7 +32,7 @@ def allan_variance(
     return np.stack([at(length) for length in lengths], 1)
 
 
-@eqx.filter_jit
+@filter_jit
 def paths_of(noise: Noise, steps: int, paths: int) -> Float[Array, "steps size paths"]:
     """The same paths at every call."""
     noise, draws = noise.bind(steps), Draws.of(jax.random.key(0), Stream.SIMULATION, paths)

@@ -156,9 +156,8 @@ class _WithResiduals(Report):
         draws = Draws.of(jax.random.key(0) if key is None else key, Stream.RESIDUALS, 1)
         scores = normal_scores(system, estimate.innovation, rows, draws.key)
         estimate = super().result(system, estimate, rows, key).by_row
-        return Result(
-            (estimate, scores, scores.reshape(-1, *self.row_shape)), system.reading_fields or system.reading_layout
-        )
+        layout = system.reading_fields or system.reading_layout
+        return Result((estimate, scores, scores.reshape(-1, *self.row_shape)), layout)
 
 
 def _shaped_as(ys: Given, layout: Layout, residuals: PerStep, index: External) -> Tree:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Int
 from ._support.checks import import_extra, is_traced
 from ._support.layout import Layout
 from ._support.numerics import safe_sqrt
+from ._support.spaces import Space
 from ._support.types import External, Given, PerStep, StatusBits, Tree
 from .posterior import Posterior
 from .status import Status
@@ -35,6 +36,7 @@ class Estimate:
         posterior: weighted samples, if the method has `keep_samples=True`.
         index: the index of the pandas object that was filtered. JAX transformations drop it.
         innovation: how the readings compared with a method's prediction. It is None in what a call returns.
+        angles: the places in the flattened state of the components that are angles. Their means lie within pi of 0.
 
     Example:
         >>> estimate = kx.run(kx.EKF(), model, flow)
@@ -51,6 +53,7 @@ class Estimate:
     posterior: Posterior | None = None
     index: External = None
     innovation: Tree = None
+    angles: tuple[int, ...] = ()
 
     @property
     def std(self) -> Tree:
@@ -146,9 +149,13 @@ def layout_of_estimate(estimate: Estimate) -> Layout:
     return Layout.of_arrays(estimate.mean, estimate.status.ndim).as_floats()
 
 
+def space_of_estimate(estimate: Estimate) -> Space:
+    return Space.with_angles(estimate.angles, layout_of_estimate(estimate).size)
+
+
 jax.tree_util.register_dataclass(
     Estimate,
-    data_fields=[field.name for field in dataclasses.fields(Estimate) if field.name != "index"],
-    meta_fields=[],
+    data_fields=[field.name for field in dataclasses.fields(Estimate) if field.name not in ("index", "angles")],
+    meta_fields=["angles"],
     drop_fields=["index"],
 )

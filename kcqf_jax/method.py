@@ -142,7 +142,7 @@ class Method(eqx.Module):
     def filter(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
         """One whole sequence. By default it scans `step`."""
         carry = self.start(system, key, take(inputs, 0))
-        rows = (ys, row_numbers(len(ys)), inputs)
+        rows = (ys, row_numbers(ys.shape[0]), inputs)
         return system.scan_rows(lambda carry, row: self.step(system, carry, *row), carry, rows)
 
     def filter_batch(self, system: System, ys: Batch, inputs: Inputs, key: MaybeKey, split: Split) -> Estimate:

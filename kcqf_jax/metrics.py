@@ -1,6 +1,6 @@
 """Measures of a filter against the truth. Each takes an `Estimate`, of one run or a batch, and true states.
 
-A true value that is NaN is not known, and is skipped.
+A true value that is NaN is not known, and is skipped. The error of an angle is taken the short way round.
 """
 
 import time
@@ -19,7 +19,7 @@ from ._support.roots import invertible, masked_covariance, psd_cholesky
 from ._support.types import External, Given, Inputs, PerStep, Scalar, Square, Vector
 from .drivers import Simulation, run_batch, simulate
 from .drivers.truth import as_true_states
-from .estimate import Estimate, layout_of_estimate
+from .estimate import Estimate, layout_of_estimate, space_of_estimate
 from .method import Method
 from .model import Model
 from .status import FilterWarning
@@ -37,7 +37,8 @@ def _errors(estimate: Estimate, truth: Given) -> tuple[PerStep, Bool[Array, "...
     if not is_traced(states) and jnp.isnan(states).all():
         raise ValueError("truth must hold a number, but is NaN throughout.")
     known = ~jnp.isnan(states)
-    return jnp.where(known, layout_of_estimate(estimate).pack(estimate.mean) - states, 0), known
+    errors = jnp.where(known, layout_of_estimate(estimate).pack(estimate.mean) - states, 0)
+    return space_of_estimate(estimate).wrapped(errors, -1), known
 
 
 def _mean_squares(estimate: Estimate, truth: Given) -> tuple[Float[Array, " steps"], Bool[Array, " steps"]]:

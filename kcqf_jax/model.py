@@ -4,14 +4,14 @@ A `Model` is a pytree, so it can be an argument of `jit` and `grad`. Users save 
 and shapes never change.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 
 from ._support.trees import as_pytree, updated
 from ._support.types import Given
 from .distributions import Distribution
-from .distributions.structured import as_initial
+from .distributions.structured import as_initial, layout_of_law
 from .noise import Dependent, Noise
 from .noise.bundle import as_noise_tree, draws_keys
 from .noise.sum import without_memory
@@ -34,6 +34,8 @@ class Model(eqx.Module):
             function of (predicted, k, u) that returns a distribution.
         initial_is_measured: `initial` is the law of the state that row 0 measures, as in statsmodels and dynamax.
             That row's transition is then left out.
+        angles: the parts of the state that are angles in radians, by name or by index in the flattened state. They
+            are kept between -pi and pi, and their means and covariances are taken round the circle.
 
     Example:
         >>> cart = kx.Model(
@@ -51,6 +53,7 @@ class Model(eqx.Module):
     measurement: Callable[..., Given]
     measurement_noise: Noise
     initial_is_measured: bool = eqx.field(static=True)
+    angles: tuple[int, ...] = eqx.field(static=True, default=())
 
     def __init__(
         self,
@@ -61,6 +64,7 @@ class Model(eqx.Module):
         measurement_noise: Given,
         *,
         initial_is_measured: bool = False,
+        angles: Sequence[str | int] | None = None,
     ) -> None:
         self.initial = as_initial(initial)
         self.transition = as_pytree("transition", transition)
@@ -68,6 +72,7 @@ class Model(eqx.Module):
         self.measurement = as_pytree("measurement", measurement)
         self.measurement_noise = as_noise_tree("measurement_noise", measurement_noise)
         self.initial_is_measured = bool(initial_is_measured)
+        self.angles = () if angles is None else layout_of_law(self.initial).places_of("angles", angles)
         if draws_keys(self.measurement_noise):
             raise TypeError(
                 "measurement_noise must be a distribution or a noise, but got a Key, which only a transition can use. "

@@ -1,9 +1,11 @@
 """Pictures of a result, with matplotlib. Each function draws on `ax`, or on new axes, and returns them."""
 
+import jax.numpy as jnp
 import numpy as np
 from jax.scipy import stats
 
 from ._support.checks import import_extra, require
+from ._support.spaces import Space
 from ._support.types import External, Given
 from .allan import allan_variance, averaging_lengths, paths_of
 from .diagnostics import Diagnosis
@@ -108,10 +110,14 @@ def estimate(
     layout, (component, name) = layout_of_estimate(result), _place(result, component)
     mean, std = (_component(layout.pack(values), component) for values in (result.mean, result.std))
     reach = float(stats.norm.ppf((1 + level) / 2)) * std
+    is_angle = component in result.angles
+    mean = np.unwrap(mean) if is_angle else mean  # so that the line does not jump at each turn
     (line,) = ax.plot(times, mean, label=f"{label}, {level:.0%} band")
     ax.fill_between(times, mean - reach, mean + reach, color=line.get_color(), alpha=0.2, linewidth=0)
     if truth is not None:
-        ax.plot(times, _true_component(result, truth, component), "k.", markersize=4, label="truth")
+        values = _true_component(result, truth, component)
+        values = Space.with_angles((0,), 1).nearest_to(*map(jnp.asarray, (mean, values))) if is_angle else values
+        ax.plot(times, values, "k.", markersize=4, label="truth")
     ax.set_ylabel(name)
     _legend(ax)
     return ax

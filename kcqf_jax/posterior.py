@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from ._support.checks import require
 from ._support.layout import Layout
 from ._support.numerics import einsum, epsilon, safe_sqrt
+from ._support.spaces import Space
 from ._support.types import Given, PerSample, PerStep, Tree
 
 
@@ -23,6 +24,7 @@ class Posterior(eqx.Module):
             (..., N, n), and the samples describe the marginals only.
         scalar: whether the state is a scalar.
         layout: how the state lies in a vector.
+        angles: as for `Estimate`. Their quantiles are counted from opposite their mean, so one may lie beyond pi.
 
     Example:
         >>> posterior = kx.run(kx.KCQF(4096, keep_samples=True), model, flow, key=key).posterior
@@ -34,6 +36,7 @@ class Posterior(eqx.Module):
     log_weights: PerStep
     scalar: bool = eqx.field(static=True, default=False)
     layout: Layout | None = None
+    angles: tuple[int, ...] = eqx.field(static=True, default=())
 
     @property
     def weights(self) -> PerStep:
@@ -48,12 +51,13 @@ class Posterior(eqx.Module):
     def _per_component(self) -> bool:
         return self.log_weights.ndim == jax.eval_shape(self._layout.pack, self.samples).ndim
 
-    def _over_marginals(self, function: Callable[[PerSample, PerSample], PerStep]) -> Tree:
-        """Apply function(samples, weights) to each scalar marginal. The result's axes go before a leaf's own."""
+    def _over_marginals(self, function: Callable[[PerSample, PerSample, Space], PerStep]) -> Tree:
+        """Apply function(samples, weights, space) to each scalar marginal. The result's axes go before a leaf's own."""
         samples = self._layout.pack(self.samples).mT
         weights = self.weights.mT if self._per_component else self.weights[..., None, :]
         flat = [jnp.broadcast_to(a, samples.shape).reshape(-1, samples.shape[-1]) for a in (samples, weights)]
-        results = jax.lax.map(lambda pair: function(*pair), flat)
+        space = Space.with_angles(self.angles, self._layout.size).repeated(len(flat[0]) // self._layout.size)
+        results = jax.lax.map(lambda each: function(*each), (*flat, space))
         results = jnp.moveaxis(results.reshape(samples.shape[:-1] + results.shape[1:]), samples.ndim - 2, -1)
         return self._layout.as_floats().unpack(results)
 
@@ -61,7 +65,7 @@ class Posterior(eqx.Module):
         """The chance that each component equals each of `values`, as for a regime. It is shaped as `quantile`'s."""
         points = jnp.asarray(values, float)
 
-        def of_marginal(samples: PerSample, weights: PerSample) -> PerStep:
+        def of_marginal(samples: PerSample, weights: PerSample, space: Space) -> PerStep:
             return jnp.where(points.reshape(-1, 1) == samples[None], weights[None], 0).sum(-1).reshape(points.shape)
 
         return self._over_marginals(of_marginal)
@@ -70,7 +74,8 @@ class Posterior(eqx.Module):
         """Each component's quantiles, in the state's structure. The axes of steps and q go before a leaf's own."""
         require("q", q, lambda level: (level >= 0) & (level <= 1), "between 0 and 1")
 
-        def of_marginal(samples: PerSample, weights: PerSample) -> PerStep:
+        def of_marginal(samples: PerSample, weights: PerSample, space: Space) -> PerStep:
+            samples = space.unrolled(samples, weights)
             order = jnp.argsort(jnp.where(weights > 0, samples, jnp.inf))
             below = jnp.cumsum(weights[order])
             index = jnp.searchsorted(below, jnp.asarray(q) * below[-1])
@@ -88,12 +93,13 @@ class Posterior(eqx.Module):
             require("bandwidth", bandwidth, lambda width: width > 0, "positive")
         points = jnp.asarray(x, float)
 
-        def of_marginal(samples: PerSample, weights: PerSample) -> PerStep:
+        def of_marginal(samples: PerSample, weights: PerSample, space: Space) -> PerStep:
+            samples = space.unrolled(samples, weights)
             mean = jnp.sum(weights * samples)
             std = safe_sqrt(jnp.sum(weights * (samples - mean) ** 2))
             rule = jnp.maximum(0.53 * std * jnp.sum(weights**2) ** 0.2, epsilon() * (jnp.abs(mean) + epsilon()))
             width = rule if bandwidth is None else jnp.asarray(bandwidth, float)
-            kernels = stats.norm.pdf((points.reshape(-1, 1) - samples[None]) / width) / width
+            kernels = stats.norm.pdf(space.difference(points.reshape(-1, 1), samples[None]) / width) / width
             return einsum("xn,n->x", kernels, weights).reshape(points.shape)
 
         return self._over_marginals(of_marginal)
@@ -107,7 +113,7 @@ class Posterior(eqx.Module):
             return einsum("n,n...->...", weights, jnp.where(counted, values, 0))
 
         if self._per_component:
-            return self._over_marginals(average)
+            return self._over_marginals(lambda samples, weights, _: average(samples, weights))
         for _ in self.log_weights.shape[:-1]:
             average = jax.vmap(average)
         return average(self.samples, self.weights)

@@ -80,6 +80,7 @@ class Faults(NamedTuple):
     surprised: Fact = None
     not_finite: Fact = None
     unconverged: Fact = None
+    misled: Fact = None
 
     @inlined
     def bits(self) -> StatusBits:

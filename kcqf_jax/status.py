@@ -52,6 +52,7 @@ class Status(enum.IntFlag):
     UNUSED_READING = 2048
     BEYOND_SPAN = 4096
     UNCONVERGED = 8192
+    MISLED = 16384
 
     @property
     def advice(self) -> str:
@@ -77,6 +78,8 @@ _ADVICE = {
     Status.BEYOND_SPAN: "The step lies beyond the rows over which a PowerLaw is accurate. Raise its span.",
     Status.UNCONVERGED: "With parallel=True, the filter did not settle on what the sequential one gives. Raise "
     "max_iterations if the model is not affine, or use parallel=False.",
+    Status.MISLED: "This filter takes every noise to be Gaussian, and so was misled by an outlier, a jump or a "
+    "censored reading, here or a while ago. Use kx.ParticleFilter or kx.CellKCQF, which weigh by the noise's own law.",
     Status.NOT_FINITE: "The estimate is not finite. The filter diverged, an input is not finite, or a traced "
     "parameter is invalid, such as a negative variance.",
     Status.SURPRISED: "The readings do not fit what the filter predicted, or did not a while ago. There is a wild "

@@ -100,6 +100,8 @@ def _device_bytes() -> float:
 
 def require_memory(floats: float, what: str, cure: str) -> None:
     """Refuse a request while it is being traced, before anything is allocated."""
+    if not isinstance(floats, numbers.Real):  # a size that `jax.export` leaves open
+        return
     needed = floats * jnp.result_type(float).itemsize
     if needed > _device_bytes():
         raise ValueError(

@@ -14,6 +14,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from .tracing import with_usual_promotion
 from .types import Tree
 
 T = TypeVar("T")
@@ -33,7 +34,7 @@ def deferred(function: Callable[..., T], shapes: Tree, *arguments: Tree) -> T:
     def on_leaves(*leaves: Array) -> list[Array]:
         function, arguments = structure.unflatten(leaves)
         with jax.enable_x64(wide_floats):
-            results = jax.tree.leaves(function(*arguments))
+            results = jax.tree.leaves(with_usual_promotion(function)(*arguments))
         return [
             value if value.dtype == kind else value.astype(kind) for value, kind in zip(results, types, strict=True)
         ]

@@ -12,6 +12,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from .tracing import with_usual_promotion
 from .types import Tree, Values
 
 T = TypeVar("T")
@@ -71,7 +72,7 @@ class _FlatSurrogate:
     structure: Tree
 
     def __call__(self, *leaves: Array) -> list[Array]:
-        return jax.tree.leaves(self.function(*self.structure.unflatten(leaves)))
+        return jax.tree.leaves(with_usual_promotion(self.function)(*self.structure.unflatten(leaves)))
 
 
 # A `custom_jvp` would do for first derivatives, but `lax.scan` drops its rule before a second is taken. The operands

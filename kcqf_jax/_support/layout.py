@@ -8,6 +8,7 @@ import dataclasses
 import enum
 import itertools
 import math
+import numbers
 from collections.abc import Callable, Sequence
 
 import jax
@@ -107,6 +108,24 @@ class Layout:
     def names(self, root: str) -> list[str]:
         """Each leaf as a user would write it, such as x['speed']."""
         return [root + jax.tree_util.keystr(path) for path in self.paths]
+
+    def places_of(self, name: str, parts: Given) -> tuple[int, ...]:
+        """Where some parts lie in the vector. Each is an index, one of `labels`, or the name of a whole leaf."""
+        parts = [parts] if isinstance(parts, str | numbers.Integral) else list(parts)
+        by_name = {label: [i] for i, label in enumerate(self.labels)} if parts else {}
+        for path, end, size in zip(self.paths, itertools.accumulate(self.sizes), self.sizes, strict=True):
+            for separator in "._":
+                by_name[jax.tree_util.keystr(path, simple=True, separator=separator)] = list(range(end - size, end))
+        places, total = [], self.size
+        for part in parts:
+            if isinstance(part, str) and part in by_name:
+                places += by_name[part]
+            elif isinstance(part, numbers.Integral) and not isinstance(part, bool) and part in range(-total, total):
+                places.append(int(part) % self.size)
+            else:
+                named = "" if self.is_array else f" or names among {self.labels},"
+                raise ValueError(f"{name} must hold indices below {self.size},{named} but got {part!r}.")
+        return tuple(sorted(set(places)))
 
     def with_kinds(self, kinds: Sequence[Kind]) -> "Layout":
         return dataclasses.replace(self, kinds=tuple(kinds))

@@ -23,7 +23,7 @@ _LIGHT_STEPS_AT_ONCE = 16
 
 
 def _length(rows: Tree) -> int:
-    return len(jax.tree.leaves(rows)[0])
+    return jax.tree.leaves(rows)[0].shape[0]
 
 
 def scan_first(
@@ -60,6 +60,8 @@ def scan_outputs(
         return scan_first(count, function, carry, rows)[1]
     steps = _length(rows)
     stored = steps * copies * sum(jnp.size(leaf) for leaf in jax.tree.leaves(carry))
+    if not isinstance(stored, int):  # `jax.export` has left the number of rows open
+        return lax.scan(function, carry, rows)[1]
     if steps < 9 or stored <= (_MOST_STORED_IF_SHORT if steps <= _SHORT else _MOST_STORED):
         return lax.scan(function, carry, rows, unroll=unroll)[1]
     step, carry = _recorded_step(function, carry, zero_row(rows, 1))
@@ -93,7 +95,7 @@ def light_scan(
 ) -> tuple[T, Tree]:
     """`lax.scan` for a step of a few operations. An accelerator takes several at once, which then share kernels."""
     steps, unroll = length or _length(rows), 1
-    if form.accelerator:
+    if form.accelerator and isinstance(steps, int):
         sizes = range(_LIGHT_STEPS_AT_ONCE, _LIGHT_STEPS_AT_ONCE // 2, -1)
         unroll = steps if steps <= _LIGHT_STEPS_AT_ONCE else min(sizes, key=lambda size: steps % size)
     return lax.scan(function, carry, rows, length, reverse, unroll)

@@ -220,6 +220,11 @@ def with_jitter(cov: Square) -> Square:
     return cov * (1 + 4 * len(cov) * epsilon() * jnp.eye(len(cov)))
 
 
+def root_with_jitter(root: Float[Array, "size _"]) -> Float[Array, "size _"]:
+    """The same for a root, whose rounding is far smaller."""
+    return jnp.concatenate([root, jnp.diag(16 * epsilon() * jnp.abs(detached(root)).max(1))], 1)
+
+
 def masked_covariance(cov: Square, keep: Bool[Array, " size"]) -> Square:
     """The covariance of the kept entries, with independent unit entries standing in for the others."""
     return jnp.where(keep[:, None] & keep[None], cov, jnp.eye(len(cov)))
@@ -240,7 +245,7 @@ def whitener(cov: Square, keep: Bool[Array, " size"]) -> tuple[Square, Scalar]:
     return _inverse_and_constant(definite_cholesky(masked_covariance(cov, keep)), keep)
 
 
-def whitener_of_root(root: Square, keep: Bool[Array, " size"]) -> tuple[Square, Scalar]:
+def whitener_of_root(root: Float[Array, "size _"], keep: Bool[Array, " size"]) -> tuple[Square, Scalar]:
     """`whitener` for root @ root.T, which would square how nearly singular it is."""
     rows = jnp.concatenate([jnp.where(keep[:, None], root, 0), jnp.diag(jnp.where(keep, 0.0, 1.0))], 1)
     return _inverse_and_constant(triangular(rows), keep)

@@ -9,6 +9,7 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 
 from .checks import is_traced
+from .meshes import with_automatic_sharding
 from .types import Tree
 
 P = ParamSpec("P")
@@ -71,12 +72,28 @@ def traced_once(function: Callable[..., T], *examples: Tree) -> Callable[..., T]
     return record(function, *examples).repeat
 
 
+def with_usual_promotion(function: Callable[P, T]) -> Callable[P, T]:
+    """The filters multiply masks and counts by floats, which `jax.numpy_dtype_promotion("strict")` would refuse."""
+
+    @functools.wraps(function)
+    def promoting(*arguments: P.args, **options: P.kwargs) -> T:
+        with jax.numpy_dtype_promotion("standard"):
+            return function(*arguments, **options)
+
+    return promoting
+
+
+def filter_jit(function: Callable[P, T]) -> Callable[P, T]:
+    """`eqx.filter_jit`, whatever JAX's settings and however the arguments lie on a mesh."""
+    return eqx.filter_jit(with_usual_promotion(with_automatic_sharding(function)))
+
+
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
-    """`eqx.filter_jit` for a function that returns only arrays. A call costs a third as much on the host."""
+    """`filter_jit` for a function that returns only arrays. A call costs a third as much on the host."""
 
     def on_arrays(others: tuple, structure: Tree, *arrays: jax.Array) -> T:
         leaves = [other if array is None else array for array, other in zip(arrays, others, strict=True)]
-        return function(*structure.unflatten(leaves))
+        return with_usual_promotion(with_automatic_sharding(function))(*structure.unflatten(leaves))
 
     on_arrays.__name__ = function.__name__
     jitted = jax.jit(on_arrays, static_argnums=(0, 1))

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, Shaped
 
+from .snapshots import Snapshot, may_change
 from .types import Given, Tree, Truth
 
 T = TypeVar("T")
@@ -29,7 +30,9 @@ def as_pytree(name: str, function: Given) -> Callable[..., Given]:
     """Make a plain function static, so that whatever holds it can be an argument of `jax.jit`."""
     if not callable(function):
         raise TypeError(f"{name} must be a function or a callable module, but got {function!r}.")
-    return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function
+    if not jax.tree_util.all_leaves([function]):
+        return function
+    return jax.tree_util.Partial(Snapshot(function) if may_change(function) else function)
 
 
 def take(tree: T, index: Given) -> T:

@@ -30,6 +30,7 @@ from .grouping import Assignment, Cells, Grouper, Located, tally_of
 from .members import draw_through_cells
 from .past import Trail, extend_trail, first_trail, windows_of
 from .recursion import Belief, Recursion, first_belief
+from .tally import count_terms
 
 _MOST_ROWS_AT_ONCE = 64
 _FEWEST_RUNS_AT_ONCE = 64
@@ -87,7 +88,7 @@ class CellFilter(eqx.Module):
 
         located, now = jax.vmap(assign)(detached(windows))
         before = jax.tree.map(lambda last, new: jnp.concatenate([last[None], new[:-1]]), building.last, now)
-        tallies = jax.vmap(partial(tally_of, grouper.system.form))(located, now, before)
+        tallies = jax.vmap(partial(tally_of, grouper.system.form, grouper.sensor.paired))(located, now, before)
         tallies = with_soft_borders(tallies, grouper, locate, windows, now, before, self.gradient_steps)
         cells = jax.vmap(partial(grouper.cells, keep_samples=self.keep_samples))(tallies, windows, now)
         return Building(paths, take(trail, slice(len(rows), None)), take(now, -1)), cells
@@ -99,9 +100,8 @@ class CellFilter(eqx.Module):
         """About how many values building one row holds."""
         system, cells = self.grouper.system, self.grouper.n_cells
         coordinates = system.state_size + self.grouper.sensor.key_rows * system.channels
-        return (
-            self.grouper.n_samples // self.grouper.split.devices * (coordinates + 2) * (coordinates + 1) // 2 + cells**2
-        )
+        terms = count_terms(coordinates, self.grouper.sensor.paired)
+        return self.grouper.n_samples // self.grouper.split.devices * terms + cells**2
 
     def _chunks(self, steps: int, building: bool) -> tuple[int, int]:
         at_once = self.block_size // (self.values_per_row() if building else self.grouper.n_cells**2)

@@ -17,7 +17,8 @@ from jaxtyping import Array, Float, Shaped
 from .._support.derivatives import detached, differentiated_as, gradient_weight, recomputed, with_derivative_of
 from .._support.forms import Form
 from .._support.loops import even_blocks
-from .._support.numerics import matmul, wrap
+from .._support.numerics import matmul
+from .._support.spaces import FLAT
 from .._support.tracing import inlined
 from .._support.trees import take
 from .._support.types import Scalar
@@ -26,7 +27,7 @@ from ..method import Split
 from .grouping import Assignment, Cells, Grouper, Locate, Located
 from .partition import Labels, squared_distances
 from .past import Features, Trail
-from .tally import Tally, deviations_from, sum_by_cell, terms_of
+from .tally import Tally, count_terms, deviations_from, sum_by_cell, terms_of
 
 _LEAST_FLOW, _AMPLE_FLOW = 0.01, 0.1  # trajectories
 
@@ -37,7 +38,8 @@ def with_soft_borders(
     """The tallies of some rows, differentiated `steps` steps back."""
     # One step back, under white noise, nothing about the earlier cell can change.
     earlier_moves = steps > 1 or not grouper.system.process_noise.white or windows.errors is not None
-    flow = _Flow(grouper.system.form, grouper.split, grouper.n_samples, grouper.summariser.depth, steps, earlier_moves)
+    sizes = grouper.n_samples, grouper.summariser.depth, grouper.sensor.paired, steps
+    flow = _Flow(grouper.system.form, grouper.split, *sizes, earlier_moves)
     move = traced_transition(
         grouper.system, *take((windows.states, windows.noise, windows.row, windows.inputs), (0, 0))
     )
@@ -52,6 +54,7 @@ class _Flow:
     split: Split
     n_samples: int
     depth: int
+    paired: int | None  # as for `terms_of`
     steps: int
     earlier_moves: bool  # whether the cell that a trajectory came from has a derivative too
 
@@ -71,7 +74,8 @@ class _Flow:
         replayed = Transitions(move, window.states[-self.steps - 1], last.noise, last.row, last.inputs).replayed()
         window = window._replace(states=jnp.concatenate([window.states[: -self.steps], replayed]))
         located, cells = locate(take(window, slice(-self.depth, None))), len(moves)
-        within = terms_of(deviations_from(self.form, now.anchors, located.coordinates, now.labels, located.period))
+        deviations = deviations_from(self.form, now.anchors, located.coordinates, now.labels, located.space)
+        within = terms_of(deviations, self.paired)
         soft = self._across_borders(locate, window, detached(located), now, before)
         counted, flowing = detached((self.split.total(moves), self.split.total(soft.moves)))
         # Flow into a pair of cells that no trajectory has joined would be divided by next to nothing, and swamp the
@@ -86,7 +90,7 @@ class _Flow:
         # The borders must not follow the parameters of the measurement, or its inputs.
         features = detached(locate)(rows._replace(inputs=detached(rows.inputs))).features
         points = assignment.partition.standardised(features)
-        offsets = deviations_from(self.form, assignment.partition.centres, detached(points), assignment.labels, None)
+        offsets = deviations_from(self.form, assignment.partition.centres, detached(points), assignment.labels, FLAT)
         return points, self.split.total(jnp.sum(offsets**2)) / (self.n_samples * len(points)) + 1e-12
 
     def _across_borders(
@@ -96,12 +100,12 @@ class _Flow:
         if self.earlier_moves:
             earlier_points, earlier_width = self._points_and_width(locate, take(window, slice(-1)), before)
         (size, cells), samples = now.anchors.shape, len(now.labels)
-        period = None if located.period is None else located.period[:, None, None]
 
         def of_block(block: tuple) -> Tally:
             (points, earlier_points, coordinates), (labels, earlier) = block
             soft = _membership(self.split, now, points, labels, width)
-            sums = jnp.sum(terms_of(wrap(coordinates[:, None] - now.anchors[..., None], period)) * soft[None], -1).T
+            deviations = located.space.difference(coordinates[:, None], now.anchors[..., None])
+            sums = jnp.sum(terms_of(deviations, self.paired) * soft[None], -1).T
             moves = sum_by_cell(self.form, soft, earlier, cells).T
             if earlier_width is not None:
                 leaving = sum_by_cell(
@@ -111,7 +115,8 @@ class _Flow:
             return Tally(sums, moves)
 
         values, labels = (points, earlier_points, located.coordinates), (now.labels, before.labels)
-        number, length = even_blocks(samples, self.form.block_size // (cells * size**2))
+        partners = size if self.paired is None else self.paired + 2
+        number, length = even_blocks(samples, self.form.block_size // (cells * size * partners))
         if number == 1:
             return of_block((values, labels))
 
@@ -126,7 +131,7 @@ class _Flow:
 
         blocks = jax.tree.map(partial(in_blocks, 0), values), jax.tree.map(partial(in_blocks, cells), labels)
         return lax.scan(
-            add, Tally(jnp.zeros((cells, (size + 1) * (size + 2) // 2)), jnp.zeros((cells, cells))), blocks
+            add, Tally(jnp.zeros((cells, count_terms(size, self.paired))), jnp.zeros((cells, cells))), blocks
         )[0]
 
 

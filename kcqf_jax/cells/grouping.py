@@ -12,9 +12,10 @@ from jaxtyping import Array, Float, Shaped
 from .._support.derivatives import detached
 from .._support.forms import Form
 from .._support.numerics import columns, largest_value
+from .._support.spaces import Space
 from .._support.tracing import inlined
 from .._support.trees import take
-from .._support.types import SampleMask, States, Tree, Truth, Vector
+from .._support.types import SampleMask, States, Tree, Truth
 from ..engine.system import System
 from ..method import Split
 from .lasting import outlasts_the_cells
@@ -73,7 +74,7 @@ class Located(NamedTuple):
 
     features: Features  # what the cells are drawn on
     coordinates: Coordinates  # what each cell keeps the moments of: the sensor's, and then the state
-    period: Vector | None  # of each coordinate
+    space: Space  # of the coordinates
     sound: SampleMask
 
 
@@ -95,10 +96,17 @@ class Grouper(eqx.Module):
 
     def locate(self, rows: Trail) -> Located:
         """For the `last_rows` of a window."""
-        past = past_of(self.system, rows)
-        of_sensor, period = self.sensor.coordinates(past, rows.row[-1], take(rows.inputs, -1))
-        period = None if period is None else jnp.pad(period, (0, self.system.state_size))
-        return _located(self.summariser.features(self.system, past), of_sensor, period, past, rows.alive[-1])
+        past = past_of(self.system, self._on_a_line(rows))
+        of_sensor, space = self.sensor.coordinates(past, rows.row[-1], take(rows.inputs, -1))
+        space = space.padded(0, self.system.state_size)
+        return _located(self.summariser.features(self.system, past), of_sensor, space, past, rows.alive[-1])
+
+    def _on_a_line(self, rows: Trail) -> Trail:
+        """With each circle cut where the ensemble is thinnest. No cell then lies across the cut."""
+        if not (space := self.system.space_of_states).has_angles:
+            return rows
+        direction = space.direction(self._candidates(rows.states), axis=1)
+        return rows._replace(states=space.nearest_to(direction, rows.states, axis=1))
 
     def _candidates(self, values: Shaped[Array, "... samples"]) -> Shaped[Array, "... candidates"]:
         """Those of the whole ensemble's first trajectories, on whichever devices they lie."""
@@ -130,12 +138,12 @@ class Grouper(eqx.Module):
         noise = window.noise[-1]
         swapped = jnp.roll(noise, 1, -1)
         other, sound = self.system.propagate(window.states[-2], swapped, window.row[-1], take(window.inputs, -1))
-        halved = jnp.where(sound[None], other - window.states[-1], 0) ** 2 / 2
+        halved = jnp.where(sound[None], self.system.space_of_states.difference(other, window.states[-1]), 0) ** 2 / 2
         return sum_by_cell(self.system.form, halved, now.labels, self.n_cells)
 
     def cells(self, tally: Tally, window: Trail, now: Assignment, keep_samples: bool) -> Cells:
         tally, row, u = jax.tree.map(self.split.total, tally), window.row[-1], take(window.inputs, -1)
-        (count, mean, cov), size = cell_moments(tally.sums, now.anchors), self.system.state_size
+        (count, mean, cov), size = cell_moments(tally.sums, now.anchors, self.sensor.paired), self.system.state_size
         blur = fresh_variance = outlasted = None
         if self.system.wants_status:
             known = detached(self)
@@ -159,17 +167,15 @@ class Grouper(eqx.Module):
 
 
 @inlined
-def _located(
-    features: Features, of_sensor: Coordinates, period: Vector | None, past: Past, alive: SampleMask
-) -> Located:
+def _located(features: Features, of_sensor: Coordinates, space: Space, past: Past, alive: SampleMask) -> Located:
     coordinates = jnp.concatenate([of_sensor, past.states[0]])
     finite = [jnp.abs(values) < largest_value() / 2 for values in (features, coordinates, past.predicted[0])]
     sound = alive & finite[0].all(0) & finite[1].all(0) & finite[2].all(0)
-    return Located(jnp.where(finite[0], features, 0), jnp.where(finite[1], coordinates, 0), period, sound)
+    return Located(jnp.where(finite[0], features, 0), jnp.where(finite[1], coordinates, 0), space, sound)
 
 
-def tally_of(form: Form, located: Located, now: Assignment, before: Assignment) -> Tally:
+def tally_of(form: Form, paired: int | None, located: Located, now: Assignment, before: Assignment) -> Tally:
     """The sums over each cell of one row, and the moves from the cells of the row before."""
     cells = now.anchors.shape[1]
-    terms = terms_of(deviations_from(form, now.anchors, located.coordinates, now.labels, located.period))
+    terms = terms_of(deviations_from(form, now.anchors, located.coordinates, now.labels, located.space), paired)
     return Tally(sum_by_cell(form, terms, now.labels, cells), count_moves(form, now.labels, before.labels, cells))

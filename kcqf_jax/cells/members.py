@@ -34,7 +34,7 @@ def moved_members(
 
     def of_run(mean: Float[Array, "n cells"], cov: Float[Array, "n n cells"], weights: PerCell) -> Posterior:
         maps = jax.vmap(shrinking, 2)(cells.cov, cov)
-        deviations = jnp.where(placed[None], states - cells.mean[:, own], 0)
+        deviations = jnp.where(placed[None], system.space_of_states.difference(states, cells.mean[:, own]), 0)
         shares = jnp.where(placed, safe_divide(weights, cells.count)[own], 0)
         moved = mean[:, own] + einsum("sij,js->is", maps[own], deviations)
         return Posterior(system.kept_whole(moved, states).T, safe_log(shares))

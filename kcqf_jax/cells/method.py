@@ -14,10 +14,10 @@ from ..ensemble.method import EnsembleMethod
 from ..estimate import Estimate
 from ..method import UNSPLIT, Split
 from .algorithm import CellFilter
+from .choice import sensor_for
 from .grouping import Grouper
 from .past import FromModel, FromUser, Past, Summariser
 from .recursion import Recursion
-from .sensors import sensor_for
 
 _DEPTH_FOR_MEMORY = 3
 

@@ -16,7 +16,8 @@ from jaxtyping import Array, Bool, Float
 from .._support.derivatives import detached
 from .._support.forms import Form
 from .._support.loops import light_scan
-from .._support.numerics import LEAST_LOG_WEIGHT, largest_value, matmul, safe_divide, wrap
+from .._support.numerics import LEAST_LOG_WEIGHT, largest_value, matmul, safe_divide
+from .._support.spaces import Space
 from .._support.tracing import inlined
 from .._support.trees import take
 from ..engine.system import System
@@ -127,11 +128,11 @@ def updated_means(cells: Cells, evidence: Evidence) -> Float[Array, "n cells run
 
 @inlined
 def quotient_over_cells(
-    cells: Cells, evidence: Evidence, weights: CellWeights
+    space: Space, cells: Cells, evidence: Evidence, weights: CellWeights
 ) -> tuple[Float[Array, "n runs"], Float[Array, "n n runs"]]:
     """Eqs. 25-26, with cells in the place of trajectories."""
     origin = nearest_to_zero(cells.mean)
-    means = updated_means(cells, evidence) - origin[..., None]
+    means = space.unrolled(updated_means(cells, evidence), weights[None], samples=1) - origin[..., None]
     mean = _weighted_sums(means, weights)
     deviations = means - mean[:, None]
     between = _weighted_sums(deviations[:, None] * deviations[None], weights)
@@ -147,14 +148,12 @@ def quotient_over_cells(
 def _over_all_cells(by_cell: Expected, prior: CellWeights) -> Expected:
     """The moments of each run's prediction, from those of the cells."""
     centres = jnp.where(jnp.abs(by_cell.centre) < largest_value() / 2, by_cell.centre, 0)
+    centres = by_cell.space.unrolled(centres, prior[None], samples=1)
     origin = centres[:, 0]
     offsets = centres - origin[:, None]
-    if by_cell.period is not None:  # angles are measured from each run's likeliest cell
-        origin = jnp.sum(centres * (jnp.arange(len(prior))[:, None] == jnp.argmax(prior, 0)[None])[None], 1)
-        offsets = wrap(centres - origin[:, None], by_cell.period[:, None, None])
     parts = jnp.broadcast_arrays(offsets, offsets**2 + by_cell.signal, by_cell.noise)
     shift, square, noise = over_cells(jnp.stack(parts), prior)
-    return Expected(origin + shift, jnp.maximum(square - shift**2, 0), noise, by_cell.period)
+    return Expected(origin + shift, jnp.maximum(square - shift**2, 0), noise, by_cell.space)
 
 
 class Recursion(eqx.Module):
@@ -176,7 +175,8 @@ class Recursion(eqx.Module):
 
     @inlined
     def _moments_and_faults(self, cells: Cells, evidence: Evidence, weights: CellWeights) -> Record:
-        (mean, cov), weights, too_wide = quotient_over_cells(cells, evidence, weights), detached(weights), None
+        mean, cov = quotient_over_cells(self.sensor.system.space_of_states, cells, evidence, weights)
+        weights, too_wide = detached(weights), None
         ess = 1 / over_cells(safe_divide(1.0, cells.count)[:, None], weights**2)
         if cells.blur is not None and cells.outlasted is not None:
             too_wide = cells.outlasted | (evidence.read & (over_cells(cells.blur[:, None], weights) > 1))
@@ -190,7 +190,7 @@ class Recursion(eqx.Module):
         """One row's, with the runs last."""
         tails = None
         if self.sensor.system.wants_tails:  # only `diagnose` asks, and it has one run
-            own = take(by_cell._replace(period=None), np.s_[..., 0])._replace(period=by_cell.period)
+            own = Expected(*take(by_cell[:3], np.s_[..., 0]), by_cell.space)
             tails = take(self.sensor.tails(cells.described, own, prior[:, 0], y[:, 0]), np.s_[:, None])
         return Innovation(_over_all_cells(by_cell, prior).against(y), tails=tails)
 
@@ -213,7 +213,7 @@ class Recursion(eqx.Module):
         record = jax.vmap(self._record)(*for_moments)._replace(log_likelihood=terms)
         if self.sensor.system.wants_status:
             resolution, too_wide = check_resolution(
-                self.sensor.system.form, resolution, *detached((cells, priors, weights, record.cov))
+                self.sensor.system, resolution, *detached((cells, priors, weights, record.cov))
             )
             too_wide = too_wide.estimate | (self.for_likelihood & too_wide.prediction & evidence.read)
             innovation = jax.vmap(self._innovation)(*detached((cells, evidence.update.expected, priors, ys)))

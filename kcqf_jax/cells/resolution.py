@@ -14,11 +14,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._support.forms import Form
 from .._support.loops import light_scan
 from .._support.numerics import diagonal, matmul, safe_divide
+from .._support.spaces import Space
 from .._support.tracing import inlined
 from .._support.types import Values
+from ..engine.system import System
 from ..record import Record
 from .grouping import Cells
 
@@ -68,20 +69,26 @@ def _inverse(cov: Covariances) -> Covariances:
     return lax.fori_loop(0, size, eliminate, both, unroll=size <= 4)[:, :, size:]
 
 
-def _covariance(cells: Cells, weights: Float[Array, "rows cells last"]) -> Float[Array, "rows n n last"]:
-    deviations = cells.mean[..., None] - matmul(cells.mean, weights)[:, :, None]
+def _covariance(space: Space, cells: Cells, weights: Float[Array, "rows cells last"]) -> Float[Array, "rows n n last"]:
+    if space.has_angles:
+        means = space.unrolled(cells.mean[..., None], weights[:, None], axis=1, samples=2)
+        deviations = means - jnp.sum(means * weights[:, None], 2, keepdims=True)
+    else:
+        deviations = cells.mean[..., None] - matmul(cells.mean, weights)[:, :, None]
     scatter = deviations[:, :, None] * deviations[:, None] + cells.cov[..., None]
     return jnp.sum(scatter * weights[:, None, None], 3)
 
 
 def _is_a_ridge(
+    space: Space,
     cells: Cells,
     priors: Float[Array, "rows cells runs"],
     shares: Float[Array, "rows cells 1"],
     before: Float[Array, "rows n runs"],
 ) -> Bool[Array, "rows runs"]:
     """By each component's variance given the others. A component that the others fix has none, and is no ridge."""
-    thickness, of_ensemble = (safe_divide(1.0, _variances(_inverse(_covariance(cells, w)))) for w in (priors, shares))
+    covariances = (_covariance(space, cells, weights) for weights in (priors, shares))
+    thickness, of_ensemble = (safe_divide(1.0, _variances(_inverse(cov))) for cov in covariances)
     assert cells.fresh_variance is not None
     width, fresh = matmul(_variances(cells.cov), priors), matmul(cells.fresh_variance, priors)
     thin = (thickness < _RIDGE_WIDTHS * width) & (5 * thickness < of_ensemble) & (thickness > 1e-4 * before)
@@ -100,6 +107,7 @@ class _RowVariances(NamedTuple):
 
 @inlined
 def _variances_by_row(
+    space: Space,
     cells: Cells,
     priors: Float[Array, "rows cells runs"],
     weights: Float[Array, "rows cells runs"],
@@ -112,6 +120,8 @@ def _variances_by_row(
     mean, square = jnp.split(matmul(jnp.concatenate([centred, centred**2 + widths], 1), priors), 2, 1)
     fresh, width = jnp.split(matmul(jnp.concatenate([cells.fresh_variance, widths], 1), weights), 2, 1)
     before, after = jnp.maximum(square - mean**2, 0), _variances(cov)
+    if space.has_angles:
+        before = _variances(_covariance(space, cells, priors))
     # Forgetting moves an estimate towards the ensemble, so one that is as wide as the ensemble loses nothing.
     ensemble = matmul(centred**2 + widths, shares)
     lost = width * (2 - jnp.minimum(safe_divide(width, ensemble), 1)) * jnp.maximum(1 - safe_divide(after, ensemble), 0)
@@ -132,7 +142,7 @@ def _follow(last: Resolution, row: _RowVariances) -> tuple[Resolution, TooWide]:
 
 
 def check_resolution(
-    form: Form,
+    system: System,
     last: Resolution,
     cells: Cells,
     priors: Float[Array, "rows cells runs"],
@@ -140,11 +150,11 @@ def check_resolution(
     cov: Float[Array, "rows n n runs"],
 ) -> tuple[Resolution, TooWide]:
     """`priors` and `weights` are the cells' before and after each row's readings, and `cov` the estimate's."""
-    shares, variances = _variances_by_row(cells, priors, weights, cov)
-    last, too_wide = light_scan(form, _follow, last, variances)
+    shares, variances = _variances_by_row(system.space_of_states, cells, priors, weights, cov)
+    last, too_wide = light_scan(system.form, _follow, last, variances)
     estimate, prediction = (flags.any(1) for flags in too_wide)
     if cov.shape[1] > 1:  # other components are learnt from how a reading differs from its prediction
-        estimate |= prediction | _is_a_ridge(cells, priors, shares, variances.before)
+        estimate |= prediction | _is_a_ridge(system.space_of_states, cells, priors, shares, variances.before)
     return last, TooWide(estimate, prediction)
 
 

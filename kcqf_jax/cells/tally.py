@@ -10,14 +10,17 @@ from jaxtyping import Array, Float
 
 from .._support.derivatives import detached, differentiated_as
 from .._support.forms import Form
-from .._support.numerics import columns, epsilon, matmul, wrap
+from .._support.numerics import columns, diagonal, epsilon, matmul
+from .._support.spaces import Space
 from .._support.tracing import inlined
 from ..kernels.fused import sums_weighted_by
 from .partition import Labels
 
 Coordinates = Float[Array, "coordinates samples"]
 CellMeans = Float[Array, "coordinates cells"]
-CellCovariances = Float[Array, "coordinates coordinates cells"]
+# A matrix for each cell. Of very many coordinates it holds only their variances, and then their covariances with the
+# last few, which are the state's.
+CellCovariances = Float[Array, "coordinates _ cells"]
 PerCell = Float[Array, " cells"]
 
 # Pseudo-trajectories. One with the pooled covariance steadies a small cell. A fraction of one goes from each cell
@@ -35,14 +38,25 @@ class Tally(NamedTuple):
 
 
 @inlined
-def terms_of(deviations: Float[Array, "coordinates *each"]) -> Float[Array, "terms *each"]:
-    """1, the deviations, and their products."""
+def terms_of(deviations: Float[Array, "coordinates *each"], paired: int | None) -> Float[Array, "terms *each"]:
+    """1, the deviations, and their products: all, or their squares and those with the last `paired`."""
+    if paired is not None:
+        products = [deviations * other[None] for other in deviations[-paired:]]
+        return jnp.concatenate([jnp.ones_like(deviations[:1]), deviations, deviations**2, *products])
     first, second = np.triu_indices(len(deviations))
     if len(deviations) <= 4:  # a gather would be slower
         products = jnp.stack([deviations[i] * deviations[j] for i, j in zip(first, second, strict=True)])
     else:
         products = deviations[first] * deviations[second]
     return jnp.concatenate([jnp.ones_like(deviations[:1]), deviations, products])
+
+
+def count_terms(coordinates: int, paired: int | None) -> int:
+    return (coordinates + 1) * (coordinates + 2) // 2 if paired is None else 1 + coordinates * (paired + 2)
+
+
+def variances_of(cov: CellCovariances) -> CellMeans:
+    return diagonal(cov, axis=0) if len(cov) == cov.shape[1] else cov[:, 0]
 
 
 def _members(labels: Labels, cells: int) -> Float[Array, "cells samples"]:
@@ -81,31 +95,36 @@ def count_moves(form: Form, labels: Labels, earlier: Labels, cells: int) -> Floa
 
 
 @inlined
-def deviations_from(
-    form: Form, anchors: CellMeans, values: Coordinates, labels: Labels, period: Float[Array, " coordinates"] | None
-) -> Coordinates:
+def deviations_from(form: Form, anchors: CellMeans, values: Coordinates, labels: Labels, space: Space) -> Coordinates:
     """Measured from each cell's centre, sums keep their digits however far from 0 the cell lies."""
     if form.quick_indexing:
         own = columns(anchors, jnp.minimum(labels, anchors.shape[1] - 1))
     else:
         own = matmul(anchors, _members(lax.optimization_barrier((labels, anchors))[0], anchors.shape[1]))
     deviations = jnp.where(labels[None] < anchors.shape[1], values - own, 0)
-    return wrap(deviations, None if period is None else period[:, None])
+    return space.wrapped(deviations)
 
 
 @inlined
-def cell_moments(sums: Float[Array, "cells terms"], anchors: CellMeans) -> tuple[PerCell, CellMeans, CellCovariances]:
+def cell_moments(
+    sums: Float[Array, "cells terms"], anchors: CellMeans, paired: int | None
+) -> tuple[PerCell, CellMeans, CellCovariances]:
     """Each cell's count, mean and covariance."""
     size, count = len(anchors), sums[:, 0]
-    place = np.zeros((size, size), int)
-    place[np.triu_indices(size)] = np.arange(size * (size + 1) // 2)
-    first, second = sums.T[1 : 1 + size], sums.T[1 + size + np.maximum(place, place.T)]
+    first = sums.T[1 : 1 + size]
     shift = first / jnp.maximum(count, 0.5)[None]
-    scatter = second - first[:, None] * shift[None]
+    if paired is None:
+        place, is_variance = np.zeros((size, size), int), np.eye(size)
+        place[np.triu_indices(size)] = np.arange(size * (size + 1) // 2)
+        scatter = sums.T[1 + size + np.maximum(place, place.T)] - first[:, None] * shift[None]
+    else:
+        is_variance = np.concatenate([np.ones((size, 1)), np.eye(size, paired, paired - size)], 1)
+        partners = jnp.concatenate([shift[:, None], jnp.broadcast_to(shift[-paired:], (size, paired, len(count)))], 1)
+        scatter = sums.T[1 + size :].reshape(paired + 1, size, -1).swapaxes(0, 1) - first[:, None] * partners
     pooled = scatter.sum(-1, keepdims=True) / jnp.maximum(count.sum(), 1)
     cov = (scatter + _POOLED_SAMPLES * pooled) / (count + _POOLED_SAMPLES)[None, None]
     # The sums are rounded, and no sensor, however sharp, may take more variance away than there is.
-    return count, anchors + shift, cov * (1 + 64 * epsilon() * jnp.eye(size)[..., None])
+    return count, anchors + shift, cov * jnp.asarray(1 + 64 * epsilon() * is_variance[..., None], float)
 
 
 @inlined

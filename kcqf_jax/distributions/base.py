@@ -13,7 +13,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from .._support.numerics import gram, safe_divide, safe_sqrt, wrap
+from .._support.numerics import diagonal, gram, safe_divide, safe_sqrt, wrap
 from .._support.types import (
     Channel,
     ChannelMask,
@@ -77,9 +77,17 @@ class Distribution(eqx.Module):
     def discrete_channels(self) -> Bool[np.ndarray, " size"]:
         return np.full(self.size, self.discrete)
 
+    def channel_stds(self) -> Vector:
+        """Of `moments`, so a scale stands in where the law has no variance. Independent channels need no matrix."""
+        root = self.moments()[1]
+        return jnp.abs(diagonal(root)) if self.independent else safe_sqrt(jnp.sum(root**2, 1))
+
     def channel_variances(self) -> Vector:
-        """Of `moments`, so a scale stands in where the law has no variance."""
-        return jnp.sum(self.moments()[1] ** 2, 1)
+        return self.channel_stds() ** 2
+
+    def censored(self) -> ChannelMask | None:
+        """The channels whose reading is only a bound on a draw, or None if none can be."""
+        return None
 
     def finite_variance(self) -> Truth:
         """As `has_variance`, for traced parameters too."""
@@ -105,7 +113,7 @@ class Distribution(eqx.Module):
 
     @property
     def var(self) -> Parameter:
-        return jnp.diag(gram(self.moments()[1])).reshape(self.shape)
+        return self.channel_variances().reshape(self.shape)
 
     @property
     def std(self) -> Parameter:
@@ -124,10 +132,13 @@ class Distribution(eqx.Module):
         """The marginal log density of one channel at one value."""
         return self.marginal_log_prob(jnp.full(self.size, value), jnp.arange(self.size) == channel)
 
+    def channel_log_probs(self, values: ReadingVector) -> ReadingVector:
+        """The marginal log density of every channel, each at its own value."""
+        return jax.vmap(self.channel_log_prob)(values, jnp.arange(self.size))
+
     def marginal_log_prob(self, value: ReadingVector, read: ChannelMask) -> Scalar:
         """The joint log density of the channels that were read. The other values must be finite."""
-        terms = jax.vmap(self.channel_log_prob)(value, jnp.arange(self.size))
-        return jnp.where(read, terms, 0).sum()
+        return jnp.where(read, self.channel_log_probs(value), 0).sum()
 
     def mass_beyond(self, reach: Vector) -> Vector:
         """Each channel's chance of lying farther than `reach` from its mean, where that is known and can matter."""
@@ -138,24 +149,21 @@ class Distribution(eqx.Module):
 
         One turn either way covers a standard deviation of up to a third of the circle.
         """
+        if self.independent:
+            return jnp.where(read, self.wrapped_channel_log_probs(value, period), 0).sum()
         centre, is_angle = self.moments()[0], read & (period > 0)
         nearest = centre + wrap(value - centre, period)
-        if self.independent:
-            # What lies beyond those turns is spread evenly round the circle.
-            rest = jnp.where(is_angle, safe_divide(self.mass_beyond(1.5 * period), period), 0)
-
-            def of_channel(channel: Channel) -> Scalar:
-                terms = [
-                    self.channel_log_prob(nearest[channel] + turn * period[channel], channel) for turn in (0, -1, 1)
-                ]
-                return log_mix(
-                    jnp.stack([*terms, 0.0]), jnp.stack([1.0, is_angle[channel], is_angle[channel], rest[channel]])
-                )
-
-            return jnp.where(read, jax.vmap(of_channel)(jnp.arange(self.size)), 0).sum()
         turns = np.concatenate([np.zeros((1, self.size)), np.eye(self.size), -np.eye(self.size)])
         terms = jax.vmap(self.marginal_log_prob, (0, None))(nearest[None] + turns * period[None], read)
         return log_mix(terms, jnp.concatenate([jnp.ones(1), is_angle, is_angle]))
+
+    def wrapped_channel_log_probs(self, values: ReadingVector, period: ReadingVector) -> ReadingVector:
+        """`channel_log_probs`, likewise. What lies beyond those turns is spread evenly round the circle."""
+        centre, is_angle = self.moments()[0], (period > 0).astype(float)
+        nearest = centre + wrap(values - centre, period)
+        terms = [self.channel_log_probs(nearest + turn * period) for turn in (0, -1, 1)]
+        weights = jnp.ones(self.size), is_angle, is_angle, safe_divide(self.mass_beyond(1.5 * period), period)
+        return jax.vmap(log_mix, 1)(jnp.stack([*terms, jnp.zeros(self.size)]), jnp.stack(weights))
 
     def tails(self, value: Vector) -> Tails:
         """Each channel's chance of a smaller value, and of a larger. By default they come from fixed draws."""

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from .._support.checks import positive, require
-from .._support.numerics import einsum, matmul, wrap
+from .._support.numerics import einsum, matmul, safe_sqrt, wrap
 from .._support.roots import psd_cholesky
 from .._support.types import (
     ChannelMask,
@@ -27,6 +27,10 @@ from .._support.types import (
 from .base import Distribution, log_mix
 from .foreign import as_distribution
 from .structured import Structured
+
+
+def _first_two(law: Distribution) -> tuple[Vector, Vector]:
+    return law.moments()[0], law.channel_variances()
 
 
 class Mixture(Distribution):
@@ -93,6 +97,19 @@ class Mixture(Distribution):
         spread = jnp.concatenate([roots, (means - mean[None])[..., None]], axis=-1)
         return mean, psd_cholesky(einsum("c,cik,cjk->ij", self.probabilities, spread, spread))
 
+    def channel_stds(self) -> Vector:
+        means, variances = (jnp.stack(m) for m in zip(*(_first_two(c) for c in self.components), strict=True))
+        spread = variances + (means - matmul(self.probabilities, means)[None]) ** 2
+        return safe_sqrt(matmul(self.probabilities, spread))
+
+    def channel_log_probs(self, values: ReadingVector) -> ReadingVector:
+        terms = jnp.stack([c.channel_log_probs(values) for c in self.components])
+        return jax.vmap(log_mix, (1, None))(terms, self.probabilities)
+
+    def wrapped_channel_log_probs(self, values: ReadingVector, period: ReadingVector) -> ReadingVector:
+        terms = jnp.stack([c.wrapped_channel_log_probs(values, period) for c in self.components])
+        return jax.vmap(log_mix, (1, None))(terms, self.probabilities)
+
     def marginal_log_prob(self, value: ReadingVector, read: ChannelMask) -> Scalar:
         terms = jnp.stack([c.marginal_log_prob(value, read) for c in self.components])
         return log_mix(terms, self.probabilities)
@@ -157,8 +174,14 @@ class Wrapped(Distribution):
     def moments(self) -> tuple[Vector, Square]:
         return self.base.moments()
 
+    def channel_stds(self) -> Vector:
+        return self.base.channel_stds()
+
     def finite_variance(self) -> Truth:
         return self.base.finite_variance()
+
+    def channel_log_probs(self, values: ReadingVector) -> ReadingVector:
+        return self.base.wrapped_channel_log_probs(values, self.period)
 
     def marginal_log_prob(self, value: ReadingVector, read: ChannelMask) -> Scalar:
         return self.base.wrapped_log_prob(value, read, self.period)

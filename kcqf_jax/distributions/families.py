@@ -23,23 +23,22 @@ from .._support.types import (
     Vector,
 )
 from .base import Distribution
+from .libraries import family_of
 from .simple import Laplace, Normal, Poisson, StudentT, Uniform
 from .special import student_log_density
 
 
-def _family(law: External) -> str | None:
-    return type(law).__name__ if type(law).__module__.split(".")[0] in ("numpyro", "distreqx") else None
-
-
 def base_of_independent(law: External) -> External:
-    if _family(law) != "Independent":
+    if family_of(law) != "Independent":
         return None
     return law.base_dist if hasattr(law, "base_dist") else law.distribution
 
 
 def stored_as_our_own(law: External) -> Distribution | None:
     """Our form of a family that we have, for its exact marginals. Saved models fix this list."""
-    match _family(law):
+    if len(getattr(law, "batch_shape", ())) and getattr(law, "event_shape", ()):  # several joint laws side by side
+        return None
+    match family_of(law):
         case "Normal":
             return Normal(law.loc, std=law.scale)
         case "MultivariateNormal":
@@ -59,7 +58,9 @@ def stored_as_our_own(law: External) -> Distribution | None:
 
 def stand_in(law: External) -> Distribution | None:
     """A law of ours that gives the density and the moments of one that is stored and drawn as it came."""
-    match _family(law):
+    if len(getattr(law, "batch_shape", ())) and getattr(law, "event_shape", ()):
+        return None
+    match family_of(law):
         case "Poisson":
             return Poisson(law.rate)
         case "LowRankMultivariateNormal":
@@ -70,7 +71,7 @@ def stand_in(law: External) -> Distribution | None:
         case "VonMises":
             shape = law.batch_shape
             return _VonMises(*(jnp.broadcast_to(jnp.asarray(p, float), shape) for p in (law.loc, law.concentration)))
-        case "Categorical" | "CategoricalLogits" | "CategoricalProbs" if law.probs.ndim <= 2:
+        case "Categorical" | "CategoricalLogits" | "CategoricalProbs" | "OrderedLogistic" if law.probs.ndim <= 2:
             return _Categories(jax.nn.log_softmax(law.logits))
         case "Bernoulli" if hasattr(law, "logits"):
             return _Categories(jax.nn.log_sigmoid(jnp.stack([-law.logits, law.logits], -1)))
@@ -134,15 +135,15 @@ class _VonMises(_StandIn):
         return angles, jax.nn.softmax(-2 * concentration * jnp.sin(angles / 2) ** 2)
 
     def moments(self) -> tuple[Vector, Square]:
+        return self.loc.reshape(-1), jnp.diag(self.channel_stds())
+
+    def channel_stds(self) -> Vector:
         angles, shares = self._on_a_grid()
-        return self.loc.reshape(-1), jnp.diag(jnp.sqrt(jnp.sum(shares * angles**2, -1)))
+        return jnp.sqrt(jnp.sum(shares * angles**2, -1))
 
     def channel_log_prob(self, value: Scalar, channel: Channel) -> Scalar:
         loc, concentration = self.loc.reshape(-1)[channel], self.concentration.reshape(-1)[channel]
         return -2 * concentration * jnp.sin((value - loc) / 2) ** 2 - LOG_2PI - jnp.log(special.i0e(concentration))
-
-    def wrapped_log_prob(self, value: ReadingVector, read: ChannelMask, period: ReadingVector) -> Scalar:
-        return self.marginal_log_prob(value, read)
 
     def tails(self, value: Vector) -> Tails:
         angles, shares = self._on_a_grid()
@@ -168,8 +169,12 @@ class _Categories(_StandIn):
 
     def moments(self) -> tuple[Vector, Square]:
         values, log_masses = self._table()
-        mean = jnp.sum(jnp.exp(log_masses) * values, -1)
-        return mean, jnp.diag(safe_sqrt(jnp.sum(jnp.exp(log_masses) * (values - mean[:, None]) ** 2, -1)))
+        return jnp.sum(jnp.exp(log_masses) * values, -1), jnp.diag(self.channel_stds())
+
+    def channel_stds(self) -> Vector:
+        values, log_masses = self._table()
+        mean = jnp.sum(jnp.exp(log_masses) * values, -1, keepdims=True)
+        return safe_sqrt(jnp.sum(jnp.exp(log_masses) * (values - mean) ** 2, -1))
 
     def channel_log_prob(self, value: Scalar, channel: Channel) -> Scalar:
         values, log_masses = self._table()

@@ -1,7 +1,7 @@
 """Other libraries' distributions: anything with `sample(key)`, and `log_prob(value)` for a density.
 
-We rely on little else. Stated moments are used where they are finite, and `families` corrects those that mean
-something else. Whatever a law does not state comes from fixed draws, or from quadrature.
+We rely on little else. Stated moments are used where they are finite, `families` corrects those that mean something
+else, and `libraries` mends the rest. Whatever a law does not state comes from fixed draws, or from quadrature.
 """
 
 import contextlib
@@ -12,13 +12,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._support.checks import is_traced
-from .._support.derivatives import detached
+from .._support.derivatives import detached, replaced_if_differentiated
 from .._support.layout import Kind, kind_of
-from .._support.numerics import gram, matmul, safe_sqrt
+from .._support.numerics import gram, matmul, safe_sqrt, wrap
 from .._support.roots import psd_cholesky, triangular, whitener_of_root
+from .._support.snapshots import Snapshot
+from .._support.spaces import Space
 from .._support.types import (
     ChannelMask,
     External,
@@ -34,6 +36,15 @@ from .._support.types import (
 )
 from .base import Distribution
 from .families import base_of_independent, stand_in, stored_as_our_own
+from .libraries import (
+    censoring_of,
+    circle_of,
+    family_of,
+    for_drawing,
+    has_valid_parameters,
+    log_density_of,
+    states_its_moments,
+)
 from .special import student_log_density
 
 _MOMENT_DRAWS = 16384
@@ -41,29 +52,28 @@ _QUADRATURE_POINTS = 256
 _PROPOSAL_DF = 3.0
 
 
-@jax.tree_util.register_static
-class _Opaque:
-    """Holds an object that is no pytree, and may not be hashable, as static data."""
-
-    def __init__(self, value: External) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Opaque) and other.value is self.value
-
-
 def _statistic(law: External, *names: str) -> Parameter | None:
     """The first of these attributes or methods that the law implements."""
     for name in names:
         try:
-            value = getattr(law, name)
-            return jnp.asarray(value() if callable(value) else value, float)
+            with jax.numpy_rank_promotion("allow"):
+                value = getattr(law, name)
+                return jnp.asarray(value() if callable(value) else value, float)
         except (AttributeError, NotImplementedError):
             continue
     return None
+
+
+def _as_a_pytree(law: External) -> External:
+    if not jax.tree_util.all_leaves([law]):
+        with contextlib.suppress(AttributeError):  # some of NumPyro's laws cannot be built again from their leaves
+            return jax.tree.map(lambda p: jnp.asarray(p) if isinstance(p, float) else p, law)
+    return Snapshot(law)
+
+
+def _draw(law: External, key: RandomKey) -> Array:
+    with jax.numpy_rank_promotion("allow"):
+        return jnp.asarray(for_drawing(law).sample(key))
 
 
 class Foreign(Distribution):
@@ -73,21 +83,18 @@ class Foreign(Distribution):
     kind: Kind = eqx.field(static=True)
 
     def __init__(self, law: External) -> None:
-        if jax.tree_util.all_leaves([law]):
-            self.held = _Opaque(law)
-        else:
-            self.held = jax.tree.map(lambda p: jnp.asarray(p) if isinstance(p, float) else p, law)
-        draw = jax.eval_shape(lambda: jnp.asarray(law.sample(jax.random.key(0))))
+        self.held = _as_a_pytree(law)
+        draw = jax.eval_shape(lambda: _draw(self.law, jax.random.key(0)))
         self.draw_shape, self.kind = draw.shape, kind_of(draw.dtype)
         try:
             value = jax.ShapeDtypeStruct(draw.shape, jnp.result_type(int if self.discrete else float))
-            self.density_shape = jax.eval_shape(lambda value: law.log_prob(value), value).shape
+            self.density_shape = jax.eval_shape(lambda value: log_density_of(self.law, value), value).shape
         except (AttributeError, NotImplementedError):
             self.density_shape = None
 
     @property
     def law(self) -> External:
-        return self.held.value if isinstance(self.held, _Opaque) else self.held
+        return self.held.value if isinstance(self.held, Snapshot) else self.held
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -112,69 +119,131 @@ class Foreign(Distribution):
 
     @property
     def period(self) -> Vector | None:
-        return None if (ours := stand_in(self.law)) is None else ours.period
+        return None if (circle := circle_of(self.law, self.size)) is None else circle[1]
+
+    def _unless_invalid(self, values: Float[Array, "..."]) -> Float[Array, "..."]:
+        """NaN for an invalid parameter, as our own laws give."""
+        return values if family_of(self.law) is None else values + jnp.where(has_valid_parameters(self.law), 0, jnp.nan)
 
     def sample(self, key: RandomKey, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
-        draws = jax.vmap(lambda k: self.law.sample(k))(jax.random.split(key, math.prod(shape)))
-        return jnp.asarray(draws, float).reshape(shape + self.shape)
+        draws = jax.vmap(lambda k: _draw(self.law, k))(jax.random.split(key, math.prod(shape)))
+        return self._unless_invalid(jnp.asarray(draws, float).reshape(shape + self.shape))
+
+    def censored(self) -> ChannelMask | None:
+        censoring = censoring_of(self.law)
+        return None if censoring is None else jnp.broadcast_to(censoring[1], self.shape).reshape(-1)
+
+    def _stated(self, *names: str) -> Parameter | None:
+        """A statistic of the draws. On a circle the libraries' mean something else."""
+        censoring = censoring_of(self.law)
+        law = for_drawing(self.law if censoring is None else censoring[0])
+        stated = _statistic(law, *names) if self.period is None and states_its_moments(law) else None
+        sizes = (1, self.size) if names[0] in ("mean", "variance") else (self.size**2,)
+        if stated is None or stated.size not in sizes:
+            return None
+        return stated.reshape(()) if stated.size == 1 else stated
 
     def finite_variance(self) -> Truth:
         if (ours := stand_in(self.law)) is not None:
             return ours.finite_variance()
-        variance = _statistic(self.law, "variance")
+        variance = self._stated("variance")
         return jnp.asarray(True) if variance is None else jnp.isfinite(variance).all()
 
     def moments(self) -> tuple[Vector, Square]:
+        mean, spread = self._mean_and_spread()
+        return mean, jnp.diag(spread) if self.independent else spread
+
+    def channel_stds(self) -> Vector:
+        return self._mean_and_spread()[1] if self.independent else super().channel_stds()
+
+    def _mean_and_spread(self) -> tuple[Vector, Vector | Square]:
+        """The spread is the standard deviations of independent channels, and else a root of the covariance."""
         if (ours := stand_in(self.law)) is not None:
-            return ours.moments()
-        mean = _statistic(self.law, "mean")
-        spread = _statistic(self.law, *(["variance"] if self.independent else ["covariance_matrix", "covariance"]))
-        if mean is None or spread is None or (len(self.shape) > 1 and not self.independent):
-            draws = self.sample(jax.random.key(0), (_MOMENT_DRAWS,)).reshape(_MOMENT_DRAWS, -1)
-            return draws.mean(0), psd_cholesky(gram((draws - draws.mean(0, keepdims=True)).T) / _MOMENT_DRAWS)
-        mean = self._finite_or(mean, "loc", 0.0)
+            mean, spread = ours.moments()[0], ours.channel_stds() if self.independent else ours.moments()[1]
+            return self._unless_invalid(mean), self._unless_invalid(spread)
+        mean = self._stated("mean")
+        spread = self._stated(*(["variance"] if self.independent else ["covariance_matrix", "covariance"]))
+        if mean is None or spread is None or not (self.independent or len(self.shape) == 1):
+            return self._moments_of_draws()
+        mean = self._unless_invalid(self._finite_or(mean, "loc", 0.0))
         if not self.independent:
-            return mean, psd_cholesky(spread)
+            return mean, self._unless_invalid(psd_cholesky(spread))
         finite = jnp.isfinite(spread)
-        return mean, jnp.diag(
-            self._finite_or(jnp.where(finite, safe_sqrt(jnp.where(finite, spread, 1)), jnp.nan), "scale", 1.0)
-        )
+        std = jnp.where(finite, safe_sqrt(jnp.where(finite, spread, 1)), jnp.nan)
+        return mean, self._unless_invalid(self._finite_or(std, "scale", 1.0))
+
+    def _moments_of_draws(self) -> tuple[Vector, Vector | Square]:
+        draws = self.sample(jax.random.key(0), (_MOMENT_DRAWS,)).reshape(_MOMENT_DRAWS, -1).T
+        draws = Space(self.period).unrolled(draws)
+        deviations = (draws - draws.mean(1, keepdims=True)) / _MOMENT_DRAWS**0.5
+        spread = safe_sqrt(jnp.sum(deviations**2, 1)) if self.independent else psd_cholesky(gram(deviations))
+        return draws.mean(1), spread
 
     def _finite_or(self, moment: Parameter, parameter: str, default: float) -> Vector:
         """Where a moment does not exist, the parameter of that name stands in, as it does for our Student's t."""
         stated = _statistic(self.law, parameter)
-        moment = jnp.where(
-            jnp.isfinite(moment), moment, default if stated is None or stated.size not in (1, self.size) else stated
-        )
-        return jnp.broadcast_to(moment, self.shape).reshape(-1)
+        stated = jnp.asarray(default, float) if stated is None or stated.size not in (1, self.size) else stated
+        moment, stated = (jnp.broadcast_to(jnp.ravel(values), (self.size,)) for values in (moment, stated))
+        return jnp.where(jnp.isfinite(moment), moment, stated)
 
-    def _log_prob(self, value: ReadingVector) -> Float[Array, "..."]:
-        value, support = value.reshape(self.shape), getattr(self.law, "support", None)
-        inside = jnp.asarray(True)
+    def _raw_log_prob(self, value: ReadingVector) -> Float[Array, "..."]:
+        """With an entry for each channel, if those are independent."""
+        if (circle := circle_of(self.law, self.size)) is not None:
+            value = circle[0] + wrap(value - circle[0], circle[1])
+        value, inside = value.reshape(self.shape), has_valid_parameters(self.law)
         if self.discrete:
             whole = value == jnp.round(value)
-            inside = whole if self.independent else whole.all()
-        # Without validation, NumPyro's formulas give finite nonsense outside the support.
-        if support is not None and hasattr(support, "feasible_like"):
-            inside &= support(value)
-            value = jnp.where(inside, value, detached(jnp.asarray(support.feasible_like(value), float)))
-        log_prob = self.law.log_prob(value.astype(int) if self.discrete else value)
-        if self.discrete and self.independent and (mean := _statistic(self.law, "mean")) is not None:
+            inside &= whole if self.independent else whole.all()
+        log_prob = jnp.asarray(log_density_of(self.law, value.astype(int) if self.discrete else value), float)
+        log_prob = log_prob.reshape(self.shape) if self.independent else log_prob.sum()
+        if self.discrete and self.independent and (mean := self._stated("mean")) is not None:
             # A count of mean 0 is certain, where the libraries' formulas divide by that mean.
             log_prob = jnp.where(jnp.isnan(log_prob) & (mean == 0) & (value == 0), 0, log_prob)
-        return jnp.where(inside & ~jnp.isnan(log_prob), log_prob, -jnp.inf)
+        return jnp.where(inside & ~jnp.isnan(log_prob), log_prob, -jnp.inf).reshape(-1 if self.independent else ())
+
+    def _log_prob(self, value: ReadingVector, read: ChannelMask | None = None) -> Float[Array, "..."]:
+        """`_raw_log_prob`. The terms that are impossible, or not `read`, have no derivative."""
+        log_prob = self._raw_log_prob(value)
+        counts = jnp.isfinite(log_prob) if read is None else jnp.isfinite(log_prob) & read
+        if isinstance(self.held, Snapshot):  # its parameters are out of reach
+            stand_ins = detached(self.sample(jax.random.key(0)).reshape(-1))
+            return jnp.where(counts, self._raw_log_prob(jnp.where(counts, value, stand_ins)), detached(log_prob))
+        return replaced_if_differentiated(Foreign._at_possible_values, log_prob, self, value, counts, log_prob)
+
+    def _at_possible_values(
+        self, value: ReadingVector, counts: Bool[Array, "..."], log_prob: Float[Array, "..."]
+    ) -> Float[Array, "..."]:
+        """A formula's derivative may be NaN at a value that does not count, and times 0 that is still NaN.
+
+        So such a value gives way to a possible one. If none counts, the parameters are cut off instead.
+        """
+        law = jax.tree.map(lambda p: jnp.where(counts.any(), p, detached(p)) if eqx.is_inexact_array(p) else p, self)
+        stand_ins = detached(value)
+        if counts.size > 1:
+            fixed, mean = detached(self), self._stated("mean")
+            stand_ins = fixed.sample(jax.random.key(0)) if mean is None else fixed._finite_or(detached(mean), "loc", 1)
+            stand_ins = (jnp.round(stand_ins) if self.discrete else stand_ins).reshape(-1)
+        return jnp.where(counts, law._raw_log_prob(jnp.where(counts, value, stand_ins)), detached(log_prob))
+
+    def channel_log_probs(self, values: ReadingVector) -> ReadingVector:
+        if (ours := stand_in(self.law)) is not None:
+            return self._unless_invalid(ours.channel_log_probs(values))
+        return self._log_prob(values) if self.independent else super().channel_log_probs(values)
 
     def marginal_log_prob(self, value: ReadingVector, read: ChannelMask) -> Scalar:
         if (ours := stand_in(self.law)) is not None:
-            return ours.marginal_log_prob(value, read)
+            return jnp.where(has_valid_parameters(self.law), ours.marginal_log_prob(value, read), -jnp.inf)
         if self.independent:
-            return jnp.where(read, self._log_prob(value).reshape(-1), 0).sum()
+            return jnp.where(read, self._log_prob(value, read), 0).sum()
         return lax.cond(read.all(), lambda: self._log_prob(value), lambda: self._integrate(value, read))
 
     def wrapped_log_prob(self, value: ReadingVector, read: ChannelMask, period: ReadingVector) -> Scalar:
-        if (ours := stand_in(self.law)) is not None:
-            return ours.wrapped_log_prob(value, read, period)
-        return super().wrapped_log_prob(value, read, period)
+        is_wrapped = self.period is not None
+        return self.marginal_log_prob(value, read) if is_wrapped else super().wrapped_log_prob(value, read, period)
+
+    def wrapped_channel_log_probs(self, values: ReadingVector, period: ReadingVector) -> ReadingVector:
+        is_wrapped = self.period is not None
+        return self.channel_log_probs(values) if is_wrapped else super().wrapped_channel_log_probs(values, period)
 
     def _integrate(self, value: ReadingVector, read: ChannelMask) -> Scalar:
         """Integrate the joint density over the unread channels, by importance sampling on fixed points.
@@ -208,11 +277,22 @@ class Foreign(Distribution):
     def tails(self, value: Vector) -> Tails:
         if (ours := stand_in(self.law)) is not None:
             return ours.tails(value)
+        if (censoring := censoring_of(self.law)) is not None:  # the draw lay anywhere beyond a censored reading
+            base, censored, from_the_right = censoring
+            below = base.cdf(value.reshape(self.shape))
+            too_low, too_high = censored & (not from_the_right), censored & from_the_right
+            sides = jnp.where(too_low, 0, below), jnp.where(too_high, 0, 1 - below)
+            below, above = (jnp.broadcast_to(side, self.shape).reshape(-1) for side in sides)
+            return below, above
+        if self.period is not None:
+            centre = self.moments()[0]
+            draws = self.sample(jax.random.key(0), (_MOMENT_DRAWS // 16,)).reshape(-1, self.size).T
+            offsets, offset = (Space(self.period).difference(x, centre[:, None]) for x in (draws, value[:, None]))
+            return (offsets < offset).mean(1), (offsets > offset).mean(1)
         if self.independent and not self.discrete:
-            with contextlib.suppress(AttributeError, NotImplementedError):
-                below = jnp.clip(jnp.nan_to_num(self.law.cdf(value.reshape(self.shape))), 0, 1).reshape(-1)
-                inside = self._log_prob(value).reshape(-1) > -jnp.inf
-                below = jnp.where(inside, below, value > self.moments()[0])
+            with contextlib.suppress(AttributeError, NotImplementedError), jax.numpy_rank_promotion("allow"):
+                below = jnp.clip(jnp.nan_to_num(for_drawing(self.law).cdf(value.reshape(self.shape))), 0, 1).reshape(-1)
+                below = jnp.where(self._raw_log_prob(value) > -jnp.inf, below, value > self.moments()[0])
                 return below, 1 - below
         return super().tails(value)
 
@@ -231,4 +311,13 @@ def as_distribution(name: str, law: Given) -> Distribution:
         )
     if (base := base_of_independent(law)) is not None:
         return as_distribution(name, base)
-    return stored_as_our_own(law) or Foreign(law)
+    if family_of(law) == "IntervalCensoredDistribution":
+        raise ValueError(
+            f"{name} must be a law of the values that it draws, but an IntervalCensoredDistribution takes pairs of "
+            "bounds. Use a LeftCensoredDistribution or a RightCensoredDistribution, or a law of your own."
+        )
+    if ours := stored_as_our_own(law):
+        return ours
+    if not is_traced(law) and not is_traced(valid := has_valid_parameters(law)) and not valid:
+        raise ValueError(f"{name} must have valid parameters, but this {family_of(law)} has one outside its range.")
+    return Foreign(law)

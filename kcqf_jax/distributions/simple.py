@@ -1,5 +1,6 @@
 """The standard families. Array parameters give independent channels, but for `Normal(cov=)`."""
 
+import abc
 from functools import partial
 
 import jax
@@ -27,7 +28,7 @@ from .._support.types import (
     Vector,
 )
 from .base import Distribution
-from .special import poisson_log_mass, student_log_density
+from .special import poisson_log_mass_or_zero, student_log_density
 
 _LARGE_RATE = 1e5
 
@@ -51,10 +52,6 @@ def _at(values: Parameter, channel: Channel) -> Scalar:
 def _shifted(unit: Values, loc: Parameter, scale: Parameter | float) -> Values:
     """loc + scale * unit, for draws with leading axes."""
     return jnp.broadcast_to(loc, unit.shape) + jnp.broadcast_to(scale, unit.shape) * unit
-
-
-def _diagonal_moments(mean: Parameter, std: Parameter) -> tuple[Vector, Square]:
-    return mean.reshape(-1), jnp.diag(std.reshape(-1))
 
 
 def _symmetric_tails(z: Vector, outer: Vector) -> Tails:
@@ -158,7 +155,10 @@ class Normal(Distribution):
         return _shifted(unit, self.loc, self.scale)
 
     def moments(self) -> tuple[Vector, Square]:
-        return (self.loc, self.scale) if self._has_root else _diagonal_moments(self.loc, self.scale)
+        return (self.loc, self.scale) if self._has_root else (self.loc.reshape(-1), jnp.diag(self.channel_stds()))
+
+    def channel_stds(self) -> Vector:
+        return super().channel_stds() if self._has_root else self.scale.reshape(-1)
 
     def channel_log_prob(self, value: Scalar, channel: Channel) -> Scalar:
         loc, std = _at(self.loc, channel), _at(self.std, channel)
@@ -190,6 +190,15 @@ class _Independent(Distribution):
     def independent(self) -> bool:
         return True
 
+    @abc.abstractmethod
+    def _mean_and_std(self) -> tuple[Parameter, Parameter]: ...
+
+    def moments(self) -> tuple[Vector, Square]:
+        return self._mean_and_std()[0].reshape(-1), jnp.diag(self.channel_stds())
+
+    def channel_stds(self) -> Vector:
+        return self._mean_and_std()[1].reshape(-1)
+
     def mass_beyond(self, reach: Vector) -> Vector:
         centre = self.moments()[0]
         return self.tails(centre - reach)[0] + self.tails(centre + reach)[1]
@@ -218,8 +227,8 @@ class Uniform(_Independent):
     def sample(self, key: RandomKey, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         return _shifted(jax.random.uniform(key, shape + self.shape), self.low, self.high - self.low)
 
-    def moments(self) -> tuple[Vector, Square]:
-        return _diagonal_moments((self.low + self.high) / 2, (self.high - self.low) / 12**0.5)
+    def _mean_and_std(self) -> tuple[Parameter, Parameter]:
+        return (self.low + self.high) / 2, (self.high - self.low) / 12**0.5
 
     def channel_log_prob(self, value: Scalar, channel: Channel) -> Scalar:
         return stats.uniform.logpdf(value, _at(self.low, channel), _at(self.high - self.low, channel))
@@ -250,8 +259,8 @@ class Laplace(_Independent):
     def sample(self, key: RandomKey, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         return _shifted(jax.random.laplace(key, shape + self.shape), self.loc, self.scale)
 
-    def moments(self) -> tuple[Vector, Square]:
-        return _diagonal_moments(self.loc, 2**0.5 * self.scale)
+    def _mean_and_std(self) -> tuple[Parameter, Parameter]:
+        return self.loc, 2**0.5 * self.scale
 
     def channel_log_prob(self, value: Scalar, channel: Channel) -> Scalar:
         return stats.laplace.logpdf(value, _at(self.loc, channel), _at(self.scale, channel))
@@ -296,9 +305,9 @@ class StudentT(_Independent):
     def sample(self, key: RandomKey, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         return _shifted(jax.random.t(key, jnp.broadcast_to(self.df, shape + self.shape)), self.loc, self.scale)
 
-    def moments(self) -> tuple[Vector, Square]:
+    def _mean_and_std(self) -> tuple[Parameter, Parameter]:
         excess = jnp.where(self.df > 2, self.df - 2, self.df)
-        return _diagonal_moments(self.loc, self.scale * jnp.sqrt(self.df / excess))
+        return self.loc, self.scale * jnp.sqrt(self.df / excess)
 
     def channel_log_prob(self, value: Scalar, channel: Channel) -> Scalar:
         df, loc, scale = (_at(p, channel) for p in (self.df, self.loc, self.scale))
@@ -337,15 +346,11 @@ class Poisson(_Independent):
     def discrete(self) -> bool:
         return True
 
-    def moments(self) -> tuple[Vector, Square]:
-        return _diagonal_moments(self.rate, safe_sqrt(self.rate))
+    def _mean_and_std(self) -> tuple[Parameter, Parameter]:
+        return self.rate, safe_sqrt(self.rate)
 
     def channel_log_prob(self, value: Scalar, channel: Channel) -> Scalar:
-        rate = _at(self.rate, channel)
-        possible = (value >= 0) & (value == jnp.round(value)) & ((rate > 0) | ((rate == 0) & (value == 0)))
-        counted = possible & (value > 0)
-        log_mass = poisson_log_mass(jnp.where(value > 0, value, 1), jnp.where(counted, rate, 1))
-        return jnp.where(possible, jnp.where(counted, log_mass, -rate), -jnp.inf)
+        return jnp.where(value == jnp.round(value), poisson_log_mass_or_zero(value, _at(self.rate, channel)), -jnp.inf)
 
     def tails(self, value: Vector) -> Tails:
         rate, count = self.rate.reshape(-1), jnp.maximum(value, 0)

@@ -57,6 +57,9 @@ class Known(Distribution):
     def moments(self) -> tuple[Vector, Square]:
         return self.value.astype(float).reshape(-1), jnp.zeros((self.size, self.size))
 
+    def channel_stds(self) -> Vector:
+        return jnp.zeros(self.size)
+
 
 def _is_law(node: Given) -> bool:
     return isinstance(node, Distribution)
@@ -118,6 +121,18 @@ class Structured(Distribution):
     def moments(self) -> tuple[Vector, Square]:
         means, roots = zip(*(law.moments() for law in self.laws), strict=True)
         return jnp.concatenate(means), block_diag(*roots)
+
+    def channel_stds(self) -> Vector:
+        return jnp.concatenate([law.channel_stds() for law in self.laws])
+
+    def censored(self) -> ChannelMask | None:
+        masks = [(law.censored(), law.size) for law in self.laws]
+        if all(mask is None for mask, _ in masks):
+            return None
+        return jnp.concatenate([jnp.zeros(size, bool) if mask is None else mask for mask, size in masks])
+
+    def channel_log_probs(self, values: ReadingVector) -> ReadingVector:
+        return jnp.concatenate([law.channel_log_probs(own) for law, own in self._shares(values)])
 
     def marginal_log_prob(self, value: ReadingVector, read: ChannelMask) -> Scalar:
         return jnp.stack([law.marginal_log_prob(*own) for law, *own in self._shares(value, read)]).sum()

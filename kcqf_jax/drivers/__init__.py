@@ -2,6 +2,7 @@
 
 from .batch import run_batch
 from .histories import sample_paths
+from .loading import load
 from .offline import forecast, log_likelihood, run, smooth
 from .online import start, step
 from .prepared import prepare
@@ -10,6 +11,7 @@ from .simulation import Simulation, simulate
 __all__ = [
     "Simulation",
     "forecast",
+    "load",
     "log_likelihood",
     "prepare",
     "run",

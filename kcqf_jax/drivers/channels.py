@@ -7,13 +7,13 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._support.checks import is_traced
 from .._support.layout import Layout
+from .._support.tracing import filter_jit
 from .._support.types import External, Given, Inputs
 from ..engine.binding import bind
 from ..engine.system import System
@@ -129,7 +129,7 @@ def readings_by_name(find: Callable[[], Channels], data: Given, leading: int, na
     return as_readings(_in_order(find(), data, name, leading) if _has_names(data, leading) else data, name)
 
 
-@eqx.filter_jit
+@filter_jit
 def _channels_at(model: Model, u: Inputs, steps: int | None) -> Channels:
     return Channels.of(bind(model, steps, u))
 

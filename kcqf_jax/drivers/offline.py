@@ -1,12 +1,15 @@
 """Filter, smooth, forecast or score one recorded sequence."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
-from .._support.checks import count
+from .._support.checks import count, is_traced
 from .._support.tracing import is_abstract
 from .._support.trees import updated
 from .._support.types import Given, Inputs, MaybeKey, PerStep, Series
@@ -33,23 +36,24 @@ class _Smoothing(Route):
 
 
 class _LastRows(Report):
-    """The estimates of a forecast, without those of the data before it."""
+    """Every row's status, and a forecast's estimates. Those also get the flags of the row that they start from."""
 
     count: int = eqx.field(static=True)
 
     def result(self, system: System, estimate: Estimate, rows: Rows, key: Given) -> Result:
-        first = (len(rows.ys) if system.data_rows is None else system.data_rows) - self.count
+        first = (rows.ys.shape[0] if system.data_rows is None else system.data_rows) - self.count
         every_row = super().result(system, estimate, rows, key).by_row
-        return Result(None, jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, self.count), every_row))
+        ahead = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, self.count), every_row)
+        return Result(estimate.status, dataclasses.replace(ahead, status=ahead.status | estimate.status[first - 1]))
 
 
 class _Likelihood(Report):
     """Each row's term and status, and the sum of the terms."""
 
-    warns: bool = eqx.field(static=True)
+    with_status: bool = eqx.field(static=True)
 
     def asking(self, system: System) -> System:
-        return updated(system, wants_status=self.warns)
+        return updated(system, wants_status=self.with_status)
 
     def lacks_predictions(self, estimate: Estimate) -> bool:
         return estimate.log_likelihood is None
@@ -59,7 +63,7 @@ class _Likelihood(Report):
         assert terms is not None
         if system.data_rows is not None:
             terms = jnp.where(jnp.broadcast_to(rows.numbers < system.data_rows, terms.shape), terms, 0)
-        return Result((terms, estimate.status if self.warns else None), terms.sum(-1))
+        return Result((terms, estimate.status if self.with_status else None), terms.sum(-1))
 
 
 def run(method: Method, model: Model, ys: Given, *, key: Given = None, inputs: Inputs = None) -> Estimate:
@@ -136,7 +140,9 @@ def forecast(
     check_pair(method, model)
     (ys, inputs, index), steps = one_sequence(model, ys, inputs), count("steps", steps)
     result = execute(Route(ahead=steps), _LastRows(steps), method, model, ys, inputs, key_for(method, key))
-    return deliver(result.overall, following(index, steps))
+    if not is_traced(result):
+        warn_about(jax.device_put(np.concatenate([np.asarray(result.by_row)[: len(ys)], result.overall.status])))
+    return dataclasses.replace(result.overall, index=following(index, steps))
 
 
 def log_likelihood(
@@ -175,15 +181,29 @@ def log_likelihood(
     """
     check_pair(method, model)
     # Only a warning would show the status, and under `jit` there can be none.
-    method, report = method.for_likelihood(), _Likelihood(warns=not is_abstract((method, model, ys, inputs, key)))
-    if batched:
-        result, _ = execute_batch(report, method, model, ys, key, inputs, per_run_inputs, mesh)
-    elif per_run_inputs or mesh is not None:
-        raise ValueError("per_run_inputs and mesh apply to a batch, but batched is False. Pass batched=True.")
-    else:
-        ys, inputs, _ = one_sequence(model, ys, inputs)
-        result = execute(Route(), report, method, model, ys, inputs, key_for(method, key))
-    terms, status = result.by_row
-    if report.warns:
+    warns = not is_abstract((method, model, ys, inputs, key))
+    (terms, status), total = scored(method, model, ys, key, inputs, batched, per_run_inputs, mesh, warns)
+    if warns:
         warn_about(status)
-    return terms if per_step else result.overall
+    return terms if per_step else total
+
+
+def scored(
+    method: Method,
+    model: Model,
+    ys: Given,
+    key: Given,
+    inputs: Inputs,
+    batched: bool,
+    per_run_inputs: bool,
+    mesh: Mesh | None,
+    with_status: bool,
+) -> Result:
+    """For the arguments of `log_likelihood`: each step's term and status, and the sum of the terms."""
+    method, report = method.for_likelihood(), _Likelihood(with_status)
+    if batched:
+        return execute_batch(report, method, model, ys, key, inputs, per_run_inputs, mesh)[0]
+    if per_run_inputs or mesh is not None:
+        raise ValueError("per_run_inputs and mesh apply to a batch, but batched is False. Pass batched=True.")
+    ys, inputs, _ = one_sequence(model, ys, inputs)
+    return execute(Route(), report, method, model, ys, inputs, key_for(method, key))

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .._support.checks import is_traced
 from .._support.forms import Form, in_form_of_platform
-from .._support.tracing import compiled
+from .._support.tracing import compiled, filter_jit
 from .._support.trees import repeated, take, updated
 from .._support.types import Given, Inputs, MaybeKey, Memory, ReadingVector, Row, Tree
 from ..engine.binding import bind
@@ -40,7 +40,7 @@ class State(eqx.Module):
     method_name: str = eqx.field(static=True)
 
 
-@eqx.filter_jit
+@filter_jit
 def _start(method: Method, model: Model, key: MaybeKey, u: Inputs) -> State:
     system = bind(model, None, u, probe=u is not None)
     return State(
@@ -91,7 +91,7 @@ def _step_in_one_form(
     rows = Rows(ys, row[None], repeated(u, 1))
     estimate, alarms = judge(method, system, repeated(estimate, 1), rows, bad_readings, state.alarms)
     assert alarms is not None
-    return State(row + 1, carry, alarms, state.method_name), in_users_shapes(system.state_layout, take(estimate, 0))
+    return State(row + 1, carry, alarms, state.method_name), in_users_shapes(system, take(estimate, 0))
 
 
 class _Checked(NamedTuple):

@@ -12,7 +12,6 @@ import jax
 from jaxtyping import Array, Float
 
 from .._support.forms import Form, in_form_of_platform
-from .._support.layout import Layout
 from .._support.tracing import compiled
 from .._support.trees import row_numbers, updated
 from .._support.types import Batch, Given, Inputs, Row, Series, Tree
@@ -77,16 +76,19 @@ class Report(eqx.Module):
         return False
 
     def result(self, system: System, estimate: Estimate, rows: Rows, key: Given) -> Result:
-        return Result(in_users_shapes(system.state_layout, estimate))
+        return Result(in_users_shapes(system, estimate))
 
 
-def in_users_shapes(layout: Layout, estimate: Estimate) -> Estimate:
+def in_users_shapes(system: System, estimate: Estimate) -> Estimate:
     """The estimate with the state as the user wrote it, and not as a vector."""
+    layout, space, angles = system.state_layout, system.space_of_states, system.model.angles
     posterior, scalar = estimate.posterior, layout.shape == ()
     if posterior is not None:
-        posterior = Posterior(layout.unpack(posterior.samples), posterior.log_weights, scalar, layout)
-    mean, cov = layout.as_floats().unpack(estimate.mean), estimate.cov[..., 0, 0] if scalar else estimate.cov
-    return dataclasses.replace(estimate, mean=mean, cov=cov, posterior=posterior, innovation=None)
+        samples = layout.unpack(space.wrapped(posterior.samples, -1))
+        posterior = Posterior(samples, posterior.log_weights, scalar, layout, angles)
+    mean = layout.as_floats().unpack(space.wrapped(estimate.mean, -1))
+    cov = estimate.cov[..., 0, 0] if scalar else estimate.cov
+    return dataclasses.replace(estimate, mean=mean, cov=cov, posterior=posterior, innovation=None, angles=angles)
 
 
 def _in_one_form(

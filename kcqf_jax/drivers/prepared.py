@@ -5,6 +5,7 @@ from jaxtyping import Array, Float
 
 from .._support.checks import count
 from .._support.forms import Form, in_form_of_platform
+from .._support.tracing import filter_jit
 from .._support.trees import row_numbers, take, updated
 from .._support.types import Batch, External, Given, Inputs, MaybeKey, Memory, Series
 from ..engine.binding import bind
@@ -99,7 +100,7 @@ def _prepare_in_one_form(
     return method.prepare(updated(system, form=form), steps, inputs, key)
 
 
-@eqx.filter_jit
+@filter_jit
 def _prepare(method: Method, model: Model, steps: int, key: MaybeKey, inputs: Inputs) -> Prepared:
     check_inputs(inputs, (steps,))
     system = bind(model, steps, take(inputs, 0))

@@ -21,7 +21,7 @@ def _where(bad: np.ndarray) -> str:
     return f"at step{'s' * (len(rows) > 1)} {listed}{runs}"
 
 
-def warn_about(status: StatusBits) -> None:
+def warn_about(status: StatusBits, hint: str = "see Estimate.status") -> None:
     """One warning for the whole call. A result that other hosts share is left to its `status`."""
     if is_traced(status) or not status.is_fully_addressable:
         return
@@ -29,7 +29,7 @@ def warn_about(status: StatusBits) -> None:
     if not np.count_nonzero(codes):
         return
     found = Status(int(np.bitwise_or.reduce(codes, axis=None)))
-    lines = [f"{np.count_nonzero(codes):,} of {codes.size:,} steps are not to be trusted; see Estimate.status."]
+    lines = [f"{np.count_nonzero(codes):,} of {codes.size:,} steps are not to be trusted; {hint}."]
     lines += [f"- {bit.name} {_where(codes & int(bit) != 0)}. {bit.advice}" for bit in found]
     warn("\n".join(lines))
 

@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from .._support.checks import count, is_traced, optional_count, require_memory
 from .._support.draws import Draws, Stream
+from .._support.tracing import filter_jit
 from .._support.trees import row_numbers, take
 from .._support.types import Given, Inputs, Predicted, RandomKey, Row, States, Tree, Truth
 from ..engine.binding import bind
@@ -42,7 +42,7 @@ class Simulation(NamedTuple):
         return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(self[:2])]).all()
 
 
-@eqx.filter_jit
+@filter_jit
 def _simulate(model: Model, steps: int, runs: int, key: RandomKey, inputs: Inputs) -> Simulation:
     system = bind(model, steps, take(inputs, 0))
     size = runs * steps * (system.state_size + system.channels)
@@ -57,7 +57,7 @@ def _simulate(model: Model, steps: int, runs: int, key: RandomKey, inputs: Input
     return Simulation(
         system.state_layout.unpack(jnp.moveaxis(states, -1, 0)),
         system.reading_layout.unpack(jnp.moveaxis(readings, -1, 0)),
-        system.state_layout.unpack(first.states.T),
+        system.state_layout.unpack(system.space_of_states.wrapped(first.states).T),
     )
 
 

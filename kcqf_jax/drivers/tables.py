@@ -50,7 +50,11 @@ def with_rows_first(data: Given, runs: bool = False) -> Given:
     """Turn xarray's objects, in a dict too, so that time comes first, or with `runs` second."""
     if isinstance(data, Mapping) and (is_xarray(data) or any(map(is_xarray, data.values()))):
         return {name: with_rows_first(part, runs) for name, part in data.items()}
-    if not is_xarray(data) or (time := time_dimension(data)) is None:
+    return _time_first(data, runs) if is_xarray(data) else data
+
+
+def _time_first(data: External, runs: bool) -> External:
+    if (time := time_dimension(data)) is None:
         return data
     others = sorted((name for name in data.dims if name != time), key=lambda name: name not in _RUN_NAMES)
     return data.transpose(*others[:runs], time, *others[runs:])

@@ -17,6 +17,7 @@ from .._support.forms import CPU, Form
 from .._support.layout import Layout
 from .._support.loops import scan_first, scan_outputs
 from .._support.numerics import largest_value
+from .._support.spaces import Space
 from .._support.tracing import inlined, traced_once
 from .._support.types import (
     Given,
@@ -39,6 +40,9 @@ from ..distributions import Distribution
 from ..model import Model
 from ..noise import Dependent, Noise
 from ..noise.base import shortest
+
+# With more independent channels than this, no method forms a matrix of channels by channels.
+MOST_DENSE_CHANNELS = 16
 
 
 def _as_vector(layout: Layout, function: Callable[..., Given], *arguments: Tree) -> Vector:
@@ -131,11 +135,20 @@ class System(eqx.Module):
     def noise_depends(self) -> bool:
         return isinstance(self.measurement_noise, Dependent)
 
+    @property
+    def space_of_states(self) -> Space:
+        """How states are subtracted and averaged."""
+        return Space.with_angles(self.model.angles, self.state_size)
+
+    def space_of_readings(self, law: Distribution | None = None) -> Space:
+        """Likewise. Where the noise depends on the prediction, that takes the `law` of some reading."""
+        return Space(self.measurement_noise.period if law is None else self.period(law))
+
     def transition(self, x: StateVector, w: Vector, row: Row, u: Inputs) -> StateVector:
         """The next state, of shape (n,), from a state and a value of the process noise."""
         state, noise = self.state_layout.unpack(x), self.noise_layout.unpack(w)
         moved = _as_vector(self.state_layout, self.model.transition, state, noise, row, u)
-        return jnp.where(row == 0, x, moved) if self.model.initial_is_measured else moved
+        return self.space_of_states.wrapped(jnp.where(row == 0, x, moved) if self.model.initial_is_measured else moved)
 
     def measurement(self, x: StateVector, row: Row, u: Inputs) -> Prediction:
         """What the model predicts for that state, as a vector."""

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._support.derivatives import detached, recomputed
 from .._support.draws import Draws, Seed, key_from_seed
-from .._support.numerics import largest_value, wrap
+from .._support.numerics import largest_value
 from .._support.types import (
     Inputs,
     Memory,
@@ -114,13 +114,12 @@ def advance_measured(system: System, paths: Paths, row: Row, u: Inputs) -> tuple
     paths, (_, error) = advance_paths(system, _all_errors(system), paths, row, u)
     predicted = system.predict(paths.states, row, u)
     if error is not None:
-        period = system.measurement_noise.period
-        readings = wrap(predicted + error, None if period is None else period[:, None])
+        readings = system.space_of_readings().wrapped(predicted + error)
     else:
 
         def read(predicted: Prediction, seed: Seed) -> ReadingVector:
             law, origin = system.reading_law(predicted, row, u)
-            return wrap(origin + law.sample(key_from_seed(seed)).reshape(-1), law.period)
+            return system.space_of_readings(law).wrapped(origin + law.sample(key_from_seed(seed)).reshape(-1))
 
         seeds = paths.draws.at(row).part(1).each(jax.random.key_data)
         readings = jax.vmap(read, in_axes=-1, out_axes=-1)(predicted, seeds)

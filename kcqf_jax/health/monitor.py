@@ -52,18 +52,19 @@ def judge(
         return estimate, alarms
 
     known, judged, rows = detached((system, estimate, rows))
-    coarse, surprised = coarse_readings(known, rows) | coarse_state(known, judged, rows.first_inputs), None
+    coarse, in_doubt = coarse_readings(known, rows) | coarse_state(known, judged, rows.first_inputs), Faults()
     if (too_smooth := coarse_memory(method, known)) is not None:
         coarse |= too_smooth
     if judged.innovation is not None:
         alarms = no_alarms(system.channels, rows.ys.shape[:-2]) if alarms is None else alarms
         residuals = residuals_of(known, judged, rows)
-        alarms, surprised, rounded = raise_alarms(system.form, alarms, residuals, smoothed, method._parallel_in_time)
+        alarms, in_doubt = raise_alarms(system.form, alarms, residuals, smoothed, method._parallel_in_time)
+        assert in_doubt.surprised is not None
         # An impossible reading was ignored, and has a flag of its own.
-        coarse, surprised = coarse | rounded, surprised & (estimate.status & int(Status.IMPOSSIBLE) == 0)
+        in_doubt = in_doubt._replace(surprised=(estimate.status & int(Status.IMPOSSIBLE) == 0) & in_doubt.surprised)
     span = least_span(system.process_noise, system.measurement_noise)
     beyond_span = None if span is None else jnp.broadcast_to(rows.numbers >= span, coarse.shape)
-    faults = Faults(bad_reading=bad_readings, beyond_span=beyond_span, coarse=coarse, surprised=surprised)
+    faults = Faults(bad_reading=bad_readings, beyond_span=beyond_span, coarse=coarse).joined(in_doubt)
     return with_faults(estimate, faults), alarms
 
 

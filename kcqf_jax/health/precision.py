@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .._support.numerics import diagonal, epsilon, spacing
-from .._support.roots import definite_cholesky
+from .._support.roots import definite_cholesky, triangular
 from .._support.tracing import inlined
 from .._support.trees import row_numbers
 from .._support.types import Inputs, ReadingVector, Row, StateVector, Truth, Values
@@ -15,7 +15,9 @@ from ..ensemble.method import EnsembleMethod
 from ..estimate import Estimate
 from ..method import Method
 from ..noise.autoregressive import AR
+from ..noise.bias import Bias
 from ..noise.bundle import draws_keys
+from ..noise.sum import is_better_as_a_root
 from ..noise.white import White
 from ..status import Status
 from .rows import Rows
@@ -69,12 +71,9 @@ def _own_variance(system: System, u: Inputs) -> StateVector:
     if draws_keys(noise):
         return at_start
     row, start = jnp.int32(system.model.initial_is_measured), jnp.zeros(system.state_size)
-    variance = (
-        noise.distribution.channel_variances() if isinstance(noise, White) else diagonal(noise.covariance(row, row))
-    )
-    nudged = noise.mean(row)[None] + jnp.sqrt(variance)[None] * jnp.eye(noise.size + 1, noise.size)
+    nudged = noise.mean(row)[None] + noise.channel_stds(row)[None] * jnp.eye(noise.size + 1, noise.size)
     moved = jax.vmap(lambda w: system.transition(start, w, row, u))(nudged)
-    of_step = jnp.sum((moved[:-1] - moved[-1:]) ** 2, 0)
+    of_step = jnp.sum(system.space_of_states.difference(moved[:-1], moved[-1:], axis=1) ** 2, 0)
     return jnp.where(of_step > 0, of_step, at_start)
 
 
@@ -97,14 +96,14 @@ def coarse_memory(method: Method, system: System) -> Truth | None:
     """Whether a row of Gaussian measurement noise follows from the rows before to within rounding.
 
     That harms only a method that factors the noise's covariance. Both KCQFs do, and the others if it has no finite
-    state.
+    state. A noise that knows a root of its covariance keeps twice the digits.
     """
     noise = system.measurement_noise
     if noise.white or not noise.gaussian or (noise.finite_state and not isinstance(method, EnsembleMethod)):
         return None
-    cov = noise.covariance_matrix(row_numbers(min(system.length or 3, 3)))
-    if isinstance(noise, AR):  # it knows, where the pivots would be mostly rounding
-        fresh = jnp.tile(noise.innovation.channel_variances(), len(cov) // noise.size)
-    else:
-        fresh = diagonal(definite_cholesky(cov)) ** 2
-    return jnp.any(fresh < 200 * epsilon() * diagonal(cov))
+    rows = row_numbers(min(system.length or 3, 3))
+    if is_better_as_a_root(noise) and all(term.white or isinstance(term, AR | Bias) for term in noise.terms):
+        root = noise.root_between(jnp.repeat(rows, noise.size), jnp.tile(row_numbers(noise.size), len(rows)))
+        return jnp.any(diagonal(triangular(root)) < 200 * epsilon() * jnp.linalg.norm(root, axis=1))
+    cov = noise.covariance_matrix(rows)
+    return jnp.any(diagonal(definite_cholesky(cov)) ** 2 < 200 * epsilon() * diagonal(cov))

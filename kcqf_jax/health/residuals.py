@@ -26,6 +26,7 @@ from ..readings.samples import tails_of_mixture
 from ..record import RELIABLE_ESS, Innovation, PerChannel, Tails
 from .heavy_tails import WILD, Standardised, allowed_log_density
 from .rows import Rows
+from .shape import censored_readings, error_from_shape
 
 _GRID = np.linspace(-6, 6, 241)
 
@@ -37,6 +38,7 @@ class Residuals(NamedTuple):
     log_odds: PerChannel  # log(q / p), but for the log density that q gives this channel's z
     state_share: PerChannel  # of the predicted variance. It tells how fast readings replace what the filter believes.
     rounding: PerChannel  # the spacing of floats at the reading, in standard deviations of its noise
+    misled: PerChannel | None = None  # how many standard deviations off its update is, if that can happen
 
 
 def gaussian_log_density(z: Values) -> Values:
@@ -56,7 +58,12 @@ def residuals_of(system: System, estimate: Estimate, rows: Rows) -> Residuals:
     if reliable is None:
         assert estimate.ess is not None
         reliable = estimate.ess > RELIABLE_ESS
-    residuals = _against_prediction(readings, log_density, reliable, innovation.discount)
+    misled = error_from_shape(system, innovation, readings, rows) if innovation.only_moments else None
+    if (censored := censored_readings(system, rows)) is not None:  # a bound is no value to compare with a prediction
+        censored = censored if censored.ndim == readings.z.ndim else censored[..., None, :]
+        readings = readings._replace(z=jnp.where(censored, jnp.nan, readings.z))
+        misled = None if misled is None else jnp.maximum(misled, 2.0 * censored)
+    residuals = _against_prediction(readings, log_density, reliable, innovation.discount)._replace(misled=misled)
     return residuals if residuals.z.ndim == rows.ys.ndim else _of_first_to_compare(residuals, readings)
 
 
@@ -101,7 +108,7 @@ def _against_prediction(
 def _of_first_to_compare(by_component: Residuals, readings: Standardised) -> Residuals:
     """Where each component of the state makes its own prediction, a reading counts in the first that used it."""
     first = jnp.argmax(~jnp.isnan(readings.z), -2, keepdims=True)
-    return Residuals(*(jnp.take_along_axis(values, first, -2)[..., 0, :] for values in by_component))
+    return jax.tree.map(lambda values: jnp.take_along_axis(values, first, -2)[..., 0, :], by_component)
 
 
 def normal_scores(system: System, innovation: Innovation, rows: Rows, key: RandomKey) -> Series:

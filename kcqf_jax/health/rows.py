@@ -30,4 +30,4 @@ class Rows(NamedTuple):
         if self.ys.ndim == 2:
             return over_rows(self.numbers, self.inputs, *values)
         axes = (None, 0 if self.own_inputs else None, *[0] * len(values))
-        return jax.vmap(over_rows, axes, axis_size=len(self.ys))(self.numbers, self.inputs, *values)
+        return jax.vmap(over_rows, axes, axis_size=self.ys.shape[0])(self.numbers, self.inputs, *values)

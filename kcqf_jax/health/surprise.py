@@ -8,6 +8,7 @@ at once, and mildly odd ones add up.
 The filter is still off for a while after its residuals look fine again. So an alarm leaves a doubt, which is the log
 of how many standard deviations off the filter may be. It fades only as fast as new readings replace what the filter
 believed. A reading whose noise spans few floats leaves a second doubt, which fades alike and is `Status.COARSE`.
+An update that was misled by the noise's shape leaves a third, which is `Status.MISLED`.
 """
 
 import math
@@ -25,6 +26,7 @@ from .._support.loops import light_scan
 from .._support.numerics import LOG_2PI
 from .._support.tracing import inlined
 from ..kernels.reductions import clamped_sums
+from ..record import Faults
 from .precision import doubt_from_rounding
 from .residuals import Residuals, gaussian_log_density
 
@@ -33,12 +35,15 @@ _HEADROOM = 2.0  # how far above the alarm a sum can go
 _SHIFT = 2.0
 _LEAST_STATE_SHARE = 0.01
 
-Doubt = Float[Array, "2 *runs"]  # from surprise, and from rounding
-Flags = Bool[Array, "*runs steps"]
+Doubt = Float[Array, "kinds *runs"]  # from surprise, from rounding, and if that can happen from being misled
 
 
 class Alarms(NamedTuple):
-    """What the tests carry from row to row."""
+    """What the tests carry from row to row.
+
+    Between calls `doubt` has two entries, since users have saved it so. Of the first and the third doubt only the
+    larger matters, so they share a place, in which the third is negative.
+    """
 
     sums: Float[Array, "3 channels *runs"]
     doubt: Doubt
@@ -59,9 +64,12 @@ def no_alarms(channels: int, runs: tuple[int, ...] = ()) -> Alarms:
 
 def raise_alarms(
     form: Form, alarms: Alarms, residuals: Residuals, both_ways: bool = False, parallel: bool = False
-) -> tuple[Alarms, Flags, Flags]:
-    """Which steps are in doubt from surprise, and which from rounding. With `both_ways`, so are earlier steps."""
-    evidence, no_doubt = _evidence_of(residuals), jnp.zeros_like(alarms.doubt)
+) -> tuple[Alarms, Faults]:
+    """Which steps are in doubt, and why. With `both_ways`, so are the steps before them."""
+    evidence, may_be_misled = _evidence_of(residuals), residuals.misled is not None
+    if may_be_misled:
+        alarms = alarms._replace(doubt=jnp.maximum(jnp.concatenate([alarms.doubt, -alarms.doubt[:1]]), 0))
+    no_doubt = jnp.zeros_like(alarms.doubt)
     if parallel:
         alarms, (in_doubt, raised) = _forward_in_parallel(alarms, evidence)
         if both_ways:
@@ -70,19 +78,34 @@ def raise_alarms(
         alarms, (in_doubt, raised) = light_scan(form, _forward, alarms, evidence)
         if both_ways:
             in_doubt |= light_scan(form, _backward, no_doubt, (raised, evidence.fading), reverse=True)[1]
-    return alarms, in_doubt[:, 0].T, in_doubt[:, 1].T
+    faults = Faults(surprised=in_doubt[:, 0].T, coarse=in_doubt[:, 1].T)
+    if not may_be_misled:
+        return alarms, faults
+    surprised, rounded, misled = alarms.doubt
+    shared = jnp.stack([jnp.where(misled > surprised, -misled, surprised), rounded])
+    return alarms._replace(doubt=shared), faults._replace(misled=in_doubt[:, 2].T)
+
+
+def _in_doubt(doubt: Doubt, raised: Doubt) -> Bool[Array, "kinds *runs"]:
+    """Which doubts show at a row. The smaller of the two that share a place shows only where it is raised."""
+    if len(doubt) == 2:
+        return doubt > 0
+    shows = jnp.stack([doubt[0] >= doubt[2], doubt[1] > 0, doubt[2] > doubt[0]])
+    return (shows & (doubt > 0)) | (raised > 0)
 
 
 @inlined
 def _evidence_of(residuals: Residuals) -> _Evidence:
-    z, log_odds, share, rounding = (jnp.moveaxis(values, (-2, -1), (0, 1)) for values in residuals)
+    z, log_odds, share, rounding, misled = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, (-2, -1), (0, 1)), residuals)
     read, z = ~jnp.isnan(z), lax.clamp(-1e15, z, 1e15)
     width = jnp.where(read, jnp.log(1 + z * z / 4), 0)
     others = jnp.stack([gaussian_log_density(z - _SHIFT), gaussian_log_density(z + _SHIFT), -LOG_2PI - width], 1)
     share = jnp.where(read, jnp.where(share > _LEAST_STATE_SHARE, share, _LEAST_STATE_SHARE), 1).min(1)
-    doubt = jnp.stack([1 + (width.max(1) - jnp.log(share)) / 2, doubt_from_rounding(rounding.max(1))], 1)
+    doubts = [1 + (width.max(1) - jnp.log(share)) / 2, doubt_from_rounding(rounding.max(1))]
+    if misled is not None:  # from one standard deviation, until it has faded to half of one
+        doubts.append(jnp.log(jnp.where(misled > 1, 2 * jnp.minimum(misled, 1e15), 1)).max(1))
     fading = jnp.where(read.any(1), 0.7 * share, 0)[:, None]
-    return _Evidence(jnp.where(read[:, None], others + log_odds[:, None], 0), doubt, fading)
+    return _Evidence(jnp.where(read[:, None], others + log_odds[:, None], 0), jnp.stack(doubts, 1), fading)
 
 
 def _level(alarms: Alarms) -> float:
@@ -91,17 +114,17 @@ def _level(alarms: Alarms) -> float:
 
 def _raised(level: float, sums: Float[Array, "3 channels *runs"], doubt: Doubt) -> Doubt:
     """The doubts that count at a row with these sums."""
-    counts = (sums > level).any((0, 1))[None] | np.array([False, True]).reshape(2, *[1] * (doubt.ndim - 1))
+    counts = (sums > level).any((0, 1))[None] | (np.arange(len(doubt)) > 0).reshape(-1, *[1] * (doubt.ndim - 1))
     return jnp.where(counts, doubt, 0)
 
 
 @inlined
-def _forward(alarms: Alarms, row: _Evidence) -> tuple[Alarms, tuple[Bool[Array, "2 *runs"], Doubt]]:
+def _forward(alarms: Alarms, row: _Evidence) -> tuple[Alarms, tuple[Bool[Array, "kinds *runs"], Doubt]]:
     """Add one row to the sums, and fade the doubts."""
     sums = lax.clamp(0.0, alarms.sums + row.log_ratios, _level(alarms) + _HEADROOM)
     raised = _raised(_level(alarms), sums, row.doubt)
     doubt = jnp.maximum(alarms.doubt - row.fading, raised)
-    return Alarms(sums, doubt), (doubt > 0, raised)
+    return Alarms(sums, doubt), (_in_doubt(doubt, raised), raised)
 
 
 def _forward_in_parallel(alarms: Alarms, rows: _Evidence) -> tuple[Alarms, tuple[Array, Array]]:
@@ -109,10 +132,10 @@ def _forward_in_parallel(alarms: Alarms, rows: _Evidence) -> tuple[Alarms, tuple
     sums = clamped_sums(alarms.sums, rows.log_ratios, 0.0, _level(alarms) + _HEADROOM)
     raised = jax.vmap(partial(_raised, _level(alarms)))(sums, rows.doubt)
     doubt = clamped_sums(alarms.doubt, -rows.fading, raised, jnp.inf)
-    return Alarms(sums[-1], doubt[-1]), (doubt > 0, raised)
+    return Alarms(sums[-1], doubt[-1]), (jax.vmap(_in_doubt)(doubt, raised), raised)
 
 
-def _backward(doubt: Doubt, row: tuple[Doubt, Float[Array, "1 *runs"]]) -> tuple[Doubt, Bool[Array, "2 *runs"]]:
+def _backward(doubt: Doubt, row: tuple[Doubt, Float[Array, "1 *runs"]]) -> tuple[Doubt, Bool[Array, "kinds *runs"]]:
     raised, fading = row
     doubt = jnp.maximum(doubt - fading, raised)
     return doubt, doubt > 0

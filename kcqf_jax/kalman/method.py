@@ -14,8 +14,9 @@ from .._support.checks import count, is_traced, optional_count, parameter, posit
 from .._support.derivatives import recomputed
 from .._support.draws import Draws
 from .._support.layout import Kind
+from .._support.spaces import Space
 from .._support.trees import take, updated
-from .._support.types import Batch, Inputs, MaybeKey, ReadingVector, Row, Scalar, Series, Vector, WholeRuns
+from .._support.types import Batch, Inputs, MaybeKey, ReadingVector, Row, Scalar, Series, WholeRuns
 from ..engine.system import System
 from ..estimate import Estimate
 from ..kernels.conditioning import Gaussian
@@ -49,8 +50,8 @@ class GaussianFilter(Method):
         self.max_iterations = count("max_iterations", max_iterations)
 
     @abc.abstractmethod
-    def transform(self, function: VectorMap, law: Gaussian, period: Vector | None) -> Transformed:
-        """The function's result for a Gaussian argument. `period` tells which of its entries are angles."""
+    def transform(self, function: VectorMap, law: Gaussian, space: Space) -> Transformed:
+        """The function's result for a Gaussian argument. `space` is that of the result."""
 
     @property
     def random(self) -> bool:
@@ -191,10 +192,10 @@ class UKF(GaussianFilter):
         if system.state_size < self._least_size:
             raise ValueError(f"kappa must exceed -{system.state_size}, minus the state's size, but is lower.")
 
-    def transform(self, function: VectorMap, law: Gaussian, period: Vector | None) -> Transformed:
+    def transform(self, function: VectorMap, law: Gaussian, space: Space) -> Transformed:
         # A negative kappa that suits the state can be too low for a smaller process noise.
         kappa = jnp.where(len(law.mean) + self.kappa > 0, self.kappa, 0)
-        return SigmaPoints.of(len(law.mean), self.alpha, self.beta, kappa)(function, law, period)
+        return SigmaPoints.of(len(law.mean), self.alpha, self.beta, kappa)(function, law, space)
 
 
 class CKF(GaussianFilter):
@@ -211,5 +212,5 @@ class CKF(GaussianFilter):
         >>> method = kx.CKF(n_keys=16)
     """
 
-    def transform(self, function: VectorMap, law: Gaussian, period: Vector | None) -> Transformed:
-        return SigmaPoints.of(len(law.mean), alpha=1.0, beta=0.0, kappa=0.0)(function, law, period)
+    def transform(self, function: VectorMap, law: Gaussian, space: Space) -> Transformed:
+        return SigmaPoints.of(len(law.mean), alpha=1.0, beta=0.0, kappa=0.0)(function, law, space)

@@ -22,12 +22,13 @@ from jaxtyping import Array, Bool, Float, Int
 from .._support.derivatives import detached, recomputed, with_derivative_of
 from .._support.fixed_point import fixed_point
 from .._support.loops import even_blocks, from_blocks, in_blocks
-from .._support.numerics import epsilon, gram, joined, small_matmul, wrap
+from .._support.numerics import epsilon, gram, joined, small_matmul
 from .._support.roots import Deviations, invertible
+from .._support.spaces import Space
 from .._support.trees import either, repeated, row_numbers, updated
 from .._support.types import Inputs, ReadingVector, Series, Square, Tree, Truth, Vector
 from ..estimate import Estimate
-from ..kernels.conditioning import Gaussian, condition
+from ..kernels.conditioning import Gaussian, condition, condition_on_many
 from ..kernels.stretches import Evidence, Stretch, composed, compressed, joined_so_far, narrowed, normals_given
 from ..kernels.transforms import linearised
 from ..readings.gaussian import Joint
@@ -111,23 +112,26 @@ def _least_noise(model: Joint, excess: Vector) -> Vector:
 
 
 def _one_row_longer(
-    mean: Float[Array, "whole _"], root: Square, model: Joint, at: Vector, y: ReadingVector, state_size: int
+    mean: Float[Array, "whole _"], root: Square, model: Joint, at: Vector, y: ReadingVector, kalman: KalmanFilter
 ) -> tuple[Float[Array, "whole _"], Square, Evidence]:
     """A stretch's mean and root after one more row, and that row's evidence. `model` was linearised `at` a state."""
     whole, read = len(root), ~jnp.isnan(y)
-    deviation = joined([mean[:, :1] - at[:, None], mean[:, 1:]], 1)
+    deviation = joined([kalman.space(whole).difference(mean[:, :1], at[:, None]), mean[:, 1:]], 1)
 
     def through(constant: Vector, rows: Deviations) -> tuple[Deviations, Deviations]:
         moved = composed(joined([constant[:, None], rows[:, :whole]], 1), deviation)
         return moved, joined([small_matmul(rows[:, :whole], root), rows[:, whole:]], 1)
 
     mean, states = through(model.mean, model.states)
-    excess, readings = through(-wrap(jnp.where(read, y - model.expected, 0), model.period), model.readings)
-    exact = (readings == 0).all(1)
-    readings = joined([readings, jnp.diag(jnp.where(exact, _least_noise(model, excess[:, 0]), 0))], 1)
-    readings, excess = (jnp.where(read[:, None], rows, 0) for rows in (readings, excess))
-    result = condition(states, readings, -excess, jnp.abs(readings))
-    return mean + result.shifts, narrowed(result.remainder, state_size), result.whitened
+    excess, readings = through(-model.space.wrapped(jnp.where(read, y - model.expected, 0)), model.readings)
+    if model.stds is None:
+        exact = (readings == 0).all(1)
+        readings = joined([readings, jnp.diag(jnp.where(exact, _least_noise(model, excess[:, 0]), 0))], 1)
+        readings, excess = (jnp.where(read[:, None], rows, 0) for rows in (readings, excess))
+        result = condition(states, readings, -excess, jnp.abs(readings))
+    else:
+        result = condition_on_many(states, readings, -excess, model.stds, read)
+    return mean + result.shifts, narrowed(result.remainder, kalman.system.state_size), result.whitened
 
 
 @dataclasses.dataclass(frozen=True)
@@ -142,6 +146,13 @@ class ParallelFilter:
     def _state_size(self) -> int:
         return self.kalman.system.state_size
 
+    def _space(self, states: States) -> Space:
+        return self.kalman.space(states.shape[1])
+
+    def _mismatched(self, starts: States, ends: Gaussian, rows: _Rows, tolerance: float) -> Bool[Array, " blocks"]:
+        mean = self._space(starts).nearest_to(jnp.roll(starts[..., 0], -1, 0), ends.mean, axis=1)
+        return _mismatched(starts, _packed(Gaussian(mean, ends.root)), rows, tolerance)
+
     def _summed_up(self, start: Gaussian, rows: _Rows) -> tuple[Stretch, Gaussian | None]:
         """One block as a stretch, of the state less `start.mean`. If not affine, also where the filter ends."""
 
@@ -152,7 +163,7 @@ class ParallelFilter:
             else:
                 at, model = state.mean, _as_the_filter_sees_it(self.kalman, state, row, u)
                 state = self.kalman.step(state, y, row, u)[0]
-            mean, root, evidence = _one_row_longer(mean, root, model, at, y, self._state_size)
+            mean, root, evidence = _one_row_longer(mean, root, model, at, y, self.kalman)
             return (mean, root, state), evidence
 
         unit = jnp.eye(len(start.mean))
@@ -165,7 +176,8 @@ class ParallelFilter:
         """Each block's, with the state after it measured from the next block's start."""
         stretches, ends = jax.vmap(self._summed_up)(_unpacked(starts), rows)
         following = joined([starts[1:, :, :1], starts[-1:, :, :1]])
-        return stretches._replace(mean=joined([stretches.mean[..., :1] - following, stretches.mean[..., 1:]], 2)), ends
+        offsets = self._space(starts).difference(stretches.mean[..., :1], following, axis=1)
+        return stretches._replace(mean=joined([offsets, stretches.mean[..., 1:]], 2)), ends
 
     def _improved(self, prior: Gaussian, rows: _Rows, starts: States) -> tuple[States, Truth]:
         """Better states before the blocks, and whether those given were already right."""
@@ -179,7 +191,7 @@ class ParallelFilter:
             return better, jnp.asarray(True)
         # A block that was linearised far from the truth may blow up. Those after it then keep their starts.
         better = jnp.where(jnp.isfinite(better).all((1, 2), keepdims=True), better, starts)
-        return better, ~_mismatched(starts, _packed(ends), rows, 3 * epsilon() ** 0.5).any()
+        return better, ~self._mismatched(starts, ends, rows, 3 * epsilon() ** 0.5).any()
 
     @jax.named_scope("states_before_blocks")
     def _starts(self, rows: _Rows) -> States:
@@ -201,7 +213,7 @@ class ParallelFilter:
         rows = _in_blocks(self.kalman, ys, inputs)
         starts = self._starts(rows)
         ends, estimates = jax.vmap(functools.partial(_through_block, step))(_unpacked(starts), rows)
-        unconverged = lax.cummax(_mismatched(starts, _packed(ends), rows, _MOST_MISMATCH).astype(jnp.int32)) > 0
+        unconverged = lax.cummax(self._mismatched(starts, ends, rows, _MOST_MISMATCH).astype(jnp.int32)) > 0
         return _flagged(estimates, unconverged, len(ys))
 
     def smooth(self, ys: Series, inputs: Inputs) -> Estimate:
@@ -212,13 +224,14 @@ class ParallelFilter:
         ends, (estimates, roots, links) = jax.vmap(linked)(_unpacked(starts), rows)
         evidence = joined_so_far(self._stretches(starts, rows)[0], self._state_size, reverse=True).evidence
         later = joined([evidence[1:], jnp.zeros_like(evidence[:1])])
-        last = jax.vmap(normals_given)(later, Gaussian(ends.mean - jnp.roll(starts[..., 0], -1, 0), ends.root))
+        offsets = self._space(starts).difference(ends.mean, jnp.roll(starts[..., 0], -1, 0), axis=1)
+        last = jax.vmap(normals_given)(later, Gaussian(offsets, ends.root))
 
         def backward(later: Gaussian, row: tuple[smoother.Link, Truth]) -> tuple[Gaussian, Gaussian]:
             return either(row[1], smoother.step_back(later, row[0]), later), later
 
         normals = jax.vmap(lambda last, *rows: lax.scan(backward, last, rows, reverse=True)[1])(last, links, rows.real)
-        unconverged = _mismatched(starts, _packed(ends), rows, _MOST_MISMATCH).any()
+        unconverged = self._mismatched(starts, ends, rows, _MOST_MISMATCH).any()
         smoothed = jax.vmap(smoother.given_normals)(estimates, roots, normals)
         return _flagged(smoothed, jnp.broadcast_to(unconverged, len(starts)), len(ys))
 

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from .._support.forms import Form
 from .._support.numerics import gram, joined, matmul, padded
 from .._support.roots import Deviations, stacked, triangular, widened
+from .._support.spaces import Space
 from .._support.trees import take
 from .._support.types import ChannelMask, Inputs, ReadingVector, Row, Vector
 from ..engine.system import System
@@ -34,6 +35,10 @@ class KalmanFilter:
     system: System
     transform: Transform
     n_keys: int | None
+
+    def space(self, size: int) -> Space:
+        """That of the state with the memories after it, which have `size` entries in all."""
+        return self.system.space_of_states.padded(0, size - self.system.state_size)
 
     def prior(self) -> Gaussian:
         """Before the first row, with a square root."""
@@ -70,8 +75,8 @@ class KalmanFilter:
         system, size = self.system, self.system.state_size
         x, memories = take(state, slice(size)), take(state, slice(size, None))
         w, memories = self._process_noise(memories, row)
-        by_state = self.transform(lambda x: system.transition(x, w.mean, row, u), x, None)
-        by_noise = self.transform(lambda w: system.transition(x.mean, w, row, u), w, None)
+        by_state = self.transform(lambda x: system.transition(x, w.mean, row, u), x, system.space_of_states)
+        by_noise = self.transform(lambda w: system.transition(x.mean, w, row, u), w, system.space_of_states)
         if system.process_noise.white:
             linear = joined([by_state.linear, by_noise.linear], 1)
         else:  # the state depends on the noise's memory, so the two share columns

@@ -48,7 +48,7 @@ def linked_step(
 
 def _forward(kalman: KalmanFilter, ys: Series, inputs: Inputs) -> tuple[Estimate, Float[Array, "steps n whole"], Link]:
     step = recomputed(lambda state, row: linked_step(kalman, state, *row))
-    return kalman.system.scan_rows(step, kalman.prior(), (ys, row_numbers(len(ys)), inputs))
+    return kalman.system.scan_rows(step, kalman.prior(), (ys, row_numbers(ys.shape[0]), inputs))
 
 
 def step_back(later: Gaussian, link: Link) -> Gaussian:

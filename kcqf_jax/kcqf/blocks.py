@@ -28,13 +28,16 @@ class BlockWeigher(Weigher):
     """Computes each weight once, and keeps it until its block has been summed."""
 
     def _sums_of(self, log_weights: LogWeights, frame: Frame) -> Sums:
-        return _block_sums(log_weights, frame.states, frame.origin)
+        return block_sums(log_weights, frame.states, frame.origin)
+
+    def _blocks_of_samples(self, samples: int, runs: int, budget: int) -> tuple[int, int]:
+        return even_blocks(samples, max(budget // runs, min(budget, _FEWEST_SAMPLES_PER_BLOCK)))
 
     def _weigh(self, table: Table, key_readings: Readings, frame: Frame, floored: bool) -> tuple[Sums, PerGroup]:
         (runs, groups, count), samples, shared = key_readings.value.shape, len(frame.log_prior), key_readings.shared
         stored_terms = count if count > MOST_UNROLLED_KEYS or not shared else 0
         budget = self.at_once(max(len(frame.states), groups) + groups * stored_terms)
-        blocks, size = even_blocks(samples, max(budget // runs, min(budget, _FEWEST_SAMPLES_PER_BLOCK)))
+        blocks, size = self._blocks_of_samples(samples, runs, budget)
         entries = table.for_density
         source = entries.values[table.entry_of(key_readings.slot)] if shared else entries.values
 
@@ -58,7 +61,7 @@ class BlockWeigher(Weigher):
                 log_densities, constant = self._log_densities(own, predictions, shared)
                 if floored:
                     log_densities = jnp.where(log_densities > LEAST_LOG_WEIGHT, log_densities, LEAST_LOG_WEIGHT)
-                return _block_sums(log_densities + bias[None, None], states, frame.origin), constant
+                return self._sums_of(log_densities + bias[None, None], frame._replace(states=states)), constant
 
             return map_in_blocks(of_runs, key_readings.value if shared else key_readings, budget // size)
 
@@ -69,7 +72,7 @@ class BlockWeigher(Weigher):
 
 
 @inlined
-def _block_sums(log_weights: LogWeights, states: States, origin: Float[Array, "n 1"]) -> Sums:
+def block_sums(log_weights: LogWeights, states: States, origin: Float[Array, "n 1"]) -> Sums:
     """`quotient.integrate` for one block."""
     runs, groups, samples = log_weights.shape
     # Without the barrier XLA computes the log weights twice: for their maximum, and again for exp.

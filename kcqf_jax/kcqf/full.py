@@ -16,8 +16,8 @@ from jaxtyping import Array, Float
 
 from .._support.derivatives import recomputed
 from .._support.loops import map_in_blocks, scan_first
-from .._support.trees import repeated, row_numbers, swap_leading, take
-from .._support.types import Batch, Inputs, MaybeKey, PerSample, ReadingVector, Row, Scalar
+from .._support.trees import row_numbers, swap_leading, take
+from .._support.types import Batch, Inputs, MaybeKey, Row
 from ..estimate import Estimate
 from ..record import Record, with_checks_of
 from .ensemble import Ensemble, Trajectories
@@ -26,7 +26,6 @@ from .gradients import debiased
 from .likelihood import log_ratio
 from .prediction import Predictor
 from .quotient import Sums
-from .readings import Predictions, Readings
 from .stored import Stored, draw_whole
 from .summary import Summary
 from .weigher import LogWeights, Weigher
@@ -70,16 +69,7 @@ class FullFilter(eqx.Module):
         row: Row,
         u: Inputs,
     ) -> tuple[LogWeights, Estimate]:
-        channels = jnp.arange(y.shape[1])
-        predictions = Predictions(frame.predicted[:, None])
-        if self.ensemble.system.noise_depends:
-            predictions = repeated(Predictions(frame.predicted, u), len(channels))
-
-        def of_run(y: ReadingVector) -> tuple[PerSample, Scalar]:
-            readings = Readings(y, jnp.full_like(channels, row), channels, channels, ~jnp.isnan(y))
-            return self.weigher.density.log_prob(readings, predictions)
-
-        term, constant = jax.vmap(of_run)(y)
+        term, constant = jax.vmap(lambda y: self.weigher.density.log_prob_of_row(y, frame.predicted, row, u))(y)
         updated = log_weights + term[:, None]
         sums = self.weigher.sums_of(updated, frame)
         terms = log_ratio(sums, jnp.zeros(())) + constant[:, None]

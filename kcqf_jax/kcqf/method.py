@@ -11,7 +11,7 @@ from .._support.checks import count, optional_count, require, require_memory
 from .._support.draws import Draws
 from .._support.trees import take, updated
 from .._support.types import Given, Inputs, MaybeKey, Series, WholeRuns
-from ..engine.system import System
+from ..engine.system import MOST_DENSE_CHANNELS, System
 from ..ensemble.errors import has_joint_density, split_errors
 from ..ensemble.method import EnsembleMethod
 from ..estimate import Estimate
@@ -19,6 +19,7 @@ from ..kernels.fused import MOST_FUSED_COMPONENTS
 from ..method import UNSPLIT, Method, Split
 from ..model import Model
 from .algorithm import EveryKeyFilter, KeyFilter
+from .angles import AngleWeigher
 from .blocks import BlockWeigher
 from .centres import with_centres
 from .densities import Density, density_for
@@ -51,7 +52,8 @@ class KCQF(EnsembleMethod):
         n_keys: how many scalar readings each estimate is conditioned on; 3 by default. "auto" chooses them
             step by step by simulation, and "all" uses every reading (Eqs. 18-19).
         window: how many of each channel's latest readings are candidates. It defaults to `n_keys`, and for
-            "auto" to about 10 candidates in all.
+            "auto" to about 10 candidates in all. With over 16 keys and over 16 channels it defaults to twice the
+            rows that hold `n_keys` readings, plus one.
         per_component: give each component of the state its own keys.
         gradient_steps: differentiate each trajectory through its last steps only. By default `jax.grad`
             follows it whole, and `fit` follows it for `window` steps; "all" makes `fit` follow it whole.
@@ -154,7 +156,10 @@ class KCQF(EnsembleMethod):
     def _window_length(self, channels: int) -> int | None:
         if self.n_keys == "auto":
             return self.window or max(3, -(-_AUTO_CANDIDATES // channels))
-        return None if isinstance(self.n_keys, str) else self.window or self.n_keys
+        if isinstance(self.n_keys, str):
+            return None
+        has_many = min(self.n_keys, channels) > MOST_DENSE_CHANNELS
+        return self.window or (2 * -(-self.n_keys // channels) + 1 if has_many else self.n_keys)
 
     def _reach(self, system: System, ahead: bool) -> tuple[Reach, int]:
         """The window, and how many keys to take from it."""
@@ -185,7 +190,7 @@ class KCQF(EnsembleMethod):
         if self.named is not None:
             return Named(n_keys, reach, self.named)
         if self.n_keys == "auto" and self._likelihood and per_component:
-            return ByCorrelation(min(n_keys, reach.length), reach, weigher.split, system.form)
+            return ByCorrelation(min(n_keys, reach.length), reach, weigher.split, system.form, system.model.angles)
         if self.n_keys == "auto":
             effort = effort_for(self.n_samples, reach.count(system.channels), n_keys)
             return BySimulation(n_keys, reach, system, weigher, layout, effort, per_component)
@@ -194,8 +199,8 @@ class KCQF(EnsembleMethod):
         if self.n_keys == "all":
             return AllRead(n_keys, reach)
         if per_component or system.state_size == 1:
-            return ByCorrelation(n_keys, reach, weigher.split, system.form)
-        return Covering(n_keys, reach, weigher.split, system.form)
+            return ByCorrelation(n_keys, reach, weigher.split, system.form, system.model.angles)
+        return Covering(n_keys, reach, weigher.split, system.form, system.model.angles)
 
     def _gradient(self, system: System, reach: Reach) -> PathGradient:
         steps = reach.length if self.gradient_steps == "window" and self.n_keys != "all" else self.gradient_steps
@@ -206,6 +211,8 @@ class KCQF(EnsembleMethod):
     def _weigher(self, system: System, density: Density, split: Split, n_keys: int, per_component: bool) -> Weigher:
         form, keys_weighed = system.form, n_keys + self._likelihood * system.channels
         few_moments = self._likelihood or not (per_component or system.state_size > MOST_FUSED_COMPONENTS)
+        if system.model.angles:
+            return AngleWeigher(density, self._block_size(system), split, system.space_of_states)
         if form.accelerator and few_moments and keys_weighed <= MOST_UNROLLED_KEYS:
             return FusedWeigher(density, self._block_size(system), split, form, self._likelihood)
         return BlockWeigher(density, self._block_size(system), split)

@@ -61,6 +61,13 @@ class Pool(NamedTuple):
         window = Window(self.window.value, self.window.row[:1], jnp.asarray(slots)[None])
         return Pool(window, *jax.tree.map(lambda leaf: leaf.at[used].get(mode="promise_in_bounds"), self[1:]))
 
+    def with_window_of(self, length: int) -> "Pool":
+        """One run's pool with only its newest readings, and a free slot for each channel after them."""
+        window = Window(*(ring[:, :length] for ring in self.window))
+        kept = jnp.pad(window.slot[0].T, [(0, 0), (0, 1)], mode="edge")
+        slots = jnp.arange(kept.size, dtype=jnp.int32).reshape(kept.shape).T[None, :length]
+        return Pool(window._replace(slot=slots), *jax.tree.map(lambda leaf: leaf[kept.ravel()], self[1:]))
+
     @inlined
     def candidates(self) -> Readings:
         readings = self.window.candidates()

@@ -8,7 +8,7 @@ import math
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._support.derivatives import detached
 from .._support.loops import map_in_blocks
@@ -20,6 +20,7 @@ from ..engine.system import System
 from ..readings.moments import Expected, LawAt
 from ..readings.samples import expected_from_samples, tails_of_samples
 from ..record import RELIABLE_ESS, Innovation, Tails
+from .densities.base import MOST_UNROLLED_KEYS
 from .frame import Frame, RowData
 from .quotient import PerGroup, Sums
 from .readings import Readings
@@ -50,7 +51,7 @@ class Predictor(eqx.Module):
     def _expected(self, law_at: LawAt, predicted: Predicted, log_weights: PerSample) -> tuple[Expected, Scalar]:
         """The readings' moments, and the log of the weights' sum."""
         expected, log_total = expected_from_samples(self.system, law_at, predicted, log_weights, self.weigher.split)
-        return expected._replace(period=self.system.period(law_at(predicted[:, 0])[0])), log_total
+        return expected._replace(space=self.system.space_of_readings(law_at(predicted[:, 0])[0])), log_total
 
     def given_weights(
         self,
@@ -135,9 +136,14 @@ class Predictor(eqx.Module):
 def _older_and_new(keys: Readings, row: Row, channels: int) -> tuple[Readings, ChannelMask, ReadingVector]:
     """The keys before this row, which of the row's readings are keys, and each channel's discount."""
     older = keys.only(keys.row != row)
-    on_channel = keys.used[None] & (keys.channel[None] == jnp.arange(channels)[:, None])
-    discount = jnp.where((on_channel & older.used[None]).any(1), _DISCOUNT, _DISCOUNT_WITHOUT_OLDER_KEYS)
-    return older, (on_channel & ~older.used[None]).any(1), discount
+
+    def on_channels(used: Bool[Array, " d"]) -> ChannelMask:
+        if len(used) > MOST_UNROLLED_KEYS:
+            return jnp.zeros(channels, bool).at[keys.channel].max(used)
+        return (used[None] & (keys.channel[None] == jnp.arange(channels)[:, None])).any(1)
+
+    discount = jnp.where(on_channels(older.used), _DISCOUNT, _DISCOUNT_WITHOUT_OLDER_KEYS)
+    return older, on_channels(keys.used & ~older.used), discount
 
 
 def _of_first_with_key(tails: Tails | None, residuals: Float[Array, "groups channels"]) -> Tails | None:

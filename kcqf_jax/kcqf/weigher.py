@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._support.derivatives import detached
 from .._support.numerics import finite_peak, safe_divide
@@ -67,9 +67,16 @@ class Weigher(eqx.Module):
         """Eqs. 27-29 for weights that are at hand."""
         return _across_devices(self._sums_of(log_weights + frame.log_prior[None, None], frame), self.split)
 
-    def prior(self, frame: Frame) -> Moments:
+    def for_components(self, components: Int[Array, " components"]) -> "Weigher":
+        """For frames that hold only these components of the state."""
+        return self
+
+    def _prior_sums(self, frame: Frame) -> Sums:
         sums = integrate(frame.log_prior[None], frame.states - frame.origin)
-        sums = _across_devices(sums._replace(mean=sums.mean + frame.origin.T), self.split)
+        return sums._replace(mean=sums.mean + frame.origin.T)
+
+    def prior(self, frame: Frame) -> Moments:
+        sums = _across_devices(self._prior_sums(frame), self.split)
         return sums.mean[0], sums.cov[0]
 
     def log_weights(self, table: Table, key_readings: Readings) -> LogWeights:

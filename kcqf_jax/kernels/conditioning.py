@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 
 from .._support.derivatives import detached
 from .._support.forms import CPU, Form
-from .._support.numerics import LOG_2PI, diagonal, epsilon, padded
-from .._support.roots import project_out, stacked
+from .._support.numerics import LOG_2PI, diagonal, epsilon, joined, padded
+from .._support.roots import project_out, stacked, triangular
 from .._support.tracing import inlined
 from .._support.types import ChannelMask, ReadingVector, Scalar, Vector
 
@@ -62,6 +62,29 @@ def condition(
     assert shifts is not None and pivots.whitened is not None and pivots.right_sides is not None
     log_density, fixed = _log_density(pivots.coefficients, pivots.whitened)
     return Conditioned(-shifts, remainder, log_density, fixed, pivots.right_sides[:, 0], pivots.whitened)
+
+
+def condition_on_many(
+    states: Float[Array, "n _"],
+    readings: Float[Array, "channels width"],
+    residuals: Float[Array, "channels columns"],
+    stds: ReadingVector,
+    read: ChannelMask,
+) -> Conditioned:
+    """`condition`, in time linear in the channels, for independent noises that `readings` does not hold.
+
+    Divided by their noises, the readings can be rotated at will. A QR factorisation rotates them so that the first
+    few say all there is to say. `fixed`, `misfit` and `whitened` are of those few. A reading with no noise is given
+    that of its rounding.
+    """
+    rows, width = joined([readings, residuals], 1), readings.shape[1]
+    rounding = 4 * epsilon() * jnp.abs(detached(rows)).max(1)
+    stds = jnp.where(read, jnp.where(stds == 0, jnp.where(rounding > 0, rounding, 1), stds), 1)
+    columns = (jnp.where(read[:, None], rows, 0) / stds[:, None]).T
+    few = triangular(columns, jnp.abs(columns)).T
+    result = condition(states, joined([few[:, :width], jnp.eye(len(few))], 1), few[:, width:], None)
+    constant = -jnp.log(stds).sum() - (read.sum() - len(few)) * LOG_2PI / 2
+    return result._replace(log_density=jnp.where(read.any(), result.log_density + constant, 0))
 
 
 @inlined

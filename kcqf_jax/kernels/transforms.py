@@ -14,8 +14,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._support.derivatives import detached, with_derivative_of
-from .._support.numerics import epsilon, joined, matmul, padded, safe_sqrt, wrap
+from .._support.numerics import epsilon, joined, matmul, padded, safe_sqrt
 from .._support.roots import Deviations, project_out
+from .._support.spaces import FLAT, Space
 from .._support.tracing import inlined
 from .._support.types import Scalar, Square, StateVector, Vector
 from .conditioning import Gaussian
@@ -40,11 +41,11 @@ class Transformed(NamedTuple):
         return joined([self.linear, self.rest], 1)
 
 
-# The last argument holds the periods of results that are angles.
-Transform = Callable[[VectorMap, Gaussian, Vector | None], Transformed]
+# The last argument is the space of the results.
+Transform = Callable[[VectorMap, Gaussian, Space], Transformed]
 
 
-def linearised(function: VectorMap, law: Gaussian, period: Vector | None = None) -> Transformed:
+def linearised(function: VectorMap, law: Gaussian, space: Space = FLAT) -> Transformed:
     """The extended Kalman filter's transform: the derivative along each column."""
 
     def along(direction: StateVector) -> tuple[Vector, Vector]:
@@ -54,15 +55,15 @@ def linearised(function: VectorMap, law: Gaussian, period: Vector | None = None)
     return Transformed(centre, None, linear, linear[:, :0])
 
 
-def unwound(function: VectorMap, start: StateVector, period: Vector, offset: StateVector, change: Vector) -> Vector:
+def unwound(function: VectorMap, start: StateVector, space: Space, offset: StateVector, change: Vector) -> Vector:
     """The `change` of an angle from start to start + offset, which may turn by more than half a circle on the way."""
     centre = function(start)
 
     def double(guess: Vector, share: Scalar) -> tuple[Vector, None]:
-        return 2 * (guess + wrap(function(start + share * offset) - centre - guess, period)), None
+        return 2 * space.nearest_to(guess, function(start + share * offset) - centre), None
 
     guess = detached(lax.scan(double, jnp.zeros_like(centre), 2.0 ** jnp.arange(-6, 0))[0])
-    return guess + wrap(change - guess, period)
+    return space.nearest_to(guess, change)
 
 
 class SigmaPoints(NamedTuple):
@@ -84,7 +85,7 @@ class SigmaPoints(NamedTuple):
         centring = (1 - safe_sqrt(jnp.maximum(1 + outer_weight * (beta - alpha**2), 0))) / outer_weight
         return SigmaPoints(jnp.sqrt(square), centring)
 
-    def __call__(self, function: VectorMap, law: Gaussian, period: Vector | None = None) -> Transformed:
+    def __call__(self, function: VectorMap, law: Gaussian, space: Space = FLAT) -> Transformed:
         """A root that is wider than it is high is made square first, to need the fewest points."""
         root, units = law.root, None
         if root.shape[1] != len(root):
@@ -93,8 +94,8 @@ class SigmaPoints(NamedTuple):
         offsets, points = self._points(law.mean, root)
         values = jax.vmap(function, 1, 1)(points)
         centre, changes = values[:, -1], values[:, :-1] - values[:, -1:]
-        if period is not None:
-            changes = jax.vmap(partial(unwound, function, law.mean, period), 1, 1)(offsets, changes)
+        if space.has_angles:
+            changes = jax.vmap(partial(unwound, function, law.mean, space), 1, 1)(offsets, changes)
         shift, linear, rest = self._moments(changes)
         return Transformed(centre, shift, linear if units is None else matmul(linear, units), rest)
 
@@ -117,6 +118,6 @@ class SigmaPoints(NamedTuple):
         return shift, plus - minus, both - self.centring / self.distance * shift[:, None]
 
 
-def unscented(function: VectorMap, law: Gaussian, period: Vector | None = None) -> Transformed:
+def unscented(function: VectorMap, law: Gaussian, space: Space = FLAT) -> Transformed:
     """The unscented transform with its usual parameters."""
-    return SigmaPoints.of(len(law.mean), alpha=1.0, beta=2.0, kappa=0.0)(function, law, period)
+    return SigmaPoints.of(len(law.mean), alpha=1.0, beta=2.0, kappa=0.0)(function, law, space)

@@ -3,12 +3,12 @@
 from functools import partial
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._support.tracing import filter_jit
 from .._support.trees import either
 from .._support.types import Memory, Row, Scalar, Truth, Vector
 from .objective import Objective, sizes_of
@@ -52,7 +52,7 @@ def first_descent(stepper: Stepper, point: Vector, steps: int) -> Descent:
     return empty.handed_to(stepper, point)
 
 
-@eqx.filter_jit
+@filter_jit
 def descend(objective: Objective, stepper: Stepper, descent: Descent, until: Row) -> Descent:
     """Take the steps before `until`. One beyond the last only checks where that landed."""
     steps = len(descent.losses)

@@ -15,7 +15,9 @@ from jaxtyping import Array, Bool
 
 from .._support.checks import is_traced
 from .._support.numerics import epsilon, gram, matmul
-from .._support.types import Given, Inputs, Scalar, Square, Tree, Truth, Vector
+from .._support.tracing import filter_jit
+from .._support.types import Given, Inputs, Scalar, Square, StatusBits, Tree, Truth, Vector
+from ..drivers.report import warn_about
 from ..method import Method
 from ..model import Model
 from ..status import warn
@@ -24,6 +26,7 @@ from .surface import explore, first_survey, is_precise
 
 _MOST_ROUNDS = 30
 _FAR_FROM_THE_MAXIMUM = 2.0  # standard errors
+_MOST_FLAGGED = 0.1
 
 
 class Uncertainty(eqx.Module):
@@ -34,7 +37,9 @@ class Uncertainty(eqx.Module):
             is inf for a parameter that can move along a flat direction.
         cov: (size, size), over the flattened floats of `params`, in JAX's order: a dict's keys sorted.
         flat: shaped as `std`. Whether the data leave that parameter free, alone or together with others.
-        ok: False if some direction is flat, `params` is not at a maximum, or the likelihood is too noisy.
+        ok: False if some direction is flat, `params` is not at a maximum, the likelihood is too noisy, or the
+            filter flags over a tenth of the steps.
+        status: the filter's, for each step of the data at `params`.
 
     Example:
         >>> errors = kx.uncertainty(kx.EKF(), build, {"q": 1469.0, "r": 15_099.0}, flow)
@@ -46,6 +51,7 @@ class Uncertainty(eqx.Module):
     cov: Square
     flat: Tree
     ok: Truth
+    status: StatusBits | None = None
 
     def __repr__(self) -> str:
         if is_traced(self) or not eqx.is_array(self.ok) or self.ok.ndim:
@@ -67,7 +73,7 @@ class Curvature(NamedTuple):
     precise: Truth
 
 
-@eqx.filter_jit
+@filter_jit
 def _by_derivatives(objective: Objective, point: Vector) -> Curvature:
     def twice(point: Vector) -> tuple[Vector, Vector]:
         gradient = objective.rows * jax.grad(objective.loss)(point, jnp.int32(0))
@@ -146,9 +152,10 @@ def uncertainty(
         _warn_about_errors(
             named_entries(objective.layout, free) or "params" * bool(free.any()), distance, curvature.precise
         )
-    ok = curvature.precise & ~free.any() & (distance <= _FAR_FROM_THE_MAXIMUM)
+    warn_about(status := objective.status(point), "see Uncertainty.status")
+    ok = curvature.precise & ~free.any() & (distance <= _FAR_FROM_THE_MAXIMUM) & ((status != 0).mean() <= _MOST_FLAGGED)
     flat = jax.tree.map(lambda leaf: leaf > 0, objective.layout.unpack(free.astype(float)))
-    return Uncertainty(objective.layout.unpack(jnp.sqrt(jnp.diag(cov))), cov, flat, ok)
+    return Uncertainty(objective.layout.unpack(jnp.sqrt(jnp.diag(cov))), cov, flat, ok, status)
 
 
 def _warn_about_errors(free: str, distance: Scalar, precise: Truth) -> None:

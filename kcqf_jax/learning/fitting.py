@@ -6,10 +6,12 @@ from functools import partial
 
 import jax.numpy as jnp
 import optax
+from jaxtyping import Array
 
 from .._support.checks import count, import_extra, is_traced
 from .._support.trees import updated
 from .._support.types import Given, Inputs, Tree, Vector
+from ..drivers.report import warn_about
 from ..method import Method
 from ..model import Model
 from ..status import warn
@@ -21,6 +23,7 @@ from .steppers import OwnRates, Polish, UsersOptimizer
 from .surface import explore, first_survey, is_precise
 
 Advance = Callable[[Callable[..., Tree], Tree, int], Tree]  # (the loop, its state, the step to stop before)
+Found = tuple[Vector, Array, Array]  # the fields of `Fit`, with the parameters as a vector
 
 
 @contextlib.contextmanager
@@ -40,7 +43,7 @@ def _advancing(steps: int, progress: bool) -> Iterator[Advance]:
         yield in_strides
 
 
-def _by_gradient(objective: Objective, start: Vector, optimizer: Given, steps: int, advance: Advance) -> Fit:
+def _by_gradient(objective: Objective, start: Vector, optimizer: Given, steps: int, advance: Advance) -> Found:
     objective = updated(objective, method=objective.method.for_training())
     stepper = OwnRates(objective.noisy) if optimizer is None else UsersOptimizer(optimizer, objective.layout)
     descent, polished = first_descent(stepper, start, steps), optimizer is None and not objective.noisy
@@ -53,16 +56,16 @@ def _by_gradient(objective: Objective, start: Vector, optimizer: Given, steps: i
         point = jnp.where(tail.count > 0, tail.point / jnp.maximum(tail.count, 1), point)
     if not is_traced(descent):
         warn_about_descent(objective, stepper, descent, point, routine=steps // 10 if optimizer is None else 0)
-    return Fit(objective.params(point), descent.losses, descent.skipped)
+    return point, descent.losses, descent.skipped
 
 
-def _by_values(objective: Objective, start: Vector, steps: int, advance: Advance) -> Fit:
+def _by_values(objective: Objective, start: Vector, steps: int, advance: Advance) -> Found:
     climbing = jnp.asarray(True)
     survey = advance(partial(explore, objective, climbing=climbing), first_survey(start, steps), steps)
     if not is_traced(survey) and not is_precise(survey, climbing):
         noise = f"the likelihood's noise is {survey.fitted.noise:.2g}, and should be below 1. More samples lower it"
         warn(NOT_CONVERGED.format(noise if jnp.isfinite(survey.values).any() else "no point had a finite likelihood"))
-    return Fit(objective.params(survey.centre), survey.losses, jnp.isinf(survey.losses).sum())
+    return survey.centre, survey.losses, jnp.isinf(survey.losses).sum()
 
 
 def fit(
@@ -83,7 +86,8 @@ def fit(
 ) -> Fit:
     """Maximise the likelihood of `ys` over `params`.
 
-    Outside `jit` it gives a `FilterWarning` if it has not converged, or if a parameter got no gradient.
+    Outside `jit` it gives a `FilterWarning` if it has not converged, if a parameter got no gradient, or if the filter
+    flags steps at the fitted parameters.
 
     Args:
         method: any filter.
@@ -116,5 +120,9 @@ def fit(
     objective, start = objective_at("fit", method, build, params, ys, key, inputs, batched, per_run_inputs, batch_size)
     with _advancing(steps, progress) as advance:
         if gradient:
-            return _by_gradient(objective, start, optimizer, steps, advance)
-        return _by_values(objective, start, steps, advance)
+            point, losses, skipped = _by_gradient(objective, start, optimizer, steps, advance)
+        else:
+            point, losses, skipped = _by_values(objective, start, steps, advance)
+    if not is_traced(point):
+        warn_about(objective.status(point), "that is the filter at the fitted parameters")
+    return Fit(objective.params(point), losses, skipped)

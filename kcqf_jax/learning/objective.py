@@ -10,11 +10,13 @@ from jaxtyping import Array, Float
 from .._support.checks import is_traced, optional_count
 from .._support.draws import as_threefry
 from .._support.layout import Layout
+from .._support.tracing import filter_jit
 from .._support.trees import take
-from .._support.types import Given, Inputs, RandomKey, Row, Scalar, Tree, Vector
+from .._support.types import Given, Inputs, RandomKey, Row, Scalar, StatusBits, Tree, Vector
 from ..drivers import log_likelihood
 from ..drivers.arguments import check_pair, checked_key
 from ..drivers.channels import many_sequences, one_sequence
+from ..drivers.offline import scored
 from ..drivers.shapes import check_inputs, require_steps
 from ..method import Method
 from ..model import Model
@@ -62,6 +64,12 @@ class Objective(eqx.Module):
             per_run_inputs=self.per_run_inputs,
         )
         return -total.mean() / ys.shape[self.batched]
+
+    @filter_jit
+    def status(self, point: Vector) -> StatusBits:
+        """That of every step of the data, for the filter at these parameters."""
+        call = self.ys, self.key, self.inputs, self.batched, self.per_run_inputs
+        return scored(self.method, self.build(self.params(point)), *call, None, True).by_row[1]
 
 
 def _trainable(params: Tree) -> Tree:

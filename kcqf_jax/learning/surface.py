@@ -7,7 +7,6 @@ enough to rise above the noise.
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +15,7 @@ from jaxtyping import Array, Float
 
 from .._support.loops import map_in_blocks
 from .._support.numerics import matmul, push, safe_divide
+from .._support.tracing import filter_jit
 from .._support.trees import either
 from .._support.types import Row, Scalar, Square, Truth, Vector
 from .objective import Objective, sizes_of
@@ -153,7 +153,7 @@ def is_precise(survey: Survey, climbing: Truth) -> Truth:
     return ((survey.settled >= 2) & small) | (survey.settled >= _ROUNDS_KEPT)
 
 
-@eqx.filter_jit
+@filter_jit
 def explore(objective: Objective, survey: Survey, until: Row, climbing: Truth) -> Survey:
     """Take the rounds before `until`, or as many as it needs. Unless `climbing`, the centre stays where it is."""
 

@@ -2,6 +2,8 @@
 
 from types import ModuleType
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -10,12 +12,12 @@ from jaxtyping import Array, Float, Int
 
 from .._support.checks import is_traced, parameter
 from .._support.draws import Draws
-from .._support.numerics import einsum, gram, matmul, push
-from .._support.roots import triangular
+from .._support.numerics import einsum, gram, matmul, push, safe_sqrt
+from .._support.roots import Deviations, triangular
 from .._support.trees import updated
 from .._support.types import Given, NoiseRows, NoiseValues, Parameter, Row, Square, Values, Vector
 from ..distributions import Distribution, as_distribution
-from .base import Noise
+from .base import Noise, Places
 from .state_space import StateSpace, autoregressive_space
 
 _DOUBLINGS = 24  # lags beyond 2^24 count as that lag
@@ -51,6 +53,7 @@ class AR(Noise):
     powers: Float[Array, "doublings past past"]
     stationary: Float[Array, "past past"]
     stationary_root: Float[Array, "past past"]
+    lag_bits: int = eqx.field(static=True, default=_DOUBLINGS, repr=False)  # enough for the lags within a run
 
     def __init__(self, coefficients: ArrayLike, innovation: Given) -> None:
         self.coefficients = jnp.atleast_1d(parameter("coefficients", coefficients, max_rank=3))
@@ -111,7 +114,8 @@ class AR(Noise):
         (last, root), powers = lax.scan(double, (_companion(self.matrices), first), length=_DOUBLINGS)
         # Traced coefficients cannot raise. Explosive ones give NaN, which the drivers flag.
         root = jnp.where(jnp.abs(last).max() < 0.5, root, jnp.nan)
-        return updated(self, powers=powers, stationary=gram(root), stationary_root=root)
+        bits = min(steps.bit_length(), _DOUBLINGS) if isinstance(steps, int) else _DOUBLINGS
+        return updated(self, powers=powers, stationary=gram(root), stationary_root=root, lag_bits=bits)
 
     def begin(self, draws: Draws) -> NoiseRows:
         """The last p rows, newest first."""
@@ -147,6 +151,44 @@ class AR(Noise):
             return self.stationary * jnp.prod(jnp.where((lag >> bits) & 1, self.powers[:, 0, 0], 1))
         cov = lax.scan(apply, self.stationary[:, : self.size], (bits, self.powers))[0][: self.size]
         return jnp.where(i >= j, cov, cov.T)
+
+    def root_between(self, rows: Places, channels: Places) -> Deviations:
+        """Each value has columns for what the noise gained since the value before it. Later values inherit that."""
+        place, lags = jnp.arange(len(rows)), rows[:, None] - rows[None]
+        is_earlier = (lags > 0) | ((lags == 0) & (place[None] < place[:, None]))
+        bits = max(self.lag_bits, len(rows).bit_length())  # the keys of the first rows reach back before the run
+        longest = 2**bits - 1
+        since_last = jnp.where(is_earlier, lags, longest).min(1, initial=longest)
+        inherited, gained = self._over_lags(self.powers[:bits], channels, jnp.clip(lags, 0, longest), since_last)
+        gained = jnp.where(is_earlier.any(1)[:, None, None], gained, self.stationary_root[None])
+        root = jnp.sum(jnp.where((lags >= 0)[..., None], inherited, 0)[..., None] * gained[None], 2)
+        return root.reshape(len(rows), -1)
+
+    def _over_lags(
+        self, powers: Float[Array, "bits past past"], channels: Places, lags: Int[Array, "values values"], gaps: Places
+    ) -> tuple[Float[Array, "values values past"], Float[Array, "values past past"]]:
+        """How each channel follows from the memory `lags` rows before, and roots of what `gaps` rows add to that."""
+        bits, past = jnp.arange(len(powers), dtype=lags.dtype), len(self.stationary)
+        if past == 1:
+
+            def kept(lags: Int[Array, "..."]) -> Values:
+                is_set = (lags.reshape(-1, 1) >> bits[None]) & 1
+                return jnp.prod(jnp.where(is_set, powers[None, :, 0, 0], 1), 1).reshape(*lags.shape, 1)
+
+            return kept(lags), self.stationary_root[None] * safe_sqrt(1 - kept(gaps) ** 2)[..., None]
+
+        def apply(carry: tuple[Values, Values], bit_and_power: tuple[Int[Array, ""], Square]) -> tuple[tuple, None]:
+            # The last root is that of 2^bit rows. It is doubled along with the others.
+            (inherited, roots), (bit, power) = carry, bit_and_power
+            longer = jax.vmap(lambda root: triangular(jnp.concatenate([roots[-1], matmul(power, root)], 1)))(roots)
+            roots = jnp.where(jnp.append((gaps >> bit) & 1, 1)[:, None, None], longer, roots)
+            return (jnp.where((lags[..., None] >> bit) & 1, matmul(inherited, power), inherited), roots), None
+
+        own = jnp.broadcast_to(jnp.eye(past)[channels][:, None], (*lags.shape, past))
+        of_one_row = jnp.pad(self.innovation.moments()[1], (0, past - self.size))
+        first = jnp.concatenate([jnp.zeros((len(gaps), past, past)), of_one_row[None]])
+        inherited, roots = lax.scan(apply, (own, first), (bits, powers))[0]
+        return inherited, roots[:-1]
 
     def state_space(self, row: Row, n_keys: int | None) -> StateSpace:
         gain = _companion(self.matrices)[: self.size]

@@ -15,11 +15,14 @@ from jaxtyping import Array, Int
 
 from .._support.checks import require_memory
 from .._support.draws import Draws
-from .._support.roots import psd_cholesky
+from .._support.numerics import diagonal, safe_sqrt
+from .._support.roots import Deviations, definite_cholesky, psd_cholesky, with_jitter
 from .._support.trees import updated
-from .._support.types import Given, Memory, NoiseRows, NoiseValues, Row, Square, Vector
+from .._support.types import Channel, Given, Memory, NoiseRows, NoiseValues, Row, Scalar, Square, Vector
 from ..distributions import Distribution, Normal
 from .state_space import StateSpace, keyed_space, white_space
+
+Places = Int[Array, " values"]
 
 
 def normal_from_root(mean: Vector, root: Square | Vector) -> Normal:
@@ -123,8 +126,19 @@ class Noise(eqx.Module):
         """Each channel's period, with 0 for one that is no angle; None without angles."""
         return None
 
+    @property
+    def has_independent_channels(self) -> bool:
+        """Whether it is white, and its channels are independent of each other."""
+        return False
+
+    def channel_stds(self, row: Row) -> Vector:
+        """The standard deviation of each channel of a row."""
+        return safe_sqrt(diagonal(self.covariance(row, row)))
+
     def law(self, row: Row) -> Distribution:
         """The law of one row where `has_density`, and else a Gaussian with its moments."""
+        if self.has_independent_channels:
+            return normal_from_root(self.mean(row), self.channel_stds(row))
         return normal_from_root(self.mean(row), psd_cholesky(self.covariance(row, row)))
 
     def state_space(self, row: Row, n_keys: int | None) -> StateSpace:
@@ -137,6 +151,19 @@ class Noise(eqx.Module):
     def covariance_matrix(self, rows: Int[Array, " rows"]) -> Square:
         """The covariance of these rows, laid end to end."""
         return kernel_matrix(self.covariance, rows, self.size)
+
+    def covariance_between(self, rows: Places, channels: Places) -> Square:
+        """The covariance of some single values, each given by its row and its channel."""
+
+        def between(row: Row, channel: Channel, other_row: Row, other_channel: Channel) -> Scalar:
+            return self.covariance(row, other_row)[channel, other_channel]
+
+        with_all = jax.vmap(between, (None, None, 0, 0))
+        return jax.vmap(with_all, (0, 0, None, None))(rows, channels, rows, channels)
+
+    def root_between(self, rows: Places, channels: Places) -> Deviations:
+        """A square root of that. A noise that knows one overrides this, and so keeps digits that the matrix loses."""
+        return definite_cholesky(with_jitter(self.covariance_between(rows, channels)))
 
 
 def shortest(*noises: Noise) -> int | None:

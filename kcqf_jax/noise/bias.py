@@ -5,8 +5,9 @@ from jax.typing import ArrayLike
 
 from .._support.checks import positive
 from .._support.draws import Draws
+from .._support.roots import Deviations
 from .._support.types import NoiseValues, Parameter, Row, Square, Vector
-from .base import Noise
+from .base import Noise, Places
 from .state_space import StateSpace, constant_space
 
 
@@ -48,6 +49,9 @@ class Bias(Noise):
 
     def covariance(self, i: Row, j: Row) -> Square:
         return jnp.diag(self.std.reshape(-1) ** 2)
+
+    def root_between(self, rows: Places, channels: Places) -> Deviations:
+        return jnp.diag(self.std.reshape(-1))[channels]
 
     def state_space(self, row: Row, n_keys: int | None) -> StateSpace:
         return constant_space(self.mean(row), jnp.diag(self.std.reshape(-1)))

@@ -10,10 +10,11 @@ from jaxtyping import Bool
 
 from .._support.draws import Draws
 from .._support.layout import Kind, Layout, Shape
+from .._support.roots import Deviations
 from .._support.types import Given, Memory, NoiseValues, Row, Square, Tree, Vector
 from ..distributions import Distribution, is_distribution
 from ..distributions.structured import Structured, at_each_leaf, joined_periods, kind_drawn
-from .base import Noise, least_span, shortest
+from .base import Noise, Places, least_span, shortest
 from .key import Key
 from .state_space import StateSpace, side_by_side
 from .white import Dependent, White, as_noise
@@ -80,6 +81,21 @@ class Bundle(Noise):
     @property
     def period(self) -> Vector | None:
         return joined_periods(leaves_of_noise(self))
+
+    @property
+    def has_independent_channels(self) -> bool:
+        return all(noise.has_independent_channels for noise in leaves_of_noise(self))
+
+    def channel_stds(self, row: Row) -> Vector:
+        return jnp.concatenate([noise.channel_stds(row) for noise in leaves_of_noise(self)])
+
+    def root_between(self, rows: Places, channels: Places) -> Deviations:
+        roots = []
+        for noise in leaves_of_noise(self):
+            own = jnp.clip(channels, 0, noise.size - 1)
+            roots.append(jnp.where((own == channels)[:, None], noise.root_between(rows, own), 0))
+            channels = channels - noise.size
+        return jnp.concatenate(roots, 1)
 
     def begin(self, draws: Draws) -> Memory:
         return [noise.begin(draws.part(i)) for i, noise in enumerate(leaves_of_noise(self))]

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .._support.checks import count, require_covariance, require_memory
 from .._support.draws import Draws
-from .._support.numerics import einsum, matmul
+from .._support.numerics import diagonal, einsum, matmul
 from .._support.trees import as_pytree, updated
 from .._support.types import Given, Memory, NoiseRows, NoiseValues, Row, Square, Vector
 from ..distributions import Distribution, Normal, as_distribution
@@ -19,6 +19,10 @@ from .spectral import leading_modes, symmetric_root
 from .state_space import StateSpace, constant_space
 
 _CHECKED_ROWS = 64
+
+
+def _positive_root(variance: Vector) -> Vector:
+    return jnp.sqrt(jnp.where(variance > 0, variance, 1))
 
 
 class _FromKernel(Noise):
@@ -75,7 +79,10 @@ class GaussianProcess(_FromKernel, WholePaths):
         return True
 
     def begin(self, draws: Draws) -> NoiseRows:
-        root = symmetric_root(self._matrix())
+        matrix = self._matrix()
+        # An eigenvalue is rounded as the largest is, so a small variance would be lost beside a large one.
+        std = _positive_root(diagonal(matrix))[:, None]
+        root = std * symmetric_root(matrix / std / std.T)
         require_paths(self.steps * self.size, draws)
         return matmul(root, draws.normal(len(root))).reshape(self.steps, self.size, -1)
 
@@ -131,7 +138,13 @@ class KarhunenLoeve(_FromKernel):
         return True
 
     def bind(self, steps: int | None) -> Noise:
-        return updated(self, modes=leading_modes(self._matrix(), self.order).reshape(self.steps, self.size, -1))
+        matrix = self._matrix()
+        if self.size == 1:
+            return updated(self, modes=leading_modes(matrix, self.order)[:, None])
+        # Each channel is measured in its own spread, so that its units do not decide which modes lead.
+        std = jnp.tile(_positive_root(diagonal(matrix).reshape(self.steps, -1).mean(0)), self.steps)[:, None]
+        modes = std * leading_modes(matrix / std / std.T, self.order)
+        return updated(self, modes=modes.reshape(self.steps, self.size, -1))
 
     def begin(self, draws: Draws) -> Memory:
         # With the modes in the memory, an online step does not decompose the kernel again.

@@ -8,11 +8,13 @@ import jax.numpy as jnp
 
 from .._support.checks import is_traced
 from .._support.draws import Draws
-from .._support.roots import definite_cholesky, with_jitter
+from .._support.numerics import safe_sqrt
+from .._support.roots import Deviations, definite_cholesky, with_jitter
 from .._support.trees import updated
 from .._support.types import Given, Memory, NoiseValues, Row, Square, Vector
 from .autoregressive import AR
-from .base import Noise, least_span, shortest
+from .base import Noise, Places, least_span, shortest
+from .bias import Bias
 from .bundle import Bundle
 from .fractional import FractionalGaussian
 from .kernels import GaussianProcess
@@ -103,6 +105,16 @@ class Sum(Noise):
     def period(self) -> Vector | None:
         return self.b.period if self.a.period is None else self.a.period
 
+    @property
+    def has_independent_channels(self) -> bool:
+        return self.a.has_independent_channels and self.b.has_independent_channels
+
+    def channel_stds(self, row: Row) -> Vector:
+        return safe_sqrt(self.a.channel_stds(row) ** 2 + self.b.channel_stds(row) ** 2)
+
+    def root_between(self, rows: Places, channels: Places) -> Deviations:
+        return jnp.concatenate([term.root_between(rows, channels) for term in (self.a, self.b)], 1)
+
     def begin(self, draws: Draws) -> Memory:
         return self.a.begin(draws.part(0)), self.b.begin(draws.part(1))
 
@@ -143,6 +155,12 @@ def _rank(terms: list[Noise]) -> tuple[int, ...]:
     widths = [0.0 if None in widths else width or 0.0 for width in widths]
     order = [(-width, not term.white, term.gaussian) for width, term in zip(widths, terms, strict=True)]
     return tuple(sorted(range(len(terms)), key=order.__getitem__))
+
+
+def is_better_as_a_root(noise: Noise) -> bool:
+    """Whether a lasting term knows its root, beside which the covariance could lose what is new in each row."""
+    has_ar = any(isinstance(term, AR) for term in noise.terms)
+    return has_ar or (any(isinstance(term, Bias) for term in noise.terms) and any(term.white for term in noise.terms))
 
 
 def without_memory(noise: Noise) -> Noise:

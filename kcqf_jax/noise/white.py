@@ -47,6 +47,13 @@ class White(Fresh):
     def period(self) -> Vector | None:
         return self.distribution.period
 
+    @property
+    def has_independent_channels(self) -> bool:
+        return self.distribution.independent
+
+    def channel_stds(self, row: Row) -> Vector:
+        return self.distribution.channel_stds()
+
     def advance(self, memory: None, draws: Draws, row: Row) -> tuple[None, NoiseValues]:
         return None, draws.sample(self.distribution)
 

@@ -167,13 +167,15 @@ class ParticleFilter(Method):
         finite = predicted < largest_value()
         sound = alive & (system.for_channels(finite) | ~read[:, None]).all(0)
         weighed = weighting.weigh(past_errors, jnp.where(finite, predicted, 1), y, draws.part(1), row, u)
-        weights = weigh(system.form, states, carry.log_weights, weighed.log_density, alive, sound)
+        space = system.space_of_states
+        weights = weigh(system.form, space, states, carry.log_weights, weighed.log_density, alive, sound)
         past_errors = weighed.remember(read & weights.possible)
         with jax.named_scope("resample"):
             drawn = RESAMPLERS[self.resampling](draws.part(2).key, detached(weights.values))
         ancestry, renewed, degenerate, innovation = carry.ancestry, None, None, None
         if system.wants_status:
-            seen = detached((states, particles.families, drawn, weights.heaviest, diagonal(weights.cov)))
+            on_a_line = space.nearest_to(weights.mean[:, None], states)
+            seen = detached((on_a_line, particles.families, drawn, weights.heaviest, diagonal(weights.cov)))
             ancestry, renewed, degenerate = follow_families(ancestry, *seen)
             before = jnp.where(sound, detached(carry.log_weights), -jnp.inf)
             innovation = _innovation(system, weighed, before, y, weighting.only_moments)

@@ -98,17 +98,18 @@ def _weighted_and_standardised(states: States, weights: PerSample) -> Float[Arra
 
 def smooth_by_ancestry(system: System, filtered: Estimate, history: Generation) -> Estimate:
     """Weigh each row's particles by their descendants."""
-    (steps, samples), whole = history.weights.shape, system.state_layout.whole
+    (steps, samples), whole, space = history.weights.shape, system.state_layout.whole, system.space_of_states
 
     @recomputed
     def backward(later: tuple[Ladder, Descendants], item: tuple[Generation, Row]) -> tuple[tuple, Estimate]:
         (states, own, survivors), lags = item[0], _lags_at(item[1], steps, system.data_rows)
         ladder = jnp.where(lags[None] == 0, own[:, None], _handed_down(later[0], survivors))
+        states = space.unrolled(states, own[None])
         fresh = _weighted_and_standardised(*detached((states, own)))
         descendants = jnp.where(lags[None, :, None] == 0, fresh[:, None], _handed_down(later[1], survivors))
         chosen, doubtful = _choose_lag(detached(ladder), descendants, lags, detached(states), whole)
         weights: PerSample = ladder[:, chosen]
-        mean, deviations = weighted_moments(states, weights)
+        mean, deviations = weighted_moments(space.unrolled(states, weights[None]), weights)
         posterior = None if filtered.posterior is None else Posterior(states.T, safe_log(weights))
         ess = 1 / jnp.sum(detached(weights) ** 2)
         record = Record(mean, gram(deviations), Faults(degenerate=doubtful), ess, posterior=posterior)

@@ -21,8 +21,8 @@ from jaxtyping import Array, Float
 from .._support.checks import count, optional_count, require_memory
 from .._support.derivatives import detached
 from .._support.draws import Draws, Stream
-from .._support.numerics import einsum, epsilon, gram, largest_value, matmul, safe_divide, wrap
-from .._support.roots import triangular
+from .._support.numerics import einsum, epsilon, gram, largest_value, matmul, safe_divide, safe_sqrt
+from .._support.roots import Deviations, project_out, stacked, triangular
 from .._support.trees import take
 from .._support.types import (
     Inputs,
@@ -45,13 +45,25 @@ from ..kernels.transforms import unscented, unwound
 from ..method import Method, needs_keys
 from ..model import Model
 from ..posterior import Posterior
-from ..readings.gaussian import Joint, Update, expected_reading, joint_by, kalman_update, reading_period, with_noise
+from ..readings.gaussian import (
+    Joint,
+    Update,
+    expected_reading,
+    has_many_channels,
+    joint_by,
+    kalman_update,
+    space_of_readings,
+    with_more_noise,
+    with_noise,
+)
 from ..readings.moments import Expected
 from ..readings.samples import tails_of_mixture
 from ..record import Faults, Innovation, Record
 from .clustering import cluster
 from .steps import move
 from .tracking import ProcessDraws, Remembered, floats_remembered, require_keys_for_process
+
+_CURVED_DIRECTIONS = 8
 
 
 class _Mixed(NamedTuple):
@@ -134,15 +146,19 @@ class PGM(Method):
         size, (mean, deviations) = system.state_size, weighted_moments(points, weights)
         if self.unscented:
             return joint_by(unscented, system, Gaussian(mean, triangular(deviations)), self.n_keys, row, u)
-        period, reading = reading_period(system, mean[:size], row, u), partial(expected_reading, system, row=row, u=u)
+        space, reading = space_of_readings(system, mean[:size], row, u), partial(expected_reading, system, row=row, u=u)
         origin, start = readings[:, jnp.argmax(weights)], points[:size, jnp.argmax(weights)]
         changes = readings - origin[:, None]
-        if period is not None:
-            turned = jax.vmap(partial(unwound, reading, start, period), 1, 1)
+        if space.has_angles:
+            turned = jax.vmap(partial(unwound, reading, start, space), 1, 1)
             changes = jnp.where(weights[None] > 0, jnp.nan_to_num(turned(points[:size] - start[:, None], changes)), 0)
         shift, spread = weighted_moments(changes, weights)
+        rest = None
+        if has_many_channels(system, u):
+            deviations, spread, rest = _in_few_columns(deviations, spread)
         reading, magnitudes = Gaussian(origin + shift, spread), rounding_of(spread, origin + shift)
-        return with_noise(system, Gaussian(mean, deviations), reading, magnitudes, period, self.n_keys, row, u)
+        joint = with_noise(system, Gaussian(mean, deviations), reading, magnitudes, space, self.n_keys, row, u)
+        return joint if rest is None else with_more_noise(joint, rest)
 
     def _innovation(
         self,
@@ -158,12 +174,12 @@ class PGM(Method):
     ) -> Innovation:
         law_at, weights = partial(system.reading_law, row=row, u=u), sound / sound.sum()
         predicted = detached(jnp.where(sound[None], system.predict(states, row, u), 1))
-        mean, deviations = weighted_moments(predicted, weights)
-        period, first = take(by_mode.period, 0), by_mode.centre[:1]
-        offsets = wrap(by_mode.centre - first, None if period is None else period[None])
+        mean, deviations = weighted_moments(system.space_of_readings().unrolled(predicted, weights[None]), weights)
+        space, first = take(by_mode.space, 0), by_mode.centre[:1]
+        offsets = space.difference(by_mode.centre, first, axis=1)
         shift, between = weighted_moments(offsets.T, shares)
         signal = matmul(shares, by_mode.signal) + jnp.sum(between**2, 1)
-        expected = Expected(first[0] + shift, signal, matmul(shares, by_mode.noise), period)
+        expected = Expected(first[0] + shift, signal, matmul(shares, by_mode.noise), space)
         noise = system.measurement_noise
         return Innovation(
             expected.against(y),
@@ -177,6 +193,8 @@ class PGM(Method):
     def step(self, system: System, carry: _Mixed, y: ReadingVector, row: Row, u: Inputs) -> tuple[_Mixed, Estimate]:
         draws, size = carry.draws.at(row), system.state_size
         states, alive, past_noise = move(system, self.n_keys, carry.states, carry.past_noise, draws.part(0), row, u)
+        space = system.space_of_states
+        states = space.unrolled(states, alive[None])
         readings, finite = over_samples(lambda x: expected_reading(system, x, row, u), states)
         sound = alive & (finite | jnp.isnan(y)[:, None]).all(0)
         points, unpack = _as_rows((states, past_noise.own, carry.past_errors))
@@ -201,7 +219,7 @@ class PGM(Method):
         log_weights = jnp.where(usable, jnp.log(sizes / sizes.sum()) + jnp.where(impossible, 0, fits), -jnp.inf)
         means, roots = jnp.where(usable[:, None], means, 0), jnp.where(usable[:, None, None], roots, 0)
         weights = jax.nn.softmax(log_weights)
-        mean, between = weighted_moments(means[:, :size].T, weights)
+        mean, between = weighted_moments(space.unrolled(means[:, :size].T, weights[None]), weights)
         cov = gram(between) + einsum("m,mij->ij", weights, gram(roots[:, :size, :size]))
 
         mode = systematic(mode_key, jnp.pad(lax.stop_gradient(weights), (0, self.n_samples - len(weights))))
@@ -226,6 +244,19 @@ class PGM(Method):
         posterior = Posterior(fresh_states.T, equal) if self.keep_samples else None
         estimate = Record(mean, cov, faults, ess, None, log_likelihood, posterior, innovation).as_estimate()
         return _Mixed(carry.draws, fresh_states, past_noise._replace(own=own), past_errors), estimate
+
+
+def _in_few_columns(points: Deviations, readings: Deviations) -> tuple[Deviations, Deviations, ReadingVector]:
+    """Roots with a few columns and not one for each particle, and each channel's spread that those leave out.
+
+    They hold what is linear in the points, and the main directions of the rest, which fixed random sums find.
+    """
+    sums = np.random.default_rng(0).normal(size=(_CURVED_DIRECTIONS, len(readings)))
+    unit_free = safe_divide(readings, safe_sqrt(jnp.sum(readings**2, 1, keepdims=True)))
+    leading = stacked(points, matmul(jnp.asarray(sums, float), unit_free))
+    rest, _, pivots = project_out(stacked(leading, readings), len(leading), scales=64 * jnp.abs(leading).max(1))
+    root = pivots.coefficients.T
+    return root[: len(points)], root[len(leading) :], safe_sqrt(jnp.sum(rest**2, 1))
 
 
 def _lost_in_rounding(

@@ -12,6 +12,7 @@ from .._support.derivatives import detached, differentiated_as
 from .._support.draws import Draws
 from .._support.forms import Form
 from .._support.numerics import LEAST_LOG_WEIGHT, columns, gram
+from .._support.spaces import Space
 from .._support.tracing import inlined
 from .._support.trees import row_numbers
 from .._support.types import Inputs, PerSample, Row, SampleMask, Scalar, Square, States, StateVector, Tree, Truth
@@ -54,7 +55,13 @@ class Weights(NamedTuple):
 @jax.named_scope("weigh")
 @inlined
 def weigh(
-    form: Form, states: States, log_weights: PerSample, log_densities: PerSample, alive: SampleMask, sound: SampleMask
+    form: Form,
+    space: Space,
+    states: States,
+    log_weights: PerSample,
+    log_densities: PerSample,
+    alive: SampleMask,
+    sound: SampleMask,
 ) -> Weights:
     """Multiply the weights by the readings' density. A particle is `sound` if it is alive and predicts numbers."""
     weighted = jnp.where(sound & ~jnp.isnan(log_densities), log_weights + log_densities, -jnp.inf)
@@ -65,6 +72,8 @@ def weigh(
     possible, any_living = peak > LEAST_LOG_WEIGHT, peak_of_living > -jnp.inf
     logs = jnp.where(possible, weighted, jnp.where(any_living, of_living, log_weights))
     top = jnp.where(possible, peak, jnp.where(any_living, peak_of_living, peak_before))
+    if space.has_angles:
+        states = space.unrolled(states, jnp.exp(logs - top)[None])
     fused = form.accelerator and len(states) <= MOST_FUSED_COMPONENTS
     log_total, ess, mean, cov = _fused_sums(logs, states) if fused else _plain_sums(logs, top, states)
     logs, heaviest = logs - log_total, jnp.exp(peak - detached(log_total))

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from .._support.draws import Draws
-from .._support.numerics import einsum, push, wrap
+from .._support.numerics import einsum, push
 from .._support.trees import updated
 from .._support.types import ChannelMask, Inputs, PerSample, Predicted, ReadingVector, Row, Scalar, Vector
 from ..distributions.base import Distribution
@@ -94,11 +94,11 @@ class _Integrated(Weighting):
     def weigh(
         self, past: Remembered, predicted: Predicted, y: ReadingVector, draws: Draws, row: Row, u: Inputs
     ) -> Weighed:
-        space, period = self.noise.state_space(row, self.n_keys), self.system.measurement_noise.period
+        space, readings = self.noise.state_space(row, self.n_keys), self.system.space_of_readings()
         shift, law = next_value(space, past)
-        law_at = partial(_fixed_law, law if period is None else updated(Wrapped(law), periods=period))
+        law_at = partial(_fixed_law, updated(Wrapped(law), periods=readings.period) if readings.has_angles else law)
         surprise = (jnp.nan_to_num(y) - space.mean)[:, None] - predicted - shift
-        remember = partial(having_seen, space, past, wrap(surprise, None if period is None else period[:, None]))
+        remember = partial(having_seen, space, past, readings.wrapped(surprise))
         return Weighed(self._log_densities(law_at, predicted + shift, y), law_at, predicted + shift, remember)
 
 

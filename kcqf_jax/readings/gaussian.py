@@ -11,13 +11,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._support.derivatives import detached
-from .._support.numerics import epsilon, joined, matmul, wrap
+from .._support.numerics import epsilon, joined, matmul, safe_sqrt
 from .._support.roots import Deviations, stacked, widened
+from .._support.spaces import Space
 from .._support.tracing import inlined
 from .._support.trees import take
 from .._support.types import ChannelMask, Inputs, ReadingVector, Row, Scalar, StateVector, Truth, Vector
-from ..engine.system import System
-from ..kernels.conditioning import Conditioned, Gaussian, condition, rounding_of
+from ..engine.system import MOST_DENSE_CHANNELS, System
+from ..kernels.conditioning import Conditioned, Gaussian, condition, condition_on_many, rounding_of
 from ..kernels.transforms import Transform
 from ..record import Faults, Innovation
 from .moments import Expected, reading_moments
@@ -35,13 +36,15 @@ class Joint(NamedTuple):
     readings: Float[Array, "channels width"]
     magnitudes: Float[Array, "channels width"]  # whose rounding is in `readings`
     fresh: Float[Array, "channels _"]  # the last columns of `readings`: the noise that is new at this row
-    period: ReadingVector | None
+    space: Space  # of the readings
+    stds: ReadingVector | None = None  # of the noise of many independent channels, which then has no columns
 
     @inlined
     def reading_moments(self) -> Expected:
         expected, readings, fresh = detached((self.expected, self.readings, self.fresh))
         from_state = readings[:, : readings.shape[1] - fresh.shape[1]]
-        return Expected(expected, jnp.sum(from_state**2, 1), jnp.sum(fresh**2, 1), self.period)
+        noise = jnp.sum(fresh**2, 1) if self.stds is None else detached(self.stds) ** 2
+        return Expected(expected, jnp.sum(from_state**2, 1), noise, self.space)
 
     def state(self, state_size: int) -> Gaussian:
         """The user's state, without the memories."""
@@ -70,21 +73,28 @@ def expected_reading(system: System, x: StateVector, row: Row, u: Inputs) -> Rea
     return origin + law.moments()[0]
 
 
-def reading_period(system: System, x: StateVector, row: Row, u: Inputs) -> ReadingVector | None:
-    """The period of each channel that is an angle, or None if none is."""
-    if not system.noise_depends:
-        return system.measurement_noise.period
-    return system.reading_law(system.measurement(x, row, u), row, u)[0].period
+def space_of_readings(system: System, x: StateVector, row: Row, u: Inputs) -> Space:
+    """For a model whose noise may depend on the prediction."""
+    law = system.reading_law(system.measurement(x, row, u), row, u)[0] if system.noise_depends else None
+    return system.space_of_readings(law)
+
+
+def has_many_channels(system: System, u: Inputs) -> bool:
+    """Whether the channels are independent, and too many for a matrix of channels by channels."""
+    if system.channels <= MOST_DENSE_CHANNELS:
+        return False
+    noise = system.measurement_noise
+    return system.example_law(u).independent if system.noise_depends else noise.has_independent_channels
 
 
 def joint_by(transform: Transform, system: System, prior: Gaussian, n_keys: int | None, row: Row, u: Inputs) -> Joint:
     """Pass the state, which is the first part of `prior`, through the measurement."""
     state = take(prior, slice(system.state_size))
-    period = reading_period(system, state.mean, row, u)
-    reading = transform(partial(expected_reading, system, row=row, u=u), state, period)
+    space = space_of_readings(system, state.mean, row, u)
+    reading = transform(partial(expected_reading, system, row=row, u=u), state, space)
     # A Jacobian is no difference of values, so it does not carry their rounding.
     magnitudes = jnp.abs(detached(reading.root)) if reading.shift is None else rounding_of(reading.root, reading.mean)
-    return with_noise(system, prior, Gaussian(reading.mean, reading.root), magnitudes, period, n_keys, row, u)
+    return with_noise(system, prior, Gaussian(reading.mean, reading.root), magnitudes, space, n_keys, row, u)
 
 
 def with_noise(
@@ -92,28 +102,39 @@ def with_noise(
     prior: Gaussian,
     reading: Gaussian,
     magnitudes: Deviations,
-    period: ReadingVector | None,
+    space: Space,
     n_keys: int | None,
     row: Row,
     u: Inputs,
 ) -> Joint:
     """Add the measurement noise to a reading that has only its mean so far, and move its memory on."""
     (mean, states), (expected, readings), noise = prior, reading, system.measurement_noise
-    if system.noise_depends:
-        law, _ = system.reading_law(system.measurement(mean[: system.state_size], row, u), row, u)
+    if noise.white:
+        predicted = system.measurement(mean[: system.state_size], row, u) if system.noise_depends else expected
+        law, _ = system.reading_law(predicted, row, u)
+        if has_many_channels(system, u) and system.channels > readings.shape[1]:
+            stds = law.channel_stds() + jnp.where(law.finite_variance(), 0, jnp.nan)
+            return Joint(mean, states, expected, readings, magnitudes, readings[:, :0], space, stds)
         fresh = law.checked_moments()[1]
-    elif noise.white:
-        fresh = noise.law(row).checked_moments()[1]
     else:
-        space, states = noise.state_space(row, n_keys), widened(states, readings.shape[1])
-        fresh, first = space.fresh, len(mean) - len(space.carry)
-        expected += matmul(space.output, mean[first:])
-        readings += matmul(space.output, states[first:])
-        magnitudes += matmul(jnp.abs(space.output), jnp.abs(states[first:]))
-        mean = joined([mean[:first], matmul(space.carry, mean[first:])])
-        states = stacked(states[:first], joined([matmul(space.carry, states[first:]), space.drive], 1))
+        memory, states = noise.state_space(row, n_keys), widened(states, readings.shape[1])
+        fresh, first = memory.fresh, len(mean) - len(memory.carry)
+        expected += matmul(memory.output, mean[first:])
+        readings += matmul(memory.output, states[first:])
+        magnitudes += matmul(jnp.abs(memory.output), jnp.abs(states[first:]))
+        mean = joined([mean[:first], matmul(memory.carry, mean[first:])])
+        states = stacked(states[:first], joined([matmul(memory.carry, states[first:]), memory.drive], 1))
     readings, magnitudes = joined([readings, fresh], 1), joined([magnitudes, jnp.abs(detached(fresh))], 1)
-    return Joint(mean, states, expected, readings, magnitudes, fresh, period)
+    return Joint(mean, states, expected, readings, magnitudes, fresh, space)
+
+
+def with_more_noise(joint: Joint, stds: ReadingVector) -> Joint:
+    """With a further independent noise on each channel."""
+    if joint.stds is not None:
+        return joint._replace(stds=safe_sqrt(joint.stds**2 + stds**2))
+    added = jnp.diag(stds)
+    readings, magnitudes = joined([joint.readings, added], 1), joined([joint.magnitudes, detached(added)], 1)
+    return joint._replace(readings=readings, magnitudes=magnitudes, fresh=joined([joint.fresh, added], 1))
 
 
 @jax.named_scope("update")
@@ -123,7 +144,13 @@ def kalman_update(
     """The posterior, and log p(y). `read` says which channels are not NaN, where many runs share that."""
     read = ~jnp.isnan(y) if read is None else read
     readings, residual = _where_read(joint, y, read)
-    update = _update_from(joint, condition(joint.states, readings, residual, joint.magnitudes, system.form), y, read)
+    if joint.stds is None:
+        result = condition(joint.states, readings, residual, joint.magnitudes, system.form)
+        update = _update_from(joint, result, y, read)
+    else:
+        shifts, root, log_density, *_ = condition_on_many(joint.states, readings, residual, joint.stds, read)
+        faults, singular = Faults(impossible=jnp.asarray(False)), (joint.stds == 0).any()
+        update = Update(joint.mean + shifts[:, 0], root, log_density, faults, singular)
     if not (system.noise_depends and system.wants_status):
         return update
     state = joint.state(system.state_size)
@@ -134,7 +161,7 @@ def kalman_update(
 @inlined
 def _where_read(joint: Joint, y: ReadingVector, read: ChannelMask) -> tuple[Deviations, Float[Array, "channels 1"]]:
     """The readings' rows and residuals, with zeros for the channels that were not read."""
-    residual = wrap(jnp.where(read, y - joint.expected, 0), joint.period)
+    residual = joint.space.wrapped(jnp.where(read, y - joint.expected, 0))
     return jnp.where(read[:, None], joint.readings, 0), residual[:, None]
 
 
@@ -164,6 +191,6 @@ def gaussian_innovation(
     measured = None
     if not system.measurement_noise.gaussian:
         state = detached(joint.state(system.state_size))
-        image = transform(partial(system.measurement, row=row, u=u), state, system.measurement_noise.period)
+        image = transform(partial(system.measurement, row=row, u=u), state, system.space_of_readings())
         measured = detached((image.mean, jnp.linalg.norm(image.root, axis=1)))
     return Innovation(joint.reading_moments().against(y), reliable=~singular, measured=measured, only_moments=True)

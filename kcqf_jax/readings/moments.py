@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._support.derivatives import detached
-from .._support.numerics import spacing, wrap
+from .._support.numerics import spacing
+from .._support.spaces import FLAT, Space
 from .._support.tracing import inlined
 from .._support.types import ReadingVector, Values, Vector
 from ..distributions import Distribution
@@ -24,13 +25,12 @@ class Expected(NamedTuple):
     centre: Float[Array, "channels ..."]
     signal: Float[Array, "channels ..."]  # the variance that comes from the state
     noise: Float[Array, "channels ..."]  # and from the measurement noise
-    period: ReadingVector | None = None
+    space: Space = FLAT
 
     @inlined
     def against(self, y: Float[Array, "channels *runs"]) -> Float[Array, "3 channels *runs"]:
         """`Innovation.moments` for these readings."""
-        period = None if self.period is None else self.period.reshape(-1, *[1] * (y.ndim - 1))
-        return detached(jnp.stack(jnp.broadcast_arrays(wrap(y - self.centre, period), self.signal, self.noise)))
+        return detached(jnp.stack(jnp.broadcast_arrays(self.space.difference(y, self.centre), self.signal, self.noise)))
 
 
 def predicted_std(variance: Values, y: Values) -> Values:
@@ -41,5 +41,4 @@ def predicted_std(variance: Values, y: Values) -> Values:
 def reading_moments(law_at: LawAt, predicted: Vector) -> tuple[ReadingVector, ReadingVector]:
     """The mean and the variance of each channel's reading, given what `measurement` returned."""
     law, origin = law_at(predicted)
-    mean, root = law.moments()
-    return origin + mean, jnp.sum(root**2, 1) + law.discrete_channels * VARIANCE_OF_ROUNDING
+    return origin + law.moments()[0], law.channel_variances() + law.discrete_channels * VARIANCE_OF_ROUNDING

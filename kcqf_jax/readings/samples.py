@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._support.numerics import finite_peak, safe_divide, wrap
+from .._support.numerics import finite_peak
+from .._support.spaces import Space
 from .._support.tracing import inlined
 from .._support.types import PerSample, Predicted, ReadingVector, Scalar, Values, Vector
 from ..engine.system import System
@@ -29,25 +30,25 @@ def expected_from_samples(
     peak: float | None = None,
 ) -> tuple[Expected, Scalar]:
     """The readings' moments, and the log of the weights' sum. `peak` is near the largest log weight, if known."""
-    period = law_at(predicted[:, 0])[0].period
+    space = Space(law_at(predicted[:, 0])[0].period)
 
     def moments(values: Float[Array, "size samples"]) -> tuple[Vector, Vector, Scalar]:
-        if system.form.accelerator and period is None and split.axis is None:
+        if system.form.accelerator and not space.has_angles and split.axis is None:
             return _fused_moments(values, log_weights)
         top = finite_peak(split.largest(log_weights.max())) if peak is None else peak
-        mean, variance, total = _weighted_moments(values, jnp.exp(log_weights - top), period, split.total)
+        mean, variance, total = _weighted_moments(values, jnp.exp(log_weights - top), space, split.total)
         return mean, variance, top + jnp.log(total)
 
     if not system.predicts_readings:  # the means of the laws stand for the predictions
         means, variances = map(jnp.nan_to_num, jax.vmap(partial(reading_moments, law_at), 1, 1)(predicted))
         mean, variance, log_total = moments(means)
         noise = split.total(jnp.sum(jnp.exp(log_weights - log_total)[None] * variances, -1))
-        return Expected(mean, variance, noise, period), log_total
+        return Expected(mean, variance, noise, space), log_total
     mean, variance, log_total = moments(predicted)
     centre, noise = reading_moments(law_at, mean)
     if system.noise_depends:
         variance = (reading_moments(law_at, mean + jnp.sqrt(variance))[0] - centre) ** 2
-    return Expected(centre, variance, noise, period), log_total
+    return Expected(centre, variance, noise, space), log_total
 
 
 def _fused_moments(values: Float[Array, "size samples"], log_weights: PerSample) -> tuple[Vector, Vector, Scalar]:
@@ -59,18 +60,16 @@ def _fused_moments(values: Float[Array, "size samples"], log_weights: PerSample)
 
 @inlined
 def _weighted_moments(
-    values: Float[Array, "size samples"], weights: PerSample, period: Vector | None, total: Total
+    values: Float[Array, "size samples"], weights: PerSample, space: Space, total: Total
 ) -> tuple[Vector, Vector, Float[Array, ""]]:
     """Each row's mean and variance, round the circle for an angle, and the sum of the weights."""
     weights = jnp.broadcast_to(weights, values.shape)
     counted = jnp.where(weights > 0, values, 0)
+    if space.has_angles:
+        counted = space.nearest_to(space.direction(counted, weights, total=total), counted)
     weight, first = map(total, sums_together(weights, weights * counted))
     mean = first / weight
-    if period is not None:
-        turn = safe_divide(2 * jnp.pi, period)
-        direction = total(jnp.sum(weights * jnp.exp(1j * turn[:, None] * (counted - mean[:, None])), -1))
-        mean += safe_divide(jnp.angle(direction), turn)
-    deviations = wrap(counted - mean[:, None], None if period is None else period[:, None])
+    deviations = counted - mean[:, None]
     return mean, total(sums_together(weights * deviations**2, weights)[0]) / weight, weight[0]
 
 

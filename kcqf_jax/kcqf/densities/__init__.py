@@ -10,8 +10,9 @@ from ..._support.trees import updated
 from ..._support.types import Inputs
 from ...engine.system import System
 from ...ensemble.errors import Errors
+from ...noise.sum import is_better_as_a_root
 from .base import Density
-from .gaussian import CorrelatedGaussian, IndependentGaussian
+from .gaussian import CorrelatedByRoot, CorrelatedGaussian, IndependentGaussian
 from .white import WhiteByChannel, WhiteByRow
 
 __all__ = ["Density", "density_for"]
@@ -22,6 +23,7 @@ def density_for(system: System, errors: Errors, u: Inputs) -> Density:
     noise = errors.rest
     if errors.kernel or noise.gaussian:
         independent = noise.white and noise.law(jnp.int32(0)).independent
-        return (IndependentGaussian if independent else CorrelatedGaussian)(noise, errors.mean_share, errors.std_share)
+        correlated = CorrelatedByRoot if is_better_as_a_root(noise) else CorrelatedGaussian
+        return (IndependentGaussian if independent else correlated)(noise, errors.mean_share, errors.std_share)
     system = updated(system, measurement_noise=noise)
     return WhiteByChannel(system) if system.example_law(u).independent else WhiteByRow(system)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._support.types import Channel, Inputs, PerSample, Predicted, Row, Scalar
+from ..._support.types import Channel, Inputs, PerSample, Predicted, ReadingVector, Row, Scalar
 from ...readings.moments import LawAt
 from ..readings import Predictions, Readings
 
@@ -25,6 +25,12 @@ class Density(eqx.Module):
     def log_prob_among_many(self, key_readings: Readings, predictions: Predictions) -> tuple[PerSample, Scalar]:
         """The same, where it is mapped over many runs whose keys have the same places."""
         return self.log_prob(key_readings, predictions)
+
+    def log_prob_of_row(self, y: ReadingVector, predicted: Predicted, row: Row, u: Inputs) -> tuple[PerSample, Scalar]:
+        """The same for all the readings of one row."""
+        channels = jnp.arange(len(y))
+        readings = Readings(y, jnp.full_like(channels, row), channels, channels, ~jnp.isnan(y))
+        return self.log_prob(readings, Predictions(predicted[:, None]))
 
     @property
     def fuses(self) -> bool:

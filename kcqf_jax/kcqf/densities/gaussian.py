@@ -16,11 +16,11 @@ from jaxtyping import Array, Bool, Float
 
 from ..._support.derivatives import detached, differentiated_as, with_derivative_of
 from ..._support.numerics import LOG_2PI, diagonal, matmul
-from ..._support.roots import whitener, with_jitter
+from ..._support.roots import Deviations, root_with_jitter, whitener, whitener_of_root, with_jitter
 from ..._support.tracing import inlined
 from ..._support.types import Channel, Inputs, PerSample, Predicted, ReadingVector, Row, Scalar, Square
 from ...kernels.reductions import nearest_to_zero
-from ...noise.base import Noise, normal_from_root
+from ...noise.base import Noise, Places, normal_from_root
 from ...noise.white import White
 from ...readings.moments import LawAt
 from ..readings import Predictions, Readings
@@ -102,10 +102,10 @@ class GaussianDensity(Density):
         return differentiated_as(Whitened.log_weights_as_a_product, log_weights, white), white.constant
 
     def variance(self, predicted: Predicted, row: Row, u: Inputs) -> Float[Array, "channels 1"]:
-        return self.std_share**2 * diagonal(self.noise.covariance(row, row))[:, None]
+        return (self.std_share * self.noise.channel_stds(row))[:, None] ** 2
 
     def law_at(self, row: Row, u: Inputs) -> LawAt:
-        return self._law_with(self.std_share**2 * diagonal(self.noise.covariance(row, row)), row)
+        return self._law_with((self.std_share * self.noise.channel_stds(row)) ** 2, row)
 
     def _law_with(self, variance: ReadingVector, row: Row) -> LawAt:
         law = normal_from_root(self.mean_share * self.noise.mean(row), jnp.sqrt(jnp.maximum(variance, 0)))
@@ -116,7 +116,7 @@ class IndependentGaussian(GaussianDensity):
     """White noise with independent channels, where whitening is a factor for each key."""
 
     def _whiten(self, places: Readings, value: AtKeys, predicted: PredictedAtKeys, shared: bool) -> Whitened:
-        std = self._at_keys(lambda row: diagonal(self.noise.law(row).moments()[1]), places) * self.std_share
+        std = self._at_keys(self.noise.channel_stds, places) * self.std_share
         return Whitened(value, predicted, *_gain_and_constant(std, places.used))
 
 
@@ -130,11 +130,14 @@ class CorrelatedGaussian(GaussianDensity):
     """Noise that is correlated between rows or between channels."""
 
     def _whitener(self, places: Readings) -> tuple[Square, Scalar]:
-        def between(first: Readings, second: Readings) -> Scalar:
-            return self.noise.covariance(first.row, second.row)[first.channel, second.channel]
-
-        cov = jax.vmap(jax.vmap(between, (None, 0)), (0, None))(places, places) * self.std_share**2
+        cov = self.noise.covariance_between(places.row, places.channel) * self.std_share**2
         return whitener(with_jitter(cov), places.used)
+
+    def _regression(self, places: Readings, row: Row) -> tuple[Float[Array, "channels d"], ReadingVector]:
+        """The gain from the whitened errors at these places to those of a row, and the variances that are left."""
+        cross = jax.vmap(lambda place: self.noise.covariance(row, place.row)[:, place.channel])(places)
+        gain = self.std_share**2 * matmul(self._whitener(places)[0], cross).T
+        return gain, self.std_share**2 * diagonal(self.noise.covariance(row, row)) - jnp.sum(gain**2, 1)
 
     def given_older(
         self, older: Readings, predictions: Predictions, predicted: Predicted, row: Row, u: Inputs, shared: bool
@@ -142,9 +145,7 @@ class CorrelatedGaussian(GaussianDensity):
         if self.noise.white:
             return self.law_at(row, u), predicted
         places, white = harmless(older)._replace(value=None), self.whitened(older, predictions, shared)
-        cross = jax.vmap(lambda place: self.noise.covariance(row, place.row)[:, place.channel])(places)
-        gain = self.std_share**2 * matmul(self._whitener(places)[0], cross).T
-        variance = self.std_share**2 * diagonal(self.noise.covariance(row, row)) - jnp.sum(gain**2, 1)
+        gain, variance = self._regression(places, row)
         return self._law_with(variance, row), predicted + 2**0.5 * matmul(
             gain, white.readings[:, None] - white.predicted
         )
@@ -156,6 +157,24 @@ class CorrelatedGaussian(GaussianDensity):
             return Whitened(jnp.zeros_like(value), _lower_times(whiten, predicted - value[:, None]), None, constant)
         centre = nearest_to_zero(predicted)
         return Whitened(matmul(whiten, value - centre[:, 0]), matmul(whiten, predicted - centre), None, constant)
+
+
+class CorrelatedByRoot(CorrelatedGaussian):
+    """The same from a root of the covariance, which keeps what is new in a row of a very smooth noise."""
+
+    def _root(self, rows: Places, channels: Places) -> Deviations:
+        return root_with_jitter(self.std_share * self.noise.root_between(rows, channels))
+
+    def _whitener(self, places: Readings) -> tuple[Square, Scalar]:
+        return whitener_of_root(self._root(places.row, places.channel), places.used)
+
+    def _regression(self, places: Readings, row: Row) -> tuple[Float[Array, "channels d"], ReadingVector]:
+        own = jnp.arange(self.noise.size, dtype=places.channel.dtype)
+        root = self._root(jnp.append(places.row, jnp.full_like(own, row)), jnp.append(places.channel, own))
+        older, newest = jnp.split(root, [len(places.row)])
+        units = matmul(whitener_of_root(older, places.used)[0], older)
+        gain = matmul(newest, units.T)
+        return gain, jnp.sum((newest - matmul(gain, units)) ** 2, 1)
 
 
 @inlined

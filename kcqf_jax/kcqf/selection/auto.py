@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._support.derivatives import detached
 from ..._support.draws import Draws, Stream
-from ..._support.trees import row_numbers
+from ..._support.trees import row_numbers, take
 from ..._support.types import Inputs, MaybeKey, Predicted, Row, Scalar, States, Truth
 from ...engine.system import System
 from ...ensemble.paths import Paths, advance_measured, begin_measured
@@ -117,9 +117,12 @@ class BySimulation(Selection):
         def for_components(components: Int[Array, " components"]) -> Choice:
             part = frame._replace(states=frame.states[components], origin=frame.origin[components])
 
+            own, space = weigher.for_components(components), take(self.system.space_of_states, components)
+
             def error(index: Int[Array, " d"], used: Bool[Array, " d"]) -> Scalar:
-                sums, _ = weigher.sums(table, candidates.pick(index[None, None], used[None, None]), part)
-                squared = jnp.where(sound[:, None], (sums.mean - truth[components].T) ** 2, 0).mean(0)
+                sums, _ = own.sums(table, candidates.pick(index[None, None], used[None, None]), part)
+                errors = space.difference(sums.mean, truth[components].T, axis=1)
+                squared = jnp.where(sound[:, None], errors**2, 0).mean(0)
                 return jnp.log(squared + 1e-30).sum()  # in logs, no component's units outweigh another's
 
             return _add_greedily(error, candidates.used[0], self.n_keys)

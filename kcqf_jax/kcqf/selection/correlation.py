@@ -1,15 +1,20 @@
 """The paper's rule: take the readings that correlate most with the state (Eq. 30)."""
 
+from collections.abc import Callable
+from functools import partial
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._support.checks import require_memory
 from ..._support.derivatives import detached
 from ..._support.forms import Form
-from ..._support.loops import light_scan
+from ..._support.loops import even_blocks, light_scan
 from ..._support.numerics import largest_value, matmul, safe_divide
-from ..._support.types import Inputs, MaybeKey, PerSample
+from ..._support.types import Inputs, MaybeKey, PerSample, Values
 from ...kernels.fused import MOST_FUSED_COMPONENTS
 from ...kernels.reductions import reduce_together
 from ...method import Split
@@ -19,6 +24,8 @@ from .base import Selection, highest_scoring
 
 Scores = Float[Array, "patterns candidates targets"]
 Targets = Float[Array, "targets samples"]
+
+_MOST_ROUNDS = 16
 
 
 def reference_values(
@@ -68,18 +75,26 @@ class ByCorrelation(Selection):
 
     split: Split
     form: Form
+    angles: tuple[int, ...] = ()
 
     @property
     def ranks_readings(self) -> bool:
         return True
 
     def choose(self, data: RowData, precomputed: Float[Array, "slots n"] | None) -> Readings:
-        scores = (
-            candidate_scores(data, data.frame.states, self.split, self.form)
-            if precomputed is None
-            else precomputed[data.candidates.slot]
-        )
+        if precomputed is not None:
+            return self._by_scores(data.candidates, precomputed[data.candidates.slot])
+        scores = self._of_states(lambda targets: candidate_scores(data, targets, self.split, self.form), data.frame)
         return self._by_scores(data.candidates, scores)
+
+    def _of_states(self, score: Callable[[Targets], Values], frame: Frame) -> Values:
+        """An angle scores as its sine or its cosine does, whichever is the higher."""
+        if not self.angles:
+            return score(frame.states)
+        size, places = len(frame.states), np.array(self.angles)
+        angles = frame.states[places]
+        scores = score(jnp.concatenate([frame.states.at[places].set(jnp.sin(angles)), jnp.cos(angles)]))
+        return scores[..., :size].at[..., places].max(scores[..., size:])
 
     def _by_scores(self, candidates: Readings, scores: Scores) -> Readings:
         return highest_scoring(candidates, scores.mT, self.n_keys)
@@ -94,9 +109,8 @@ class ByCorrelation(Selection):
         require_memory(steps * slots * size, f"Ranking the readings of {steps:,} steps", STORING_CURE)
 
         def of_row(frame: Frame) -> Float[Array, "slots n"]:
-            return reference_values(
-                table.predicted, table.noise_variance, frame.states, frame.log_prior, self.split, self.form
-            )
+            score = partial(reference_values, table.predicted, table.noise_variance)
+            return self._of_states(lambda targets: score(targets, frame.log_prior, self.split, self.form), frame)
 
         return lax.map(of_row, frames)
 
@@ -104,11 +118,16 @@ class ByCorrelation(Selection):
 class Covering(ByCorrelation):
     """Joint keys for a vector state: each goes where most is still unexplained.
 
-    Ranking by a sum of scores could spend every key on one component. Correlations have no units.
+    Ranking by a sum of scores could spend every key on one component. Correlations have no units. Many keys are
+    taken several at a time, or the work would grow with their square.
     """
 
     def _by_scores(self, candidates: Readings, scores: Scores) -> Readings:
         explained = jnp.minimum(scores**2, 0.999)
+
+        if self.n_keys > _MOST_ROUNDS:
+            index, used = jax.vmap(self._in_rounds)(candidates.used, explained)
+            return candidates.pick(index[:, None], used[:, None])
 
         def add_key(carry: tuple, _: None) -> tuple[tuple, tuple]:
             free, unexplained = carry
@@ -122,3 +141,18 @@ class Covering(ByCorrelation):
         first = candidates.used, jnp.ones_like(scores[:, 0])
         index, used = light_scan(self.form, add_key, first, None, self.n_keys)[1]
         return candidates.pick(index.T[:, None], used.T[:, None])
+
+    def _in_rounds(
+        self, available: Bool[Array, " candidates"], explained: Float[Array, "candidates n"]
+    ) -> tuple[Int[Array, " d"], Bool[Array, " d"]]:
+        rounds, at_once = even_blocks(self.n_keys, -(-self.n_keys // _MOST_ROUNDS))
+
+        def add_keys(carry: tuple, _: None) -> tuple[tuple, tuple]:
+            free, log_unexplained = carry
+            gain = matmul(explained, jnp.exp(jnp.maximum(log_unexplained - log_unexplained.max(), -46)))
+            top, chosen = lax.top_k(jnp.where(free, gain, -1), at_once)
+            log_unexplained += jnp.log1p(-explained[chosen]).sum(0)
+            return (free.at[chosen].set(False), log_unexplained), (chosen, top >= 0)
+
+        index, used = lax.scan(add_keys, (available, jnp.zeros_like(explained[0])), length=rounds)[1]
+        return index.ravel()[: self.n_keys], used.ravel()[: self.n_keys]

@@ -1,0 +1,59 @@
+"""Open what an earlier release saved."""
+
+from pathlib import Path
+from typing import BinaryIO
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._support.types import Given, Tree
+from ..cells.gaussian_sensors import CellJoint
+from ..cells.many_channels import without_pairs_of_channels
+from ..kcqf.pool import Pool
+
+
+def _in_todays_form(saved: Given, like: Given) -> Given:
+    if isinstance(like, Pool) and saved.window.row.shape[1] > (length := like.window.row.shape[1]):
+        return saved.with_window_of(length)
+    if isinstance(like, CellJoint) and saved.cov.shape[1] == saved.cov.shape[2] > like.cov.shape[2]:
+        return without_pairs_of_channels(saved, like.cov.shape[2] - 1)
+    return saved
+
+
+def load(path: str | Path | BinaryIO, like: Tree) -> Tree:
+    """Open a model, an online state or a prepared filter that `eqx.tree_serialise_leaves` saved, in any release.
+
+    It does what `eqx.tree_deserialise_leaves` does, and also converts arrays whose layout has changed since.
+
+    Args:
+        path: the file, or its name.
+        like: an object of the same form, with the same method, settings and model structure.
+
+    Returns:
+        `like` with the saved arrays.
+
+    Example:
+        >>> import equinox as eqx, io
+        >>> eqx.tree_serialise_leaves(file := io.BytesIO(), kx.start(kx.EKF(), model))
+        >>> state = kx.load(io.BytesIO(file.getvalue()), kx.start(kx.EKF(), model))
+    """
+    arrays = []
+
+    def read(file: BinaryIO, leaf: Given) -> Given:
+        # Equinox would refuse an array of another shape, so those are set aside.
+        arrays.append(value := eqx.default_deserialise_filter_spec(file, leaf))
+        return jnp.zeros(leaf.shape, leaf.dtype) if isinstance(value, jax.Array) else value
+
+    eqx.tree_deserialise_leaves(path, like, read)
+    saved = jax.tree.structure(like).unflatten(arrays)
+    saved = jax.tree.map(_in_todays_form, saved, like, is_leaf=lambda node: isinstance(node, Pool | CellJoint))
+    for (place, wanted), found in zip(jax.tree.leaves_with_path(like), jax.tree.leaves(saved), strict=True):
+        if isinstance(found, jax.Array | np.ndarray) and (found.shape, found.dtype) != (wanted.shape, wanted.dtype):
+            raise ValueError(
+                f"like must have the form of what was saved, but like{jax.tree_util.keystr(place)} is {wanted.dtype} "
+                f"of shape {wanted.shape}, and the file has {found.dtype} of shape {found.shape}. Build it with the "
+                "same method, settings and model."
+            )
+    return saved
