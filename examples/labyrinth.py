@@ -48,7 +48,7 @@ def read_log(folder, steps=None):
 
 
 def drive(state, w, k, u):
-    """The state is (x, y, heading). The heading is never wrapped, so that it can be averaged."""
+    """The state is (x, y, heading)."""
     distance, turn = (u["speed"] + w[0]) * u["dt"], (u["yaw_rate"] + w[1]) * u["dt"]
     course = state[2] + turn / 2
     return state + jnp.array([distance * jnp.cos(course), distance * jnp.sin(course), turn])
@@ -61,6 +61,7 @@ def robot(log, range_noise, initial=None):
         process_noise=kx.Normal(0.0, std=[0.05, 0.15]),
         measurement=lambda state, k, u: jnp.linalg.norm(state[None, :2] - log.anchors, axis=1),
         measurement_noise=range_noise,
+        angles=[2],
     )
 
 

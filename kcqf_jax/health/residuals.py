@@ -38,12 +38,18 @@ class Residuals(NamedTuple):
     log_odds: PerChannel  # log(q / p), but for the log density that q gives this channel's z
     state_share: PerChannel  # of the predicted variance. It tells how fast readings replace what the filter believes.
     rounding: PerChannel  # the spacing of floats at the reading, in standard deviations of its noise
+    log_odds_all_wide: PerChannel | None = None  # log(q / p), where q is wide on every one of several channels
     misled: PerChannel | None = None  # how many standard deviations off its update is, if that can happen
 
 
 def gaussian_log_density(z: Values) -> Values:
     """Of the standard normal, with a floor that keeps sums of such terms finite."""
     return -(jnp.minimum(z * z, 1e6) + LOG_2PI) / 2
+
+
+def wide_log_density(z: Values) -> Values:
+    """Of Cauchy's law with a scale of 2."""
+    return -LOG_2PI - jnp.log(1 + jnp.minimum(z * z, 1e30) / 4)
 
 
 def residuals_of(system: System, estimate: Estimate, rows: Rows) -> Residuals:
@@ -102,7 +108,13 @@ def _against_prediction(
     log_odds = jnp.where(jnp.isnan(log_odds), 0, log_odds)
     # A wild value says nothing of how large the readings are.
     rounding = safe_divide(spacing(jnp.where(jnp.abs(z) < WILD, y, 0)), jnp.sqrt(noise))
-    return Residuals(z, log_odds if discount is None else log_odds - discount, signal / (signal + noise), rounding)
+    all_wide = None
+    if z.shape[-1] > 1:  # a lost filter is off on many channels at once, and then no q with the others Gaussian fits
+        all_wide = jnp.where(read, wide_log_density(z), 0).sum(-1) - log_p
+        all_wide = jnp.broadcast_to(jnp.where(jnp.isnan(all_wide), 0, all_wide)[..., None], z.shape)
+    if discount is not None:
+        log_odds, all_wide = jax.tree.map(lambda odds: odds - discount, (log_odds, all_wide))
+    return Residuals(z, log_odds, signal / (signal + noise), rounding, all_wide)
 
 
 def _of_first_to_compare(by_component: Residuals, readings: Standardised) -> Residuals:

@@ -1,7 +1,8 @@
 """`Status.SURPRISED`: the readings do not fit what the filter predicted.
 
 Each channel has three CUSUM tests. They weigh the filter's prediction against three other explanations of its
-residuals: that they lie two standard deviations too high, or too low, or are far wider. Each sum is the log of a
+residuals: that they lie two standard deviations too high, or too low, or are far wider, alone or with
+all the other channels. Each sum is the log of a
 likelihood ratio, so on data from the model it passes a level h at a rate of about exp(-h). One wild reading passes it
 at once, and mildly odd ones add up.
 
@@ -96,16 +97,20 @@ def _in_doubt(doubt: Doubt, raised: Doubt) -> Bool[Array, "kinds *runs"]:
 
 @inlined
 def _evidence_of(residuals: Residuals) -> _Evidence:
-    z, log_odds, share, rounding, misled = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, (-2, -1), (0, 1)), residuals)
+    rows_first = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, (-2, -1), (0, 1)), residuals)
+    z, log_odds, share, rounding, all_wide, misled = rows_first
     read, z = ~jnp.isnan(z), lax.clamp(-1e15, z, 1e15)
     width = jnp.where(read, jnp.log(1 + z * z / 4), 0)
-    others = jnp.stack([gaussian_log_density(z - _SHIFT), gaussian_log_density(z + _SHIFT), -LOG_2PI - width], 1)
+    wide = log_odds - LOG_2PI - width
+    if all_wide is not None:  # an even mixture of two densities is a density too
+        wide = jnp.logaddexp(wide, all_wide) - math.log(2)
+    ratios = jnp.stack([*(log_odds + gaussian_log_density(z + shift) for shift in (-_SHIFT, _SHIFT)), wide], 1)
     share = jnp.where(read, jnp.where(share > _LEAST_STATE_SHARE, share, _LEAST_STATE_SHARE), 1).min(1)
     doubts = [1 + (width.max(1) - jnp.log(share)) / 2, doubt_from_rounding(rounding.max(1))]
     if misled is not None:  # from one standard deviation, until it has faded to half of one
         doubts.append(jnp.log(jnp.where(misled > 1, 2 * jnp.minimum(misled, 1e15), 1)).max(1))
     fading = jnp.where(read.any(1), 0.7 * share, 0)[:, None]
-    return _Evidence(jnp.where(read[:, None], others + log_odds[:, None], 0), jnp.stack(doubts, 1), fading)
+    return _Evidence(jnp.where(read[:, None], ratios, 0), jnp.stack(doubts, 1), fading)
 
 
 def _level(alarms: Alarms) -> float:

@@ -28,6 +28,7 @@ _CROWDED_SHARE = 1 / 8  # of pairs that are relatives
 _RENEWED_SHARE = 0.1  # of the variance
 _LEADING_SHARE = 0.1  # of the weight
 _COPIES_SHARE = 0.005  # of the cloud's variance before the reading
+_NEGLIGIBLE_SHARE = 0.1  # of the variance, for a squared error
 _FEWEST_COPIES = 8
 
 
@@ -93,8 +94,9 @@ def follow_families(
 
     # Readings that move the cloud also wash out what it has lost.
     remaining = jnp.minimum(safe_divide(variance, before), 1) ** 2
-    doubt = last.doubt * remaining
-    degenerate = (stuck | (varies & (doubt > variance))).any()
+    # A reading that few particles fit narrows the cloud too, but can move it no farther than its own edge.
+    doubt = jnp.where(heaviest > _LEADING_SHARE, last.doubt, last.doubt * remaining)
+    degenerate = (stuck | (varies & (doubt > _NEGLIGIBLE_SHARE * variance))).any()
     doubt = jnp.maximum(doubt, jnp.where(heaviest > 1 / 3, before / samples ** (2 / len(states)), 0))
     reference = jnp.where(stuck, jnp.maximum(last.variance * remaining, variance), variance)
     return Ancestry(stuck, reference, before > 0, doubt), crowded & ~stuck.any(), degenerate

@@ -17,7 +17,7 @@ from kcqf_jax.noise import Reading
 
 from ..linear import KEY, assert_mean_is
 
-N, PARTICLES = kx.Normal, kx.ParticleFilter(8192)
+N, PARTICLES, DOUBLED = kx.Normal, kx.ParticleFilter(8192), AffineTransform(0.0, 2.0)
 
 
 def stay(x, w, k, u):
@@ -87,10 +87,7 @@ def test_a_number_of_trials_may_be_a_float(family):
     [
         (lambda a, p: dd.Gamma(a, a / p), [1, np.nan, 1]),
         (lambda a, p: dd.Beta(a, p * jnp.ones(2)), [[0.5, np.nan], [np.nan, np.nan], [0.3, 0.6]]),
-        (
-            lambda a, p: nd.TransformedDistribution(nd.Weibull(p * jnp.ones(2), a), AffineTransform(0.0, 2.0)),
-            [[1, np.nan]],
-        ),
+        (lambda a, p: nd.TransformedDistribution(nd.Weibull(p * jnp.ones(2), a), DOUBLED), [[1, np.nan]]),
     ],
     ids=["Gamma", "Beta", "Weibull"],
 )

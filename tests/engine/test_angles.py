@@ -116,7 +116,7 @@ def robot(heading):
     "method",
     [kx.CKF(), kx.ParticleFilter(512, ess_threshold=0), kx.CellKCQF(512, 16), kx.PGM(256, 1)]
     + [kx.KCQF(512, 2, window=1, per_component=True), kx.KCQF(512, 4, window=2, keep_samples=True)],
-    ids=repr,
+    ids=["CKF", "particle", "cells", "PGM", "per component", "KCQF"],
 )
 def test_a_narrow_posterior_across_the_cut_is_the_one_on_a_line(method):
     ys = np.random.default_rng(2).normal(size=(5, 2)) * [0.3, 0.5]
@@ -131,7 +131,12 @@ def test_a_narrow_posterior_across_the_cut_is_the_one_on_a_line(method):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("method", [kx.KCQF(1024, 2, window=3), kx.KCQF(1024, "auto"), kx.CellKCQF(1024, 32)], ids=repr)
+@pytest.mark.optimised
+@pytest.mark.parametrize(
+    "method",
+    [kx.KCQF(1024, 2, window=3), kx.KCQF(1024, "auto", 2), kx.CellKCQF(1024, 32)],
+    ids=["KCQF", "auto", "cells"],
+)
 def test_samples_that_a_mesh_splits_share_one_cut(method):
     ys, mesh = np.stack([ROUND_PI[:5], np.full(5, np.nan)]), jax.make_mesh((2,), ("samples",))
     whole, split = (kx.run_batch(method, model_of(), ys, key=KEY, mesh=mesh) for mesh in (None, mesh))

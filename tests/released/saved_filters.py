@@ -57,6 +57,22 @@ PREPARED = {
 }
 
 
+def read_many(x, k, u):
+    return jnp.tile(x, 9)
+
+
+# Filters for many channels have other arrays now, so `kx.load` must convert these.
+MANY = kx.Model(UNIT, move, UNIT, read_many, kx.Normal(jnp.zeros(18), std=3.0))
+CONVERTED = {"kcqf_many": (kx.KCQF(48, 18), MANY), "prepared_cells_many": (kx.CellKCQF(48, 4), MANY)}
+SMOOTH = kx.Model(UNIT, move, UNIT, read, kx.noise.AR([0.6], UNIT))
+STATES |= {"kcqf_many": CONVERTED["kcqf_many"], "cells_many": CONVERTED["prepared_cells_many"]}
+PREPARED |= {"prepared_cells_many": CONVERTED["prepared_cells_many"], "prepared_cells_ar": (kx.CellKCQF(48, 4), SMOOTH)}
+
+
+def readings_for(name):
+    return np.tile(np.nan_to_num(READINGS), 9) if name.endswith("many") else READINGS
+
+
 def start(name, key=KEY):
     return kx.start(*STATES[name], key=key, u=INPUTS[0])
 
@@ -67,7 +83,7 @@ def prepare(name, key=KEY):
 
 def step_through(name, state, rows):
     estimates = []
-    for y, u in zip(READINGS[rows], INPUTS[rows], strict=True):
+    for y, u in zip(readings_for(name)[rows], INPUTS[rows], strict=True):
         state, estimate = kx.step(*STATES[name], state, y, u)
         estimates.append(estimate)
     return state, jax.tree.map(lambda *leaves: np.stack(leaves), *estimates)
@@ -81,7 +97,7 @@ def save_all(folder):
         results[name] = step_through(name, state, slice(SAVED_AFTER, None))[1]
     for name in PREPARED:
         eqx.tree_serialise_leaves(folder / f"{name}.eqx", prepared := prepare(name))
-        results[name] = prepared(READINGS)
+        results[name] = prepared(readings_for(name))
     fields = ("mean", "cov", "status")
     np.savez(folder / "results.npz", **{f"{name} {f}": getattr(results[name], f) for name in results for f in fields})
 
