@@ -31,16 +31,19 @@ _POSITIVE_IN_DISTREQX = ("concentration", "rate", "alpha", "beta", "scale")
 _ELEMENTWISE_IN_DISTREQX = ("Normal", "Logistic", "Gamma", "Beta", "Uniform", "Bernoulli")
 
 
-def _library(law: External) -> str:
-    return type(law).__module__.split(".")[0]
+def _library(law: External) -> str | None:
+    """That of the law's class, or of one that it derives from."""
+    homes = (kind.__module__.partition(".")[0] for kind in type(law).__mro__)
+    return next((home for home in homes if home in ("numpyro", "distreqx")), None)
 
 
 def family_of(law: External) -> str | None:
-    return type(law).__name__ if _library(law) in ("numpyro", "distreqx") else None
+    """None for a user's own class, which may do anything under any name."""
+    return type(law).__name__ if type(law).__module__.partition(".")[0] in ("numpyro", "distreqx") else None
 
 
 def _is_law(node: Given) -> bool:
-    return family_of(node) is not None and hasattr(node, "log_prob")
+    return _library(node) is not None and hasattr(node, "log_prob")
 
 
 def _inner_laws(law: External) -> list[External]:
@@ -186,7 +189,7 @@ def _own_conditions(law: External) -> list[Bool[Array, "..."]]:
 
 
 def has_valid_parameters(law: External) -> Bool[Array, ""]:
-    if not _is_law(law):
+    if not _is_law(law) or family_of(law) is None:
         return jnp.asarray(True)
     with jax.numpy_rank_promotion("allow"):
         checks = [*map(jnp.all, _own_conditions(law)), *map(has_valid_parameters, _inner_laws(law))]

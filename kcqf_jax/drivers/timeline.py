@@ -1,5 +1,6 @@
 """Check that the labels of the rows describe one history in even steps, which is what a filter takes them to be."""
 
+import contextlib
 import warnings
 
 import numpy as np
@@ -61,7 +62,8 @@ def _on_a_line(labels: External) -> np.ndarray | None:
         labels = labels.tz_convert(None)
     values = np.asarray(labels)
     if values.dtype == object and len(values) and hasattr(values[0], "isoformat") and hasattr(values[0], "year"):
-        values = np.array([value.isoformat() for value in values], "datetime64[us]")
+        with contextlib.suppress(ValueError, AttributeError), warnings.catch_warnings(action="ignore"):
+            values = np.array([value.isoformat() for value in values], "datetime64[us]")  # not in every calendar
     if values.dtype.kind not in "mMiuf":
         return None
     if values.dtype.kind == "M":

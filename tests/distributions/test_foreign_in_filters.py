@@ -100,6 +100,20 @@ def test_an_unread_value_never_reaches_a_density(family, gaps):
     assert both(2.0)[1] == pytest.approx((both(2.01)[0] - both(1.99)[0]) / 0.02, abs=5e-3)
 
 
+class OwnExponential(nd.Distribution):
+    support = nd.constraints.positive
+
+    def sample(self, key, sample_shape=()):
+        return jax.random.exponential(key, sample_shape)
+
+    def log_prob(self, value):
+        return -value
+
+
+def test_a_users_own_numpyro_law_keeps_its_support():
+    assert as_distribution("law", OwnExponential()).log_prob([2.0, -1.0]).tolist() == [-2, -np.inf]
+
+
 class Plain:
     def __init__(self, std):
         self.settings = {"std": np.array([std])}

@@ -92,7 +92,7 @@ def test_paths_and_simulations_stay_on_the_circle(name):
     paths = kx.sample_paths(METHODS[name], model_of(), ROUND_PI, n_paths=400, key=KEY)
     mean, std = on_the_grid(ROUND_PI, smoothed=True)
     assert np.abs(paths).max() <= np.float32(np.pi) and paths.min() < -3 and paths.max() > 3
-    np.testing.assert_allclose(np.sqrt(np.mean(wrap(paths - mean) ** 2, 0)), std, rtol=0.3)
+    np.testing.assert_allclose(np.sqrt(np.mean(wrap(np.asarray(paths) - mean) ** 2, 0)), std, rtol=0.3)
     assert np.abs(kx.simulate(model_of(0.9), 30, key=KEY).states).max() <= np.float32(np.pi)
 
 
