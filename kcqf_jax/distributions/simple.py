@@ -339,7 +339,8 @@ class Poisson(_Independent):
         # JAX's rejection test cancels at large rates, where a Gaussian with the right skew is exact to rounding.
         unit = jax.random.normal(key, rate.shape)
         large = jnp.round(rate + jnp.sqrt(rate) * unit + (unit**2 - 1) / 6)
-        counts = jnp.where(rate > _LARGE_RATE, large, jax.random.poisson(key, jnp.minimum(rate, _LARGE_RATE)))
+        small = jax.random.poisson(key, jnp.minimum(rate, _LARGE_RATE)).astype(rate.dtype)
+        counts = jnp.where(rate > _LARGE_RATE, large, small)
         return jnp.where(rate >= 0, counts, jnp.nan)
 
     @property

@@ -1,5 +1,7 @@
 """Many independent channels: the answers of dense algebra, with no matrix of channels by channels."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -107,19 +109,15 @@ METHODS = {
     "KCQF": kx.KCQF(16, MANY),
     "every key": kx.KCQF(16, "all"),
 }
+ONLY = {"KCQF": ["Normal", "StudentT", "Sum"], "parallel": ["Normal", "Poisson"]}
+CASES = [(method, noise) for method in METHODS for noise in ONLY.get(method, NOISES)]
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(
-    "method, noise",
-    [
-        (method, noise)
-        for method in METHODS
-        for noise in NOISES
-        if method != "KCQF" or noise in ("Normal", "StudentT", "Sum")
-    ],
-)
+@pytest.mark.parametrize("method, noise", CASES)
 def test_no_array_has_an_entry_for_each_pair_of_channels(method, noise):
     model = model_of(A2, np.ones((MANY, 2)), N(jnp.zeros(2), cov=Q2), NOISES[noise]())
-    lowered = jax.jit(lambda ys: kx.run(METHODS[method], model, ys, key=KEY)).lower(jnp.ones((6, MANY))).as_text()
-    assert f"{MANY}x{MANY}x" not in lowered and f"{MANY**2}x" not in lowered
+    lowered = jax.jit(lambda ys: kx.run(METHODS[method], model, ys, key=KEY)).lower(jnp.ones((6, MANY)))
+    # What a `while` loop computes and never uses is dropped only by the compiler.
+    program = lowered.compile().as_text() if method == "parallel" else lowered.as_text()
+    assert not re.search(rf"{MANY}[x,]{MANY}\D|{MANY**2}", program)

@@ -61,8 +61,6 @@ class _WhiteDensity(Density):
         return jnp.where(jnp.isnan(total), -jnp.inf, total), jnp.zeros(())
 
     def log_prob_of_row(self, y: ReadingVector, predicted: Predicted, row: Row, u: Inputs) -> tuple[PerSample, Scalar]:
-        if not self.system.noise_depends:
-            return super().log_prob_of_row(y, predicted, row, u)
         read = ~jnp.isnan(y)
 
         def of_sample(prediction: Vector) -> Scalar:
@@ -71,7 +69,7 @@ class _WhiteDensity(Density):
 
         sound = ((predicted[: len(y)] < largest_value()) | ~read[:, None]).all(0)
         total = jnp.where(read.any(), log_densities_of(self.system, of_sample, _with_stand_ins(predicted)), 0)
-        return jnp.where(sound, total, -jnp.inf), jnp.zeros(())
+        return jnp.where(sound & ~jnp.isnan(total), total, -jnp.inf), jnp.zeros(())
 
     def variance(self, predicted: Predicted, row: Row, u: Inputs) -> Float[Array, "channels #samples"]:
         def of_sample(prediction: Vector) -> ReadingVector:
