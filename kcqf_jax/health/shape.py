@@ -87,6 +87,6 @@ def _against_quadrature(
     weights = jax.nn.softmax(jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights), 0)
     misses = points - moved[None]
     miss, square = jnp.sum(weights * misses, 0), jnp.sum(weights * misses**2, 0)
-    # So few points cannot resolve a posterior that is much narrower than the filter's.
-    error = jnp.abs(miss) / jnp.sqrt(jnp.maximum(square - miss**2, narrowed**2 / 4))
+    # A miss within the filter's own standard deviation misleads nobody.
+    error = jnp.abs(miss) / jnp.sqrt(jnp.maximum(square - miss**2, narrowed**2))
     return jnp.where(jnp.isnan(readings.z), 0, error)

@@ -97,7 +97,7 @@ def test_an_unread_value_never_reaches_a_density(family, gaps):
         return kx.log_likelihood(kx.ParticleFilter(8), model, np.array(gaps), key=KEY)
 
     both = jax.jit(jax.value_and_grad(score))
-    assert both(2.0)[1] == pytest.approx((both(2.01)[0] - both(1.99)[0]) / 0.02, abs=5e-3)
+    assert both(2.0)[1] == pytest.approx(float(both(2.01)[0] - both(1.99)[0]) / 0.02, abs=5e-3)
 
 
 class OwnExponential(nd.Distribution):
