@@ -137,7 +137,8 @@ def test_scratch_memory_grows_with_neither_steps_nor_runs():
         call = jax.jit(lambda ys: kx.run_batch(kx.KCQF(200_000, 3), kx.systems.example_a(), ys, key=KEY).mean)
         return call.lower(jnp.zeros((runs, steps))).compile().memory_analysis().temp_size_in_bytes
 
-    assert scratch(400, 100) < 1.1 * scratch(40, 10) < 400 * 200_000 * 4 / 4
+    # Both have more steps than `history`, up to which the pool grows.
+    assert scratch(400, 700) < 1.1 * scratch(40, 70) < 400 * 200_000 * 4 / 4
 
 
 @pytest.mark.long

@@ -97,8 +97,15 @@ def test_by_default_fit_finds_the_maximum_from_starts_of_any_size():
 @pytest.mark.filterwarnings("error::kcqf_jax.FilterWarning")
 def test_by_default_a_noisy_gradient_is_averaged_and_a_fit_that_is_cut_short_says_so():
     method = kx.ParticleFilter(300, min_ess=0)
-    fit = lambda start, **options: kx.fit(method, raw, jnp.array(start), FLOW[1:], key=KEY, **options)
-    assert exact(fit([1e5, 1e3]).params) > -632.5456 - 0.5  # within one standard error
+    fit = lambda start, key=KEY, **options: kx.fit(method, raw, jnp.array(start), FLOW[1:], key=key, **options)
+    # About one such fit in 25 is slow to leave the ridge, and rounding decides which. That one must say so.
+    found = []
+    for seed in range(8):
+        try:
+            found.append(exact(fit([1e5, 1e3], jax.random.key(seed)).params))
+        except kx.FilterWarning as warning:
+            assert "not converged" in str(warning)
+    assert len(found) >= 6 and min(found) > -632.5456 - 0.5  # within one standard error
     with pytest.warns(kx.FilterWarning, match=r"not converged: the gradient still pulls params"):
         fit([1e15, 1e15], steps=40)
 
