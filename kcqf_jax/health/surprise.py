@@ -107,8 +107,8 @@ def _evidence_of(residuals: Residuals) -> _Evidence:
     ratios = jnp.stack([*(log_odds + gaussian_log_density(z + shift) for shift in (-_SHIFT, _SHIFT)), wide], 1)
     share = jnp.where(read, jnp.where(share > _LEAST_STATE_SHARE, share, _LEAST_STATE_SHARE), 1).min(1)
     doubts = [1 + (width.max(1) - jnp.log(share)) / 2, doubt_from_rounding(rounding.max(1))]
-    if misled is not None:  # from one standard deviation, until it has faded to half of one
-        doubts.append(jnp.log(jnp.where(misled > 1, 2 * jnp.minimum(misled, 1e15), 1)).max(1))
+    if misled is not None:  # from one standard deviation, until it has faded to well within one
+        doubts.append(jnp.log(jnp.where(misled > 1, 1.25 * jnp.minimum(misled, 1e15), 1)).max(1))
     fading = jnp.where(read.any(1), 0.7 * share, 0)[:, None]
     return _Evidence(jnp.where(read[:, None], ratios, 0), jnp.stack(doubts, 1), fading)
 

@@ -87,10 +87,12 @@ def test_the_flag_is_the_same_online_and_in_parallel():
     ],
     ids=["Uniform", "StudentT", "Poisson"],
 )
-def test_a_mild_shape_raises_few_flags(noise):
+def test_few_steps_that_are_right_are_flagged(noise):
     model = level(noise)
     ys = kx.simulate(model, 50, runs=400, key=KEY).measurements
-    assert (kx.run_batch(kx.EKF(), model, ys).status != 0).mean() < 0.002
+    estimate, reference = (kx.run_batch(method, model, ys, key=KEY) for method in (kx.EKF(), kx.ParticleFilter(2048)))
+    is_right = np.abs(estimate.mean - reference.mean) < 0.2 * reference.std
+    assert is_right.mean() > 0.5 and (is_right & ~estimate.ok).mean() < 0.002
 
 
 @pytest.mark.long
