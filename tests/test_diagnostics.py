@@ -69,7 +69,8 @@ def test_residuals_of_any_law_are_standard_normal(model, method):
     assert stats.kstest(np.asarray(diagnosis.residuals), "norm").pvalue > 1e-3
     if isinstance(method, kx.UKF) and diagnosis.findings:  # the farthest readings do drag it, by a standard deviation
         assert [finding.split()[0] for finding in diagnosis.findings] == ["MISLED"]
-        assert diagnosis.estimate.ok.mean() > 0.99
+        first_flagged = np.diff(np.asarray(diagnosis.estimate.ok, int), prepend=1) < 0
+        assert np.abs(diagnosis.residuals)[first_flagged].min() > 2.5
     else:
         assert not diagnosis.findings and "Nothing speaks against" in repr(diagnosis)
 
