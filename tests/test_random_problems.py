@@ -91,11 +91,8 @@ CASES = {
 }
 
 
-def wrong_and_sound(name, double, kinds, excused=()):
-    """The `ok` rows that are wrong, and for each well-posed problem the rows that are `ok`.
-
-    In problems of an `excused` kind, a row is allowed the sampling error of the flagged rows before it.
-    """
+def wrong_and_sound(name, double, kinds):
+    """The `ok` rows that are wrong, and for each well-posed problem the rows that are `ok`."""
     driver, method = CASES[name]
     wrong, sound = [], []
     with jax.enable_x64() if double else contextlib.nullcontext():
@@ -109,9 +106,7 @@ def wrong_and_sound(name, double, kinds, excused=()):
                 mean, std = problem.given(row, places if estimate.keys is None else estimate.keys[row])
                 # A flag comes at a spread of 8 floats. Samples carry the error of the rows before, too.
                 tolerance = 1e-4 if double else 0.3 if kind == "offset" else 0.03
-                if estimate.ess is not None and kind in excused:
-                    tolerance += 5 / np.sqrt(estimate.ess[: row + 1].min())
-                elif estimate.ess is not None:
+                if estimate.ess is not None:
                     # A flagged row excuses nothing: the rows after it must be flagged, or right.
                     fewest = estimate.ess[: row + 1][estimate.status[: row + 1] == 0].min()
                     tolerance += min(5 / np.sqrt(fewest), 1.5)
@@ -129,13 +124,6 @@ def wrong_and_sound(name, double, kinds, excused=()):
     [*((name, False) for name in CASES), *((name, True) for name in ("UKF", "EKF smoother", "particle"))],
 )
 def test_right_or_flagged_and_well_posed_problems_are_not_flagged(name, double):
-    wrong, sound = wrong_and_sound(name, double, KINDS, excused=["diffuse"] * (name == "particle"))
+    wrong, sound = wrong_and_sound(name, double, KINDS)
     assert not wrong
     assert np.mean(sound) > (0.9 if name == "cells" else 0.995)
-
-
-@pytest.mark.long
-@pytest.mark.optimised
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="after a collapse, the flag clears before the error does")
-def test_particles_from_a_diffuse_prior_are_right_or_flagged():
-    assert not wrong_and_sound("particle", False, ["diffuse"])[0]

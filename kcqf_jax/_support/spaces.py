@@ -13,7 +13,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .numerics import padded, safe_divide, wrap
-from .types import Values
+
+Entries = Float[Array, "..."]  # arguments broadcast against each other
 
 
 class Space(NamedTuple):
@@ -33,19 +34,19 @@ class Space(NamedTuple):
     def has_angles(self) -> bool:
         return self.period is not None
 
-    def _along(self, axis: int, values: Values) -> Values:
+    def _along(self, axis: int, values: Entries) -> Entries:
         assert self.period is not None
         return self.period.reshape([-1 if i == axis % values.ndim else 1 for i in range(values.ndim)])
 
-    def wrapped(self, values: Values, axis: int = 0) -> Values:
+    def wrapped(self, values: Entries, axis: int = 0) -> Entries:
         """With each angle within half a turn of 0."""
         return values if self.period is None else wrap(values, self._along(axis, values))
 
-    def difference(self, values: Values, origin: Values, axis: int = 0) -> Values:
+    def difference(self, values: Entries, origin: Entries, axis: int = 0) -> Entries:
         """values - origin, the short way round."""
         return self.wrapped(values - origin, axis)
 
-    def nearest_to(self, centre: Values, values: Values, axis: int = 0) -> Values:
+    def nearest_to(self, centre: Entries, values: Entries, axis: int = 0) -> Entries:
         """The values, moved by whole turns to lie within half a turn of `centre`. Others keep all their digits."""
         if self.period is None:
             return values
@@ -55,12 +56,12 @@ class Space(NamedTuple):
 
     def direction(
         self,
-        values: Values,
-        weights: Values | None = None,
+        values: Entries,
+        weights: Entries | None = None,
         axis: int = 0,
         samples: int = -1,
-        total: Callable[[Values], Values] = lambda sums: sums,
-    ) -> Values:
+        total: Callable[[Entries], Entries] = lambda sums: sums,
+    ) -> Entries:
         """The mean direction along the axis of the `samples`, which is kept. `total` adds up several devices' sums."""
         rate = safe_divide(2 * jnp.pi, self._along(axis, values))
         angles = lax.stop_gradient(jnp.nan_to_num(rate * values, posinf=0, neginf=0))
@@ -68,7 +69,7 @@ class Space(NamedTuple):
         sine, cosine = (total(jnp.sum(shares * part(angles), samples, keepdims=True)) for part in (jnp.sin, jnp.cos))
         return safe_divide(jnp.arctan2(sine, cosine), rate)
 
-    def unrolled(self, values: Values, weights: Values | None = None, axis: int = 0, samples: int = -1) -> Values:
+    def unrolled(self, values: Entries, weights: Entries | None = None, axis: int = 0, samples: int = -1) -> Entries:
         """The samples on a line about their mean direction. `weights` broadcasts against them."""
         if self.period is None:
             return values

@@ -59,7 +59,7 @@ def _statistic(law: External, *names: str) -> Parameter | None:
             with jax.numpy_rank_promotion("allow"):
                 value = getattr(law, name)
                 return jnp.asarray(value() if callable(value) else value, float)
-        except (AttributeError, NotImplementedError):
+        except (AttributeError, NotImplementedError, ValueError):  # a wrapper may have reshaped its parameters
             continue
     return None
 

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._support.types import External, Given, RandomKey, Values, Vector
+from .._support.types import External, Given, RandomKey, Vector
 from .special import (
     beta_binomial_log_mass,
     beta_log_density,
@@ -82,14 +82,14 @@ def _broadcast(law: External, shape: tuple[int, ...] = ()) -> External:
     return law
 
 
-def _probabilities(law: External) -> tuple[Values, Values]:
+def _probabilities(law: External) -> tuple[Given, Given]:
     """Of success and of failure, each with all its digits."""
     if family_of(law) == "BinomialLogits":
         return jax.nn.sigmoid(law.logits), jax.nn.sigmoid(-law.logits)
     return law.probs, 1 - law.probs
 
 
-def _stable_density(law: External) -> Callable[[Values], Values] | None:
+def _stable_density(law: External) -> Callable[[Array], Array] | None:
     """For the families whose textbook formula is a small difference of large terms."""
     match family_of(law):
         case "Poisson":
@@ -130,7 +130,7 @@ def for_drawing(law: External) -> External:
     return _throughout(_for_drawing, law)
 
 
-def _within_support(support: External, log_prob: Callable[[Values], Values], value: Values, *_: Given) -> Values:
+def _within_support(support: External, log_prob: Callable[[Array], Array], value: Array, *_: Given) -> Array:
     """The formula never sees a value outside the support, where its derivative could be NaN."""
     inside = support(value)
     feasible = jax.lax.stop_gradient(support.feasible_like(value)).astype(jnp.result_type(value))
@@ -144,18 +144,19 @@ def _for_densities(law: External) -> External:
     law = _with(law, _validate_args=False)
     log_prob, support = _stable_density(law) or law.log_prob, getattr(law, "support", None)
     # A binomial's formula knows its own support, which a count that is not whole would upset.
-    if hasattr(support, "feasible_like") and family_of(law) not in ("BinomialProbs", "BinomialLogits", "BetaBinomial"):
+    # A hurdle's support is stated without its 0.
+    if hasattr(support, "feasible_like") and not str(family_of(law)).startswith(("Binomial", "BetaBinomial", "Hurdle")):
         log_prob = functools.partial(_within_support, support, log_prob)
     return _with(law, log_prob=log_prob)
 
 
-def log_density_of(law: External, value: Values) -> Values:
+def log_density_of(law: External, value: Array) -> Array:
     """What `law.log_prob` should give. It is -inf or NaN outside the support."""
     with jax.numpy_rank_promotion("allow"):
         return _log_density(_throughout(_for_densities, law), value)
 
 
-def _log_density(law: External, value: Values) -> Values:
+def _log_density(law: External, value: Array) -> Array:
     if _library(law) != "distreqx":
         return law.log_prob(value)
     if family_of(law) == "Transformed":
@@ -167,7 +168,7 @@ def _log_density(law: External, value: Values) -> Values:
     return (_stable_density(law) or law.log_prob)(value)
 
 
-def _own_conditions(law: External) -> list[Bool[Array, "..."]]:
+def _own_conditions(law: External) -> list[Given]:
     """Each parameter's check. The edge of a range counts as valid: a rate of 0 is a count that is certain."""
     if _library(law) == "distreqx":
         own = {name: value for name, value in vars(law).items() if eqx.is_array(value)}
@@ -217,11 +218,11 @@ def circle_of(law: External, size: int) -> tuple[Vector, Vector] | None:
 
 
 def states_its_moments(law: External) -> bool:
-    """False for bounded laws whose moments NumPyro gives as NaN, which elsewhere means that there are none."""
+    """False for laws whose moments NumPyro gives as NaN, which elsewhere means that there are none."""
     family = str(family_of(law))
     if family == "TwoSidedTruncatedDistribution":
         return family_of(law.base_dist) == "Normal"
-    if family.startswith(("Categorical", "OrderedLogistic")):
+    if family.startswith(("Categorical", "OrderedLogistic", "InverseWishartCholesky")):
         return False
     return not hasattr(law, "base_dist") or states_its_moments(law.base_dist)
 

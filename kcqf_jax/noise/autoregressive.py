@@ -177,7 +177,7 @@ class AR(Noise):
 
             return kept(lags), self.stationary_root[None] * safe_sqrt(1 - kept(gaps) ** 2)[..., None]
 
-        def apply(carry: tuple[Values, Values], bit_and_power: tuple[Int[Array, ""], Square]) -> tuple[tuple, None]:
+        def apply(carry: tuple[Array, Array], bit_and_power: tuple[Int[Array, ""], Square]) -> tuple[tuple, None]:
             # The last root is that of 2^bit rows. It is doubled along with the others.
             (inherited, roots), (bit, power) = carry, bit_and_power
             longer = jax.vmap(lambda root: triangular(jnp.concatenate([roots[-1], matmul(power, root)], 1)))(roots)

@@ -148,7 +148,7 @@ WRAPPED = {
     "RightCensoredDistribution": (lambda law: nd.RightCensoredDistribution(law, A([True, False])), "Normal Weibull"),
     "ZeroInflatedProbs": (lambda law: nd.ZeroInflatedDistribution(law, gate=0.3), "NegativeBinomial2 BinomialProbs"),
     "ZeroInflatedLogits": (lambda law: nd.ZeroInflatedDistribution(law, gate_logits=0.3), "Poisson"),
-    "HurdleProbs": (lambda law: nd.HurdleDistribution(law, gate=0.3), "Poisson Gamma"),
+    "HurdleProbs": (lambda law: nd.HurdleDistribution(law, gate=0.3, validate_args=False), "Poisson Gamma"),
     "HurdleLogits": (lambda law: nd.HurdleDistribution(law, gate_logits=0.3), "GeometricProbs"),
     "GaussianCopula": (lambda law: nd.GaussianCopula(law, A(CORRELATION.copy())), "Exponential"),
     "SineSkewed": (lambda law: nd.SineSkewed(law, A([0.3, 0.2])), "SineBivariateVonMises"),

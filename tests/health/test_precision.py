@@ -48,9 +48,12 @@ def test_the_flag_of_coarse_readings_lasts_until_finer_ones_have_replaced_them()
 
 @pytest.mark.long
 def test_measurement_noise_too_smooth_for_float32():
-    model = lambda a: kx.Model(**vars(kx.systems.example_a()) | {"measurement_noise": kx.noise.AR(a, N(std=1.0))})
-    smooth, rough = (kx.run(kx.KCQF(64), model(a), [1.0, 2.0], key=KEY) for a in ([1.98, -0.9801], [1.0, -0.5]))
-    assert (smooth.status & kx.Status.COARSE).all() and not (rough.status & kx.Status.COARSE).any()
+    def is_coarse(noise):
+        model = kx.Model(**vars(kx.systems.example_a()) | {"measurement_noise": noise})
+        return (kx.run(kx.KCQF(64), model, [1.0, 2.0], key=KEY).status & kx.Status.COARSE) != 0
+
+    assert is_coarse(kx.noise.GaussianProcess(lambda i, j: jnp.exp(-(((i - j) / 100) ** 2)), steps=3)).all()
+    assert not is_coarse(kx.noise.AR([1.98, -0.9801], N(std=1.0))).any()  # as smooth, but it knows its root
 
 
 def test_a_component_that_is_known_exactly_gets_no_spread_from_rounding():
