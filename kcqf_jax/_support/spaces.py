@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Shaped
 
 from .numerics import padded, safe_divide, wrap
 
@@ -57,7 +57,7 @@ class Space(NamedTuple):
     def direction(
         self,
         values: Entries,
-        weights: Entries | None = None,
+        weights: Shaped[Array, "..."] | None = None,
         axis: int = 0,
         samples: int = -1,
         total: Callable[[Entries], Entries] = lambda sums: sums,
@@ -69,7 +69,9 @@ class Space(NamedTuple):
         sine, cosine = (total(jnp.sum(shares * part(angles), samples, keepdims=True)) for part in (jnp.sin, jnp.cos))
         return safe_divide(jnp.arctan2(sine, cosine), rate)
 
-    def unrolled(self, values: Entries, weights: Entries | None = None, axis: int = 0, samples: int = -1) -> Entries:
+    def unrolled(
+        self, values: Entries, weights: Shaped[Array, "..."] | None = None, axis: int = 0, samples: int = -1
+    ) -> Entries:
         """The samples on a line about their mean direction. `weights` broadcasts against them."""
         if self.period is None:
             return values
