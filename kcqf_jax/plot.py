@@ -116,7 +116,8 @@ def estimate(
     ax.fill_between(times, mean - reach, mean + reach, color=line.get_color(), alpha=0.2, linewidth=0)
     if truth is not None:
         values = _true_component(result, truth, component)
-        values = Space.with_angles((0,), 1).nearest_to(*map(jnp.asarray, (mean, values))) if is_angle else values
+        if is_angle:
+            values = Space.with_angles((0,), 1).nearest_to(jnp.asarray(mean), jnp.asarray(values))
         ax.plot(times, values, "k.", markersize=4, label="truth")
     ax.set_ylabel(name)
     _legend(ax)

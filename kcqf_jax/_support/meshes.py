@@ -6,7 +6,7 @@ filters leave it to the compiler. So they run with the axes switched to automati
 
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -14,7 +14,6 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from .types import Tree
 
-P = ParamSpec("P")
 T = TypeVar("T")
 
 
@@ -22,11 +21,11 @@ def _shardings(tree: Tree) -> list[NamedSharding]:
     return [jax.typeof(leaf).sharding for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
 
 
-def with_automatic_sharding(function: Callable[P, T]) -> Callable[P, T]:
+def with_automatic_sharding(function: Callable[..., T]) -> Callable[..., T]:
     """For use inside `jit`. Every device gets the whole result."""
 
     @functools.wraps(function)
-    def call(*arguments: P.args, **options: P.kwargs) -> T:
+    def call(*arguments: Tree, **options: Tree) -> T:
         meshes = [jax.sharding.get_abstract_mesh(), *(sharding.mesh for sharding in _shardings((arguments, options)))]
         mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
         if mesh is None:
