@@ -51,5 +51,6 @@ if __name__ == "__main__":
         rows.append(
             [name, f"{few * 1e3:,.1f}", f"{many * 1e3:,.1f}", f"{many / few:.1f}x", f"{memory[1] / memory[0]:.1f}x"]
         )
+        print(rows[-1], flush=True)
     header = ["Filter", *(f"{size:,} channels, ms" for size in SIZES), "Time", "Scratch memory"]
     fill("speed.md", "channels", f"{table(rows, header)}\n\n{machine()}")
