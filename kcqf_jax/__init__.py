@@ -3,7 +3,7 @@
 from . import metrics, noise, plot, systems
 from .cells import CellKCQF, Past
 from .diagnostics import Diagnosis, diagnose
-from .distributions import Laplace, Mixture, Normal, Poisson, StudentT, Uniform, Wrapped
+from .distributions import Independent, Laplace, Mixture, Normal, Poisson, StudentT, Uniform, Wrapped
 from .drivers import (
     Simulation,
     forecast,
@@ -38,6 +38,7 @@ __all__ = [
     "Estimate",
     "FilterWarning",
     "Fit",
+    "Independent",
     "Laplace",
     "Mixture",
     "Model",

@@ -5,6 +5,7 @@ A method is a filter's settings with its algorithm. The drivers check the user's
 """
 
 import abc
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -18,7 +19,21 @@ from ._support.derivatives import detached
 from ._support.draws import GROUP, Draws, Stream
 from ._support.loops import map_in_blocks
 from ._support.trees import row_numbers, take, updated
-from ._support.types import Batch, Inputs, MaybeKey, Memory, PerSample, ReadingVector, Row, Series, Values, WholeRuns
+from ._support.types import (
+    Batch,
+    Inputs,
+    MaybeKey,
+    Memory,
+    PerSample,
+    Predicted,
+    ReadingVector,
+    Row,
+    Series,
+    Values,
+    Vector,
+    WholeRuns,
+)
+from .distributions import Distribution
 from .engine.system import System
 from .estimate import Estimate
 from .model import Model
@@ -73,6 +88,14 @@ class Split(NamedTuple):
 
 
 UNSPLIT = Split()
+
+
+class ReadingsAhead(NamedTuple):
+    """A row's readings before they are seen, as a mixture of a law for each of some weighted samples."""
+
+    law_at: Callable[[Vector], tuple[Distribution, Vector]]  # as `System.reading_law` at that row
+    predicted: Predicted  # what it takes
+    log_weights: PerSample
 
 
 class Method(eqx.Module):
@@ -138,6 +161,10 @@ class Method(eqx.Module):
     def _takes_padding(self, model: Model) -> bool:
         """Whether unread rows after the data leave its results as they are. See `System.data_rows`."""
         return is_built_in(self)
+
+    def _readings_ahead(self, system: System, carry: Memory, draws: Draws, row: Row, u: Inputs) -> ReadingsAhead | None:
+        """From the carry before that row. With None, they are found from what `step` says of the state."""
+        return None
 
     def filter(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
         """One whole sequence. By default it scans `step`."""

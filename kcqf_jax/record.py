@@ -52,6 +52,7 @@ class Innovation(eqx.Module):
             readings as Gaussian when they are not.
         tails: where `System.wants_tails`, unless the prediction is Gaussian.
         only_moments: whether `log_density` is that of a Gaussian which stands in for another law.
+        by_density: whether the measurement noise is an exception to that, and was weighed by its own law.
     """
 
     moments: Float[Array, "..."]
@@ -61,6 +62,7 @@ class Innovation(eqx.Module):
     measured: tuple[PerStep, PerStep] | None = None
     tails: Tails | None = None
     only_moments: bool = eqx.field(static=True, default=False)
+    by_density: bool = eqx.field(static=True, default=False)
 
 
 class Faults(NamedTuple):
@@ -81,6 +83,7 @@ class Faults(NamedTuple):
     not_finite: Fact = None
     unconverged: Fact = None
     misled: Fact = None
+    entangled: Fact = None
 
     @inlined
     def bits(self) -> StatusBits:

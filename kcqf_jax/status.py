@@ -53,6 +53,7 @@ class Status(enum.IntFlag):
     BEYOND_SPAN = 4096
     UNCONVERGED = 8192
     MISLED = 16384
+    ENTANGLED = 32768
 
     @property
     def advice(self) -> str:
@@ -77,9 +78,13 @@ _ADVICE = {
     Status.PAST_END: "The step lies past the end of a noise of fixed length. Build the noise with more steps.",
     Status.BEYOND_SPAN: "The step lies beyond the rows over which a PowerLaw is accurate. Raise its span.",
     Status.UNCONVERGED: "With parallel=True, the filter did not settle on what the sequential one gives. Raise "
-    "max_iterations if the model is not affine, or use parallel=False.",
-    Status.MISLED: "This filter takes every noise to be Gaussian, and so was misled by an outlier, a jump or a "
-    "censored reading, here or a while ago. Use kx.ParticleFilter or kx.CellKCQF, which weigh by the noise's own law.",
+    'max_iterations if the model is not affine, or use parallel=False. With update="density", a reading\'s law '
+    "has too many narrow peaks to integrate: write it as a kx.Mixture, or use kx.ParticleFilter.",
+    Status.MISLED: "This filter takes a noise to be Gaussian, and so was misled by an outlier, a jump or a "
+    "censored reading, here or a while ago. For the measurement noise, give kx.EKF, kx.UKF or kx.CKF "
+    'update="density". kx.ParticleFilter and kx.CellKCQF use the laws of both noises.',
+    Status.ENTANGLED: "A count or a regime depends on a part of the state that gaussian= names, or on a noise that "
+    "moves such a part, so that part is not Gaussian. Leave it out of gaussian=, or give the regime its own noise.",
     Status.NOT_FINITE: "The estimate is not finite. The filter diverged, an input is not finite, or a traced "
     "parameter is invalid, such as a negative variance.",
     Status.SURPRISED: "The readings do not fit what the filter predicted, or did not a while ago. There is a wild "
@@ -88,7 +93,7 @@ _ADVICE = {
     "the covariance is off. Use more samples. For a constant in the state, give it a little process noise, or use "
     "kx.UKF or kx.fit.",
     Status.UNUSED_READING: "This filter cannot use readings whose mean does not depend on the state, so they had no "
-    "effect. Use kx.CellKCQF or kx.ParticleFilter.",
+    'effect. Give kx.EKF, kx.UKF or kx.CKF update="density", or use kx.CellKCQF or kx.ParticleFilter.',
     Status.WIDE_CELLS: "The cells are too wide for the dynamics or the sensor, so the estimate is vaguer than the "
     "data allow. Use more cells and samples, or a narrower prior. If the prior spreads far beyond one step's "
     "noise, as in tracking, or a noise lasts as a bias does, use kx.ParticleFilter or kx.UKF.",

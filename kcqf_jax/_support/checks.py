@@ -64,6 +64,14 @@ def optional_count(name: str, value: Given) -> int | None:
     return None if value is None else count(name, value)
 
 
+def names_or_indices(name: str, parts: Given) -> tuple[str | int, ...]:
+    """Some parts of the state, before there is a model to look them up in. None names no part."""
+    listed = [] if parts is None else list(parts) if np.iterable(parts) and not isinstance(parts, str) else [parts]
+    if not all(isinstance(part, str | numbers.Integral) and not isinstance(part, bool) for part in listed):
+        raise TypeError(f"{name} must be a list of names or indices of the state, but got {parts!r}.")
+    return tuple(part if isinstance(part, str) else int(part) for part in listed)
+
+
 def require_covariance(name: str, matrix: Given) -> None:
     """Raise unless a known matrix is symmetric and positive semi-definite, whatever its units."""
     if is_traced(matrix):

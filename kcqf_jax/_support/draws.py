@@ -51,6 +51,7 @@ class Stream(enum.IntEnum):
     PARTICLES = 0x5EED3
     RESIDUALS = 0x5EED4
     PATHS = 0x5EED5
+    READINGS = 0x5EED6
 
 
 class Draws(eqx.Module):
@@ -101,7 +102,7 @@ class Draws(eqx.Module):
         """Gather `draw(key, size)`, which has `size` samples along its first axis, for every sample."""
         groups = self.first_group + jnp.arange(-(-self.count // GROUP), dtype=jnp.int32)
         values = jax.vmap(lambda group: draw(jax.random.fold_in(self.key, group), GROUP))(groups)
-        return jnp.moveaxis(values.reshape(-1, *values.shape[2:])[: self.count], 0, -1)
+        return jnp.moveaxis(values.reshape(len(groups) * GROUP, *values.shape[2:])[: self.count], 0, -1)
 
     def sample(self, law: _Drawable, *leading: int) -> Drawn:
         """Draws of shape `(*leading, law.size, count)`."""

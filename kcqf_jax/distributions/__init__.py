@@ -3,10 +3,12 @@
 from .base import Distribution
 from .compound import Mixture, Wrapped
 from .foreign import as_distribution, is_distribution
+from .independent import Independent
 from .simple import Laplace, Normal, Poisson, StudentT, Uniform
 
 __all__ = [
     "Distribution",
+    "Independent",
     "Laplace",
     "Mixture",
     "Normal",

@@ -70,6 +70,16 @@ class Distribution(eqx.Module):
         return True
 
     @property
+    def closed_form(self) -> bool:
+        """Whether its density and its moments are plain formulas, with no loop and none of a user's code."""
+        return False
+
+    @property
+    def reach(self) -> float:
+        """How many standard deviations from its mean each channel's density ends, on both sides."""
+        return math.inf
+
+    @property
     def discrete(self) -> bool:
         return False
 
@@ -84,6 +94,10 @@ class Distribution(eqx.Module):
 
     def channel_variances(self) -> Vector:
         return self.channel_stds() ** 2
+
+    def mixed_from(self) -> list[tuple[Vector, "Distribution"]]:
+        """For independent channels: laws that are no mixtures, and each channel's chance of being drawn from each."""
+        return [(jnp.ones(self.size), self)]
 
     def censored(self) -> ChannelMask | None:
         """The channels whose reading is only a bound on a draw, or None if none can be."""

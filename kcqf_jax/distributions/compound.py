@@ -10,8 +10,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from .._support.checks import positive, require
-from .._support.numerics import einsum, matmul, safe_sqrt, wrap
-from .._support.roots import psd_cholesky
+from .._support.derivatives import detached
+from .._support.numerics import einsum, safe_sqrt, wrap
+from .._support.roots import psd_cholesky, triangular
+from .._support.trees import updated
 from .._support.types import (
     ChannelMask,
     Given,
@@ -26,6 +28,7 @@ from .._support.types import (
 )
 from .base import Distribution, log_mix
 from .foreign import as_distribution
+from .independent import Independent, with_channels
 from .structured import Structured
 
 
@@ -33,12 +36,17 @@ def _first_two(law: Distribution) -> tuple[Vector, Vector]:
     return law.moments()[0], law.channel_variances()
 
 
+def _is_wrapped(law: Distribution) -> bool:
+    return isinstance(law.law if isinstance(law, Independent) else law, Wrapped)
+
+
 class Mixture(Distribution):
     """One of several laws, chosen at random.
 
     Args:
-        weights: of shape (components,), in proportion to their probabilities.
-        components: laws of one shape.
+        weights: in proportion to the components' probabilities. With the shape (components,), one choice is made for
+            all channels. With (components, size), each of `size` channels makes its own, with weights of its own.
+        components: laws of one shape. Where each channel chooses, they are scalar or have independent channels.
 
     Example:
         >>> glitches = kx.Mixture([0.95, 0.05], [kx.Normal(std=1.0), kx.Normal(std=20.0)])
@@ -48,22 +56,33 @@ class Mixture(Distribution):
     components: tuple[Distribution, ...]
 
     def __init__(self, weights: ArrayLike, components: Sequence[Given]) -> None:
-        shares = positive("weights", weights, or_zero=True)
-        require("weights", weights, lambda w: w.sum() > 0, "not all zero")
-        self.components = tuple(as_distribution("components", c) for c in components)
+        shares = positive("weights", weights, or_zero=True, max_rank=2)
+        require("weights", weights, lambda w: w.sum(0 if w.ndim else None) > 0, "not all zero")
+        laws = [as_distribution("components", c) for c in components]
+        self.components = tuple(
+            with_channels("components", c, shares.shape[1]) if shares.ndim == 2 else c for c in laws
+        )
         shapes = [c.shape for c in self.components]
-        if shares.shape != (len(shapes),) or len(set(shapes)) != 1:
+        if shares.shape[:1] != (len(shapes),) or len(set(shapes)) != 1:
             raise ValueError(
                 "A Mixture needs one weight for each component, and components of one shape, but weights "
                 f"has shape {shares.shape} and the components have shapes {shapes}."
             )
-        if any(isinstance(c, Wrapped) for c in self.components):
+        if any(_is_wrapped(c) for c in self.components):
             raise ValueError("components must not be Wrapped. Wrap the mixture: kx.Wrapped(kx.Mixture(...)).")
         self.weights = shares
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.components[0].shape
+
+    @property
+    def _each_channel_chooses(self) -> bool:
+        return self.weights.ndim == 2
+
+    @property
+    def independent(self) -> bool:
+        return self.size == 1 or self._each_channel_chooses
 
     @property
     def has_density(self) -> bool:
@@ -82,47 +101,64 @@ class Mixture(Distribution):
 
     @property
     def probabilities(self) -> Parameter:
-        return self.weights / self.weights.sum()
+        return self.weights / self.weights.sum(0, keepdims=True)
+
+    @property
+    def _by_channel(self) -> Float[Array, "components size"]:
+        return jnp.broadcast_to(self.probabilities.reshape(len(self.components), -1), (len(self.components), self.size))
+
+    def _averaged(self, values: Sequence[Vector] | Float[Array, "components size"]) -> Vector:
+        return jnp.sum(self._by_channel * jnp.asarray(values), 0)
 
     def sample(self, key: RandomKey, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
-        random_keys = jax.random.split(key, len(self.components) + 1)
-        choice = jax.random.categorical(random_keys[-1], jnp.log(jax.lax.stop_gradient(self.weights)), shape=shape)
+        random_keys, logs = jax.random.split(key, len(self.components) + 1), jnp.log(detached(self.weights)).T
+        choices = shape + logs.shape[:-1]
+        choice = jax.random.categorical(random_keys[-1], logs, shape=choices)
         draws = [c.sample(random_keys[i], shape) for i, c in enumerate(self.components)]
-        choice = jnp.broadcast_to(choice.reshape(shape + (1,) * len(self.shape)), shape + self.shape)
-        return jnp.where(self.weights.sum() > 0, jax.lax.select_n(choice, *draws), jnp.nan)
+        choice = jnp.broadcast_to(choice.reshape(choices + (1,) * (draws[0].ndim - choice.ndim)), shape + self.shape)
+        return jnp.where((self.weights.sum(0) > 0).all(), jax.lax.select_n(choice, *draws), jnp.nan)
 
     def moments(self) -> tuple[Vector, Square]:
         means, roots = (jnp.stack(m) for m in zip(*(c.moments() for c in self.components), strict=True))
-        mean = einsum("c,ci->i", self.probabilities, means)
+        mean = self._averaged(means)
+        if self.independent:
+            return mean, jnp.diag(self.channel_stds())
         spread = jnp.concatenate([roots, (means - mean[None])[..., None]], axis=-1)
         return mean, psd_cholesky(einsum("c,cik,cjk->ij", self.probabilities, spread, spread))
 
     def channel_stds(self) -> Vector:
         means, variances = (jnp.stack(m) for m in zip(*(_first_two(c) for c in self.components), strict=True))
-        spread = variances + (means - matmul(self.probabilities, means)[None]) ** 2
-        return safe_sqrt(matmul(self.probabilities, spread))
+        return safe_sqrt(self._averaged(variances + (means - self._averaged(means)[None]) ** 2))
+
+    def mixed_from(self) -> list[tuple[Vector, Distribution]]:
+        pairs = zip(self._by_channel, self.components, strict=True)
+        return [(chance * share, law) for chance, component in pairs for share, law in component.mixed_from()]
 
     def channel_log_probs(self, values: ReadingVector) -> ReadingVector:
         terms = jnp.stack([c.channel_log_probs(values) for c in self.components])
-        return jax.vmap(log_mix, (1, None))(terms, self.probabilities)
+        return jax.vmap(log_mix, 1)(terms, self._by_channel)
 
     def wrapped_channel_log_probs(self, values: ReadingVector, period: ReadingVector) -> ReadingVector:
         terms = jnp.stack([c.wrapped_channel_log_probs(values, period) for c in self.components])
-        return jax.vmap(log_mix, (1, None))(terms, self.probabilities)
+        return jax.vmap(log_mix, 1)(terms, self._by_channel)
 
     def marginal_log_prob(self, value: ReadingVector, read: ChannelMask) -> Scalar:
+        if self._each_channel_chooses:
+            return super().marginal_log_prob(value, read)
         terms = jnp.stack([c.marginal_log_prob(value, read) for c in self.components])
         return log_mix(terms, self.probabilities)
 
     def wrapped_log_prob(self, value: ReadingVector, read: ChannelMask, period: ReadingVector) -> Scalar:
         """Each component is wrapped about its own mean."""
+        if self._each_channel_chooses:
+            return super().wrapped_log_prob(value, read, period)
         return log_mix(
             jnp.stack([c.wrapped_log_prob(value, read, period) for c in self.components]), self.probabilities
         )
 
     def tails(self, value: Vector) -> Tails:
-        below, above = (jnp.stack(side) for side in zip(*(c.tails(value) for c in self.components), strict=True))
-        return matmul(self.probabilities, below), matmul(self.probabilities, above)
+        below, above = zip(*(c.tails(value) for c in self.components), strict=True)
+        return self._averaged(below), self._averaged(above)
 
 
 class Wrapped(Distribution):
@@ -180,6 +216,9 @@ class Wrapped(Distribution):
     def finite_variance(self) -> Truth:
         return self.base.finite_variance()
 
+    def mixed_from(self) -> list[tuple[Vector, Distribution]]:
+        return [(chance, updated(self, base=law)) for chance, law in self.base.mixed_from()]
+
     def channel_log_probs(self, values: ReadingVector) -> ReadingVector:
         return self.base.wrapped_channel_log_probs(values, self.period)
 
@@ -191,7 +230,35 @@ class Wrapped(Distribution):
         return self.base.tails(centre + wrap(value - centre, self.period))
 
 
+class Added(Distribution):
+    """The sum of two independent vectors. It can be drawn, and has moments but no known density."""
+
+    a: Distribution
+    b: Distribution
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.a.size,)
+
+    @property
+    def has_density(self) -> bool:
+        return False
+
+    def finite_variance(self) -> Truth:
+        return self.a.finite_variance() & self.b.finite_variance()
+
+    def sample(self, key: RandomKey, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+        a, b = (law.sample(own, shape) for law, own in zip((self.a, self.b), jax.random.split(key), strict=True))
+        return a.reshape(shape + self.shape) + b.reshape(shape + self.shape)
+
+    def moments(self) -> tuple[Vector, Square]:
+        (a, a_root), (b, b_root) = self.a.moments(), self.b.moments()
+        return a + b, triangular(jnp.concatenate([a_root, b_root], 1))
+
+
 def is_gaussian_or_wrapped(law: Distribution) -> bool:
+    if isinstance(law, Independent):
+        return is_gaussian_or_wrapped(law.law)
     if isinstance(law, Structured):
         return all(map(is_gaussian_or_wrapped, law.laws))
     return law.base.gaussian if isinstance(law, Wrapped) else law.gaussian

@@ -21,6 +21,7 @@ from .._support.numerics import gram, matmul, safe_sqrt, wrap
 from .._support.roots import psd_cholesky, triangular, whitener_of_root
 from .._support.snapshots import Snapshot
 from .._support.spaces import Space
+from .._support.trees import updated
 from .._support.types import (
     ChannelMask,
     External,
@@ -47,7 +48,7 @@ from .libraries import (
 )
 from .special import student_log_density
 
-_MOMENT_DRAWS = 16384
+_MOMENT_DRAWS, _ROUGH_MOMENT_DRAWS = 16384, 128
 _QUADRATURE_POINTS = 256
 _PROPOSAL_DF = 3.0
 
@@ -81,6 +82,7 @@ class Foreign(Distribution):
     draw_shape: tuple[int, ...] = eqx.field(static=True)
     density_shape: tuple[int, ...] | None = eqx.field(static=True)
     kind: Kind = eqx.field(static=True)
+    moment_draws: int = eqx.field(static=True, default=_MOMENT_DRAWS, repr=False)
 
     def __init__(self, law: External) -> None:
         self.held = _as_a_pytree(law)
@@ -173,9 +175,9 @@ class Foreign(Distribution):
         return mean, self._unless_invalid(self._finite_or(std, "scale", 1.0))
 
     def _moments_of_draws(self) -> tuple[Vector, Vector | Square]:
-        draws = self.sample(jax.random.key(0), (_MOMENT_DRAWS,)).reshape(_MOMENT_DRAWS, -1).T
+        draws = self.sample(jax.random.key(0), (self.moment_draws,)).reshape(self.moment_draws, -1).T
         draws = Space(self.period).unrolled(draws)
-        deviations = (draws - draws.mean(1, keepdims=True)) / _MOMENT_DRAWS**0.5
+        deviations = (draws - draws.mean(1, keepdims=True)) / self.moment_draws**0.5
         spread = safe_sqrt(jnp.sum(deviations**2, 1)) if self.independent else psd_cholesky(gram(deviations))
         return draws.mean(1), spread
 
@@ -295,6 +297,18 @@ class Foreign(Distribution):
                 below = jnp.where(self._raw_log_prob(value) > -jnp.inf, below, value > self.moments()[0])
                 return below, 1 - below
         return super().tails(value)
+
+
+def with_rough_moments(law: Distribution) -> Distribution:
+    """For a use that needs only a law's place and scale. Moments that it does not state then come from few draws."""
+
+    def is_foreign(node: Given) -> bool:
+        return isinstance(node, Foreign)
+
+    def rough(node: Given) -> Given:
+        return updated(node, moment_draws=_ROUGH_MOMENT_DRAWS) if is_foreign(node) else node
+
+    return jax.tree.map(rough, law, is_leaf=is_foreign)
 
 
 def is_distribution(law: Given) -> bool:

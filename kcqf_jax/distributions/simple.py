@@ -72,7 +72,13 @@ def _checked_root(cov: ArrayLike) -> Scalar | Square:
     return root + jnp.where(jnp.all(jnp.abs(gram(root) - matrix) <= 1e-2 * jnp.outer(std, std)), 0, jnp.nan)
 
 
-class Normal(Distribution):
+class _Family(Distribution):
+    @property
+    def closed_form(self) -> bool:
+        return type(self).__module__ == __name__  # a user's subclass may do anything
+
+
+class Normal(_Family):
     """A Gaussian. Give exactly one of `var`, `std` and `cov`; each may be zero or singular.
 
     Args:
@@ -179,7 +185,7 @@ class Normal(Distribution):
         return 2 * special.ndtr(-reach / self.std.reshape(-1))
 
 
-class _Independent(Distribution):
+class _ByChannel(_Family):
     """A family whose parameters all have the shape of a draw."""
 
     @property
@@ -204,7 +210,7 @@ class _Independent(Distribution):
         return self.tails(centre - reach)[0] + self.tails(centre + reach)[1]
 
 
-class Uniform(_Independent):
+class Uniform(_ByChannel):
     """Uniform on an interval. Arrays give independent channels.
 
     Args:
@@ -224,6 +230,10 @@ class Uniform(_Independent):
             require("high - low", np.subtract(high, low), lambda width: width > 0, "positive")
         self.high = jnp.where(top > self.low, top, jnp.nan)
 
+    @property
+    def reach(self) -> float:
+        return 3**0.5
+
     def sample(self, key: RandomKey, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         return _shifted(jax.random.uniform(key, shape + self.shape), self.low, self.high - self.low)
 
@@ -238,7 +248,7 @@ class Uniform(_Independent):
         return jnp.clip((value - low) / (high - low), 0, 1), jnp.clip((high - value) / (high - low), 0, 1)
 
 
-class Laplace(_Independent):
+class Laplace(_ByChannel):
     """The double exponential law. Arrays give independent channels.
 
     Args:
@@ -270,7 +280,7 @@ class Laplace(_Independent):
         return _symmetric_tails(z, jnp.exp(-jnp.abs(z)) / 2)
 
 
-class StudentT(_Independent):
+class StudentT(_ByChannel):
     """Student's t, for noise with outliers. Arrays give independent channels.
 
     Args:
@@ -319,7 +329,7 @@ class StudentT(_Independent):
         return _symmetric_tails(z, special.betainc(df / 2, 0.5, df / (df + jnp.maximum(z**2, 1e-6))) / 2)
 
 
-class Poisson(_Independent):
+class Poisson(_ByChannel):
     """Counts, for `kx.noise.Reading` or an initial state.
 
     Args:
@@ -360,8 +370,3 @@ class Poisson(_Independent):
         lower, upper = (2 * (jnp.sqrt(jnp.maximum(count + side, 0)) - jnp.sqrt(rate)) for side in (-0.25, 0.75))
         large = rate > _LARGE_RATE
         return jnp.where(large, special.ndtr(lower), below), jnp.where(large, special.ndtr(-upper), above)
-
-
-def is_closed_form(law: Distribution) -> bool:
-    """Whether it is one of these families, whose densities are plain formulas."""
-    return type(law).__module__ == __name__

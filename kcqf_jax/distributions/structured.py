@@ -1,5 +1,6 @@
 """The law of a pytree, with an independent law or a known value at each leaf."""
 
+import itertools
 import numbers
 from collections.abc import Callable, Iterator
 
@@ -14,6 +15,7 @@ from .._support.layout import Kind, Layout, Shape, kind_of
 from .._support.types import ChannelMask, Given, RandomKey, ReadingVector, Scalar, Square, Tails, Tree, Truth, Vector
 from .base import Distribution
 from .foreign import Foreign, as_distribution, is_distribution
+from .independent import Independent
 
 
 class Known(Distribution):
@@ -142,6 +144,14 @@ class Structured(Distribution):
         return jnp.concatenate(below), jnp.concatenate(above)
 
 
+def laws_by_channels(law: Distribution) -> list[tuple[slice, Distribution]]:
+    """The law at each leaf, with the channels that it has. Any other law is one leaf."""
+    if not isinstance(law, Structured):
+        return [(slice(0, law.size), law)]
+    ends = itertools.accumulate(own.size for own in law.laws)
+    return [(slice(end - own.size, end), own) for own, end in zip(law.laws, ends, strict=True)]
+
+
 def joined_periods(parts: list) -> Vector | None:
     """Of laws or noises that lie end to end."""
     if all(part.period is None for part in parts):
@@ -152,6 +162,8 @@ def joined_periods(parts: list) -> Vector | None:
 def kind_drawn(law: Distribution) -> Kind:
     if isinstance(law, Known):
         return kind_of(law.value.dtype)
+    if isinstance(law, Independent):
+        return kind_drawn(law.law)
     return law.kind if isinstance(law, Foreign) else Kind.INTEGER if law.discrete_channels.all() else Kind.FLOAT
 
 

@@ -1,9 +1,10 @@
 """The calls that run any method on any model. Input is checked here, at the edge."""
 
 from .batch import run_batch
+from .forecasting import forecast
 from .histories import sample_paths
 from .loading import load
-from .offline import forecast, log_likelihood, run, smooth
+from .offline import log_likelihood, run, smooth
 from .online import start, step
 from .prepared import prepare
 from .simulation import Simulation, simulate

@@ -1,15 +1,9 @@
-"""Filter, smooth, forecast or score one recorded sequence."""
-
-import dataclasses
+"""Filter, smooth or score one recorded sequence."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 from jax.sharding import Mesh
 
-from .._support.checks import count, is_traced
 from .._support.tracing import is_abstract
 from .._support.trees import updated
 from .._support.types import Given, Inputs, MaybeKey, PerStep, Series
@@ -23,7 +17,6 @@ from .batch import execute_batch
 from .channels import one_sequence
 from .pipeline import Report, Result, Route, execute
 from .report import deliver, warn_about
-from .timeline import following
 
 
 class _Smoothing(Route):
@@ -33,18 +26,6 @@ class _Smoothing(Route):
 
     def filter(self, method: Method, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
         return method.smooth(system, ys, inputs, key)
-
-
-class _LastRows(Report):
-    """Every row's status, and a forecast's estimates. Those also get the flags of the row that they start from."""
-
-    count: int = eqx.field(static=True)
-
-    def result(self, system: System, estimate: Estimate, rows: Rows, key: Given) -> Result:
-        first = (rows.ys.shape[0] if system.data_rows is None else system.data_rows) - self.count
-        every_row = super().result(system, estimate, rows, key).by_row
-        ahead = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, self.count), every_row)
-        return Result(estimate.status, dataclasses.replace(ahead, status=ahead.status | estimate.status[first - 1]))
 
 
 class _Likelihood(Report):
@@ -115,34 +96,6 @@ def smooth(method: Method, model: Model, ys: Given, *, key: Given = None, inputs
     check_pair(method, model)
     ys, inputs, index = one_sequence(model, ys, inputs)
     return deliver(execute(_Smoothing(), Report(), method, model, ys, inputs, key_for(method, key)).by_row, index)
-
-
-def forecast(
-    method: Method, model: Model, ys: Given, *, steps: int, key: Given = None, inputs: Inputs = None
-) -> Estimate:
-    """Estimate the states after the data.
-
-    Args:
-        method: a filter.
-        model: the system. A noise of fixed length must cover the steps ahead too.
-        ys: the readings, as for `run`.
-        steps: how many steps to look ahead.
-        key: a JAX key, for the methods that sample.
-        inputs: with a row for each reading, and then one for each step ahead.
-
-    Returns:
-        An `Estimate` with the leading axis (steps,). Its `index` continues a regular index of dates.
-
-    Example:
-        >>> kx.forecast(kx.EKF(), model, flow, steps=10).mean.shape
-        (10,)
-    """
-    check_pair(method, model)
-    (ys, inputs, index), steps = one_sequence(model, ys, inputs), count("steps", steps)
-    result = execute(Route(ahead=steps), _LastRows(steps), method, model, ys, inputs, key_for(method, key))
-    if not is_traced(result):
-        warn_about(jax.device_put(np.concatenate([np.asarray(result.by_row)[: len(ys)], result.overall.status])))
-    return dataclasses.replace(result.overall, index=following(index, steps))
 
 
 def log_likelihood(

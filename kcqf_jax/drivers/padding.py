@@ -16,7 +16,7 @@ from .._support.tracing import outside_transformations
 from .._support.types import Given, Inputs, Tree
 from ..method import Method
 from ..model import Model
-from ..noise import AR, FractionalGaussian, KarhunenLoeve, Noise, Sampled
+from ..noise import AR, FractionalGaussian, KarhunenLoeve, Noise, Sampled, Switching
 from ..noise.base import shortest
 from ..noise.white import Memoryless
 
@@ -101,4 +101,4 @@ def _depends_on_length(noise: Noise) -> bool:
         return _depends_on_length(noise.noise)
     if type(noise).bind in (FractionalGaussian.bind, Sampled.bind):
         return noise.length is None
-    return type(noise).bind not in (Noise.bind, AR.bind, KarhunenLoeve.bind)
+    return type(noise).bind not in (Noise.bind, AR.bind, KarhunenLoeve.bind, Switching.bind)

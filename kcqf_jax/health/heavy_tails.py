@@ -35,7 +35,7 @@ def allowed_log_density(system: System, innovation: Innovation, readings: Standa
     noise, allowed = system.measurement_noise, []
     gaussian_state = system.process_noise.gaussian and system.model.initial.gaussian
     if innovation.measured is None:
-        return None if gaussian_state and noise.gaussian else _heavy_tailed(readings, WILD)
+        return None if gaussian_state and (noise.gaussian or innovation.by_density) else _heavy_tailed(readings, WILD)
     law = system.example_law(rows.first_inputs)
     stated = law if system.noise_depends else noise
     if not (gaussian_state and (stated.gaussian or stated.has_density)):

@@ -10,6 +10,7 @@ from .._support.roots import definite_cholesky, triangular
 from .._support.tracing import inlined
 from .._support.trees import row_numbers
 from .._support.types import Inputs, ReadingVector, Row, StateVector, Truth, Values
+from ..distributions.foreign import with_rough_moments
 from ..engine.system import System
 from ..ensemble.method import EnsembleMethod
 from ..estimate import Estimate
@@ -41,10 +42,10 @@ def coarse_readings(system: System, rows: Rows) -> Bool[Array, "..."]:
     """
 
     def noise_variance(row: Row, u: Inputs, y: ReadingVector) -> ReadingVector:
-        if system.predicts_readings:
-            return system.reading_law(jnp.nan_to_num(y) if system.noise_depends else y, row, u)[0].channel_variances()
-        typical = system.measurement(system.model.initial.moments()[0], row, u)
-        return system.reading_law(typical, row, u)[0].channel_variances()
+        if not system.predicts_readings:
+            y = system.measurement(system.model.initial.moments()[0], row, u)
+        law = system.reading_law(jnp.nan_to_num(y) if system.noise_depends else y, row, u)[0]
+        return with_rough_moments(law).channel_variances()
 
     if isinstance(noise := system.measurement_noise, White):  # every row has the same
         return _swallows_noise(rows.ys, jnp.broadcast_to(noise.distribution.channel_variances(), rows.ys.shape))

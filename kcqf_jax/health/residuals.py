@@ -22,13 +22,11 @@ from ..distributions.compound import is_gaussian_or_wrapped
 from ..engine.system import System
 from ..estimate import Estimate
 from ..readings.moments import VARIANCE_OF_ROUNDING, predicted_std
-from ..readings.samples import tails_of_mixture
+from ..readings.samples import tails_about_a_gaussian
 from ..record import RELIABLE_ESS, Innovation, PerChannel, Tails
 from .heavy_tails import WILD, Standardised, allowed_log_density
 from .rows import Rows
 from .shape import censored_readings, error_from_shape
-
-_GRID = np.linspace(-6, 6, 241)
 
 
 class Residuals(NamedTuple):
@@ -68,7 +66,7 @@ def residuals_of(system: System, estimate: Estimate, rows: Rows) -> Residuals:
     if (censored := censored_readings(system, rows)) is not None:  # a bound is no value to compare with a prediction
         censored = censored if censored.ndim == readings.z.ndim else censored[..., None, :]
         readings = readings._replace(z=jnp.where(censored, jnp.nan, readings.z))
-        misled = None if misled is None else jnp.maximum(misled, 2.0 * censored)
+        misled = misled if misled is None or innovation.by_density else jnp.maximum(misled, 2.0 * censored)
     residuals = _against_prediction(readings, log_density, reliable, innovation.discount)._replace(misled=misled)
     return residuals if residuals.z.ndim == rows.ys.ndim else _of_first_to_compare(residuals, readings)
 
@@ -129,7 +127,7 @@ def normal_scores(system: System, innovation: Innovation, rows: Rows, key: Rando
     if tails is None and innovation.measured is not None:
         law = system.example_law(rows.first_inputs)
         if law.has_density and not is_gaussian_or_wrapped(law):
-            tails = rows.map(partial(_tails_about_a_gaussian, system), rows.ys, *innovation.measured)
+            tails = rows.map(partial(_tails_at_row, system), rows.ys, *innovation.measured)
     z = _standardised(system, innovation, rows).z if tails is None or tails.z is None else tails.z
     if tails is None:
         return z
@@ -142,7 +140,5 @@ def normal_scores(system: System, innovation: Innovation, rows: Rows, key: Rando
     return jnp.where(jnp.isnan(rows.ys), jnp.nan, jnp.where(jnp.minimum(below, above) > 1e-30, scores, beyond_floats))
 
 
-def _tails_about_a_gaussian(system: System, row: Row, u: Inputs, y: ReadingVector, mean: Vector, std: Vector) -> Tails:
-    """For a noise of any law, where what `measurement` gives is Gaussian."""
-    points, weights = mean[:, None] + std[:, None] * _GRID[None], jax.nn.softmax(-(jnp.asarray(_GRID, float) ** 2) / 2)
-    return tails_of_mixture(partial(system.reading_law, row=row, u=u), points, weights, y)
+def _tails_at_row(system: System, row: Row, u: Inputs, y: ReadingVector, mean: Vector, std: Vector) -> Tails:
+    return tails_about_a_gaussian(partial(system.reading_law, row=row, u=u), y, mean, std)

@@ -44,7 +44,7 @@ def error_from_shape(system: System, innovation: Innovation, readings: Standardi
     far_out = jnp.where(jnp.abs(readings.z) > _FAR_OUT, jnp.abs(readings.z), 0)
     if not system.process_noise.gaussian:  # the state may have jumped, and the estimate not have followed
         errors.append(far_out * jnp.sqrt(safe_divide(readings.noise, readings.signal)))
-    if not noise.gaussian:
+    if not (noise.gaussian or innovation.by_density):
         law = system.example_law(rows.first_inputs) if noise.white and noise.has_density else None
         is_known = law is not None and law.has_density
         if law is None or not is_gaussian_or_wrapped(law):

@@ -21,15 +21,16 @@ from ..engine.system import System
 from ..estimate import Estimate
 from ..kernels.conditioning import Gaussian
 from ..kernels.gaps import have_same_gaps
-from ..kernels.transforms import SigmaPoints, Transformed, VectorMap, linearised
-from ..method import Method, is_built_in, needs_keys
+from ..kernels.transforms import SigmaPoints, Transformed, VectorMap, linearised, points_with_moments_of
+from ..method import Method, ReadingsAhead, is_built_in, needs_keys
 from ..model import Model
 from ..noise.bundle import draws_keys
+from ..readings.choice import terms_by_moments
 from ..status import warn
 from . import smoother
 from .affine import is_affine, with_one_covariance
 from .parallel import ParallelFilter
-from .recursion import KalmanFilter
+from .recursion import KalmanFilter, State, regimes_of
 
 _MAX_ITERATIONS = 30
 _USE_SAMPLES = "Use kx.ParticleFilter or kx.CellKCQF."
@@ -41,10 +42,24 @@ class GaussianFilter(Method):
     n_keys: int | None = eqx.field(static=True)
     parallel: bool = eqx.field(static=True, default=False, kw_only=True)
     max_iterations: int = eqx.field(static=True, default=_MAX_ITERATIONS, kw_only=True, repr=False)
+    update: str = eqx.field(static=True, default="moments", kw_only=True)
 
     def __init__(
-        self, n_keys: int | None = None, *, parallel: bool = False, max_iterations: int = _MAX_ITERATIONS
+        self,
+        n_keys: int | None = None,
+        *,
+        update: str = "moments",
+        parallel: bool = False,
+        max_iterations: int = _MAX_ITERATIONS,
     ) -> None:
+        if not isinstance(update, str) or update not in ("moments", "density"):
+            raise ValueError(f'update must be "moments" or "density", but got {update!r}.')
+        if parallel and update == "density":
+            raise ValueError(
+                'parallel must be False with update="density", whose rows cannot be joined out of order. '
+                'Drop parallel=True, or use update="moments".'
+            )
+        self.update = update
         self.n_keys = optional_count("n_keys", n_keys)
         self.parallel = bool(parallel)
         self.max_iterations = count("max_iterations", max_iterations)
@@ -61,17 +76,25 @@ class GaussianFilter(Method):
     def _parallel_in_time(self) -> bool:
         return self.parallel
 
+    @property
+    def _by_density(self) -> bool:
+        return self.update == "density"
+
     def check(self, model: Model) -> None:
         if draws_keys(model.process_noise):
             raise ValueError(
                 f"{type(self).__name__} needs the moments of process_noise, but it holds a Key, and the transition's "
                 f"own draws state none. {_USE_SAMPLES}"
             )
-        for name, law in {"initial": model.initial, **model.noises}.items():
-            if not law.has_variance:
+        errors = terms_by_moments(model.measurement_noise) if self._by_density else [model.measurement_noise]
+        laws = {"initial": [model.initial], "process_noise": [model.process_noise], "measurement_noise": errors}
+        for name, terms in laws.items():
+            if not all(term.has_variance for term in terms):
+                would_do = name == "measurement_noise" and not self._by_density
                 raise ValueError(
-                    f"{type(self).__name__} needs a finite variance, but {name} has none. "
-                    "Use a StudentT with df > 2, or kx.KCQF or kx.ParticleFilter."
+                    f"{type(self).__name__} needs a finite variance, but {name} has none. Use "
+                    + 'update="density", ' * would_do
+                    + "a StudentT with df > 2, or kx.KCQF or kx.ParticleFilter."
                 )
         for name, noise in model.noises.items():
             if self.n_keys is None and not noise.finite_state:
@@ -90,16 +113,23 @@ class GaussianFilter(Method):
                     f"{type(self).__name__} needs floats throughout, but {', '.join(whole)} is discrete: an integer "
                     f"or a bool. {_USE_SAMPLES} If it is only a constant, write 1.0 and not 1."
                 )
-        return KalmanFilter(system, self.transform, self.n_keys)
+        return KalmanFilter(system, self.transform, self.n_keys, self._by_density)
 
-    def start(self, system: System, key: MaybeKey, u: Inputs) -> Gaussian:
+    def start(self, system: System, key: MaybeKey, u: Inputs) -> State:
         self._require_size(system)  # which leaves are floats is not known until the model has seen its inputs
-        return KalmanFilter(system, self.transform, self.n_keys).start()
+        return KalmanFilter(system, self.transform, self.n_keys, self._by_density).start()
 
-    def step(self, system: System, carry: Gaussian, y: ReadingVector, row: Row, u: Inputs) -> tuple[Gaussian, Estimate]:
+    def step(self, system: System, carry: State, y: ReadingVector, row: Row, u: Inputs) -> tuple[State, Estimate]:
         # Computing a step again in the backward pass is faster than storing its many small arrays, and compiles sooner.
         carry, record = recomputed(self._filter_for(system).step)(carry, y, row, u)
         return carry, record.as_estimate()
+
+    def _readings_ahead(self, system: System, carry: State, draws: Draws, row: Row, u: Inputs) -> ReadingsAhead:
+        kalman = self._filter_for(system)
+        points = points_with_moments_of(kalman.move(carry, row, u), draws.key, draws.count)
+        return ReadingsAhead(
+            *kalman.updater(u).readings_at(points, regimes_of(carry), row, u), jnp.zeros(points.shape[1])
+        )
 
     def _parallel_for(self, system: System, inputs: Inputs) -> ParallelFilter:
         return ParallelFilter(self._filter_for(system), is_affine(system, take(inputs, 0)), self.max_iterations)
@@ -115,7 +145,8 @@ class GaussianFilter(Method):
         each_alone = partial(super().filter_each, system, ys, inputs, keys, own_inputs)
         # On a CPU, a second program would take longer to compile than it saves.
         may_share = system.form.accelerator and is_built_in(self) and len(ys) > 1 and not (own_inputs or self.parallel)
-        if not (may_share and is_affine(system, take(inputs, 0))):
+        has_one_covariance = not self._by_density or system.measurement_noise.gaussian
+        if not (may_share and has_one_covariance and is_affine(system, take(inputs, 0))):
             return each_alone()
         kalman = self._filter_for(updated(system, separate_runs=len(ys)))
         return lax.cond(have_same_gaps(ys), partial(with_one_covariance, kalman, ys, inputs), each_alone)
@@ -137,6 +168,8 @@ class EKF(GaussianFilter):
     Args:
         n_keys: how many past values stand for a memory that has no finite state. `AR`, `PowerLaw`, `Bias`,
             `KarhunenLoeve` and their sums need none.
+        update: "moments" uses the measurement noise's mean and covariance. "density" weighs each channel by its own
+            law, which suits outliers, skewed errors, counts and censored readings.
         parallel: filter and smooth all rows at once, in time that grows with the log of their number. That suits long
             runs on an accelerator. The result is the sequential filter's, or is flagged with `Status.UNCONVERGED`.
         max_iterations: with `parallel`, how often a model that is not affine may be linearised again.
@@ -157,6 +190,8 @@ class UKF(GaussianFilter):
         kappa: see `alpha`. It must exceed -n.
         n_keys: how many past values stand for a memory that has no finite state. `AR`, `PowerLaw`, `Bias`,
             `KarhunenLoeve` and their sums need none.
+        update: "moments" uses the measurement noise's mean and covariance. "density" weighs each channel by its own
+            law, which suits outliers, skewed errors, counts and censored readings.
         parallel: filter and smooth all rows at once, in time that grows with the log of their number. That suits long
             runs on an accelerator. The result is the sequential filter's, or is flagged with `Status.UNCONVERGED`.
         max_iterations: with `parallel`, how often a model that is not affine may be linearised again.
@@ -177,10 +212,11 @@ class UKF(GaussianFilter):
         kappa: ArrayLike = 0.0,
         n_keys: int | None = None,
         *,
+        update: str = "moments",
         parallel: bool = False,
         max_iterations: int = _MAX_ITERATIONS,
     ) -> None:
-        super().__init__(n_keys, parallel=parallel, max_iterations=max_iterations)
+        super().__init__(n_keys, update=update, parallel=parallel, max_iterations=max_iterations)
         self.alpha = positive("alpha", alpha, max_rank=0)
         if not is_traced(alpha) and np.asarray(alpha) < 0.03 and self.alpha.dtype == jnp.float32:
             warn(f"alpha={alpha} takes differences that float32 cannot resolve. Use 0.1 to 1, or float64.")
@@ -204,6 +240,8 @@ class CKF(GaussianFilter):
     Args:
         n_keys: how many past values stand for a memory that has no finite state. `AR`, `PowerLaw`, `Bias`,
             `KarhunenLoeve` and their sums need none.
+        update: "moments" uses the measurement noise's mean and covariance. "density" weighs each channel by its own
+            law, which suits outliers, skewed errors, counts and censored readings.
         parallel: filter and smooth all rows at once, in time that grows with the log of their number. That suits long
             runs on an accelerator. The result is the sequential filter's, or is flagged with `Status.UNCONVERGED`.
         max_iterations: with `parallel`, how often a model that is not affine may be linearised again.

@@ -6,26 +6,47 @@ additive, and where it is, these are the textbook filters.
 """
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from .._support.forms import Form
-from .._support.numerics import gram, joined, matmul, padded
+from .._support.numerics import gram, joined, padded
 from .._support.roots import Deviations, stacked, triangular, widened
 from .._support.spaces import Space
 from .._support.trees import take
-from .._support.types import ChannelMask, Inputs, ReadingVector, Row, Vector
+from .._support.types import ChannelMask, Inputs, Memory, ReadingVector, Row, Vector
 from ..engine.system import System
 from ..kernels.conditioning import Gaussian
 from ..kernels.transforms import Transform, linearised
-from ..readings.gaussian import Joint, Update, gaussian_innovation, joint_by, kalman_update
+from ..readings.by_moments import ByMoments
+from ..readings.choice import update_at_start, update_for
+from ..readings.gaussian import Joint, Update, next_noise
 from ..record import Record
 
 _FEWEST_FOR_SPARE_COLUMNS = 7
+
+
+class Belief(NamedTuple):
+    """A Gaussian, and the chances of the measurement noise's regimes."""
+
+    mean: Vector
+    root: Deviations
+    regimes: Memory
+
+
+State = Gaussian | Belief
+
+
+def state_of(mean: Vector, root: Deviations, regimes: Memory) -> State:
+    return Gaussian(mean, root) if regimes is None else Belief(mean, root, regimes)
+
+
+def regimes_of(state: State) -> Memory:
+    return state.regimes if isinstance(state, Belief) else None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,46 +56,53 @@ class KalmanFilter:
     system: System
     transform: Transform
     n_keys: int | None
+    by_density: bool = False
 
     def space(self, size: int) -> Space:
         """That of the state with the memories after it, which have `size` entries in all."""
         return self.system.space_of_states.padded(0, size - self.system.state_size)
 
-    def prior(self) -> Gaussian:
+    def updater(self, u: Inputs) -> ByMoments:
+        return update_for(self.by_density, self.system, self.transform, self.n_keys, u)
+
+    def prior(self) -> State:
         """Before the first row, with a square root."""
         mean, root = self.system.model.initial.checked_moments()
-        noises = self.system.process_noise, self.system.measurement_noise
-        if memories := [noise.state_space(jnp.int32(0), self.n_keys).first for noise in noises if not noise.white]:
+        updater = update_at_start(self.by_density, self.system, self.transform, self.n_keys)
+        if memories := updater.first_memories():
             root = block_diag(root, *memories)
-        return Gaussian(padded(mean, (0, len(root) - len(mean))), root)
+        return state_of(padded(mean, (0, len(root) - len(mean))), root, updater.first_regimes())
 
-    def start(self) -> Gaussian:
+    def start(self) -> State:
         """A long memory gets spare columns for fresh noise, so that its root is made triangular only now and then."""
-        mean, root = self.prior()
-        spare = not self.system.form.accelerator and self.system.has_memory and len(mean) >= _FEWEST_FOR_SPARE_COLUMNS
-        return Gaussian(mean, widened(root, 2 * len(mean)) if spare else root)
+        system, prior = self.system, self.prior()
+        spare = not system.form.accelerator and system.has_memory and len(prior.mean) >= _FEWEST_FOR_SPARE_COLUMNS
+        if self.by_density and not system.measurement_noise.gaussian:  # that update may move entries into any column
+            spare = False
+        return prior._replace(root=widened(prior.root, 2 * len(prior.mean))) if spare else prior
 
     def step(
-        self, state: Gaussian, y: ReadingVector, row: Row, u: Inputs, read: ChannelMask | None = None
-    ) -> tuple[Gaussian, Record]:
+        self, state: State, y: ReadingVector, row: Row, u: Inputs, read: ChannelMask | None = None
+    ) -> tuple[State, Record]:
         """One row. `read` is that of `kalman_update`."""
-        moved = self._move(state, row, u)
+        moved, updater = self.move(state, row, u), self.updater(u)
         if self.transform is not linearised and not self.system.has_memory:  # sigma points need a square root anyway
             moved = Gaussian(moved.mean, triangular(moved.root, form=self.system.form))
-        joint = joint_by(self.transform, self.system, moved, self.n_keys, row, u)
-        update = kalman_update(self.system, joint, y, row, u, read)
+        joint = updater.joint(moved, row, u)
+        update = updater.update(joint, regimes_of(state), y, row, u, read)
         root = _narrowed(self.system.form, update.root, joint.scales(self.system.state_size), state.root.shape[1], row)
-        return Gaussian(update.mean, root), self.record(joint, update._replace(root=root), y, row, u)
+        record = self.record(updater, state, joint, update._replace(root=root), y, row, u)
+        return state_of(update.mean, root, update.regimes), record
 
-    def predict(self, state: Gaussian, row: Row, u: Inputs) -> Joint:
+    def predict(self, state: State, row: Row, u: Inputs) -> Joint:
         """The next state and its reading. The first columns of their roots are those of `state`."""
-        return joint_by(self.transform, self.system, self._move(state, row, u), self.n_keys, row, u)
+        return self.updater(u).joint(self.move(state, row, u), row, u)
 
     @jax.named_scope("predict")
-    def _move(self, state: Gaussian, row: Row, u: Inputs) -> Gaussian:
-        system, size = self.system, self.system.state_size
+    def move(self, state: State, row: Row, u: Inputs) -> Gaussian:
+        system, size, state = self.system, self.system.state_size, Gaussian(state.mean, state.root)
         x, memories = take(state, slice(size)), take(state, slice(size, None))
-        w, memories = self._process_noise(memories, row)
+        w, memories = next_noise(system.process_noise, self.n_keys, memories, row)
         by_state = self.transform(lambda x: system.transition(x, w.mean, row, u), x, system.space_of_states)
         by_noise = self.transform(lambda w: system.transition(x.mean, w, row, u), w, system.space_of_states)
         if system.process_noise.white:
@@ -85,24 +113,13 @@ class KalmanFilter:
         root = joined([linear, by_state.rest, by_noise.rest], 1)
         return Gaussian(joined([mean, memories.mean]), stacked(root, memories.root))
 
-    def _process_noise(self, memories: Gaussian, row: Row) -> tuple[Gaussian, Gaussian]:
-        """This row's process noise, and both noises' memories after it."""
-        noise = self.system.process_noise
-        if noise.white:
-            return Gaussian(*noise.law(row).checked_moments()), memories
-        space = noise.state_space(row, self.n_keys)
-        (own, own_root), later = take(memories, slice(len(space.carry))), take(memories, slice(len(space.carry), None))
-        value = Gaussian(
-            space.mean + matmul(space.output, own), joined([matmul(space.output, own_root), space.fresh], 1)
-        )
-        moved = joined([matmul(space.carry, own_root), space.drive], 1)
-        return value, Gaussian(joined([matmul(space.carry, own), later.mean]), stacked(moved, later.root))
-
-    def record(self, joint: Joint, update: Update, y: ReadingVector, row: Row, u: Inputs) -> Record:
+    def record(
+        self, updater: ByMoments, before: State, joint: Joint, update: Update, y: ReadingVector, row: Row, u: Inputs
+    ) -> Record:
         """What the user's state, without the memories, has become."""
         system, size, innovation = self.system, self.system.state_size, None
         if system.wants_status:
-            innovation = gaussian_innovation(self.transform, system, joint, update.singular, y, row, u)
+            innovation = updater.innovation(joint, regimes_of(before), update, y, row, u)
         mean, cov = update.mean[:size], gram(update.root[:size])
         return Record(mean, cov, update.faults, log_likelihood=update.log_likelihood, innovation=innovation)
 

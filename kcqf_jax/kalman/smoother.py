@@ -20,8 +20,7 @@ from .._support.trees import row_numbers
 from .._support.types import Inputs, ReadingVector, Row, Series, WholeRuns
 from ..estimate import Estimate
 from ..kernels.conditioning import Gaussian
-from ..readings.gaussian import kalman_update
-from .recursion import KalmanFilter
+from .recursion import KalmanFilter, State, regimes_of, state_of
 
 
 class Link(NamedTuple):
@@ -33,17 +32,18 @@ class Link(NamedTuple):
 
 
 def linked_step(
-    kalman: KalmanFilter, state: Gaussian, y: ReadingVector, row: Row, u: Inputs
-) -> tuple[Gaussian, tuple[Estimate, Float[Array, "n whole"], Link]]:
+    kalman: KalmanFilter, state: State, y: ReadingVector, row: Row, u: Inputs
+) -> tuple[State, tuple[Estimate, Float[Array, "n whole"], Link]]:
     """The filter's step. With its estimate come the rows of the root that belong to the user's state, and the link."""
-    system, whole, joint = kalman.system, len(state.mean), kalman.predict(state, row, u)
+    system, whole, updater = kalman.system, len(state.mean), kalman.updater(u)
+    joint = updater.joint(kalman.move(state, row, u), row, u)
     # The last row's e is updated along with the state, as further rows below it.
     longer = joint._replace(mean=padded(joint.mean, (0, whole)), states=stacked(joint.states, jnp.eye(whole)))
-    update = kalman_update(system, longer, y, row, u)
+    update = updater.update(longer, regimes_of(state), y, row, u)
     rest, _, pivots = project_out(update.root, whole, scales=joint.scales(system.state_size), form=system.form)
     (mean, shift), (root, gain) = jnp.split(update.mean, 2), jnp.split(pivots.coefficients.T, 2)
-    estimate = kalman.record(joint, update._replace(root=root), y, row, u).as_estimate()
-    return Gaussian(mean, root), (estimate, root[: system.state_size], Link(shift, gain, rest))
+    estimate = kalman.record(updater, state, joint, update._replace(root=root), y, row, u).as_estimate()
+    return state_of(mean, root, update.regimes), (estimate, root[: system.state_size], Link(shift, gain, rest))
 
 
 def _forward(kalman: KalmanFilter, ys: Series, inputs: Inputs) -> tuple[Estimate, Float[Array, "steps n whole"], Link]:

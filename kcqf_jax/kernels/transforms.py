@@ -15,10 +15,10 @@ from jax import lax
 
 from .._support.derivatives import detached, with_derivative_of
 from .._support.numerics import epsilon, joined, matmul, padded, safe_sqrt
-from .._support.roots import Deviations, project_out
+from .._support.roots import Deviations, project_out, triangular
 from .._support.spaces import FLAT, Space
 from .._support.tracing import inlined
-from .._support.types import Scalar, Square, StateVector, Vector
+from .._support.types import RandomKey, Scalar, Square, StateVector, Vector
 from .conditioning import Gaussian
 
 VectorMap = Callable[[Vector], Vector]
@@ -116,6 +116,14 @@ class SigmaPoints(NamedTuple):
         both = with_derivative_of(jnp.where(jnp.abs(both) <= epsilon() * jnp.abs(plus), 0, both), both)
         shift = both.sum(1) / self.distance
         return shift, plus - minus, both - self.centring / self.distance * shift[:, None]
+
+
+def points_with_moments_of(law: Gaussian, key: RandomKey, count: int) -> Deviations:
+    """At least `count` draws, in opposite pairs, adjusted to have exactly the law's mean and covariance."""
+    size = len(law.mean)
+    normals = project_out(jax.random.normal(key, (size, max(count // 2, 4 * size))), size)[2].units
+    offsets = matmul(triangular(law.root), normals) * normals.shape[1] ** 0.5
+    return law.mean[:, None] + joined([offsets, -offsets], 1)
 
 
 def unscented(function: VectorMap, law: Gaussian, space: Space = FLAT) -> Transformed:

@@ -13,6 +13,7 @@ from .key import Key
 from .power_law import PowerLaw
 from .sampled import Sampled
 from .sum import Sum
+from .switching import Switching
 from .white import Dependent, Reading
 
 __all__ = [
@@ -29,4 +30,5 @@ __all__ = [
     "Reading",
     "Sampled",
     "Sum",
+    "Switching",
 ]

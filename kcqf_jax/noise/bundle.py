@@ -1,5 +1,6 @@
 """A pytree of independent noises, as one noise."""
 
+import itertools
 from collections.abc import Callable
 
 import jax
@@ -119,6 +120,13 @@ class Bundle(Noise):
 
 def leaves_of_noise(noise: Noise) -> list[Noise]:
     return jax.tree.leaves(noise.parts, is_leaf=_is_noise) if isinstance(noise, Bundle) else [noise]
+
+
+def leaves_by_channels(noise: Noise) -> list[tuple[slice, Noise]]:
+    """Each leaf, with the entries of a row that it has."""
+    leaves = leaves_of_noise(noise)
+    ends = itertools.accumulate(leaf.size for leaf in leaves)
+    return [(slice(end - leaf.size, end), leaf) for leaf, end in zip(leaves, ends, strict=True)]
 
 
 def draws_keys(noise: Noise) -> bool:

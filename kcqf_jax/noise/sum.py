@@ -21,6 +21,7 @@ from .kernels import GaussianProcess
 from .key import Key
 from .power_law import PowerLaw
 from .state_space import StateSpace, added_spaces
+from .switching import Switching
 from .white import Dependent, Memoryless, White, as_noise
 
 
@@ -141,6 +142,8 @@ def _fresh_variance(noise: Noise) -> float | None:
         if isinstance(noise, White | AR):
             law = noise.innovation if isinstance(noise, AR) else noise.distribution
             variance = law.channel_variances().min() if law.has_density else jnp.zeros(())
+        elif isinstance(noise, Switching):
+            variance = jnp.stack([law.channel_variances() for law in noise.components]).min()
         elif isinstance(noise, FractionalGaussian | GaussianProcess | PowerLaw):
             cov = noise.covariance_matrix(jnp.arange(min(noise.length or 3, 3)))
             variance = jnp.diag(definite_cholesky(with_jitter(cov)))[-noise.size :].min() ** 2
@@ -164,4 +167,9 @@ def is_better_as_a_root(noise: Noise) -> bool:
 
 
 def without_memory(noise: Noise) -> Noise:
-    return noise.map_terms(lambda term: term if term.white else Memoryless(term))
+    def forgetful(term: Noise) -> Noise:
+        if isinstance(term, Switching):  # as a mixture it keeps its density
+            return White(term.law(jnp.int32(0)))
+        return term if term.white else Memoryless(term)
+
+    return noise.map_terms(forgetful)

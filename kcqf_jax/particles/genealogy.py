@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._support.derivatives import detached, recomputed
 from .._support.draws import Draws
 from .._support.numerics import gram, matmul, safe_divide, safe_log
-from .._support.trees import row_numbers
+from .._support.trees import row_numbers, take
 from .._support.types import PerSample, Row, States, Truth, WholeRuns
 from ..engine.system import System
 from ..estimate import Estimate
@@ -26,6 +26,7 @@ from ..kernels.reductions import weighted_moments
 from ..kernels.resampling import Ancestors
 from ..posterior import Posterior
 from ..record import FEWEST_FOR_A_HISTORY, Faults, Record, with_checks_of, with_faults
+from .kalman_parts import Gathered, KalmanPart
 
 _LEVELS = 8  # so lags of up to 512 rows, besides the whole run
 _ENOUGH_SHARE = 1 / 32  # of the particles, as effective ancestors
@@ -43,6 +44,7 @@ class Generation(NamedTuple):
     states: Float[Array, "*steps n samples"]
     weights: Float[Array, "*steps samples"]
     survivors: Int[Array, "*steps samples"]  # which of them each particle of the next row comes from
+    kalman: KalmanPart | None = None
 
 
 def _handed_down(weights: Float[Array, "samples *lags"], survivors: Ancestors) -> Float[Array, "samples *lags"]:
@@ -101,22 +103,30 @@ def smooth_by_ancestry(system: System, filtered: Estimate, history: Generation) 
     (steps, samples), whole, space = history.weights.shape, system.state_layout.whole, system.space_of_states
 
     @recomputed
-    def backward(later: tuple[Ladder, Descendants], item: tuple[Generation, Row]) -> tuple[tuple, Estimate]:
-        (states, own, survivors), lags = item[0], _lags_at(item[1], steps, system.data_rows)
+    def backward(later: tuple, item: tuple[Generation, Row]) -> tuple[tuple, Estimate]:
+        (states, own, survivors, kalman), lags = item[0], _lags_at(item[1], steps, system.data_rows)
         ladder = jnp.where(lags[None] == 0, own[:, None], _handed_down(later[0], survivors))
         states = space.unrolled(states, own[None])
         fresh = _weighted_and_standardised(*detached((states, own)))
         descendants = jnp.where(lags[None, :, None] == 0, fresh[:, None], _handed_down(later[1], survivors))
         chosen, doubtful = _choose_lag(detached(ladder), descendants, lags, detached(states), whole)
         weights: PerSample = ladder[:, chosen]
-        mean, deviations = weighted_moments(space.unrolled(states, weights[None]), weights)
+        states = space.unrolled(states, weights[None])
+        mean, deviations = weighted_moments(states, weights)
+        cov, gathered = gram(deviations), None
+        if kalman is not None:
+            gathered = Gathered(*(_handed_down(sums, survivors) for sums in later[2])).started(own, lags == 0)
+            shift, added = Gathered(*(sums[:, chosen] for sums in gathered)).moments(kalman, states, mean)
+            mean, cov, gathered = mean + shift, cov + added, gathered.earlier(kalman, ladder)
         posterior = None if filtered.posterior is None else Posterior(states.T, safe_log(weights))
         ess = 1 / jnp.sum(detached(weights) ** 2)
-        record = Record(mean, gram(deviations), Faults(degenerate=doubtful), ess, posterior=posterior)
-        return (ladder, descendants), record.as_estimate()
+        record = Record(mean, cov, Faults(degenerate=doubtful), ess, posterior=posterior)
+        return (ladder, descendants, gathered), record.as_estimate()
 
     shape = samples, len(_lags_at(jnp.int32(0), steps, None))
-    empty = jnp.zeros(shape), jnp.zeros((*shape, len(whole)))
+    kept = None if history.kalman is None else history.kalman.root.shape[-2]
+    gathered = None if kept is None else Gathered(jnp.zeros((*shape, kept)), jnp.zeros((*shape, kept, kept)))
+    empty = jnp.zeros(shape), jnp.zeros((*shape, len(whole))), gathered
     smoothed = system.scan_rows(backward, empty, (history, row_numbers(steps)), reverse=True)
     return with_checks_of(smoothed, filtered)
 
@@ -126,10 +136,16 @@ def paths_by_ancestry(filtered: Estimate, history: Generation, draws: Draws) -> 
     last = detached(history.weights[-1])
     history = history._replace(survivors=history.survivors.at[-1].set(row_numbers(len(last))))
 
-    def backward(later: tuple[Int[Array, " paths"], PerSample], generation: Generation) -> tuple[tuple, tuple]:
+    def backward(later: tuple, item: tuple[Generation, Row]) -> tuple[tuple, tuple]:
+        (generation, row), normals = item, later[2]
         chosen, weights = generation.survivors[later[0]], _handed_down(later[1], generation.survivors)
-        return (chosen, weights), (generation.states[:, chosen], 1 / jnp.sum(weights**2))
+        states = generation.states[:, chosen]
+        if (kalman := take(generation.kalman, np.s_[..., chosen])) is not None:
+            states, normals = states + kalman.offsets(normals), kalman.earlier(normals, draws.part(1).at(row))
+        return (chosen, weights, normals), (states, 1 / jnp.sum(weights**2))
 
     chosen = jax.random.choice(draws.key, len(last), (draws.count,), p=last).astype(history.survivors.dtype)
-    paths, ess = lax.scan(backward, (chosen, last), history, reverse=True)[1]
+    normals = None if history.kalman is None else draws.part(0).normal(history.kalman.root.shape[-2])
+    rows = history, row_numbers(len(history.weights))
+    paths, ess = lax.scan(backward, (chosen, last, normals), rows, reverse=True)[1]
     return with_faults(filtered, Faults(degenerate=ess < FEWEST_FOR_A_HISTORY)), paths

@@ -6,7 +6,6 @@ updated and sampled with the state, as further rows below it.
 """
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -15,7 +14,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from .._support.checks import count, optional_count, require_memory
@@ -33,7 +31,6 @@ from .._support.types import (
     SampleMask,
     Square,
     States,
-    Tree,
     Truth,
 )
 from ..engine.system import System, over_samples
@@ -42,9 +39,10 @@ from ..kernels.conditioning import Gaussian, rounding_of
 from ..kernels.reductions import weighted_moments
 from ..kernels.resampling import systematic
 from ..kernels.transforms import unscented, unwound
-from ..method import Method, needs_keys
+from ..method import Method, ReadingsAhead, needs_keys
 from ..model import Model
 from ..posterior import Posterior
+from ..readings.by_moments import ByMoments
 from ..readings.gaussian import (
     Joint,
     Update,
@@ -60,7 +58,7 @@ from ..readings.moments import Expected
 from ..readings.samples import tails_of_mixture
 from ..record import Faults, Innovation, Record
 from .clustering import cluster
-from .steps import move
+from .steps import as_rows, move
 from .tracking import ProcessDraws, Remembered, floats_remembered, require_keys_for_process
 
 _CURVED_DIRECTIONS = 8
@@ -133,6 +131,12 @@ class PGM(Method):
         past_noise = ProcessDraws.of(system.process_noise, self.n_keys).begin(draws.part(2))
         return _Mixed(draws.part(1), draws.part(0).sample(system.model.initial), past_noise, errors)
 
+    def _readings_ahead(self, system: System, carry: _Mixed, draws: Draws, row: Row, u: Inputs) -> ReadingsAhead:
+        own = carry.draws.at(row).part(0)
+        states, alive, _ = move(system, self.n_keys, carry.states, carry.past_noise, own, row, u)
+        points, updater = jnp.concatenate([states, carry.past_errors]), ByMoments(system, unscented, self.n_keys)
+        return ReadingsAhead(*updater.readings_at(points, None, row, u), jnp.where(alive, 0.0, -jnp.inf))
+
     def _joint(
         self,
         system: System,
@@ -197,7 +201,7 @@ class PGM(Method):
         states = space.unrolled(states, alive[None])
         readings, finite = over_samples(lambda x: expected_reading(system, x, row, u), states)
         sound = alive & (finite | jnp.isnan(y)[:, None]).all(0)
-        points, unpack = _as_rows((states, past_noise.own, carry.past_errors))
+        points, unpack = as_rows((states, past_noise.own, carry.past_errors))
 
         cluster_key, mode_key = jax.random.split(draws.part(1).key)
         member = cluster(cluster_key, states, sound | ~sound.any(), self.max_modes, system.state_layout.whole)
@@ -211,7 +215,7 @@ class PGM(Method):
             root = triangular(update.root, scales=joint.scales(size))
             return update._replace(root=root), joint.reading_moments()
 
-        (means, roots, fits, of_modes, singular), expected = jax.vmap(update_mode)(shares)
+        (means, roots, fits, of_modes, singular, _), expected = jax.vmap(update_mode)(shares)
 
         # Exact readings can rule a mode out. If they rule out all, the modes keep their weights.
         impossible = (fits == -jnp.inf).all()
@@ -266,9 +270,3 @@ def _lost_in_rounding(
     own = member[jnp.argmax(weights)]
     before = jnp.sum(weighted_moments(states, own / own.sum())[1] ** 2, 1)
     return jnp.any(jnp.diag(cov) < (16 * epsilon()) ** 2 * own.sum() * before)
-
-
-def _as_rows(tree: Tree) -> tuple[States, Callable[[States], Tree]]:
-    """A pytree whose arrays have the samples last as one array, and the way back."""
-    _, unravel = ravel_pytree(take(tree, np.s_[..., 0]))
-    return jax.vmap(lambda one: ravel_pytree(one)[0], -1, -1)(tree), jax.vmap(unravel, -1, -1)

@@ -1,11 +1,14 @@
 """Move, weigh and resample: the core of a particle filter. Samples lie along the last axis."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Shaped
 
 from .._support.derivatives import detached, differentiated_as
@@ -14,9 +17,21 @@ from .._support.forms import Form
 from .._support.numerics import LEAST_LOG_WEIGHT, columns, gram
 from .._support.spaces import Space
 from .._support.tracing import inlined
-from .._support.trees import row_numbers
-from .._support.types import Inputs, PerSample, Row, SampleMask, Scalar, Square, States, StateVector, Tree, Truth
-from ..engine.system import System
+from .._support.trees import row_numbers, take
+from .._support.types import (
+    Inputs,
+    PerSample,
+    Row,
+    SampleMask,
+    Scalar,
+    Square,
+    States,
+    StateVector,
+    Tree,
+    Truth,
+    Vector,
+)
+from ..engine.system import System, over_samples
 from ..kernels.fused import MOST_FUSED_COMPONENTS, weighted_sums
 from ..kernels.reductions import nearest_to_zero, reduce_together, weighted_moments
 from ..kernels.resampling import Ancestors
@@ -36,6 +51,26 @@ def move(
     """Draw each particle's process noise, given its past, and take the transition."""
     past_noise, noise = ProcessDraws.of(system.process_noise, n_keys).advance(past_noise, draws, row)
     return Moved(*system.propagate(states, noise, row, u), past_noise)
+
+
+def as_rows(tree: Tree) -> tuple[States, Callable[[States], Tree]]:
+    """A pytree whose arrays have the samples last as one array, and the way back."""
+    _, unravel = ravel_pytree(take(tree, np.s_[..., 0]))
+    return jax.vmap(lambda one: ravel_pytree(one)[0], -1, -1)(tree), jax.vmap(unravel, -1, -1)
+
+
+def over_particles(function: Callable[..., Tree], *arguments: Tree) -> tuple[Tree, SampleMask]:
+    """`over_samples` for pytrees. All results of a particle that is not sound are 0."""
+    ways_back = []
+
+    def of_particle(row: Vector) -> Vector:
+        result, unravel = ravel_pytree(function(*ravel_pytree(take(arguments, np.s_[..., 0]))[1](row)))
+        ways_back.append(unravel)
+        return result
+
+    results, finite = over_samples(of_particle, as_rows(arguments)[0])
+    sound = finite.all(0)
+    return jax.vmap(ways_back[0], -1, -1)(jnp.where(sound[None], results, 0)), sound
 
 
 class Weights(NamedTuple):

@@ -88,6 +88,10 @@ def is_exact_term(term: Noise) -> bool:
     return term.white or (term.finite_state and term.has_conditional)
 
 
+def nothing_like(term: Noise) -> Noise:
+    return White(Normal(jnp.zeros(term.shape), std=0.0))
+
+
 class ProcessDraws(eqx.Module):
     """Draws each particle's process noise, given its past. Exact terms that are not Gaussian are drawn apart."""
 
@@ -96,18 +100,17 @@ class ProcessDraws(eqx.Module):
     n_keys: int | None
 
     @staticmethod
-    def of(noise: Noise, n_keys: int | None) -> "ProcessDraws":
-        def is_drawn(term: Noise) -> bool:
-            return noise.white or (is_exact_term(term) and not term.gaussian)
+    def of(noise: Noise, n_keys: int | None, track_white: bool = False) -> "ProcessDraws":
+        """A noise that is white throughout is simply drawn, unless its Gaussian terms are wanted as `tracked`."""
 
-        def nothing(term: Noise) -> Noise:
-            return White(Normal(jnp.zeros(term.shape), std=0.0))
+        def is_drawn(term: Noise) -> bool:
+            return (noise.white and not track_white) or (is_exact_term(term) and not term.gaussian)
 
         def trackable(term: Noise) -> Noise:
-            return nothing(term) if is_drawn(term) else term if term.has_conditional else ByMoments(term)
+            return nothing_like(term) if is_drawn(term) else term if term.has_conditional else ByMoments(term)
 
         sides = [is_drawn(term) for term in noise.terms]
-        drawn = noise.map_terms(lambda term: term if is_drawn(term) else nothing(term))
+        drawn = noise.map_terms(lambda term: term if is_drawn(term) else nothing_like(term))
         return ProcessDraws(drawn if any(sides) else None, None if all(sides) else noise.map_terms(trackable), n_keys)
 
     def begin(self, draws: Draws) -> Remembered:

@@ -16,10 +16,12 @@ from .._support.roots import Deviations, stacked, widened
 from .._support.spaces import Space
 from .._support.tracing import inlined
 from .._support.trees import take
-from .._support.types import ChannelMask, Inputs, ReadingVector, Row, Scalar, StateVector, Truth, Vector
+from .._support.types import ChannelMask, Inputs, Memory, ReadingVector, Row, Scalar, StateVector, Truth, Vector
 from ..engine.system import MOST_DENSE_CHANNELS, System
 from ..kernels.conditioning import Conditioned, Gaussian, condition, condition_on_many, rounding_of
-from ..kernels.transforms import Transform
+from ..kernels.transforms import Transform, VectorMap
+from ..noise import Noise
+from ..noise.state_space import StateSpace
 from ..record import Faults, Innovation
 from .moments import Expected, reading_moments
 
@@ -65,6 +67,18 @@ class Update(NamedTuple):
     log_likelihood: Scalar
     faults: Faults
     singular: Truth  # whether some reading had no variance of its own
+    regimes: Memory = None  # the chances of a noise's regimes at the next row, if the update follows those
+
+
+def next_noise(noise: Noise, n_keys: int | None, memories: Gaussian, row: Row) -> tuple[Gaussian, Gaussian]:
+    """This row's process noise, and both noises' memories after it."""
+    if noise.white:
+        return Gaussian(*noise.law(row).checked_moments()), memories
+    space = noise.state_space(row, n_keys)
+    (own, own_root), later = take(memories, slice(len(space.carry))), take(memories, slice(len(space.carry), None))
+    value = Gaussian(space.mean + matmul(space.output, own), joined([matmul(space.output, own_root), space.fresh], 1))
+    moved = joined([matmul(space.carry, own_root), space.drive], 1)
+    return value, Gaussian(joined([matmul(space.carry, own), later.mean]), stacked(moved, later.root))
 
 
 def expected_reading(system: System, x: StateVector, row: Row, u: Inputs) -> ReadingVector:
@@ -91,10 +105,16 @@ def joint_by(transform: Transform, system: System, prior: Gaussian, n_keys: int 
     """Pass the state, which is the first part of `prior`, through the measurement."""
     state = take(prior, slice(system.state_size))
     space = space_of_readings(system, state.mean, row, u)
-    reading = transform(partial(expected_reading, system, row=row, u=u), state, space)
+    reading, magnitudes = reading_by(transform, partial(expected_reading, system, row=row, u=u), state, space)
+    return with_noise(system, prior, reading, magnitudes, space, n_keys, row, u)
+
+
+def reading_by(transform: Transform, function: VectorMap, state: Gaussian, space: Space) -> tuple[Gaussian, Deviations]:
+    """The function's result, and the magnitudes whose rounding is in its root."""
+    reading = transform(function, state, space)
     # A Jacobian is no difference of values, so it does not carry their rounding.
     magnitudes = jnp.abs(detached(reading.root)) if reading.shift is None else rounding_of(reading.root, reading.mean)
-    return with_noise(system, prior, Gaussian(reading.mean, reading.root), magnitudes, space, n_keys, row, u)
+    return Gaussian(reading.mean, reading.root), magnitudes
 
 
 def with_noise(
@@ -108,24 +128,33 @@ def with_noise(
     u: Inputs,
 ) -> Joint:
     """Add the measurement noise to a reading that has only its mean so far, and move its memory on."""
-    (mean, states), (expected, readings), noise = prior, reading, system.measurement_noise
-    if noise.white:
-        predicted = system.measurement(mean[: system.state_size], row, u) if system.noise_depends else expected
-        law, _ = system.reading_law(predicted, row, u)
-        if has_many_channels(system, u) and system.channels > readings.shape[1]:
-            stds = law.channel_stds() + jnp.where(law.finite_variance(), 0, jnp.nan)
-            return Joint(mean, states, expected, readings, magnitudes, readings[:, :0], space, stds)
-        fresh = law.checked_moments()[1]
-    else:
-        memory, states = noise.state_space(row, n_keys), widened(states, readings.shape[1])
-        fresh, first = memory.fresh, len(mean) - len(memory.carry)
+    (expected, readings), noise = reading, system.measurement_noise
+    if not noise.white:
+        return with_memory(prior, reading, magnitudes, space, noise.state_space(row, n_keys))
+    predicted = system.measurement(prior.mean[: system.state_size], row, u) if system.noise_depends else expected
+    law, _ = system.reading_law(predicted, row, u)
+    if has_many_channels(system, u) and system.channels > readings.shape[1]:
+        stds = law.channel_stds() + jnp.where(law.finite_variance(), 0, jnp.nan)
+        return Joint(*prior, *reading, magnitudes, readings[:, :0], space, stds)
+    return _with_fresh(prior, reading, magnitudes, law.checked_moments()[1], space)
+
+
+def with_memory(prior: Gaussian, reading: Gaussian, magnitudes: Deviations, space: Space, memory: StateSpace) -> Joint:
+    """`with_noise`, for a noise that is this linear system. The reading has its mean already."""
+    (mean, states), (expected, readings) = prior, reading
+    states, first = widened(states, readings.shape[1]), len(mean) - len(memory.carry)
+    if len(memory.carry):
         expected += matmul(memory.output, mean[first:])
         readings += matmul(memory.output, states[first:])
         magnitudes += matmul(jnp.abs(memory.output), jnp.abs(states[first:]))
         mean = joined([mean[:first], matmul(memory.carry, mean[first:])])
         states = stacked(states[:first], joined([matmul(memory.carry, states[first:]), memory.drive], 1))
-    readings, magnitudes = joined([readings, fresh], 1), joined([magnitudes, jnp.abs(detached(fresh))], 1)
-    return Joint(mean, states, expected, readings, magnitudes, fresh, space)
+    return _with_fresh(Gaussian(mean, states), Gaussian(expected, readings), magnitudes, memory.fresh, space)
+
+
+def _with_fresh(prior: Gaussian, reading: Gaussian, magnitudes: Deviations, fresh: Deviations, space: Space) -> Joint:
+    readings, magnitudes = joined([reading.root, fresh], 1), joined([magnitudes, jnp.abs(detached(fresh))], 1)
+    return Joint(*prior, reading.mean, readings, magnitudes, fresh, space)
 
 
 def with_more_noise(joint: Joint, stds: ReadingVector) -> Joint:

@@ -33,6 +33,11 @@ class Expected(NamedTuple):
         return detached(jnp.stack(jnp.broadcast_arrays(self.space.difference(y, self.centre), self.signal, self.noise)))
 
 
+def fixed_law(law: Distribution, predicted: Vector) -> tuple[Distribution, Vector]:
+    """A `LawAt`, once it is given a law that is the same for every prediction."""
+    return law, predicted
+
+
 def predicted_std(variance: Values, y: Values) -> Values:
     """What a residual is divided by: the predicted standard deviation, and at least the rounding of the reading."""
     return jnp.maximum(jnp.sqrt(variance), 4 * spacing(y) + 1e-18)

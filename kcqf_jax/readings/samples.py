@@ -5,6 +5,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._support.numerics import finite_peak
@@ -18,6 +19,7 @@ from ..method import UNSPLIT, Split
 from ..record import Tails
 from .moments import Expected, LawAt, predicted_std, reading_moments
 
+_GRID = np.linspace(-6, 6, 241)
 Total = Callable[[Values], Values]  # adds up the sums of several devices
 
 
@@ -85,6 +87,12 @@ def tails_of_mixture(
     below, above = jax.vmap(of_sample, 1, 1)(predicted)
     weights = jnp.where(jnp.isnan(below + above), 0, weights[None])
     return Tails(*(jnp.nansum(weights * side, -1) / weights.sum(-1) for side in (below, above)))
+
+
+def tails_about_a_gaussian(law_at: LawAt, y: ReadingVector, mean: Vector, std: Vector) -> Tails:
+    """For a noise of any law, where what `measurement` gives is Gaussian."""
+    grid = jnp.asarray(_GRID, float)
+    return tails_of_mixture(law_at, mean[:, None] + std[:, None] * grid[None], jax.nn.softmax(-(grid**2) / 2), y)
 
 
 def tails_of_samples(

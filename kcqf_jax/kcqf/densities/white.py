@@ -14,7 +14,6 @@ from ..._support.derivatives import replaced_if_differentiated
 from ..._support.numerics import largest_value, matmul
 from ..._support.trees import take
 from ..._support.types import Channel, Inputs, PerSample, Predicted, ReadingVector, Row, Scalar, Values, Vector
-from ...distributions.simple import is_closed_form
 from ...engine.system import System, log_densities_of
 from ...readings.moments import LawAt
 from ..readings import Predictions, Readings
@@ -88,7 +87,7 @@ class WhiteByChannel(_WhiteDensity):
 
     @property
     def fuses(self) -> bool:
-        return not self.system.noise_depends and is_closed_form(self.system.example_law(None))
+        return not self.system.noise_depends and self.system.example_law(None).closed_form
 
     def _factor(
         self, key_readings: Readings, predicted: Float[Array, "d width samples"], u: Inputs, i: Channel

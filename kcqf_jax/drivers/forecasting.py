@@ -1,0 +1,187 @@
+"""Look ahead, at the states or at the readings to come."""
+
+import dataclasses
+import math
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._support.checks import count, is_traced
+from .._support.derivatives import detached
+from .._support.draws import Draws, Stream, key_from_seed
+from .._support.numerics import einsum, gram, largest_value
+from .._support.roots import psd_cholesky
+from .._support.spaces import Space
+from .._support.trees import row_numbers, take, updated
+from .._support.types import Given, Inputs, MaybeKey, Memory, Row, Series, Vector
+from ..engine.system import System
+from ..estimate import Estimate
+from ..health.rows import Rows
+from ..kernels.conditioning import Gaussian
+from ..kernels.reductions import weighted_moments
+from ..kernels.transforms import points_with_moments_of
+from ..method import Method, ReadingsAhead, is_built_in
+from ..model import Model
+from ..posterior import Posterior
+from ..record import Faults, with_faults
+from .arguments import check_pair, checked_key, key_for
+from .channels import one_sequence
+from .pipeline import Report, Result, Route, execute
+from .report import warn_about
+from .timeline import following
+
+_DRAWS = 8192  # of each row's readings, at least
+
+
+class _LastRows(Report):
+    """Every row's status, and a forecast's estimates. Those also get the flags of the row that they start from."""
+
+    count: int = eqx.field(static=True)
+
+    def result(self, system: System, estimate: Estimate, rows: Rows, key: Given) -> Result:
+        first = (rows.ys.shape[0] if system.data_rows is None else system.data_rows) - self.count
+        every_row = super().result(system, estimate, rows, key).by_row
+        ahead = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, self.count), every_row)
+        return Result(estimate.status, dataclasses.replace(ahead, status=ahead.status | estimate.status[first - 1]))
+
+
+def _from_the_state(
+    method: Method, system: System, estimate: Estimate, draws: Draws, row: Row, u: Inputs
+) -> ReadingsAhead:
+    """For a method that says only where the state will be: by its samples, or else by its mean and covariance."""
+    if not system.measurement_noise.white:
+        raise TypeError(
+            f"readings=True needs a method that follows the memory of measurement_noise, but {type(method).__name__} "
+            "does not. Use kx.ParticleFilter, kx.EKF, kx.UKF or kx.CKF."
+        )
+    if estimate.posterior is not None and estimate.posterior.log_weights.ndim == 1:
+        states, log_weights = estimate.posterior.samples.T, estimate.posterior.log_weights
+    else:
+        states = points_with_moments_of(Gaussian(estimate.mean, psd_cholesky(estimate.cov)), draws.key, draws.count)
+        log_weights = jnp.zeros(states.shape[1])
+    return ReadingsAhead(partial(system.reading_law, row=row, u=u), system.predict(states, row, u), log_weights)
+
+
+def _described(system: System, ahead: ReadingsAhead, draws: Draws, row: Row) -> Estimate:
+    """The moments of the mixture of the samples' laws, and draws from it."""
+    law_at, predicted, log_weights = ahead
+    sound = (predicted < largest_value()).all(0)
+    predicted = jnp.where(sound[None], predicted, detached(predicted[:, jnp.argmax(sound), None]))
+    log_weights = jax.nn.log_softmax(jnp.where(sound, log_weights, -jnp.inf))
+    weights, space = jnp.exp(log_weights), Space(law_at(predicted[:, 0])[0].period)
+
+    def moments(prediction: Vector) -> tuple:
+        law, origin = law_at(prediction)
+        return origin + law.moments()[0], law.moments()[1], law.finite_variance()
+
+    if system.noise_depends:
+        means, roots, finite = jax.vmap(moments, 1)(predicted)
+        means, roots = (jnp.where((weights > 0).reshape(-1, *[1] * (v.ndim - 1)), v, 0) for v in (means, roots))
+        within = einsum("s,sij->ij", weights, gram(roots))
+    else:
+        means, (_, root, finite) = jax.vmap(moments, 1)(predicted)[0], moments(predicted[:, 0])
+        within = gram(root)
+    mean, deviations = weighted_moments(space.unrolled(means.T, weights[None]), weights)
+    mean, cov = space.wrapped(mean), gram(deviations) + within
+    faults = Faults(not_finite=~(jnp.isfinite(mean).all() & jnp.isfinite(cov).all()))
+    cov = jnp.where(finite.all() | ~jnp.eye(len(cov), dtype=bool), cov, jnp.inf)
+
+    copies, noise = -(-draws.count // len(weights)), system.measurement_noise
+    predicted, draws = jnp.tile(predicted, (1, copies)), updated(draws.part(1), count=copies * len(weights))
+    if noise.white and not noise.has_density and not noise.gaussian:  # its law is only a stand-in
+        samples = predicted + noise.advance(noise.begin(draws.part(0)), draws.part(1), row)[1]
+    else:
+
+        def read(prediction: Vector, seed: Vector) -> Vector:
+            law, origin = law_at(prediction)
+            return origin + law.sample(key_from_seed(seed)).reshape(-1)
+
+        samples = jax.vmap(read, 1, 1)(predicted, draws.each(jax.random.key_data))
+    posterior = Posterior(space.nearest_to(mean[:, None], samples).T, jnp.tile(log_weights, copies) - math.log(copies))
+    return with_faults(Estimate(mean, cov, jnp.int32(0), posterior=posterior), faults)
+
+
+class _WithReadings(Route):
+    """Filter row by row. The estimates of the readings ahead come back in the place of the states' samples."""
+
+    def most_rows(self) -> int:
+        return 0
+
+    def filter(self, method: Method, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
+        if is_built_in(method) and method.shares_samples:
+            method = updated(method, keep_samples=True)
+        draws = Draws.of(jax.random.key(0) if key is None else key, Stream.READINGS, _DRAWS)
+
+        def step(carry: Memory, item: tuple) -> tuple[Memory, Estimate]:
+            carry, estimate = method.step(system, carry, *item)
+            return carry, dataclasses.replace(estimate, posterior=None)
+
+        def step_ahead(carry: Memory, item: tuple) -> tuple[Memory, tuple[Estimate, Estimate]]:
+            (later, estimate), (_, row, u) = method.step(system, carry, *item), item
+            ahead = method._readings_ahead(system, carry, draws.at(row), row, u)
+            ahead = ahead or _from_the_state(method, system, estimate, draws.at(row), row, u)
+            return later, (dataclasses.replace(estimate, posterior=None), _described(system, ahead, draws.at(row), row))
+
+        rows, carry = (ys, row_numbers(len(ys)), inputs), method.start(system, key, take(inputs, 0))
+        carry, filtered = lax.scan(step, carry, take(rows, slice(-self.ahead)))
+        states, readings = lax.scan(step_ahead, carry, take(rows, slice(-self.ahead, None)))[1]
+        every_row = jax.tree.map(lambda *parts: jnp.concatenate(parts), filtered, states)
+        return dataclasses.replace(every_row, posterior=readings)
+
+
+class _Readings(Report):
+    """As `_LastRows`, with the readings in the user's shapes."""
+
+    def result(self, system: System, estimate: Estimate, rows: Rows, key: Given) -> Result:
+        ahead: Given = estimate.posterior
+        layout, first = system.reading_fields or system.reading_layout, len(rows.ys) - len(ahead.status)
+        scalar, status = layout.shape == (), ahead.status | estimate.status[first:] | estimate.status[first - 1]
+        posterior = Posterior(layout.unpack(ahead.posterior.samples), ahead.posterior.log_weights, scalar, layout)
+        cov, ess = ahead.cov[:, 0, 0] if scalar else ahead.cov, take(estimate.ess, slice(first, None))
+        return Result(estimate.status, Estimate(layout.unpack(ahead.mean), cov, status, ess, posterior=posterior))
+
+
+def forecast(
+    method: Method,
+    model: Model,
+    ys: Given,
+    *,
+    steps: int,
+    key: Given = None,
+    inputs: Inputs = None,
+    readings: bool = False,
+) -> Estimate:
+    """Estimate the states after the data, or the readings to come.
+
+    Args:
+        method: a filter.
+        model: the system. A noise of fixed length must cover the steps ahead too.
+        ys: the readings, as for `run`.
+        steps: how many steps to look ahead.
+        key: a JAX key, for the methods that sample.
+        inputs: with a row for each reading, and then one for each step ahead.
+        readings: describe the readings, noise included, in place of the states. The result's `posterior` then always
+            holds at least 8,192 draws of each, so `posterior.quantile` gives their quantiles under any law. A noise
+            with no variance gives a variance of inf. Under measurement noise with memory, neither KCQF can do this.
+
+    Returns:
+        An `Estimate` with the leading axis (steps,). Its `index` continues a regular index of dates.
+
+    Example:
+        >>> kx.forecast(kx.EKF(), model, flow, steps=10).mean.shape
+        (10,)
+        >>> kx.forecast(kx.EKF(), model, flow, steps=10, readings=True).posterior.quantile([0.05, 0.95]).shape
+        (10, 2)
+    """
+    check_pair(method, model)
+    (ys, inputs, index), steps = one_sequence(model, ys, inputs), count("steps", steps)
+    call = (_WithReadings(ahead=steps), _Readings()) if readings else (Route(ahead=steps), _LastRows(steps))
+    key = checked_key(key, "forecast") if readings and key is not None and not method.random else key_for(method, key)
+    result = execute(*call, method, model, ys, inputs, key)
+    if not is_traced(result):
+        warn_about(jax.device_put(np.concatenate([np.asarray(result.by_row)[: len(ys)], result.overall.status])))
+    return dataclasses.replace(result.overall, index=following(index, steps))
