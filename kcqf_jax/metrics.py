@@ -22,7 +22,7 @@ from .drivers.truth import as_true_states
 from .estimate import Estimate, layout_of_estimate, space_of_estimate
 from .method import Method
 from .model import Model
-from .status import FilterWarning
+from .status import FilterWarning, warn
 
 __all__ = ["compare", "coverage", "mean_rms_error", "nees", "rms_error"]
 
@@ -35,7 +35,7 @@ def _errors(estimate: Estimate, truth: Given) -> tuple[PerStep, Bool[Array, "...
         )
     states = as_true_states(estimate, truth)
     if not is_traced(states) and jnp.isnan(states).all():
-        raise ValueError("truth must hold a number, but is NaN throughout.")
+        warn("truth is NaN throughout, so there is no error to measure, and the result is NaN.")
     known = ~jnp.isnan(states)
     errors = jnp.where(known, layout_of_estimate(estimate).pack(estimate.mean) - states, 0)
     return space_of_estimate(estimate).wrapped(errors, -1), known

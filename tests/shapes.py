@@ -78,6 +78,16 @@ def trace_everything():
             kx.simulate(other, 7, key=key)
             for method in [*methods, kx.PGM(64, n_keys=2)]:
                 kx.diagnose(method, other, ys[0], key=key)
+        reflected = model(
+            unit, noise.Sum(noise.Switching([[0.9, 0.1], [0.2, 0.8]], [heavy, heavy], size=2), long_memory)
+        )
+        shaped = kx.EKF(2, update="density"), kx.ParticleFilter(64, n_keys=2, gaussian=[1])
+        for method in (*shaped, kx.ParticleFilter(64, n_keys=2, proposal="linearised")):
+            for other in (reflected, *others[2:]):
+                kx.diagnose(method, other, ys[0], key=key)
+            kx.smooth(method, reflected, ys[0], key=key)
+            kx.forecast(method, reflected, ys[0], steps=2, key=key, readings=True)
+            gradient(method, reflected)
         for by_gradient in (True, False):
             kx.fit(kx.EKF(), lambda r: kx.systems.local_level(r=r), 1.0, ys[0, :, 0], gradient=by_gradient)
 

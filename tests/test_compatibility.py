@@ -14,11 +14,13 @@ from kcqf_jax import noise
 from .linear import KEY
 
 UNIT, HEAVY = kx.Normal(std=1.0), kx.Laplace(0.0, 1.0)
+STAYS = [[0.9, 0.1], [0.1, 0.9]]
 COLUMNS = {
     "`CellKCQF`": lambda n_keys: [kx.CellKCQF(64, 4)],
     "`KCQF`": lambda n_keys: [kx.KCQF(64, 1)],
     "`ParticleFilter`": lambda n_keys: [kx.ParticleFilter(64, n_keys=n_keys)],
     "`EKF`, `UKF`, `CKF`": lambda n_keys: [kx.EKF(n_keys), kx.UKF(n_keys=n_keys), kx.CKF(n_keys)],
+    'With `update="density"`': lambda n_keys: [kx.EKF(n_keys, update="density"), kx.CKF(n_keys, update="density")],
     "`PGM`": lambda n_keys: [kx.PGM(64, 1, n_keys=n_keys)],
 }
 
@@ -45,7 +47,7 @@ ROWS = {
     "A simulator": lambda: model(noise.Key(), move=lambda x, key, k, u: x + jax.random.normal(key)),
     "Readings with a law": lambda: model(errors=noise.Reading(lambda x, k, u: kx.Poisson(jnp.exp(x)))),
     "Readings with no noise": lambda: model(errors=kx.Normal(std=0.0)),
-    "Noise with no variance": lambda: model(errors=kx.StudentT(1.0, 0.0, 1.0)),
+    "Measurement noise with no variance": lambda: model(errors=kx.StudentT(1.0, 0.0, 1.0)),
     "Gaussian `AR`": lambda: model(noise.AR([0.5], UNIT), noise.Sum(noise.PowerLaw(1.0, span=3), noise.Bias())),
     "`AR` process": lambda: model(noise.AR([0.5], HEAVY)),
     "`AR` measurement": lambda: model(errors=noise.AR([0.5], HEAVY)),
@@ -54,7 +56,11 @@ ROWS = {
         noise.Sampled(lambda key, steps: jax.random.normal(key, (steps,))),
         noise.Sum(noise.GaussianProcess(kernel, steps=3), noise.FractionalGaussian(0.7)),
     ),
-    "Measurement noise that is a `Sum`": lambda: model(errors=noise.Sum(noise.Bias(), HEAVY)),
+    "White measurement": lambda: model(errors=kx.Independent(HEAVY, 1)),
+    "`Switching` measurement": lambda: model(errors=noise.Switching(STAYS, [UNIT, HEAVY])),
+    "`Switching` process": lambda: model(noise.Switching(STAYS, [UNIT, HEAVY])),
+    "Measurement noise that is `AR` plus": lambda: model(errors=noise.Sum(noise.AR([0.5], UNIT), HEAVY)),
+    "The same with `Bias`": lambda: model(errors=noise.Sum(noise.Bias(), HEAVY)),
     "**The call is** `smooth`": model,
     "**The call is** `prepare`": model,
 }
@@ -124,7 +130,13 @@ SHAPED = {
     "`KarhunenLoeve`": lambda: driven_by(
         noise.KarhunenLoeve(kernel, steps=1, order=1, coefficient=TWO_MODES), modes_density
     ),
-    "Measurement noise that is a `Sum`": lambda: read_with(
+    "White measurement": lambda: read_with(kx.Independent(TWO_MODES, 1), modes_density),
+    "`Switching` measurement": lambda: read_with(noise.Switching(STAYS, TWO_MODES.components), modes_density),
+    "`Switching` process": lambda: driven_by(noise.Switching(STAYS, TWO_MODES.components), modes_density),
+    "Measurement noise that is `AR` plus": lambda: read_with(
+        noise.Sum(noise.AR([0.6], kx.Normal(std=0.8 * FAINT)), TWO_MODES), lambda values: modes_density(values, FAINT)
+    ),
+    "The same with `Bias`": lambda: read_with(
         noise.Sum(noise.Bias(FAINT), TWO_MODES), lambda values: modes_density(values, FAINT)
     ),
 }
@@ -133,6 +145,7 @@ LARGE = {
     "`KCQF`": lambda n_keys: kx.KCQF(32768, 1),
     "`ParticleFilter`": lambda n_keys: kx.ParticleFilter(32768, n_keys=n_keys),
     "`EKF`, `UKF`, `CKF`": lambda n_keys: kx.UKF(),
+    'With `update="density"`': lambda n_keys: kx.UKF(update="density"),
     "`PGM`": lambda n_keys: kx.PGM(32768, 2, n_keys=n_keys),
 }
 

@@ -138,6 +138,13 @@ def check_labyrinth(example):
         assert row["once settled"] < 0.3 or (name.startswith("KCQF") and row["steps ok"] < 0.5), name
 
 
+def check_berlin(example):
+    """The log's own ground truth, over its first minute."""
+    white, *_, lasting = example.results.to_numpy()
+    assert lasting[0] < white[0] / 2 and lasting[1] > white[1] + 30 and lasting[3] > white[3]
+    assert example.estimate.cov.dtype == np.float32
+
+
 def check_nile_minima(example):
     """The example has the exact filter, from a dense covariance. Each filter with memory must halve the distance."""
     forgetful, *others = example.distances.values()
@@ -158,7 +165,12 @@ def check_train_network(example):
 )
 def test_example(name, tmp_path, monkeypatch, capsys):
     """many_hosts.py runs in test_sharding.py."""
-    folder = {"labyrinth": DATA / "labyrinth/short", "nile_minima": DATA / name, "gnss": DATA / name}.get(name)
+    folder = {
+        "labyrinth": DATA / "labyrinth/short",
+        "nile_minima": DATA / name,
+        "gnss": DATA / name,
+        "berlin": DATA / name,
+    }.get(name)
     if folder and not folder.exists():
         pytest.skip(f"needs the data in {folder}; set KCQF_DATA")
     monkeypatch.syspath_prepend(ROOT / "examples")

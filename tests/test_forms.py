@@ -80,6 +80,10 @@ CASES = {
     "particle, counts": (kx.ParticleFilter(32, "stratified"), COUNTS),
     "EKF": (kx.EKF(), VECTOR),
     "UKF, bent": (kx.UKF(), BENT),
+    "density": (kx.EKF(update="density"), read_with(VECTOR, kx.Independent(kx.StudentT(3.0, 0.0, 0.01), 2))),
+    "density, counts": (kx.UKF(update="density"), COUNTS),
+    "particle, guided": (kx.ParticleFilter(32, proposal="linearised"), BENT),
+    "particle, Kalman in each": (kx.ParticleFilter(32, gaussian=[1]), VECTOR),
     "CKF, long memory": (kx.CKF(), DRIFTING),
 }
 

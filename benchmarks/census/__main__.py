@@ -1,4 +1,7 @@
-"""Rewrite the tables of docs/accelerators.md: `make census`, or `python -m benchmarks.census [gpu] [tpu]`."""
+"""Rewrite the tables of docs/accelerators.md: `make census`, or `python -m benchmarks.census [gpu] [tpu]`.
+
+With a regular expression in the variable ONLY, the cases whose names do not match it keep their rows.
+"""
 
 import json
 import os
@@ -8,7 +11,7 @@ from importlib.metadata import version
 
 from tabulate import tabulate
 
-from ..pages import fill
+from ..pages import fill, rows_of
 from .counting import Work
 
 # The TPU's library looks for a cloud host when it starts. So only processes with no network start JAX's plug-ins, and
@@ -27,14 +30,15 @@ _SETTINGS = {
 _FLAGS = {"gpu": "--xla_gpu_autotune_level=0 --xla_gpu_enable_cub_radix_sort=false", "tpu": ""}
 
 
-def counted(target):
+def counted(target, cells):
+    kept = {row[0]: row for row in rows_of("accelerators.md", target)}
     command = [*_WITHOUT_NETWORK, sys.executable, "-m", "benchmarks.census.compiling", target]
     environment = os.environ | _SETTINGS | {"XLA_FLAGS": _FLAGS[target]}
     with subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True) as compiler:
         for line in compiler.stdout:
             print(target, line, end="", flush=True)
             ((name, found),) = json.loads(line).items()
-            yield name, Work(*found["same"]), Work(*found["own"]), found["scratch"]
+            yield [name, *cells(Work(*found["same"]), Work(*found["own"]), found["scratch"])] if found else kept[name]
     if compiler.returncode:
         raise SystemExit(f"Compiling for the {target.upper()} failed. It needs Linux, and the extra `census`.")
 
@@ -44,20 +48,19 @@ def megabytes(count):
 
 
 def gpu_table():
-    rows = [
-        [name, f"{same.kernels:,}", same.waits, megabytes(same.written), megabytes(scratch)]
-        + ["" if own == same else f"{own.kernels:,}; {megabytes(own.written)}"]
-        for name, same, own, scratch in counted("gpu")
-    ]
-    return rows, ["Case", "Kernels", "Waits", "MB written", "MB of scratch", "If the runs' gaps differ: kernels; MB"]
+    def cells(same, own, scratch):
+        differing = "" if own == same else f"{own.kernels:,}; {megabytes(own.written)}"
+        return f"{same.kernels:,}", same.waits, megabytes(same.written), megabytes(scratch), differing
+
+    header = ["Case", "Kernels", "Waits", "MB written", "MB of scratch", "If the runs' gaps differ: kernels; MB"]
+    return list(counted("gpu", cells)), header
 
 
 def tpu_table():
-    rows = [
-        [name, f"{same.kernels:,}", megabytes(scratch), "" if own == same else f"{own.kernels:,}"]
-        for name, same, own, scratch in counted("tpu")
-    ]
-    return rows, ["Case", "Kernels", "MB of scratch", "If the runs' gaps differ: kernels"]
+    def cells(same, own, scratch):
+        return f"{same.kernels:,}", megabytes(scratch), "" if own == same else f"{own.kernels:,}"
+
+    return list(counted("tpu", cells)), ["Case", "Kernels", "MB of scratch", "If the runs' gaps differ: kernels"]
 
 
 for target in sys.argv[1:] or _FLAGS:

@@ -1,6 +1,7 @@
 """The calls that are counted, and that `benchmarks.device` times. They use public names only."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -25,6 +26,9 @@ def read_with(model, noise):
 
 
 STUDENT, LASTING = read_with(A, kx.StudentT(4.0, 0.0, 1.0)), read_with(A, kx.noise.AR([0.6], kx.Normal(std=0.8)))
+_LAWS = [kx.Normal(std=1.0), kx.Normal(10.0, std=10.0)]
+GLITCHES = read_with(TRACKER, kx.Independent(kx.Mixture([0.9, 0.1], _LAWS), 2))
+REFLECTED = read_with(TRACKER, kx.noise.Switching([[0.98, 0.02], [0.1, 0.9]], _LAWS, size=2))
 
 
 class Case(NamedTuple):
@@ -33,6 +37,7 @@ class Case(NamedTuple):
     runs: int | None
     rows: int = 52
     gradient: bool = False
+    ahead: int = 0
 
     def readings(self, key):
         return kx.simulate(self.model, self.rows, runs=self.runs, key=key).measurements
@@ -43,7 +48,10 @@ class Case(NamedTuple):
         if self.gradient:
             score = lambda model: kx.log_likelihood(method, model, ys, key=key, batched=batched).sum()
             return jax.tree.leaves(jax.grad(score)(self.model))
-        estimate = (kx.run_batch if batched else kx.run)(method, self.model, ys, key=key)
+        call = (
+            partial(kx.forecast, steps=self.ahead, readings=True) if self.ahead else kx.run_batch if batched else kx.run
+        )
+        estimate = call(method, self.model, ys, key=key)
         return estimate.mean, estimate.cov, estimate.status
 
 
@@ -69,6 +77,20 @@ OTHERS = {
     "`ParticleFilter(1024)`, the tracker, 1,000 runs": Case(lambda: kx.ParticleFilter(1024), TRACKER, 1000),
     "`ParticleFilter(1024)`, AR errors, 1,000 runs": Case(lambda: kx.ParticleFilter(1024), LASTING, 1000),
     "`UKF()`, AR errors, 10,000 runs": Case(kx.UKF, LASTING, 10_000),
+    '`EKF(update="density")`, Student-t errors, 10,000 runs': Case(lambda: kx.EKF(update="density"), STUDENT, 10_000),
+    '`EKF(update="density")`, the tracker, `Independent` outliers, 10,000 runs': Case(
+        lambda: kx.EKF(update="density"), GLITCHES, 10_000
+    ),
+    '`EKF(update="density")`, the tracker, `Switching` errors, 10,000 runs': Case(
+        lambda: kx.EKF(update="density"), REFLECTED, 10_000
+    ),
+    '`ParticleFilter(1024, proposal="linearised")`, the tracker, 100 runs': Case(
+        lambda: kx.ParticleFilter(1024, proposal="linearised"), TRACKER, 100
+    ),
+    "`ParticleFilter(128, gaussian=[2, 3])`, the tracker, 1,000 runs": Case(
+        lambda: kx.ParticleFilter(128, gaussian=[2, 3]), TRACKER, 1000
+    ),
+    "`forecast(readings=True)` of 10 rows by `EKF()`, the tracker": Case(kx.EKF, TRACKER, None, ahead=10),
     "Gradient of `CellKCQF(65536, 64)`, 256 runs": Case(lambda: kx.CellKCQF(65536, 64), A, 256, gradient=True),
     "Gradient of `ParticleFilter(1024)`, 256 runs": Case(lambda: kx.ParticleFilter(1024), A, 256, gradient=True),
     "Gradient of `EKF()`, the tracker, 10,000 runs of 100 rows": Case(kx.EKF, TRACKER, 10_000, 100, gradient=True),

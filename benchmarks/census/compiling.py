@@ -1,6 +1,8 @@
 """Compile cases for one device, and print their counts as lines of JSON. `__main__` starts this in its own process."""
 
 import json
+import os
+import re
 import sys
 
 import jax
@@ -62,4 +64,5 @@ if __name__ == "__main__":
     device = absent_device(target)
     jax.default_backend = lambda: target  # as it would be on a machine with that device
     for name, case in (MAIN | OTHERS if target == "gpu" else MAIN).items():  # the TPU's compiler is far slower
-        print(json.dumps({name: counts(case, device)}), flush=True)
+        wanted = re.search(os.environ.get("ONLY", ""), name)
+        print(json.dumps({name: counts(case, device) if wanted else None}), flush=True)

@@ -88,6 +88,9 @@ class Foreign(Distribution):
         self.held = _as_a_pytree(law)
         draw = jax.eval_shape(lambda: _draw(self.law, jax.random.key(0)))
         self.draw_shape, self.kind = draw.shape, kind_of(draw.dtype)
+        if family_of(law) == "IntervalCensoredDistribution":  # it draws single values, and its density takes pairs
+            self.density_shape = None
+            return
         try:
             value = jax.ShapeDtypeStruct(draw.shape, jnp.result_type(int if self.discrete else float))
             self.density_shape = jax.eval_shape(lambda value: log_density_of(self.law, value), value).shape
@@ -325,11 +328,6 @@ def as_distribution(name: str, law: Given) -> Distribution:
         )
     if (base := base_of_independent(law)) is not None:
         return as_distribution(name, base)
-    if family_of(law) == "IntervalCensoredDistribution":
-        raise ValueError(
-            f"{name} must be a law of the values that it draws, but an IntervalCensoredDistribution takes pairs of "
-            "bounds. Use a LeftCensoredDistribution or a RightCensoredDistribution, or a law of your own."
-        )
     if ours := stored_as_our_own(law):
         return ours
     if not is_traced(law) and not is_traced(valid := has_valid_parameters(law)) and not valid:

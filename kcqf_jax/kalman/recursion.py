@@ -6,7 +6,7 @@ additive, and where it is, these are the textbook filters.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 from jax import lax
@@ -38,7 +38,7 @@ class Belief(NamedTuple):
     regimes: Memory
 
 
-State = Gaussian | Belief
+State: TypeAlias = Memory  # a `Gaussian`, or a `Belief` where the update follows regimes
 
 
 def state_of(mean: Vector, root: Deviations, regimes: Memory) -> State:

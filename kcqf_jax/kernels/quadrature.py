@@ -152,6 +152,10 @@ def _next_grid(last: _Round, peak: Peak) -> _Grid:
     return either(weights.max() > 0, found, about_peak)
 
 
+def _unchanged() -> tuple[Scalar, Scalar, Scalar]:
+    return jnp.zeros(()), jnp.zeros(()), jnp.ones(())
+
+
 def weigh_normal(
     form: Form, log_likelihood: LogLikelihood, peak: Peak, wanted: Truth, reach: float = np.inf
 ) -> Weighed:
@@ -181,7 +185,7 @@ def weigh_normal(
     counts = wanted & (found.result.log_total > -jnp.inf)
     moments = tuple(found.result[:3])
     moments = replaced_if_differentiated(_on_last_grid, moments, function, peak, found.grid, found.weights, counts)
-    log_total, mean, variance = either(counts, moments, (jnp.where(wanted, -jnp.inf, 0.0), 0.0, 1.0))
+    log_total, mean, variance = either(counts, moments, (jnp.where(wanted, -jnp.inf, 0.0), *_unchanged()[1:]))
     return Weighed(log_total, mean, jnp.maximum(variance, 0), counts & found.result.unresolved)
 
 
@@ -217,7 +221,7 @@ def weigh_by_gaussian(residual: Scalar, slope: Scalar, std: Scalar) -> Weighed:
     varies = total > 1e3 * jnp.finfo(total.dtype).tiny
     total = jnp.where(varies, total, 1)
     log_total = -(jnp.minimum(residual**2 / total, 1e30) + jnp.log(total) + LOG_2PI) / 2
-    moments = either(varies, (log_total, slope * (residual / total), std**2 / total), (0.0, 0.0, 1.0))
+    moments = either(varies, (log_total, slope * (residual / total), std**2 / total), _unchanged())
     return Weighed(*moments, jnp.asarray(False))
 
 

@@ -146,7 +146,8 @@ class Guided(Proposal):
         return _Sources(centre + padded(shift + mean[:, None], *above[:2]), each, remember)
 
     def _propagate(self, sources: _Sources, normals: Normals, row: Row, u: Inputs) -> tuple[States, SampleMask]:
-        return self.system.propagate(*jnp.split(sources.values(normals), [self.system.state_size]), row, u)
+        states, noise = jnp.split(sources.values(normals), [self.system.state_size])
+        return self.system.propagate(states, noise, row, u)
 
     def _move(self, swarm: Swarm, draws: Draws, row: Row, u: Inputs) -> tuple[States, SampleMask, Remembered]:
         sources = self._sources(swarm, draws.part(0), row)
@@ -160,7 +161,8 @@ class Guided(Proposal):
         system, root, columns = self.system, sources.root, len(sources.drawn)
 
         def predict(both: Vector, row: Row) -> Vector:
-            return system.measurement(system.transition(*jnp.split(both, [system.state_size]), row, u), row, u)
+            x, w = jnp.split(both, [system.state_size])
+            return system.measurement(system.transition(x, w, row, u), row, u)
 
         is_affine = dependence_of(lambda both: predict(both, jnp.int32(0)), sources.centre[:, 0]) <= Dependence.AFFINE
 

@@ -208,9 +208,9 @@ class Marginalised(Proposal):
         )
 
     def readings_ahead(self, swarm: Swarm, log_weights: PerSample, draws: Draws, row: Row, u: Inputs) -> ReadingsAhead:
-        def points(*arguments: Tree) -> Deviations:
+        def points(state: StateVector, own: _Filter, given: GivenChoices, drawn: Vector) -> Deviations:
             return points_with_moments_of(
-                self._moved(*arguments, row, u).whole, draws.key, _POINTS_AHEAD // draws.count
+                self._moved(state, own, given, drawn, row, u).whole, draws.key, _POINTS_AHEAD // draws.count
             )
 
         found, sound = over_particles(points, *self._drawn(swarm, draws.part(0), row)[1])

@@ -75,7 +75,7 @@ class _Readings(NamedTuple):
 class Outcome(NamedTuple):
     log_density: Scalar
     unresolved: Truth
-    chances: Float[Array, "..."] | None = None
+    chances: Memory = None  # of each law for each chain, given the readings
 
 
 def over_channels(

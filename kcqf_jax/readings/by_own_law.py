@@ -112,7 +112,7 @@ class ByOwnLaw(ByMoments):
 
         reading, magnitudes = reading_by(self.transform, lambda x: moments(x)[0], detached(state), space)
         stds = safe_sqrt(moments(detached(state.mean))[1])
-        return Joint(*prior, *detached((*reading, magnitudes)), reading.root[:, :0], space, stds)
+        return Joint(*prior, *reading, magnitudes, reading.root[:, :0], space, stds)
 
     def _along(self, reading: _OneReading, predict: Callable[[Scalar], Prediction]) -> Weighed:
         """`predict` gives what `measurement` does at each z."""

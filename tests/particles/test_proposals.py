@@ -54,7 +54,9 @@ def test_the_weights_are_exact_where_the_linearisation_is_not(name):
     np.testing.assert_array_less(abs(estimate.mean - mean) / std, 5 * np.sqrt(2 / estimate.ess))
     assert abs(estimate.log_likelihood.sum() - total) < 5 * np.sqrt(np.sum(1 / estimate.ess))
     assert np.median(estimate.ess) > 2 * np.median(kx.run(kx.ParticleFilter(4000), model, ys, key=KEY).ess)
-    assert estimate.ok[8:].all()  # at the first row the initial state is steered too, along a curve that a Gaussian may miss
+    assert estimate.ok[
+        8:
+    ].all()  # at the first row the initial state is steered too, along a curve that a Gaussian may miss
 
 
 def with_memory():
