@@ -15,6 +15,7 @@ PEERS = {
     "particles": ["particles==0.4"],
     "dynamax": ["dynamax==1.0.3"],
     "filterpy": ["filterpy==1.4.5"],
+    "dapper": ["dapper==1.7.1"],
 }
 _ACCELERATED_JAX = {"gpu": ["jax[cuda12]"], "tpu": ["jax[tpu]"]}
 
@@ -31,7 +32,7 @@ def _python_for(peer):
 def install_peers(backend, only=PEERS):
     for peer in only:
         requirements = PEERS[peer]
-        if peer not in ("particles", "filterpy"):
+        if peer not in ("particles", "filterpy", "dapper"):
             requirements = requirements + _ACCELERATED_JAX.get(backend, [])
         stamp = WORK / peer / "installed"
         if not stamp.exists() or stamp.read_text() != str(requirements):

@@ -18,6 +18,7 @@ from .drivers import (
     start,
     step,
 )
+from .enkf import EnKF
 from .estimate import Estimate
 from .kalman import CKF, EKF, UKF
 from .kcqf import KCQF
@@ -35,6 +36,7 @@ __all__ = [
     "UKF",
     "CellKCQF",
     "Diagnosis",
+    "EnKF",
     "Estimate",
     "FilterWarning",
     "Fit",

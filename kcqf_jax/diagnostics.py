@@ -5,7 +5,6 @@ On the standard normal scale those residuals then have unit spread, Gaussian tai
 Each way of failing points to a cure.
 """
 
-import dataclasses
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
@@ -24,7 +23,7 @@ from .drivers.channels import one_sequence
 from .drivers.pipeline import Report, Result, Route, execute
 from .drivers.tables import is_frame
 from .engine.system import System
-from .estimate import Estimate
+from .estimate import Estimate, changed
 from .health.residuals import normal_scores
 from .health.rows import Rows
 from .method import Method
@@ -197,5 +196,5 @@ def diagnose(method: Method, model: Model, ys: Given, *, key: Given = None, inpu
     report = _WithResiduals(data.ys.shape[1:])
     (estimate, by_channel, residuals), layout = execute(Route(), report, method, model, data.ys, data.inputs, key)
     names = tuple(f"channel {number if layout.is_array else label}" for number, label in enumerate(layout.labels))
-    residuals, estimate = _shaped_as(ys, layout, residuals, data.index), dataclasses.replace(estimate, index=data.index)
+    residuals, estimate = _shaped_as(ys, layout, residuals, data.index), changed(estimate, index=data.index)
     return Diagnosis(residuals, estimate, by_channel, names, method.forgets_readings)

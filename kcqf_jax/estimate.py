@@ -4,6 +4,7 @@ Every method and driver gives an `Estimate`: a pytree of arrays whose leading ax
 """
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jaxtyping import Array, Bool, Int
 
 from ._support.checks import import_extra, is_traced
 from ._support.layout import Layout
-from ._support.numerics import safe_sqrt
+from ._support.numerics import diagonal, gram, safe_sqrt
 from ._support.spaces import Space
 from ._support.types import External, Given, PerStep, StatusBits, Tree
 from .posterior import Posterior
@@ -21,13 +22,46 @@ from .status import Status
 _MOST_PRINTED_LEAVES = 8
 
 
+class Variances(NamedTuple):
+    """What stands in the place of a covariance that is not kept: its diagonal."""
+
+    values: PerStep
+
+
+def spread_of(deviations: PerStep, keep_cov: bool) -> PerStep | Variances:
+    """The covariance of which these rows are a root, or only its diagonal."""
+    return gram(deviations) if keep_cov else Variances(jnp.sum(deviations**2, -1))
+
+
+def variances_in(spread: PerStep | Variances) -> PerStep:
+    return spread.values if isinstance(spread, Variances) else diagonal(spread)
+
+
+class _Covariance:
+    """The field `cov`. Where it holds `Variances`, reading it says how to get the whole matrix."""
+
+    def __get__(self, estimate: "Estimate | None", owner: type) -> PerStep:
+        if estimate is None:
+            raise AttributeError("cov has no default")
+        if isinstance(estimate._spread, Variances):
+            raise AttributeError(
+                "This estimate has no cov, since the filter did not keep that matrix. Use .std, or give the filter "
+                "keep_cov=True. For a part of a large matrix, give it keep_samples=True and use .posterior."
+            )
+        return estimate._spread
+
+    def __set__(self, estimate: "Estimate", value: "PerStep | Variances") -> None:
+        vars(estimate)["cov"] = value
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
     """The state's distribution at each step. Leading axes are (runs, steps), (steps,), or none online.
 
     Attributes:
         mean: the state's structure, with those axes before each leaf's own. A bool's mean is its probability.
-        cov: (...,) for a scalar state, else (..., n, n) over the flattened state, in the order of `labels`.
+        cov: (...,) for a scalar state, else (..., n, n) over the flattened state, in the order of `labels`. A filter
+            with `keep_cov=False` leaves it out, as `EnKF` does for a large state. `std` is always there.
         status: the bits of `kx.Status`; 0 is good.
         ess: the effective sample size of a sampling method; with `per_component`, the smallest.
         keys: the KCQF's keys as (row, channel), of shape (..., d, 2), or (..., n, d, 2) with
@@ -45,8 +79,8 @@ class Estimate:
     """
 
     mean: Tree
-    cov: PerStep
-    status: StatusBits
+    cov: _Covariance = _Covariance()
+    status: StatusBits  # pyright: ignore[reportGeneralTypeIssues]
     ess: PerStep | None = None
     keys: Int[Array, "... d 2"] | None = None
     log_likelihood: PerStep | None = None
@@ -56,11 +90,16 @@ class Estimate:
     angles: tuple[int, ...] = ()
 
     @property
+    def _spread(self) -> "PerStep | Variances":
+        """`cov`, or its diagonal where no more is kept."""
+        return vars(self)["cov"]
+
+    @property
     def std(self) -> Tree:
         """The standard deviations, shaped as `mean`."""
         if self._scalar:
             return safe_sqrt(self.cov)
-        return layout_of_estimate(self).unpack(safe_sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1)))
+        return layout_of_estimate(self).unpack(safe_sqrt(variances_in(self._spread)))
 
     @property
     def ok(self) -> Bool[Array, "..."]:
@@ -87,7 +126,7 @@ class Estimate:
         index = self.index
         if index is not None and len(items) == axes:
             index = index[items[-1]] if isinstance(items[-1], slice) else None
-        return dataclasses.replace(jax.tree.map(lambda leaf: leaf[items], self), index=index)
+        return changed(jax.tree.map(lambda leaf: leaf[items], self), index=index)
 
     def to_frame(self, index: Given = None, names: Given = None) -> External:
         """A pandas DataFrame with a row for each step, or for each (run, step).
@@ -118,8 +157,10 @@ class Estimate:
         return pandas.DataFrame(columns, index=index)
 
     def __repr__(self) -> str:
-        if not all(isinstance(a, np.ndarray | jax.Array) for a in (*jax.tree.leaves(self.mean), self.cov, self.status)):
-            return f"Estimate(mean={self.mean!r}, cov={self.cov!r}, status={self.status!r})"
+        if not all(
+            isinstance(a, np.ndarray | jax.Array) for a in (*jax.tree.leaves((self.mean, self._spread)), self.status)
+        ):
+            return f"Estimate(mean={self.mean!r}, cov={self._spread!r}, status={self.status!r})"
         axes = zip(self.status.shape[::-1], ("step", *["run"] * self.status.ndim), strict=False)
         extent = " x ".join(reversed([f"{size:,} {name}{'s' * (size != 1)}" for size, name in axes])) or "one step"
         layout = layout_of_estimate(self)
@@ -153,9 +194,26 @@ def space_of_estimate(estimate: Estimate) -> Space:
     return Space.with_angles(estimate.angles, layout_of_estimate(estimate).size)
 
 
-jax.tree_util.register_dataclass(
-    Estimate,
-    data_fields=[field.name for field in dataclasses.fields(Estimate) if field.name not in ("index", "angles")],
-    meta_fields=["angles"],
-    drop_fields=["index"],
+def changed(estimate: Estimate, **changes: Given) -> Estimate:
+    """`dataclasses.replace`, which would stumble over a `cov` that is not kept."""
+    return Estimate(**vars(estimate) | changes)
+
+
+_ARRAYS = [field.name for field in dataclasses.fields(Estimate) if field.name not in ("index", "angles")]
+_KEYS = [jax.tree_util.GetAttrKey(name) for name in _ARRAYS]
+
+
+def _flatten(estimate: Estimate) -> tuple[list[Tree], tuple[int, ...]]:
+    fields = vars(estimate)
+    return [fields[name] for name in _ARRAYS], estimate.angles
+
+
+def _unflatten(angles: tuple[int, ...], arrays: Given) -> Estimate:
+    estimate = object.__new__(Estimate)
+    vars(estimate).update(zip(_ARRAYS, arrays, strict=True), index=None, angles=angles)
+    return estimate
+
+
+jax.tree_util.register_pytree_with_keys(
+    Estimate, lambda one: (list(zip(_KEYS, _flatten(one)[0], strict=True)), one.angles), _unflatten, _flatten
 )

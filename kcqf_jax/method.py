@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Key, Shaped
 
 from ._support.derivatives import detached
 from ._support.draws import GROUP, Draws, Stream
-from ._support.loops import map_in_blocks
+from ._support.loops import from_blocks, in_blocks, map_in_blocks
 from ._support.trees import row_numbers, take, updated
 from ._support.types import (
     Batch,
@@ -29,6 +29,7 @@ from ._support.types import (
     ReadingVector,
     Row,
     Series,
+    Tree,
     Values,
     Vector,
     WholeRuns,
@@ -80,6 +81,14 @@ class Split(NamedTuple):
     def share(self, samples: int) -> int:
         """How many of the samples each device holds. The last ones may be padding."""
         return samples if self.axis is None else -(-samples // (GROUP * self.devices)) * GROUP
+
+    def shared_out(self, function: Callable[[Tree], Tree], tree: Tree) -> Tree:
+        """`function(tree)`, where each device takes a share of the leading axis, and all get the whole result."""
+        if self.axis is None:
+            return function(tree)
+        total = len(jax.tree.leaves(tree)[0])
+        own = take(in_blocks(tree, self.devices, -(-total // self.devices)), lax.axis_index(self.axis))
+        return from_blocks(lax.all_gather(function(own), self.axis), total)
 
     def draws(self, key: MaybeKey, stream: Stream, samples: int) -> Draws:
         """This device's share of the random numbers for an ensemble."""
@@ -164,6 +173,14 @@ class Method(eqx.Module):
 
     def _readings_ahead(self, system: System, carry: Memory, draws: Draws, row: Row, u: Inputs) -> ReadingsAhead | None:
         """From the carry before that row. With None, they are found from what `step` says of the state."""
+        return None
+
+    def _keeps_cov(self, system: System) -> bool:
+        """Whether its estimates hold covariances, and not only variances."""
+        return True
+
+    def _split_over(self, split: Split) -> "Method | None":
+        """This method, sharing each run's work among those devices; or None if it cannot."""
         return None
 
     def filter(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:

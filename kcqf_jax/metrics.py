@@ -144,6 +144,12 @@ def coverage(estimate: Estimate, truth: Given, level: float = 0.95) -> Scalar:
     return jnp.mean(jnp.abs(errors) <= stats.norm.ppf((1 + level) / 2) * std, where=known)
 
 
+def _median_nees(estimate: Estimate, truth: Given) -> float | None:
+    if not hasattr(estimate, "cov"):
+        return None
+    return float(jnp.median(nees(estimate, truth)[_errors(estimate, truth)[1].any(-1)]))
+
+
 def compare(
     methods: Mapping[str, Method | tuple[Method, Model]],
     model: Model,
@@ -191,7 +197,7 @@ def compare(
             seconds = time.perf_counter() - began
         rows[name] = {
             "rms_error": float(mean_rms_error(estimate, truth)),
-            "median_nees": float(jnp.median(nees(estimate, truth)[_errors(estimate, truth)[1].any(-1)])),
+            "median_nees": _median_nees(estimate, truth),
             "coverage": float(coverage(estimate, truth)),
             "ok": float(estimate.ok.mean()),
             "seconds": seconds,

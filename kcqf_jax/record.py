@@ -4,7 +4,6 @@ A method fills in a `Record`. The facts that belong to one row become status bit
 a status to whoever calls it. The `Innovation` goes on to `health`, which judges the rows together.
 """
 
-import dataclasses
 import functools
 import operator
 from typing import NamedTuple
@@ -16,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ._support.tracing import inlined
 from ._support.trees import updated
 from ._support.types import PerStep, StatusBits
-from .estimate import Estimate
+from .estimate import Estimate, Variances, changed
 from .posterior import Posterior
 from .status import Status
 
@@ -53,6 +52,7 @@ class Innovation(eqx.Module):
         tails: where `System.wants_tails`, unless the prediction is Gaussian.
         only_moments: whether `log_density` is that of a Gaussian which stands in for another law.
         by_density: whether the measurement noise is an exception to that, and was weighed by its own law.
+        members: how many members gave the variances, if that is few. Each channel's density is then its own.
     """
 
     moments: Float[Array, "..."]
@@ -63,6 +63,7 @@ class Innovation(eqx.Module):
     tails: Tails | None = None
     only_moments: bool = eqx.field(static=True, default=False)
     by_density: bool = eqx.field(static=True, default=False)
+    members: int | None = eqx.field(static=True, default=None)
 
 
 class Faults(NamedTuple):
@@ -106,7 +107,7 @@ class Record(NamedTuple):
     """One step's results; or, with leading axes, those of many. The fields are those of `Estimate`."""
 
     mean: PerStep
-    cov: PerStep
+    cov: PerStep | Variances
     faults: Faults
     ess: PerStep | None = None
     keys: Int[Array, "..."] | None = None
@@ -121,7 +122,7 @@ class Record(NamedTuple):
 
 def with_faults(estimate: Estimate, faults: Faults) -> Estimate:
     """The estimate with these faults added to its status."""
-    return dataclasses.replace(estimate, status=estimate.status | faults.bits())
+    return changed(estimate, status=estimate.status | faults.bits())
 
 
 def with_checks_of(smoothed: Estimate, filtered: Estimate) -> Estimate:
@@ -130,4 +131,4 @@ def with_checks_of(smoothed: Estimate, filtered: Estimate) -> Estimate:
     if innovation is not None and filtered.ess is not None:
         innovation = updated(innovation, reliable=filtered.ess > RELIABLE_ESS)
     status = smoothed.status | filtered.status
-    return dataclasses.replace(smoothed, status=status, log_likelihood=filtered.log_likelihood, innovation=innovation)
+    return changed(smoothed, status=status, log_likelihood=filtered.log_likelihood, innovation=innovation)

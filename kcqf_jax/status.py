@@ -67,7 +67,8 @@ _ADVICE = {
     "use kx.ParticleFilter.",
     Status.IMPOSSIBLE: "No trajectory could have given the readings, so they were ignored. Look for "
     "a wild reading, or try measurement noise with heavier tails, fewer keys or more samples.",
-    Status.BLOWN_UP: "Some trajectories blew up to inf or NaN and got no weight. Check the model's functions "
+    Status.BLOWN_UP: "Some trajectories blew up to inf or NaN. They got no weight, or with kx.EnKF stayed put. "
+    "Check the model's functions "
     "far from the mean, and that its variances are positive and its AR noise stationary.",
     Status.BAD_READING: "A reading was infinite or a fill value, and was treated as missing. Mark gaps with NaN.",
     Status.COARSE: "A reading or a state is so large that floating point is too coarse for its noise, or the "
@@ -88,12 +89,14 @@ _ADVICE = {
     Status.NOT_FINITE: "The estimate is not finite. The filter diverged, an input is not finite, or a traced "
     "parameter is invalid, such as a negative variance.",
     Status.SURPRISED: "The readings do not fit what the filter predicted, or did not a while ago. There is a wild "
-    "reading, or the filter is lost. Run kx.diagnose, and try more process noise, heavier tails or more samples.",
+    "reading, or the filter is lost. Run kx.diagnose, and try more process noise, heavier tails or more samples. "
+    "With kx.EnKF, try more inflation or a smaller radius.",
     Status.DEGENERATE: "The samples are copies of a few, or descend from a few, or are too few to span the state, so "
     "the covariance is off. Use more samples. For a constant in the state, give it a little process noise, or use "
     "kx.UKF or kx.fit.",
     Status.UNUSED_READING: "This filter cannot use readings whose mean does not depend on the state, so they had no "
-    'effect. Give kx.EKF, kx.UKF or kx.CKF update="density", or use kx.CellKCQF or kx.ParticleFilter.',
+    'effect. Give kx.EKF, kx.UKF or kx.CKF update="density", or use kx.CellKCQF or kx.ParticleFilter. '
+    "With kx.EnKF, a reading lies beyond twice the radius from every component: check distance and radius.",
     Status.WIDE_CELLS: "The cells are too wide for the dynamics or the sensor, so the estimate is vaguer than the "
     "data allow. Use more cells and samples, or a narrower prior. If the prior spreads far beyond one step's "
     "noise, as in tracking, or a noise lasts as a bias does, use kx.ParticleFilter or kx.UKF.",

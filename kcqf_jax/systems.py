@@ -1,17 +1,19 @@
-"""The paper's two examples, and the Nile's flow. New values of the arguments compile nothing."""
+"""Ready models: the paper's two examples, the Nile's flow and Lorenz's ring. New values compile nothing."""
+
+from types import ModuleType
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from ._support.checks import parameter, positive
+from ._support.checks import count, parameter, positive
 from ._support.types import Given, Inputs, Row, Scalar, Values
 from .distributions import Normal, Uniform
 from .model import Model
 from .noise import KarhunenLoeve
 
-__all__ = ["example_a", "example_b", "local_level", "nile_flow"]
+__all__ = ["example_a", "example_b", "local_level", "lorenz96", "nile_flow"]
 
 
 class _Growth(eqx.Module):
@@ -97,6 +99,67 @@ def local_level(*, q: ArrayLike = 1469.1, r: ArrayLike = 15099.0, initial: Given
     """
     initial = Normal(1100.0, std=200.0) if initial is None else initial
     return Model(initial, _walk, Normal(0.0, var=q), _level, Normal(0.0, var=r))
+
+
+def _lorenz_step(x: Given, forcing: Given, dt: Given, xp: ModuleType) -> Given:
+    def slope(x: Given) -> Given:
+        return (xp.roll(x, -1) - xp.roll(x, 2)) * xp.roll(x, 1) - x + forcing
+
+    a = slope(x)
+    b = slope(x + dt / 2 * a)
+    c = slope(x + dt / 2 * b)
+    return x + dt / 6 * (a + 2 * b + 2 * c + slope(x + dt * c))
+
+
+class _Lorenz96(eqx.Module):
+    forcing: Scalar
+    dt: Scalar
+
+    def __call__(self, x: Values, w: Given, k: Row, u: Inputs) -> Values:
+        return _lorenz_step(x, self.forcing, self.dt, jnp) + w
+
+
+def lorenz96(
+    sites: int = 40,
+    *,
+    forcing: ArrayLike = 8.0,
+    dt: ArrayLike = 0.05,
+    measurement_noise: Given = None,
+    process_noise: Given = None,
+    initial: Given = None,
+) -> Model:
+    """Lorenz's (1996) chaotic ring of sites, the usual test of ensemble filters. Every site is read.
+
+    It is dx_i / dt = (x_{i+1} - x_{i-2}) x_{i-1} - x_i + forcing, with one fourth-order Runge-Kutta step a row.
+
+    Args:
+        sites: how many there are.
+        forcing: 8 is chaotic.
+        dt: the time from one row to the next.
+        measurement_noise: with an entry for each site; white, with a variance of 1, by default.
+        process_noise: added to the sites at each row; none by default.
+        initial: the law of x_0. By default it has a standard deviation of 0.3, about a typical state.
+
+    Returns:
+        A `Model` whose state and reading are vectors.
+
+    Example:
+        >>> lasting = kx.noise.AR([0.8], kx.Normal(jnp.zeros(100), std=0.6))
+        >>> ring = kx.systems.lorenz96(100, measurement_noise=lasting)
+    """
+    sites = count("sites", sites, minimum=4)
+    if initial is None:
+        typical = np.random.default_rng(0).normal(2.0, 3.0, sites)
+        for _ in range(40):
+            typical = _lorenz_step(typical, 8.0, 0.05, np)
+        initial = Normal(typical, std=0.3)
+    return Model(
+        initial,
+        _Lorenz96(parameter("forcing", forcing, 0), positive("dt", dt, max_rank=0)),
+        Normal(std=0.0) if process_noise is None else process_noise,
+        _level,
+        Normal(jnp.zeros(sites), var=1.0) if measurement_noise is None else measurement_noise,
+    )
 
 
 def nile_flow() -> tuple[np.ndarray, np.ndarray]:

@@ -88,6 +88,11 @@ def trace_everything():
             kx.smooth(method, reflected, ys[0], key=key)
             kx.forecast(method, reflected, ys[0], steps=2, key=key, readings=True)
             gradient(method, reflected)
+        for method in (kx.EnKF(9, n_keys=2), kx.EnKF(9, distance=lambda i, j: abs(i - j), radius=1, keep_cov=False)):
+            for other in (white, others[0], others[3]):
+                kx.smooth(method, other, ys[0], key=key)
+                kx.forecast(method, other, ys[0], steps=2, key=key, readings=True)
+        kx.run_batch(kx.KCQF(64, 2, per_component=True, keep_cov=False), white, ys, key=key)
         for by_gradient in (True, False):
             kx.fit(kx.EKF(), lambda r: kx.systems.local_level(r=r), 1.0, ys[0, :, 0], gradient=by_gradient)
 

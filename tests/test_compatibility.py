@@ -21,6 +21,7 @@ COLUMNS = {
     "`ParticleFilter`": lambda n_keys: [kx.ParticleFilter(64, n_keys=n_keys)],
     "`EKF`, `UKF`, `CKF`": lambda n_keys: [kx.EKF(n_keys), kx.UKF(n_keys=n_keys), kx.CKF(n_keys)],
     'With `update="density"`': lambda n_keys: [kx.EKF(n_keys, update="density"), kx.CKF(n_keys, update="density")],
+    "`EnKF`": lambda n_keys: [kx.EnKF(8, n_keys=n_keys)],
     "`PGM`": lambda n_keys: [kx.PGM(64, 1, n_keys=n_keys)],
 }
 
@@ -35,10 +36,6 @@ def model(process=UNIT, errors=UNIT, initial=UNIT, move=lambda x, w, k, u: x + w
 
 def run(method, model):
     return kx.run(method, model, jnp.ones(3), key=KEY)
-
-
-def look_back(method, model):
-    return kx.smooth(method, model, jnp.ones(3), key=KEY), kx.sample_paths(method, model, [1.0], n_paths=2, key=KEY)
 
 
 ROWS = {
@@ -62,10 +59,12 @@ ROWS = {
     "Measurement noise that is `AR` plus": lambda: model(errors=noise.Sum(noise.AR([0.5], UNIT), HEAVY)),
     "The same with `Bias`": lambda: model(errors=noise.Sum(noise.Bias(), HEAVY)),
     "**The call is** `smooth`": model,
+    "**The call is** `sample_paths`": model,
     "**The call is** `prepare`": model,
 }
 CALLS = {
-    "**The call is** `smooth`": look_back,
+    "**The call is** `smooth`": lambda method, model: kx.smooth(method, model, jnp.ones(3), key=KEY),
+    "**The call is** `sample_paths`": lambda method, model: kx.sample_paths(method, model, [1.0], n_paths=2, key=KEY),
     "**The call is** `prepare`": lambda method, model: kx.prepare(method, model, steps=3, key=KEY),
 }
 
@@ -146,6 +145,7 @@ LARGE = {
     "`ParticleFilter`": lambda n_keys: kx.ParticleFilter(32768, n_keys=n_keys),
     "`EKF`, `UKF`, `CKF`": lambda n_keys: kx.UKF(),
     'With `update="density"`': lambda n_keys: kx.UKF(update="density"),
+    "`EnKF`": lambda n_keys: kx.EnKF(32768),
     "`PGM`": lambda n_keys: kx.PGM(32768, 2, n_keys=n_keys),
 }
 
@@ -175,4 +175,4 @@ def test_the_table_says_how_much_of_a_laws_shape_each_method_sees(name):
             for kind, answer in (("yes", exact), ("moments", gaussian))
         }
         near["blurred"] = not any(near.values()) and exact[1] < ours[1] < gaussian[1]
-        assert [kind for kind in near if near[kind]] == ["moments" if entry == "`n_keys`" else entry], column
+        assert [kind for kind in near if near[kind]] == ["moments" if entry in ("`n_keys`", "drawn") else entry], column

@@ -145,6 +145,11 @@ def check_berlin(example):
     assert example.estimate.cov.dtype == np.float32
 
 
+def check_lorenz96(example):
+    assert example.errors["with memory"] < 0.9 * example.errors["taken as white"] < example.errors["readings"]
+    assert 0.9 < kx.metrics.coverage(example.estimate, example.truth) < 0.99
+
+
 def check_nile_minima(example):
     """The example has the exact filter, from a dense covariance. Each filter with memory must halve the distance."""
     forgetful, *others = example.distances.values()

@@ -84,6 +84,7 @@ CASES = {
     "density, counts": (kx.UKF(update="density"), COUNTS),
     "particle, guided": (kx.ParticleFilter(32, proposal="linearised"), BENT),
     "particle, Kalman in each": (kx.ParticleFilter(32, gaussian=[1]), VECTOR),
+    "EnKF": (kx.EnKF(8, inflation=1.1, distance=lambda i, j: abs(i - j), radius=1), VECTOR),
     "CKF, long memory": (kx.CKF(), DRIFTING),
 }
 

@@ -13,7 +13,7 @@ MODULES = {
     path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text(encoding="utf-8"))
     for path in PACKAGE.rglob("*.py")
 }
-FAMILIES = "kcqf cells kalman particles"
+FAMILIES = "kcqf cells kalman particles enkf"
 
 
 def imported_by(parts):

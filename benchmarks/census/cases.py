@@ -31,6 +31,10 @@ GLITCHES = read_with(TRACKER, kx.Independent(kx.Mixture([0.9, 0.1], _LAWS), 2))
 REFLECTED = read_with(TRACKER, kx.noise.Switching([[0.98, 0.02], [0.1, 0.9]], _LAWS, size=2))
 
 
+def round_the_ring(i, j):
+    return jnp.minimum(abs(i - j), 40_000 - abs(i - j))
+
+
 class Case(NamedTuple):
     method: Callable  # makes the filter, so that a checkout which lacks one setting can count the other cases
     model: kx.Model
@@ -52,7 +56,7 @@ class Case(NamedTuple):
             partial(kx.forecast, steps=self.ahead, readings=True) if self.ahead else kx.run_batch if batched else kx.run
         )
         estimate = call(method, self.model, ys, key=key)
-        return estimate.mean, estimate.cov, estimate.status
+        return estimate.mean, estimate.cov if hasattr(estimate, "cov") else estimate.std, estimate.status
 
 
 MAIN = {
@@ -91,6 +95,9 @@ OTHERS = {
         lambda: kx.ParticleFilter(128, gaussian=[2, 3]), TRACKER, 1000
     ),
     "`forecast(readings=True)` of 10 rows by `EKF()`, the tracker": Case(kx.EKF, TRACKER, None, ahead=10),
+    "`EnKF(20)`, radius 7.3, Lorenz-96 with 40,000 sites, one run": Case(
+        lambda: kx.EnKF(20, inflation=1.02, distance=round_the_ring, radius=7.3), kx.systems.lorenz96(40_000), None
+    ),
     "Gradient of `CellKCQF(65536, 64)`, 256 runs": Case(lambda: kx.CellKCQF(65536, 64), A, 256, gradient=True),
     "Gradient of `ParticleFilter(1024)`, 256 runs": Case(lambda: kx.ParticleFilter(1024), A, 256, gradient=True),
     "Gradient of `EKF()`, the tracker, 10,000 runs of 100 rows": Case(kx.EKF, TRACKER, 10_000, 100, gradient=True),

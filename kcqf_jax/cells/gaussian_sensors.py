@@ -173,7 +173,7 @@ class StateDependent(Kalman):
     def coordinates(self, past: Past, row: Row, u: Inputs) -> tuple[Coordinates, Space]:
         def expected(predicted: Vector) -> ReadingVector:
             law, origin = self.system.reading_law(predicted, row, u)
-            return origin + law.moments()[0]
+            return origin + law.channel_means()
 
         predicted = jnp.where(past.predicted[0] < largest_value(), past.predicted[0], 1)
         space = self.system.space_of_readings(self.system.reading_law(predicted[:, 0], row, u)[0])

@@ -145,7 +145,7 @@ def change_across_cells(
 
     def moments_at(predicted: Vector) -> tuple[ReadingVector, ReadingVector]:
         law, origin = system.reading_law(predicted, row, u)
-        return origin + law.moments()[0], law.channel_variances()
+        return origin + law.channel_means(), law.channel_variances()
 
     at_cells = jax.vmap(moments_at, 1, 1)
     (centre, variance), (moved, widened) = at_cells(mean), at_cells(mean + safe_sqrt(variances))

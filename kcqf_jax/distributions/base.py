@@ -87,6 +87,10 @@ class Distribution(eqx.Module):
     def discrete_channels(self) -> Bool[np.ndarray, " size"]:
         return np.full(self.size, self.discrete)
 
+    def channel_means(self) -> Vector:
+        """Of `moments`. Independent channels need no matrix."""
+        return self.moments()[0]
+
     def channel_stds(self) -> Vector:
         """Of `moments`, so a scale stands in where the law has no variance. Independent channels need no matrix."""
         root = self.moments()[1]
@@ -119,7 +123,7 @@ class Distribution(eqx.Module):
 
     @property
     def mean(self) -> Parameter:
-        return self.moments()[0].reshape(self.shape)
+        return self.channel_means().reshape(self.shape)
 
     @property
     def cov(self) -> Parameter:
@@ -165,7 +169,7 @@ class Distribution(eqx.Module):
         """
         if self.independent:
             return jnp.where(read, self.wrapped_channel_log_probs(value, period), 0).sum()
-        centre, is_angle = self.moments()[0], read & (period > 0)
+        centre, is_angle = self.channel_means(), read & (period > 0)
         nearest = centre + wrap(value - centre, period)
         turns = np.concatenate([np.zeros((1, self.size)), np.eye(self.size), -np.eye(self.size)])
         terms = jax.vmap(self.marginal_log_prob, (0, None))(nearest[None] + turns * period[None], read)
@@ -173,7 +177,7 @@ class Distribution(eqx.Module):
 
     def wrapped_channel_log_probs(self, values: ReadingVector, period: ReadingVector) -> ReadingVector:
         """`channel_log_probs`, likewise. What lies beyond those turns is spread evenly round the circle."""
-        centre, is_angle = self.moments()[0], (period > 0).astype(float)
+        centre, is_angle = self.channel_means(), (period > 0).astype(float)
         nearest = centre + wrap(values - centre, period)
         terms = [self.channel_log_probs(nearest + turn * period) for turn in (0, -1, 1)]
         weights = jnp.ones(self.size), is_angle, is_angle, safe_divide(self.mass_beyond(1.5 * period), period)

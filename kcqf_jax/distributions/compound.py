@@ -33,7 +33,7 @@ from .structured import Structured
 
 
 def _first_two(law: Distribution) -> tuple[Vector, Vector]:
-    return law.moments()[0], law.channel_variances()
+    return law.channel_means(), law.channel_variances()
 
 
 def _is_wrapped(law: Distribution) -> bool:
@@ -126,6 +126,9 @@ class Mixture(Distribution):
         spread = jnp.concatenate([roots, (means - mean[None])[..., None]], axis=-1)
         return mean, psd_cholesky(einsum("c,cik,cjk->ij", self.probabilities, spread, spread))
 
+    def channel_means(self) -> Vector:
+        return self._averaged([c.channel_means() for c in self.components])
+
     def channel_stds(self) -> Vector:
         means, variances = (jnp.stack(m) for m in zip(*(_first_two(c) for c in self.components), strict=True))
         return safe_sqrt(self._averaged(variances + (means - self._averaged(means)[None]) ** 2))
@@ -210,6 +213,9 @@ class Wrapped(Distribution):
     def moments(self) -> tuple[Vector, Square]:
         return self.base.moments()
 
+    def channel_means(self) -> Vector:
+        return self.base.channel_means()
+
     def channel_stds(self) -> Vector:
         return self.base.channel_stds()
 
@@ -226,7 +232,7 @@ class Wrapped(Distribution):
         return self.base.wrapped_log_prob(value, read, self.period)
 
     def tails(self, value: Vector) -> Tails:
-        centre = self.moments()[0]
+        centre = self.channel_means()
         return self.base.tails(centre + wrap(value - centre, self.period))
 
 

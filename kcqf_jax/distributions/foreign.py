@@ -158,13 +158,16 @@ class Foreign(Distribution):
         mean, spread = self._mean_and_spread()
         return mean, jnp.diag(spread) if self.independent else spread
 
+    def channel_means(self) -> Vector:
+        return self._mean_and_spread()[0]
+
     def channel_stds(self) -> Vector:
         return self._mean_and_spread()[1] if self.independent else super().channel_stds()
 
     def _mean_and_spread(self) -> tuple[Vector, Vector | Square]:
         """The spread is the standard deviations of independent channels, and else a root of the covariance."""
         if (ours := stand_in(self.law)) is not None:
-            mean, spread = ours.moments()[0], ours.channel_stds() if self.independent else ours.moments()[1]
+            mean, spread = ours.channel_means(), ours.channel_stds() if self.independent else ours.moments()[1]
             return self._unless_invalid(mean), self._unless_invalid(spread)
         mean = self._stated("mean")
         spread = self._stated(*(["variance"] if self.independent else ["covariance_matrix", "covariance"]))
@@ -290,14 +293,14 @@ class Foreign(Distribution):
             below, above = (jnp.broadcast_to(side, self.shape).reshape(-1) for side in sides)
             return below, above
         if self.period is not None:
-            centre = self.moments()[0]
+            centre = self.channel_means()
             draws = self.sample(jax.random.key(0), (_MOMENT_DRAWS // 16,)).reshape(-1, self.size).T
             offsets, offset = (Space(self.period).difference(x, centre[:, None]) for x in (draws, value[:, None]))
             return (offsets < offset).mean(1), (offsets > offset).mean(1)
         if self.independent and not self.discrete:
             with contextlib.suppress(AttributeError, NotImplementedError), jax.numpy_rank_promotion("allow"):
                 below = jnp.clip(jnp.nan_to_num(for_drawing(self.law).cdf(value.reshape(self.shape))), 0, 1).reshape(-1)
-                below = jnp.where(self._raw_log_prob(value) > -jnp.inf, below, value > self.moments()[0])
+                below = jnp.where(self._raw_log_prob(value) > -jnp.inf, below, value > self.channel_means())
                 return below, 1 - below
         return super().tails(value)
 

@@ -82,7 +82,10 @@ class Independent(Distribution):
         return self.law.sample(key, shape + self.shape).reshape(shape + self.shape)
 
     def moments(self) -> tuple[Vector, Square]:
-        return self._for_all(self.law.moments()[0]), jnp.diag(self.channel_stds())
+        return self.channel_means(), jnp.diag(self.channel_stds())
+
+    def channel_means(self) -> Vector:
+        return self._for_all(self.law.channel_means())
 
     def channel_stds(self) -> Vector:
         return self._for_all(self.law.channel_stds())

@@ -163,6 +163,9 @@ class Normal(_Family):
     def moments(self) -> tuple[Vector, Square]:
         return (self.loc, self.scale) if self._has_root else (self.loc.reshape(-1), jnp.diag(self.channel_stds()))
 
+    def channel_means(self) -> Vector:
+        return self.loc.reshape(-1)
+
     def channel_stds(self) -> Vector:
         return super().channel_stds() if self._has_root else self.scale.reshape(-1)
 
@@ -200,13 +203,16 @@ class _ByChannel(_Family):
     def _mean_and_std(self) -> tuple[Parameter, Parameter]: ...
 
     def moments(self) -> tuple[Vector, Square]:
-        return self._mean_and_std()[0].reshape(-1), jnp.diag(self.channel_stds())
+        return self.channel_means(), jnp.diag(self.channel_stds())
+
+    def channel_means(self) -> Vector:
+        return self._mean_and_std()[0].reshape(-1)
 
     def channel_stds(self) -> Vector:
         return self._mean_and_std()[1].reshape(-1)
 
     def mass_beyond(self, reach: Vector) -> Vector:
-        centre = self.moments()[0]
+        centre = self.channel_means()
         return self.tails(centre - reach)[0] + self.tails(centre + reach)[1]
 
 

@@ -57,7 +57,10 @@ class Known(Distribution):
         return jnp.broadcast_to(self.value.astype(float), shape + self.shape)
 
     def moments(self) -> tuple[Vector, Square]:
-        return self.value.astype(float).reshape(-1), jnp.zeros((self.size, self.size))
+        return self.channel_means(), jnp.zeros((self.size, self.size))
+
+    def channel_means(self) -> Vector:
+        return self.value.astype(float).reshape(-1)
 
     def channel_stds(self) -> Vector:
         return jnp.zeros(self.size)
@@ -123,6 +126,9 @@ class Structured(Distribution):
     def moments(self) -> tuple[Vector, Square]:
         means, roots = zip(*(law.moments() for law in self.laws), strict=True)
         return jnp.concatenate(means), block_diag(*roots)
+
+    def channel_means(self) -> Vector:
+        return jnp.concatenate([law.channel_means() for law in self.laws])
 
     def channel_stds(self) -> Vector:
         return jnp.concatenate([law.channel_stds() for law in self.laws])

@@ -60,10 +60,11 @@ class _ManyRuns(Route):
             ys, run_inputs, random_keys = runs
             if together:
                 return method.filter_batch(system, ys, shared_inputs, shared_key, split)
-            if split.axis is not None:
+            method = method if split.axis is None else method._split_over(split)
+            if method is None:
                 raise ValueError(
                     "mesh can split the samples only where all runs share them: with either KCQF, one key and shared "
-                    "inputs. Use a mesh whose only axis is 'runs'."
+                    "inputs, or with kx.EnKF. Otherwise use a mesh whose only axis is 'runs'."
                 )
             return method.filter_each(system, ys, run_inputs if own_inputs else shared_inputs, random_keys, own_inputs)
 

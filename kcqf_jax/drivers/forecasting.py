@@ -1,6 +1,5 @@
 """Look ahead, at the states or at the readings to come."""
 
-import dataclasses
 import math
 from functools import partial
 
@@ -9,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array
 
 from .._support.checks import count, is_traced
 from .._support.derivatives import detached
@@ -19,7 +19,7 @@ from .._support.spaces import Space
 from .._support.trees import row_numbers, take, updated
 from .._support.types import Given, Inputs, MaybeKey, Memory, Row, Series, Vector
 from ..engine.system import System
-from ..estimate import Estimate
+from ..estimate import Estimate, Variances, changed, spread_of, variances_in
 from ..health.rows import Rows
 from ..kernels.conditioning import Gaussian
 from ..kernels.reductions import weighted_moments
@@ -34,7 +34,7 @@ from .pipeline import Report, Result, Route, execute
 from .report import warn_about
 from .timeline import following
 
-_DRAWS = 8192  # of each row's readings, at least
+_DRAWS, _FEW_DRAWS = 8192, 256  # of each row's readings, at least. The second is for a filter of a large state.
 
 
 class _LastRows(Report):
@@ -46,7 +46,7 @@ class _LastRows(Report):
         first = (rows.ys.shape[0] if system.data_rows is None else system.data_rows) - self.count
         every_row = super().result(system, estimate, rows, key).by_row
         ahead = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, self.count), every_row)
-        return Result(estimate.status, dataclasses.replace(ahead, status=ahead.status | estimate.status[first - 1]))
+        return Result(estimate.status, changed(ahead, status=ahead.status | estimate.status[first - 1]))
 
 
 def _from_the_state(
@@ -66,7 +66,7 @@ def _from_the_state(
     return ReadingsAhead(partial(system.reading_law, row=row, u=u), system.predict(states, row, u), log_weights)
 
 
-def _described(system: System, ahead: ReadingsAhead, draws: Draws, row: Row) -> Estimate:
+def _described(system: System, ahead: ReadingsAhead, draws: Draws, row: Row, keep_cov: bool) -> Estimate:
     """The moments of the mixture of the samples' laws, and draws from it."""
     law_at, predicted, log_weights = ahead
     sound = (predicted < largest_value()).all(0)
@@ -76,19 +76,20 @@ def _described(system: System, ahead: ReadingsAhead, draws: Draws, row: Row) -> 
 
     def moments(prediction: Vector) -> tuple:
         law, origin = law_at(prediction)
-        return origin + law.moments()[0], law.moments()[1], law.finite_variance()
+        within = gram(law.moments()[1]) if keep_cov else Variances(law.channel_variances())
+        return origin + law.channel_means(), within, law.finite_variance()
 
-    if system.noise_depends:
-        means, roots, finite = jax.vmap(moments, 1)(predicted)
-        means, roots = (jnp.where((weights > 0).reshape(-1, *[1] * (v.ndim - 1)), v, 0) for v in (means, roots))
-        within = einsum("s,sij->ij", weights, gram(roots))
-    else:
-        means, (_, root, finite) = jax.vmap(moments, 1)(predicted)[0], moments(predicted[:, 0])
-        within = gram(root)
-    mean, deviations = weighted_moments(space.unrolled(means.T, weights[None]), weights)
-    mean, cov = space.wrapped(mean), gram(deviations) + within
-    faults = Faults(not_finite=~(jnp.isfinite(mean).all() & jnp.isfinite(cov).all()))
-    cov = jnp.where(finite.all() | ~jnp.eye(len(cov), dtype=bool), cov, jnp.inf)
+    def averaged(values: Array) -> Array:
+        return einsum("s,s...->...", weights, jnp.where((weights > 0).reshape(-1, *[1] * (values.ndim - 1)), values, 0))
+
+    means, within, finite = jax.vmap(moments, 1)(predicted)
+    within = jax.tree.map(averaged, within) if system.noise_depends else moments(predicted[:, 0])[1]
+    means = jnp.where(weights[None] > 0, means.T, 0)
+    mean, deviations = weighted_moments(space.unrolled(means, weights[None]), weights)
+    mean, cov = space.wrapped(mean), jax.tree.map(jnp.add, spread_of(deviations, keep_cov), within)
+    faults = Faults(not_finite=~(jnp.isfinite(mean).all() & jnp.isfinite(variances_in(cov)).all()))
+    on_diagonal = jnp.eye(len(mean), dtype=bool) if keep_cov else True
+    cov = jax.tree.map(lambda values: jnp.where(on_diagonal & ~finite.all(), jnp.inf, values), cov)
 
     copies, noise = -(-draws.count // len(weights)), system.measurement_noise
     predicted, draws = jnp.tile(predicted, (1, copies)), updated(draws.part(1), count=copies * len(weights))
@@ -112,25 +113,26 @@ class _WithReadings(Route):
         return 0
 
     def filter(self, method: Method, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
+        keep_cov = method._keeps_cov(system) or system.channels == 1
         if is_built_in(method) and method.shares_samples:
             method = updated(method, keep_samples=True)
-        draws = Draws.of(jax.random.key(0) if key is None else key, Stream.READINGS, _DRAWS)
+        draws = Draws.of(jax.random.key(0) if key is None else key, Stream.READINGS, _DRAWS if keep_cov else _FEW_DRAWS)
 
         def step(carry: Memory, item: tuple) -> tuple[Memory, Estimate]:
             carry, estimate = method.step(system, carry, *item)
-            return carry, dataclasses.replace(estimate, posterior=None)
+            return carry, changed(estimate, posterior=None)
 
         def step_ahead(carry: Memory, item: tuple) -> tuple[Memory, tuple[Estimate, Estimate]]:
             (later, estimate), (_, row, u) = method.step(system, carry, *item), item
             ahead = method._readings_ahead(system, carry, draws.at(row), row, u)
             ahead = ahead or _from_the_state(method, system, estimate, draws.at(row), row, u)
-            return later, (dataclasses.replace(estimate, posterior=None), _described(system, ahead, draws.at(row), row))
+            return later, (changed(estimate, posterior=None), _described(system, ahead, draws.at(row), row, keep_cov))
 
         rows, carry = (ys, row_numbers(len(ys)), inputs), method.start(system, key, take(inputs, 0))
         carry, filtered = lax.scan(step, carry, take(rows, slice(-self.ahead)))
         states, readings = lax.scan(step_ahead, carry, take(rows, slice(-self.ahead, None)))[1]
         every_row = jax.tree.map(lambda *parts: jnp.concatenate(parts), filtered, states)
-        return dataclasses.replace(every_row, posterior=readings)
+        return changed(every_row, posterior=readings)
 
 
 class _Readings(Report):
@@ -141,7 +143,7 @@ class _Readings(Report):
         layout, first = system.reading_fields or system.reading_layout, len(rows.ys) - len(ahead.status)
         scalar, status = layout.shape == (), ahead.status | estimate.status[first:] | estimate.status[first - 1]
         posterior = Posterior(layout.unpack(ahead.posterior.samples), ahead.posterior.log_weights, scalar, layout)
-        cov, ess = ahead.cov[:, 0, 0] if scalar else ahead.cov, take(estimate.ess, slice(first, None))
+        cov, ess = ahead.cov[:, 0, 0] if scalar else ahead._spread, take(estimate.ess, slice(first, None))
         return Result(estimate.status, Estimate(layout.unpack(ahead.mean), cov, status, ess, posterior=posterior))
 
 
@@ -184,4 +186,4 @@ def forecast(
     result = execute(*call, method, model, ys, inputs, key)
     if not is_traced(result):
         warn_about(jax.device_put(np.concatenate([np.asarray(result.by_row)[: len(ys)], result.overall.status])))
-    return dataclasses.replace(result.overall, index=following(index, steps))
+    return changed(result.overall, index=following(index, steps))

@@ -1,6 +1,5 @@
 """Draw whole state paths from the posterior."""
 
-import dataclasses
 import math
 
 import equinox as eqx
@@ -10,7 +9,7 @@ from .._support.checks import count, require_memory
 from .._support.draws import Draws, Stream
 from .._support.types import Given, Inputs, MaybeKey, Series, Tree
 from ..engine.system import System
-from ..estimate import Estimate
+from ..estimate import Estimate, changed
 from ..health.rows import Rows
 from ..method import Method
 from ..model import Model
@@ -37,9 +36,7 @@ class _DrawingPaths(Route):
         count = self.n_paths
         require_memory(2 * count * len(ys) * system.state_size, f"n_paths={count:,}", "Draw fewer paths.")
         estimate, paths = method.sample_paths(system, ys, inputs, key, Draws.of(key, Stream.PATHS, count))
-        return dataclasses.replace(
-            estimate, posterior=Posterior(paths.mT, jnp.full((len(ys), count), -math.log(count)))
-        )
+        return changed(estimate, posterior=Posterior(paths.mT, jnp.full((len(ys), count), -math.log(count))))
 
 
 class _Paths(Report):
@@ -62,7 +59,7 @@ def sample_paths(
     """Draw whole histories of the state, given all the readings, to ask about a peak, a total or a first crossing.
 
     Args:
-        method: any filter but `PGM`. The `KCQF` weighs its trajectories by every reading, so it suits short runs.
+        method: any filter but `PGM` and `EnKF`. The `KCQF` weighs its trajectories by every reading, so it suits short runs.
         model: the system.
         ys: the readings, as for `run`.
         n_paths: how many paths to draw.

@@ -12,6 +12,7 @@ from .._support.types import Given, Tree
 from ..cells.gaussian_sensors import CellJoint
 from ..cells.many_channels import without_pairs_of_channels
 from ..kcqf.pool import Pool
+from ..noise import AR
 
 
 def _in_todays_form(saved: Given, like: Given) -> Given:
@@ -19,6 +20,8 @@ def _in_todays_form(saved: Given, like: Given) -> Given:
         return saved.with_window_of(length)
     if isinstance(like, CellJoint) and saved.cov.shape[1] == saved.cov.shape[2] > like.cov.shape[2]:
         return without_pairs_of_channels(saved, like.cov.shape[2] - 1)
+    if isinstance(like, AR) and like.stationary is not None and like.stationary.ndim > saved.stationary.ndim:
+        return saved.with_tables_by_channel() if len(saved.stationary) == like.order * like.size else saved
     return saved
 
 
@@ -48,7 +51,7 @@ def load(path: str | Path | BinaryIO, like: Tree) -> Tree:
 
     eqx.tree_deserialise_leaves(path, like, read)
     saved = jax.tree.structure(like).unflatten(arrays)
-    saved = jax.tree.map(_in_todays_form, saved, like, is_leaf=lambda node: isinstance(node, Pool | CellJoint))
+    saved = jax.tree.map(_in_todays_form, saved, like, is_leaf=lambda node: isinstance(node, Pool | CellJoint | AR))
     for (place, wanted), found in zip(jax.tree.leaves_with_path(like), jax.tree.leaves(saved), strict=True):
         if isinstance(found, jax.Array | np.ndarray) and (found.shape, found.dtype) != (wanted.shape, wanted.dtype):
             raise ValueError(

@@ -4,7 +4,6 @@ A call chooses a `Route`, which says which of the method's hooks does the work, 
 made of the estimates. Both are pytrees, so each combination is one compiled program.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -16,7 +15,7 @@ from .._support.tracing import compiled
 from .._support.trees import row_numbers, updated
 from .._support.types import Batch, Given, Inputs, Row, Series, Tree
 from ..engine.system import System
-from ..estimate import Estimate
+from ..estimate import Estimate, changed
 from ..health.monitor import judge, without_fill_values
 from ..health.rows import Rows
 from ..method import Method
@@ -87,8 +86,8 @@ def in_users_shapes(system: System, estimate: Estimate) -> Estimate:
         samples = layout.unpack(space.wrapped(posterior.samples, -1))
         posterior = Posterior(samples, posterior.log_weights, scalar, layout, angles)
     mean = layout.as_floats().unpack(space.wrapped(estimate.mean, -1))
-    cov = estimate.cov[..., 0, 0] if scalar else estimate.cov
-    return dataclasses.replace(estimate, mean=mean, cov=cov, posterior=posterior, innovation=None, angles=angles)
+    cov = estimate.cov[..., 0, 0] if scalar else estimate._spread
+    return changed(estimate, mean=mean, cov=cov, posterior=posterior, innovation=None, angles=angles)
 
 
 def _in_one_form(

@@ -1,13 +1,11 @@
 """A likelihood and residuals for a method of the user's that gives only means and covariances."""
 
-import dataclasses
-
 import jax.numpy as jnp
 
 from .._support.roots import psd_cholesky
 from .._support.types import Inputs, MaybeKey, Memory, ReadingVector, Row
 from ..engine.system import System
-from ..estimate import Estimate
+from ..estimate import Estimate, changed
 from ..kernels.conditioning import Gaussian
 from ..kernels.transforms import unscented
 from ..method import Method
@@ -44,4 +42,4 @@ class Predicting(Method):
         innovation = gaussian_innovation(unscented, system, joint, update.singular, y, row, u)
         carry, estimate = self.method.step(system, carry, y, row, u)
         terms = update.log_likelihood if estimate.log_likelihood is None else estimate.log_likelihood
-        return carry, dataclasses.replace(estimate, log_likelihood=terms, innovation=innovation)
+        return carry, changed(estimate, log_likelihood=terms, innovation=innovation)

@@ -1,12 +1,10 @@
 """Warn about bad steps, where the result is known."""
 
-import dataclasses
-
 import numpy as np
 
 from .._support.checks import is_traced
 from .._support.types import External, StatusBits
-from ..estimate import Estimate
+from ..estimate import Estimate, changed
 from ..status import Status, warn
 
 _LISTED = 8
@@ -37,4 +35,4 @@ def warn_about(status: StatusBits, hint: str = "see Estimate.status") -> None:
 def deliver(estimate: Estimate, index: External = None) -> Estimate:
     """Warn about bad steps, and label the rows."""
     warn_about(estimate.status)
-    return estimate if index is None else dataclasses.replace(estimate, index=index)
+    return estimate if index is None else changed(estimate, index=index)

@@ -78,10 +78,13 @@ def bind_to_data(
     system = bind(model, steps, zero_row(inputs, 1 + own_inputs))
     ys = as_rows(ys, system.channels, leading)
     ys = jnp.pad(ys, [(0, 0)] * (leading - 1) + [(0, ahead), (0, 0)], constant_values=jnp.nan) if ahead else ys
-    kept = getattr(method, "n_samples", 0) * getattr(method, "keep_samples", False)
+    kept = getattr(method, "n_samples", getattr(method, "n_members", 0)) * getattr(method, "keep_samples", False)
+    columns = system.state_size if method._keeps_cov(system) else 2
     require_memory(
-        ys.size // system.channels * (system.state_size + 1) * (system.state_size + kept),
+        ys.size // system.channels * (system.state_size + 1) * (columns + kept),
         f"The estimates for ys of shape {ys.shape}",
-        "Filter fewer runs at a time" + (", or drop keep_samples." if kept else "."),
+        "Filter fewer runs at a time"
+        + (", or drop keep_samples." if kept else ".")
+        + " Or leave the covariances out, with keep_cov=False." * (columns > 100 and hasattr(method, "keep_cov")),
     )
     return system, ys

@@ -65,6 +65,6 @@ def _by_the_noises_law(system: System, row: Row, u: Inputs, readings: Standardis
         log_density = law.marginal_log_prob(jnp.where(read, readings.y, 0) - origin, read)
     else:
         noise_std = jnp.sqrt(readings.noise)
-        stretched = law.marginal_log_prob(law.moments()[0] + jnp.where(read, readings.z, 0) * noise_std, read)
+        stretched = law.marginal_log_prob(law.channel_means() + jnp.where(read, readings.z, 0) * noise_std, read)
         log_density = stretched + jnp.where(read, jnp.log(noise_std / readings.std), 0).sum()
     return jnp.where(jnp.isnan(log_density), -jnp.inf, log_density)

@@ -1,7 +1,5 @@
 """Complete the status of a method's estimates, for all rows at once."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
@@ -11,7 +9,7 @@ from .._support.numerics import largest_value
 from .._support.tracing import inlined
 from .._support.types import Values
 from ..engine.system import System
-from ..estimate import Estimate
+from ..estimate import Estimate, changed
 from ..method import Method
 from ..noise.base import least_span
 from ..record import Faults, with_faults
@@ -70,18 +68,19 @@ def judge(
 
 def _ended(estimate: Estimate, past_end: Bool[Array, " steps"]) -> Estimate:
     """A live stream can outrun a noise of fixed length."""
-    mean, cov = (
-        jnp.where(past_end[:, None], jnp.nan, estimate.mean),
-        jnp.where(past_end[:, None, None], jnp.nan, estimate.cov),
+    mean, cov = jax.tree.map(
+        lambda values: jnp.where(past_end.reshape(-1, *[1] * (values.ndim - 1)), jnp.nan, values),
+        (estimate.mean, estimate._spread),
     )
-    return with_faults(dataclasses.replace(estimate, mean=mean, cov=cov), Faults(past_end=past_end))
+    return with_faults(changed(estimate, mean=mean, cov=cov), Faults(past_end=past_end))
 
 
 @inlined
 def _checked_for_nan(estimate: Estimate) -> Estimate:
     """Where an estimate is not finite it is flagged, and its term of the likelihood is -inf."""
-    finite = jnp.isfinite(estimate.mean).all(-1) & jnp.isfinite(estimate.cov).all((-2, -1))
+    (spread,) = jax.tree.leaves(estimate._spread)
+    finite = jnp.isfinite(estimate.mean).all(-1) & jnp.isfinite(spread).all(range(estimate.status.ndim, spread.ndim))
     if (terms := estimate.log_likelihood) is not None:
         finite &= ~jnp.isnan(terms)
-        estimate = dataclasses.replace(estimate, log_likelihood=jnp.where(finite, terms, -jnp.inf))
+        estimate = changed(estimate, log_likelihood=jnp.where(finite, terms, -jnp.inf))
     return with_faults(estimate, Faults(not_finite=~finite))

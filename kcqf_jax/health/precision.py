@@ -13,7 +13,7 @@ from .._support.types import Inputs, ReadingVector, Row, StateVector, Truth, Val
 from ..distributions.foreign import with_rough_moments
 from ..engine.system import System
 from ..ensemble.method import EnsembleMethod
-from ..estimate import Estimate
+from ..estimate import Estimate, variances_in
 from ..method import Method
 from ..noise.autoregressive import AR
 from ..noise.bias import Bias
@@ -27,6 +27,7 @@ from .rows import Rows
 _FLOATS_IN_A_SPREAD = 8
 # A prediction is off by about two floats, which is 0.03 of a noise that spans this many.
 _FLOATS_IN_A_NOISE = 64
+_MOST_NUDGED_ALONE = 128
 
 
 def doubt_from_rounding(rounding: Values) -> Values:
@@ -43,7 +44,7 @@ def coarse_readings(system: System, rows: Rows) -> Bool[Array, "..."]:
 
     def noise_variance(row: Row, u: Inputs, y: ReadingVector) -> ReadingVector:
         if not system.predicts_readings:
-            y = system.measurement(system.model.initial.moments()[0], row, u)
+            y = system.measurement(system.model.initial.channel_means(), row, u)
         law = system.reading_law(jnp.nan_to_num(y) if system.noise_depends else y, row, u)[0]
         return with_rough_moments(law).channel_variances()
 
@@ -72,17 +73,23 @@ def _own_variance(system: System, u: Inputs) -> StateVector:
     if draws_keys(noise):
         return at_start
     row, start = jnp.int32(system.model.initial_is_measured), jnp.zeros(system.state_size)
-    nudged = noise.mean(row)[None] + noise.channel_stds(row)[None] * jnp.eye(noise.size + 1, noise.size)
+    nudges = jnp.eye(noise.size + 1, noise.size) if noise.size <= _MOST_NUDGED_ALONE else _random_nudges(noise.size)
+    nudged = noise.mean(row)[None] + noise.channel_stds(row)[None] * nudges
     moved = jax.vmap(lambda w: system.transition(start, w, row, u))(nudged)
     of_step = jnp.sum(system.space_of_states.difference(moved[:-1], moved[-1:], axis=1) ** 2, 0)
     return jnp.where(of_step > 0, of_step, at_start)
+
+
+def _random_nudges(size: int) -> np.ndarray:
+    """A few that move every entry, whose squared effects add up to about the same; and last none."""
+    return np.vstack([np.random.default_rng(0).choice([-0.5, 0.5], (4, size)), np.zeros(size)])
 
 
 @inlined
 def _spread_is_lost(
     estimate: Estimate, own_variance: StateVector, noisy: Truth, whole: Bool[np.ndarray, " n"]
 ) -> Bool[Array, "..."]:
-    variance, gap = diagonal(estimate.cov), spacing(estimate.mean)
+    variance, gap = variances_in(estimate._spread), spacing(estimate.mean)
     floor = (_FLOATS_IN_A_SPREAD * gap) ** 2
     own = jnp.broadcast_to(own_variance, floor.shape)
     # A variance can also be next to 0 because a sensor has no noise, or because one sample has all the weight.

@@ -55,6 +55,9 @@ def residuals_of(system: System, estimate: Estimate, rows: Rows) -> Residuals:
     innovation: Innovation = estimate.innovation
     readings = _standardised(system, innovation, rows)
     log_density = estimate.log_likelihood if innovation.log_density is None else innovation.log_density
+    discount = innovation.discount
+    if innovation.members is not None:
+        log_density, discount = _channel_by_channel(readings, innovation.members)
     assert log_density is not None
     if innovation.only_moments and (allowed := allowed_log_density(system, innovation, readings, rows)) is not None:
         log_density = jnp.maximum(log_density, allowed)
@@ -67,8 +70,17 @@ def residuals_of(system: System, estimate: Estimate, rows: Rows) -> Residuals:
         censored = censored if censored.ndim == readings.z.ndim else censored[..., None, :]
         readings = readings._replace(z=jnp.where(censored, jnp.nan, readings.z))
         misled = misled if misled is None or innovation.by_density else jnp.maximum(misled, 2.0 * censored)
-    residuals = _against_prediction(readings, log_density, reliable, innovation.discount)._replace(misled=misled)
+    residuals = _against_prediction(readings, log_density, reliable, discount)._replace(misled=misled)
     return residuals if residuals.z.ndim == rows.ys.ndim else _of_first_to_compare(residuals, readings)
+
+
+@inlined
+def _channel_by_channel(readings: Standardised, members: int) -> tuple[PerStep, PerChannel]:
+    """The Gaussian density of each, and how much more Student's t allows it, since its variance is an estimate."""
+    z, gaussian = readings.z, gaussian_log_density(readings.z)
+    df = (members - 1) / jnp.maximum(safe_divide(readings.signal, readings.signal + readings.noise), 0.01) ** 2
+    student = -(LOG_2PI + (df + 1) * jnp.log1p(jnp.minimum(z * z, 1e6) / df)) / 2
+    return jnp.nansum(gaussian - jnp.log(readings.std), -1), jnp.nan_to_num(jnp.maximum(student - gaussian, 0))
 
 
 def _standardised(system: System, innovation: Innovation, rows: Rows) -> Standardised:

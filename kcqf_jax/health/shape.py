@@ -73,7 +73,7 @@ def _against_quadrature(
 
     def centre_at(point: float) -> ReadingVector:
         law, origin = system.reading_law(mean + point * std, row, u)
-        return origin + law.moments()[0]
+        return origin + law.channel_means()
 
     def log_likelihoods(point: Vector) -> ReadingVector:
         law, origin = system.reading_law(mean + point * std, row, u)

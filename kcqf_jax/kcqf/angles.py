@@ -4,6 +4,8 @@ Each run cuts the circle opposite its own mean direction. That must be known bef
 samples are not split into blocks, and every device learns of it first.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 
@@ -35,7 +37,8 @@ class AngleWeigher(BlockWeigher):
         states, weights = frame.states[None], jnp.exp(log_weights - peak)
         direction = self.space.direction(states, weights, axis=1, total=self.split.total)
         by_run = self.space.nearest_to(direction, states, axis=1)
-        return take(jax.vmap(block_sums, (0, 0, None))(log_weights[:, None], by_run, frame.origin), (slice(None), 0))
+        of_run = partial(block_sums, origin=frame.origin, keep_cov=self.keep_cov)
+        return take(jax.vmap(of_run)(log_weights[:, None], by_run), (slice(None), 0))
 
     def _prior_sums(self, frame: Frame) -> Sums:
         return self._sums_of(frame.log_prior[None, None], frame)

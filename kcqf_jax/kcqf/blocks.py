@@ -5,6 +5,7 @@ moments would be one pass cheaper, but in float32 they lose the covariance as so
 than the prior.
 """
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
@@ -15,6 +16,7 @@ from .._support.numerics import LEAST_LOG_WEIGHT, einsum, finite_peak, joined, m
 from .._support.tracing import inlined
 from .._support.trees import take
 from .._support.types import PerSample, States, Tree
+from ..estimate import Variances
 from .densities.base import MOST_UNROLLED_KEYS
 from .frame import Frame
 from .quotient import PerGroup, Sums
@@ -27,8 +29,13 @@ _FEWEST_SAMPLES_PER_BLOCK = 8192
 class BlockWeigher(Weigher):
     """Computes each weight once, and keeps it until its block has been summed."""
 
+    keep_cov: bool = eqx.field(default=True, kw_only=True)
+
+    def _prior_sums(self, frame: Frame) -> Sums:
+        return super()._prior_sums(frame) if self.keep_cov else self._sums_of(frame.log_prior[None, None], frame)
+
     def _sums_of(self, log_weights: LogWeights, frame: Frame) -> Sums:
-        return block_sums(log_weights, frame.states, frame.origin)
+        return block_sums(log_weights, frame.states, frame.origin, self.keep_cov)
 
     def _blocks_of_samples(self, samples: int, runs: int, budget: int) -> tuple[int, int]:
         return even_blocks(samples, max(budget // runs, min(budget, _FEWEST_SAMPLES_PER_BLOCK)))
@@ -72,26 +79,29 @@ class BlockWeigher(Weigher):
 
 
 @inlined
-def block_sums(log_weights: LogWeights, states: States, origin: Float[Array, "n 1"]) -> Sums:
+def block_sums(log_weights: LogWeights, states: States, origin: Float[Array, "n 1"], keep_cov: bool = True) -> Sums:
     """`quotient.integrate` for one block."""
     runs, groups, samples = log_weights.shape
     # Without the barrier XLA computes the log weights twice: for their maximum, and again for exp.
     flat = lax.optimization_barrier(log_weights.reshape(runs * groups, samples))
     peak = detached(flat).max(-1)
     weights = jnp.exp(flat - finite_peak(peak)[:, None])
-    if runs == groups == 1:
+    if runs == groups == 1 and keep_cov:
         return _one_runs_sums(weights[0], peak[None], states - origin, origin)
     peak, squares = peak.reshape(runs, groups), jnp.sum(weights**2, -1).reshape(runs, groups)
     if len(states) == 0:
         return Sums(peak, weights.sum(-1).reshape(runs, groups), squares, jnp.zeros((runs, 0)), jnp.zeros((runs, 0, 0)))
 
     states = states - origin
-    if groups > 1:
+    if groups > 1 or not keep_cov:
         # Two components' covariance weights each by the root r of its own weights. That is a Gram matrix, so it
         # is positive semi-definite, and it equals the usual covariance where the two have the same keys.
         weights = weights.reshape(log_weights.shape)
         total = weights.sum(-1)
         mean = safe_divide(jnp.sum(weights * states[None], -1), total)
+        if not keep_cov:
+            scatter = Variances(jnp.sum(weights * (states[None] - mean[..., None]) ** 2, -1))
+            return Sums(peak, total, squares, mean + origin.T, scatter)
         roots = jnp.exp((flat.reshape(weights.shape) - finite_peak(peak)[..., None]) / 2)
         scaled = roots * (states[None] - mean[..., None])
         cross_terms = matmul(scaled, roots.mT), matmul(roots, roots.mT)

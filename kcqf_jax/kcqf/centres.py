@@ -21,7 +21,7 @@ class _Centred(System):
 
     def measurement(self, x: StateVector, row: Row, u: Inputs) -> Prediction:
         handed = super().measurement(x, row, u)
-        centres = detached(super().reading_law(detached(handed), row, u)[0].moments()[0])
+        centres = detached(super().reading_law(detached(handed), row, u)[0].channel_means())
         sound = (jnp.abs(handed) < largest_value()).all()
         return jnp.concatenate([jnp.where(sound, jnp.nan_to_num(centres, posinf=0, neginf=0), jnp.nan), handed])
 

@@ -54,9 +54,10 @@ class FullFilter(eqx.Module):
     ) -> Record:
         """Where no trajectory is possible, the moments are the prior's."""
         record, possible = self.summary.record(sums, frame, ~jnp.isnan(y), lambda: log_weights), sums.possible
-        mean, cov = (
-            jnp.where(possible, record.mean, prior[0][None]),
-            jnp.where(possible[..., None], record.cov, prior[1][None]),
+        mean, cov = jax.tree.map(
+            lambda own, other: jnp.where(possible.reshape(-1, *[1] * other.ndim), own, other[None]),
+            (record.mean, record.cov),
+            prior,
         )
         return record._replace(mean=mean, cov=cov)
 

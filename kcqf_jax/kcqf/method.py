@@ -61,6 +61,7 @@ class KCQF(EnsembleMethod):
             By default `fit` does, and `jax.grad` does not.
         lags: name the keys, as steps back from the current one: [0, 2], or (lag, channel) pairs.
         keys: name each step's keys, in the form of `Estimate.keys`.
+        keep_cov: False leaves `Estimate.cov` out, for a large state. `std` stays.
         keep_samples: return the weighted samples as `Estimate.posterior`.
         min_ess: a step whose effective sample size is smaller is flagged as collapsed.
         bandwidth: for measurement noise that has no exact density, the kernel's share of its standard
@@ -84,6 +85,7 @@ class KCQF(EnsembleMethod):
     bandwidth: float | None = eqx.field(static=True)
     history: int | None = eqx.field(static=True)
     same_gaps: bool | None = eqx.field(static=True)
+    keep_cov: bool = eqx.field(static=True, default=True, kw_only=True)
 
     def __init__(
         self,
@@ -96,6 +98,7 @@ class KCQF(EnsembleMethod):
         debias: bool | None = None,
         lags: Given = None,
         keys: Given = None,
+        keep_cov: bool = True,
         keep_samples: bool = False,
         min_ess: float = 3.0,
         bandwidth: float | None = None,
@@ -104,7 +107,7 @@ class KCQF(EnsembleMethod):
         same_gaps: bool | None = None,
     ) -> None:
         super().__init__(n_samples, debias, keep_samples, min_ess, block_size)
-        self.named = None
+        self.keep_cov, self.named = bool(keep_cov), None
         if lags is not None or keys is not None:
             if (lags is not None and keys is not None) or n_keys is not None or window is not None or per_component:
                 raise ValueError(
@@ -135,6 +138,9 @@ class KCQF(EnsembleMethod):
         keys_for_each_row = self.named is not None and np.ndim(self.named) == 3
         window_is_whole_run = self.n_keys == "all" and not model.measurement_noise.white
         return super()._takes_padding(model) and not (keys_for_each_row or window_is_whole_run)
+
+    def _keeps_cov(self, system: System) -> bool:
+        return self.keep_cov or system.state_size == 1
 
     def runs_at_once(self, system: System) -> int:
         per_sample = system.state_size + system.channels * (self._window_length(system.channels) or 1)
@@ -211,11 +217,12 @@ class KCQF(EnsembleMethod):
     def _weigher(self, system: System, density: Density, split: Split, n_keys: int, per_component: bool) -> Weigher:
         form, keys_weighed = system.form, n_keys + self._likelihood * system.channels
         few_moments = self._likelihood or not (per_component or system.state_size > MOST_FUSED_COMPONENTS)
+        keep_cov = self._keeps_cov(system)
         if system.model.angles:
-            return AngleWeigher(density, self._block_size(system), split, system.space_of_states)
-        if form.accelerator and few_moments and keys_weighed <= MOST_UNROLLED_KEYS:
+            return AngleWeigher(density, self._block_size(system), split, system.space_of_states, keep_cov=keep_cov)
+        if form.accelerator and keep_cov and few_moments and keys_weighed <= MOST_UNROLLED_KEYS:
             return FusedWeigher(density, self._block_size(system), split, form, self._likelihood)
-        return BlockWeigher(density, self._block_size(system), split)
+        return BlockWeigher(density, self._block_size(system), split, keep_cov=keep_cov)
 
     def _check_size(self, system: System, reach: Reach, split: Split) -> None:
         require_memory(

@@ -14,6 +14,7 @@ from .._support.derivatives import detached
 from .._support.numerics import LEAST_LOG_WEIGHT, finite_peak, matmul, safe_divide, symmetric
 from .._support.tracing import inlined
 from .._support.types import States
+from ..estimate import Variances
 
 PerGroup = Float[Array, "runs groups"]
 
@@ -28,13 +29,15 @@ class Sums(NamedTuple):
     total: PerGroup  # Eq. 27
     squares: PerGroup  # the sum of the squared densities
     mean: Float[Array, "runs n"]  # Eq. 25
-    scatter: Float[Array, "runs n n"]  # Eq. 29
+    scatter: Float[Array, "runs n n"] | Variances  # Eq. 29
     # With a group for each component, merging needs sum(r_i r_j d_i) and sum(r_i r_j) too; see `blocks`.
     cross_terms: tuple[Float[Array, "runs n n"], ...] = ()
 
     @property
-    def cov(self) -> Float[Array, "runs n n"]:
+    def cov(self) -> Float[Array, "runs n n"] | Variances:
         """Eq. 26."""
+        if isinstance(self.scatter, Variances):
+            return Variances(safe_divide(self.scatter.values, self.total))
         scale = lax.rsqrt(jnp.where(self.total > 0, self.total, 1))
         return symmetric(self.scatter) * scale[:, :, None] * scale[:, None]
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool
 from .._support.derivatives import detached
 from .._support.tracing import inlined
 from .._support.trees import repeated
+from ..estimate import Variances
 from ..posterior import Posterior
 from ..record import Faults, Record
 from .frame import Frame
@@ -46,6 +47,8 @@ class Summary(eqx.Module):
     @inlined
     def _moments(self, sums: Sums, frame: Frame, read: Read) -> Record:
         possible, cov = sums.possible, sums.cov
-        if self.per_component:  # a component that fell back to the prior says nothing of one that did not
+        if self.per_component and not isinstance(
+            cov, Variances
+        ):  # a component that fell back to the prior says nothing of one that did not
             cov = jnp.where(possible[:, :, None] == possible[:, None], cov, 0)
         return Record(sums.mean, cov, self.faults(sums, frame, read), detached(sums).ess_if_possible.min(-1))

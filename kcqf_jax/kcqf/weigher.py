@@ -20,6 +20,7 @@ from .._support.numerics import finite_peak, safe_divide
 from .._support.tracing import inlined
 from .._support.trees import take
 from .._support.types import PerSample, Scalar, Tree
+from ..estimate import Variances
 from ..kernels.reductions import nearest_to_zero
 from ..method import Split
 from .densities.base import Density
@@ -77,7 +78,7 @@ class Weigher(eqx.Module):
 
     def prior(self, frame: Frame) -> Moments:
         sums = _across_devices(self._prior_sums(frame), self.split)
-        return sums.mean[0], sums.cov[0]
+        return take((sums.mean, sums.cov), 0)
 
     def log_weights(self, table: Table, key_readings: Readings) -> LogWeights:
         """Every weight at once, up to a constant for each run."""
@@ -120,10 +121,14 @@ def merged(parts: Sums) -> Sums:
     share = root**2 * parts.total
     total, squares = share.sum(0), jnp.sum(root**4 * parts.squares, 0)
     if parts.mean.size == 0:
-        return Sums(peak, total, squares, parts.mean[0], parts.scatter[0])
+        return Sums(peak, total, squares, *take((parts.mean, parts.scatter), 0))
     origin = nearest_to_zero(jnp.moveaxis(parts.mean, 0, -1))[..., 0]
     mean = origin + safe_divide(jnp.sum(share * (parts.mean - origin[None]), 0), total)
     shift = parts.mean - mean[None]
+    if isinstance(parts.scatter, Variances):
+        return Sums(
+            peak, total, squares, mean, Variances(jnp.sum(root**2 * parts.scatter.values + share * shift**2, 0))
+        )
     left, right, pair = shift[..., :, None], shift[..., None, :], root[..., :, None] * root[..., None, :]
     if not parts.cross_terms:
         return Sums(

@@ -1,5 +1,6 @@
 """Autoregressive noise, started in its stationary law."""
 
+from collections.abc import Callable
 from types import ModuleType
 
 import equinox as eqx
@@ -15,19 +16,19 @@ from .._support.draws import Draws
 from .._support.numerics import einsum, gram, matmul, push, safe_sqrt
 from .._support.roots import Deviations, triangular
 from .._support.trees import updated
-from .._support.types import Given, NoiseRows, NoiseValues, Parameter, Row, Square, Values, Vector
+from .._support.types import Given, NoiseRows, NoiseValues, Parameter, Row, Scalar, Square, Tree, Values, Vector
 from ..distributions import Distribution, as_distribution
-from .base import Noise, Places
+from .base import MANY_ENTRIES, Noise, Places, normal_from_root
 from .state_space import StateSpace, autoregressive_space
 
 _DOUBLINGS = 24  # lags beyond 2^24 count as that lag
 _BURN_IN = 128
 
 
-def _as_matrices(coefficients: Given, size: int, xp: ModuleType = jnp) -> Given:
+def _as_matrices(coefficients: Given, size: int) -> Given:
     if coefficients.ndim == 3:
         return coefficients
-    return coefficients.reshape(-1, 1, size if coefficients.ndim == 2 else 1) * xp.eye(size)[None]
+    return coefficients.reshape(-1, 1, size if coefficients.ndim == 2 else 1) * jnp.eye(size)[None]
 
 
 def _companion(matrices: Given, xp: ModuleType = jnp) -> Given:
@@ -50,9 +51,10 @@ class AR(Noise):
     coefficients: Parameter
     innovation: Distribution
     # Set by bind: the companion matrix to the powers 2^b, and the covariance of p consecutive rows, with its root.
-    powers: Float[Array, "doublings past past"]
-    stationary: Float[Array, "past past"]
-    stationary_root: Float[Array, "past past"]
+    # Many channels that are independent each have their own, along an axis that comes before the last two.
+    powers: Float[Array, "doublings *size past past"]
+    stationary: Float[Array, "*size past past"]
+    stationary_root: Float[Array, "*size past past"]
     lag_bits: int = eqx.field(static=True, default=_DOUBLINGS, repr=False)  # enough for the lags within a run
 
     def __init__(self, coefficients: ArrayLike, innovation: Given) -> None:
@@ -68,8 +70,9 @@ class AR(Noise):
         if self.innovation.period is not None:
             raise ValueError("innovation must not be Wrapped. Use Sum(AR(...), kx.Wrapped(white_noise)).")
         if not is_traced(coefficients):
-            matrices = _as_matrices(np.atleast_1d(np.asarray(coefficients, float)), size, np)
-            if (radius := np.abs(np.linalg.eigvals(_companion(matrices, np))).max()) > 1 - 1e-7:
+            given = np.atleast_1d(np.asarray(coefficients, float))
+            each = [given] if given.ndim == 3 else np.unique(given.reshape(len(given), -1).T, axis=0)[..., None, None]
+            if (radius := np.abs(np.linalg.eigvals([_companion(own, np) for own in each])).max()) > 1 - 1e-7:
                 raise ValueError(
                     f"coefficients must give a stationary AR noise, but {np.asarray(coefficients)} is explosive "
                     f"or a random walk: its largest root has modulus {radius:.4g}, and must be below 1. "
@@ -104,7 +107,50 @@ class AR(Noise):
     def finite_state(self) -> bool:
         return True
 
-    def bind(self, steps: int | None) -> Noise:
+    @property
+    def channelwise(self) -> bool:
+        return self.coefficients.ndim < 3 and self.innovation.independent
+
+    @property
+    def _is_kept_by_channel(self) -> bool:
+        return self.stationary.ndim == 3
+
+    def _of_each_channel(self, function: Callable[..., Tree], *arguments: Tree) -> Tree:
+        """Map over scalar noises with each channel's coefficients, and with the moments of its innovation."""
+
+        def of_channel(coefficients: Vector, mean: Scalar, std: Scalar, *own: Tree) -> Tree:
+            return function(updated(self, coefficients=coefficients, innovation=normal_from_root(mean, std)), *own)
+
+        law, coefficients = self.innovation, self.coefficients.reshape(self.order, -1).T
+        each = jnp.broadcast_to(coefficients, (self.size, self.order)), law.channel_means(), law.channel_stds()
+        return jax.vmap(of_channel)(*each, *arguments)
+
+    def with_tables_by_channel(self) -> "AR":
+        """For a bound noise whose channels are independent."""
+        if self._is_kept_by_channel:
+            return self
+        places = np.arange(self.size)[:, None] + self.size * np.arange(self.order)
+        return self._with_tables(lambda table: table[..., places[:, :, None], places[:, None]])
+
+    def _with_whole_tables(self) -> "AR":
+        def whole(blocks: Array) -> Array:
+            spread = einsum("...cij,cd->...icjd", blocks, jnp.eye(self.size))
+            return spread.reshape(*blocks.shape[:-3], self.order * self.size, -1)
+
+        return self._with_tables(whole) if self._is_kept_by_channel else self
+
+    def _with_tables(self, change: Callable[[Array], Array]) -> "AR":
+        return updated(
+            self, **{name: change(getattr(self, name)) for name in ("powers", "stationary", "stationary_root")}
+        )
+
+    def bind(self, steps: int | None) -> "AR":
+        if self.channelwise and self.size > MANY_ENTRIES:
+            each = self._of_each_channel(lambda noise: noise.bind(steps))
+            return updated(
+                each, coefficients=self.coefficients, innovation=self.innovation, powers=each.powers.swapaxes(0, 1)
+            )
+
         # A root is doubled, because near a unit root the covariance would lose what each row adds to the last.
         def double(carry: tuple[Square, Square], _: None) -> tuple[tuple[Square, Square], Square]:
             power, root = carry
@@ -119,7 +165,11 @@ class AR(Noise):
 
     def begin(self, draws: Draws) -> NoiseRows:
         """The last p rows, newest first."""
-        spread = matmul(self.stationary_root, draws.part(0).normal(self.order * self.size))
+        normals = draws.part(0).normal(self.order * self.size)
+        if self._is_kept_by_channel:
+            spread = jnp.sum(self.stationary_root.T[..., None] * normals.reshape(self.order, 1, self.size, -1), 0)
+        else:
+            spread = matmul(self.stationary_root, normals)
         past = self.mean(jnp.asarray(0))[None, :, None] + spread.reshape(self.order, self.size, -1)
         if self.gaussian:
             return past
@@ -130,16 +180,33 @@ class AR(Noise):
 
         return lax.scan(burn, past, jnp.arange(_BURN_IN))[0]
 
+    def carried(self, memory: NoiseRows) -> NoiseValues:
+        """What the next row takes over from these, before its innovation."""
+        if self._is_kept_by_channel:
+            return jnp.sum(self.coefficients.reshape(self.order, -1, 1) * memory, 0)
+        return einsum("pij,pjn->in", self.matrices, memory)
+
     def advance(self, memory: NoiseRows, draws: Draws, row: Row) -> tuple[NoiseRows, NoiseValues]:
-        value = einsum("pij,pjn->in", self.matrices, memory) + draws.sample(self.innovation)
+        value = self.carried(memory) + draws.sample(self.innovation)
         return push(memory, value), value
 
     def mean(self, row: Row) -> Vector:
         if self.coefficients.ndim < 3 or self.size == 1:  # each channel on its own, which spares every row a solve
-            return self.innovation.moments()[0] / (1 - self.coefficients.sum(0).reshape(-1))
-        return jnp.linalg.solve(jnp.eye(self.size) - self.matrices.sum(0), self.innovation.moments()[0])
+            return self.innovation.channel_means() / (1 - self.coefficients.sum(0).reshape(-1))
+        return jnp.linalg.solve(jnp.eye(self.size) - self.matrices.sum(0), self.innovation.channel_means())
+
+    def channel_stds(self, row: Row) -> Vector:
+        return safe_sqrt(self.stationary[:, 0, 0]) if self._is_kept_by_channel else super().channel_stds(row)
+
+    def channel_spaces(self, row: Row) -> StateSpace:
+        roots = self.with_tables_by_channel().stationary_root + jnp.where(self.innovation.finite_variance(), 0, jnp.nan)
+        return self._of_each_channel(
+            lambda noise, root: updated(noise, stationary=root, stationary_root=root).state_space(row, None), roots
+        )
 
     def covariance(self, i: Row, j: Row) -> Square:
+        if self._is_kept_by_channel:
+            return self._with_whole_tables().covariance(i, j)
         lag = jnp.minimum(jnp.abs(i - j), 2**_DOUBLINGS - 1)
 
         def apply(cov: Values, bit_and_power: tuple[Int[Array, ""], Square]) -> tuple[Values, None]:
@@ -154,6 +221,8 @@ class AR(Noise):
 
     def root_between(self, rows: Places, channels: Places) -> Deviations:
         """Each value has columns for what the noise gained since the value before it. Later values inherit that."""
+        if self._is_kept_by_channel:
+            return self._with_whole_tables().root_between(rows, channels)
         place, lags = jnp.arange(len(rows)), rows[:, None] - rows[None]
         is_earlier = (lags > 0) | ((lags == 0) & (place[None] < place[:, None]))
         bits = max(self.lag_bits, len(rows).bit_length())  # the keys of the first rows reach back before the run
@@ -192,4 +261,5 @@ class AR(Noise):
 
     def state_space(self, row: Row, n_keys: int | None) -> StateSpace:
         gain = _companion(self.matrices)[: self.size]
-        return autoregressive_space(self.stationary_root, self.mean(row), gain, self.innovation.checked_moments()[1])
+        first = self._with_whole_tables().stationary_root
+        return autoregressive_space(first, self.mean(row), gain, self.innovation.checked_moments()[1])

@@ -22,6 +22,8 @@ from .._support.types import Channel, Given, Memory, NoiseRows, NoiseValues, Row
 from ..distributions import Distribution, Normal
 from .state_space import StateSpace, keyed_space, white_space
 
+# Above this size, a noise whose channels are independent forms no matrix of them unless a method asks for one.
+MANY_ENTRIES = 128
 Places = Int[Array, " values"]
 
 
@@ -131,13 +133,22 @@ class Noise(eqx.Module):
         """Whether it is white, and its channels are independent of each other."""
         return False
 
+    @property
+    def channelwise(self) -> bool:
+        """Whether each channel is independent of the others at all rows, and `channel_spaces` describes it."""
+        return self.has_independent_channels
+
+    def channel_spaces(self, row: Row) -> StateSpace:
+        """Each channel's own `state_space`, with an axis for the channels first. It needs no matrix of them."""
+        return jax.vmap(white_space)(self.mean(row)[:, None], self.channel_stds(row)[:, None, None])
+
     def channel_stds(self, row: Row) -> Vector:
         """The standard deviation of each channel of a row."""
         return safe_sqrt(diagonal(self.covariance(row, row)))
 
     def law(self, row: Row) -> Distribution:
         """The law of one row where `has_density`, and else a Gaussian with its moments."""
-        if self.has_independent_channels:
+        if self.has_independent_channels or (self.channelwise and self.size > MANY_ENTRIES):
             return normal_from_root(self.mean(row), self.channel_stds(row))
         return normal_from_root(self.mean(row), psd_cholesky(self.covariance(row, row)))
 

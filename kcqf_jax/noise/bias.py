@@ -1,5 +1,6 @@
 """An unknown offset that never changes."""
 
+import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
@@ -37,6 +38,16 @@ class Bias(Noise):
     @property
     def finite_state(self) -> bool:
         return True
+
+    @property
+    def channelwise(self) -> bool:
+        return True
+
+    def channel_spaces(self, row: Row) -> StateSpace:
+        return jax.vmap(constant_space)(self.mean(row)[:, None], self.std.reshape(-1, 1, 1))
+
+    def channel_stds(self, row: Row) -> Vector:
+        return self.std.reshape(-1)
 
     def begin(self, draws: Draws) -> NoiseValues:
         return self.std.reshape(-1, 1) * draws.normal(self.size)

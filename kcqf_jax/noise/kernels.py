@@ -155,7 +155,7 @@ class KarhunenLoeve(_FromKernel):
         return memory, matmul(modes[row], coefficients)
 
     def mean(self, row: Row) -> Vector:
-        return self.modes[row].sum(-1) * self.coefficient.moments()[0]
+        return self.modes[row].sum(-1) * self.coefficient.channel_means()
 
     def covariance(self, i: Row, j: Row) -> Square:
         return einsum("ao,bo->ab", self.modes[i], self.modes[j]) * self.coefficient.moments()[1] ** 2

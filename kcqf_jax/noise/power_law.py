@@ -11,6 +11,7 @@ weights are positive and smooth in the index, and the rates do not depend on it.
 import math
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -19,6 +20,7 @@ from jaxtyping import Array, Float
 from .._support.checks import count, parameter, positive, require
 from .._support.draws import Draws
 from .._support.numerics import einsum, matmul
+from .._support.trees import updated
 from .._support.types import NoiseValues, Parameter, Row, Scalar, Square, Vector
 from .base import Noise
 from .state_space import StateSpace
@@ -96,6 +98,16 @@ class PowerLaw(Noise):
         total = slowest * jnp.sinc(1 - d) * _over_expm1(1 - d)
         moved = slowest * sine / jnp.expm1(2 - d)
         return jnp.append(weights.at[-1].add(moved), total - moved)
+
+    @property
+    def channelwise(self) -> bool:
+        return True
+
+    def channel_spaces(self, row: Row) -> StateSpace:
+        return jax.vmap(lambda std: updated(self, std=std).state_space(row, None))(self.std.reshape(-1))
+
+    def channel_stds(self, row: Row) -> Vector:
+        return self.std.reshape(-1) * jnp.sqrt(updated(self, std=jnp.ones(())).covariance(row, row)[0, 0])
 
     def begin(self, draws: Draws) -> Decays:
         return jnp.zeros((len(self._rates), self.size, draws.count))

@@ -13,7 +13,7 @@ from .._support.roots import Deviations, definite_cholesky, with_jitter
 from .._support.trees import updated
 from .._support.types import Given, Memory, NoiseValues, Row, Square, Vector
 from .autoregressive import AR
-from .base import Noise, Places, least_span, shortest
+from .base import MANY_ENTRIES, Noise, Places, least_span, shortest
 from .bias import Bias
 from .bundle import Bundle
 from .fractional import FractionalGaussian
@@ -110,6 +110,13 @@ class Sum(Noise):
     def has_independent_channels(self) -> bool:
         return self.a.has_independent_channels and self.b.has_independent_channels
 
+    @property
+    def channelwise(self) -> bool:
+        return self.a.channelwise and self.b.channelwise
+
+    def channel_spaces(self, row: Row) -> StateSpace:
+        return jax.vmap(added_spaces)(self.a.channel_spaces(row), self.b.channel_spaces(row))
+
     def channel_stds(self, row: Row) -> Vector:
         return safe_sqrt(self.a.channel_stds(row) ** 2 + self.b.channel_stds(row) ** 2)
 
@@ -144,6 +151,8 @@ def _fresh_variance(noise: Noise) -> float | None:
             variance = law.channel_variances().min() if law.has_density else jnp.zeros(())
         elif isinstance(noise, Switching):
             variance = jnp.stack([law.channel_variances() for law in noise.components]).min()
+        elif isinstance(noise, PowerLaw) and noise.size > MANY_ENTRIES:
+            variance = noise.std.min() ** 2
         elif isinstance(noise, FractionalGaussian | GaussianProcess | PowerLaw):
             cov = noise.covariance_matrix(jnp.arange(min(noise.length or 3, 3)))
             variance = jnp.diag(definite_cholesky(with_jitter(cov)))[-noise.size :].min() ** 2

@@ -23,7 +23,7 @@ from .._support.trees import updated
 from .._support.types import Given, NoiseValues, Row, Square, Vector
 from ..distributions import Distribution, Mixture, as_distribution
 from ..distributions.independent import with_channels
-from .base import Noise
+from .base import Noise, normal_from_root
 from .state_space import StateSpace
 
 # The chance of each regime, for each chain. Where the regime is known, that is 1 or 0.
@@ -151,10 +151,22 @@ class Switching(Noise):
         return regimes, jnp.sum(regimes * jnp.where(regimes > 0, values, 0), 0)
 
     def _means(self) -> Float[Array, "regimes size"]:
-        return jnp.stack([law.moments()[0] for law in self.components])
+        return jnp.stack([law.channel_means() for law in self.components])
 
     def mean(self, row: Row) -> Vector:
         return matmul(self._stationary(), self._means())
+
+    @property
+    def channelwise(self) -> bool:
+        return self.chains == self.size
+
+    def channel_spaces(self, row: Row) -> StateSpace:
+        def of_channel(means: Vector, stds: Vector) -> StateSpace:
+            laws = tuple(normal_from_root(means[i], stds[i]) for i in range(len(means)))
+            return updated(self, components=laws, chains=1).state_space(row, None)
+
+        stds = [law.channel_stds() + jnp.where(law.finite_variance(), 0, jnp.nan) for law in self.components]
+        return jax.vmap(of_channel, 1)(self._means(), jnp.stack(stds))
 
     def channel_stds(self, row: Row) -> Vector:
         return self.law(row).channel_stds()

@@ -10,7 +10,8 @@ from .._support.trees import as_pytree
 from .._support.types import Given, Inputs, NoiseValues, Prediction, ReadingVector, Row, Square, Tree, Vector
 from ..distributions import Distribution, as_distribution, is_distribution
 from ..distributions.structured import as_joint_law
-from .base import Noise
+from .base import MANY_ENTRIES, Noise
+from .state_space import StateSpace
 
 
 class Fresh(Noise):
@@ -54,11 +55,15 @@ class White(Fresh):
     def channel_stds(self, row: Row) -> Vector:
         return self.distribution.channel_stds()
 
+    def channel_spaces(self, row: Row) -> StateSpace:
+        spaces = super().channel_spaces(row)
+        return spaces._replace(fresh=spaces.fresh + jnp.where(self.distribution.finite_variance(), 0, jnp.nan))
+
     def advance(self, memory: None, draws: Draws, row: Row) -> tuple[None, NoiseValues]:
         return None, draws.sample(self.distribution)
 
     def mean(self, row: Row) -> Vector:
-        return self.distribution.moments()[0]
+        return self.distribution.channel_means()
 
     def covariance(self, i: Row, j: Row) -> Square:
         return jnp.where(i == j, gram(self.distribution.moments()[1]), 0)
@@ -91,6 +96,13 @@ class Memoryless(Fresh):
     @property
     def has_variance(self) -> bool:
         return self.noise.has_variance
+
+    @property
+    def has_independent_channels(self) -> bool:
+        return self.noise.channelwise and self.size > MANY_ENTRIES
+
+    def channel_stds(self, row: Row) -> Vector:
+        return self.noise.channel_stds(row)
 
     def bind(self, steps: int | None) -> Noise:
         return Memoryless(self.noise.bind(steps))

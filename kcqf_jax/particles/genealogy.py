@@ -17,11 +17,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._support.derivatives import detached, recomputed
 from .._support.draws import Draws
-from .._support.numerics import gram, matmul, safe_divide, safe_log
+from .._support.numerics import matmul, safe_divide, safe_log
 from .._support.trees import row_numbers, take
 from .._support.types import PerSample, Row, States, Truth, WholeRuns
 from ..engine.system import System
-from ..estimate import Estimate
+from ..estimate import Estimate, Variances, spread_of
 from ..kernels.reductions import weighted_moments
 from ..kernels.resampling import Ancestors
 from ..posterior import Posterior
@@ -101,6 +101,7 @@ def _weighted_and_standardised(states: States, weights: PerSample) -> Float[Arra
 def smooth_by_ancestry(system: System, filtered: Estimate, history: Generation) -> Estimate:
     """Weigh each row's particles by their descendants."""
     (steps, samples), whole, space = history.weights.shape, system.state_layout.whole, system.space_of_states
+    keep_cov = hasattr(filtered, "cov")
 
     @recomputed
     def backward(later: tuple, item: tuple[Generation, Row]) -> tuple[tuple, Estimate]:
@@ -113,11 +114,12 @@ def smooth_by_ancestry(system: System, filtered: Estimate, history: Generation) 
         weights: PerSample = ladder[:, chosen]
         states = space.unrolled(states, weights[None])
         mean, deviations = weighted_moments(states, weights)
-        cov, gathered = gram(deviations), None
+        cov, gathered = spread_of(deviations, keep_cov), None
         if kalman is not None:
             gathered = Gathered(*(_handed_down(sums, survivors) for sums in later[2])).started(own, lags == 0)
             shift, added = Gathered(*(sums[:, chosen] for sums in gathered)).moments(kalman, states, mean)
-            mean, cov, gathered = mean + shift, cov + added, gathered.earlier(kalman, ladder)
+            cov = jax.tree.map(jnp.add, cov, added if keep_cov else Variances(jnp.diag(added)))
+            mean, gathered = mean + shift, gathered.earlier(kalman, ladder)
         posterior = None if filtered.posterior is None else Posterior(states.T, safe_log(weights))
         ess = 1 / jnp.sum(detached(weights) ** 2)
         record = Record(mean, cov, Faults(degenerate=doubtful), ess, posterior=posterior)

@@ -33,10 +33,10 @@ from ..engine.system import over_samples
 from ..noise.bundle import leaves_by_channels
 from ..noise.white import White
 from ..readings.moments import LawAt, reading_moments
+from ..readings.tracking import Remembered, first_tracked, having_seen, next_value
 from ..record import Innovation
 from .partly_drawn import PartlyDrawn
 from .proposal import Advanced, Proposal, Swarm
-from .tracking import Remembered, first_tracked, having_seen, next_value
 from .weighting import weighting_for
 
 _UNGUIDED_SHARE = 0.1

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._support.draws import Draws
-from .._support.numerics import einsum, gram, safe_sqrt, symmetric
+from .._support.numerics import einsum, safe_sqrt, symmetric
 from .._support.types import PerSample, Square, States, StateVector
 
 
@@ -22,9 +22,9 @@ class KalmanPart(NamedTuple):
     gain: Float[Array, "... linked kept samples"]
     rest: Float[Array, "... linked linked samples"]
 
-    def cov(self, weights: PerSample) -> Square:
-        """The mean of the particles' own covariances."""
-        return gram((self.root * safe_sqrt(weights)[None, None]).reshape(len(self.root), -1))
+    def rows(self, weights: PerSample) -> Float[Array, "n _"]:
+        """A root of the mean of the particles' own covariances."""
+        return (self.root * safe_sqrt(weights)[None, None]).reshape(len(self.root), -1)
 
     def offsets(self, normals: Float[Array, "kept samples"]) -> States:
         return einsum("iks,ks->is", self.root, normals)

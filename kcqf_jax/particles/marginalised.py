@@ -33,12 +33,12 @@ from ..readings.by_moments import ByMoments
 from ..readings.choice import update_at_start, update_for
 from ..readings.gaussian import next_noise
 from ..readings.moments import predicted_std
+from ..readings.tracking import Remembered
 from ..record import Faults, Innovation, Tails
 from .kalman_parts import KalmanPart
 from .partly_drawn import GivenChoices, PartlyDrawn
 from .proposal import Advanced, Proposal, Swarm
 from .steps import over_particles
-from .tracking import Remembered
 
 _POINTS_AHEAD = 8192
 

@@ -19,18 +19,19 @@ from jaxtyping import Array, Int
 from .._support.checks import count, names_or_indices, optional_count, require, require_memory
 from .._support.derivatives import detached, recomputed
 from .._support.draws import Draws, Stream
-from .._support.numerics import columns, diagonal
+from .._support.numerics import columns
 from .._support.trees import row_numbers
 from .._support.types import Inputs, MaybeKey, Memory, PerSample, ReadingVector, Row, Series, States, Truth, WholeRuns
 from ..distributions.structured import layout_of_law
 from ..engine.system import System
-from ..estimate import Estimate
+from ..estimate import Estimate, spread_of, variances_in
 from ..kernels.resampling import RESAMPLERS, Ancestors
 from ..method import Method, ReadingsAhead, needs_keys, require_some_noise
 from ..model import Model
 from ..noise.white import White
 from ..posterior import Posterior
 from ..readings.choice import terms_by_moments
+from ..readings.tracking import Remembered
 from ..record import Faults, Record
 from .ancestry import Ancestry, first_ancestry, follow_families
 from .genealogy import Generation, paths_by_ancestry, smooth_by_ancestry
@@ -38,7 +39,7 @@ from .guided import Guided
 from .marginalised import Marginalised
 from .proposal import Advanced, Proposal, Swarm
 from .steps import Weights, resample, weigh
-from .tracking import Remembered, require_keys_for_process
+from .tracking import require_keys_for_process
 from .weighting import weighs_exactly
 
 _NOTICED_SHARE = 0.01  # of the weight, that the particles with a fault must hold
@@ -91,6 +92,7 @@ class ParticleFilter(Method):
             corrects their weights exactly. Use it for sensors that are sharp beside one step of the process noise.
         gaussian: parts of the state, by name or by index, to keep in a Kalman filter for each particle. Only the rest
             is sampled. They should enter the model linearly once the rest is known, as under a regime.
+        keep_cov: False leaves `Estimate.cov` out, for a large state. `std` stays.
         keep_samples: return each step's particles as `Estimate.posterior`.
         min_ess: a step whose effective sample size is smaller is flagged as collapsed.
 
@@ -104,6 +106,7 @@ class ParticleFilter(Method):
     n_keys: int | None = eqx.field(static=True)
     keep_samples: bool = eqx.field(static=True)
     min_ess: float = eqx.field(static=True)
+    keep_cov: bool = eqx.field(static=True, default=True, kw_only=True)
     proposal: str = eqx.field(static=True, default="prior", kw_only=True)
     gaussian: tuple[str | int, ...] = eqx.field(static=True, default=(), kw_only=True)
 
@@ -116,6 +119,7 @@ class ParticleFilter(Method):
         *,
         proposal: str = "prior",
         gaussian: Sequence[str | int] | None = None,
+        keep_cov: bool = True,
         keep_samples: bool = False,
         min_ess: float = 3.0,
     ) -> None:
@@ -126,7 +130,7 @@ class ParticleFilter(Method):
         require("ess_threshold", ess_threshold, lambda t: (t >= 0) & (t <= 1), "a share of n_samples, from 0 to 1")
         self.ess_threshold = float(ess_threshold)
         self.n_keys = optional_count("n_keys", n_keys)
-        self.keep_samples = bool(keep_samples)
+        self.keep_cov, self.keep_samples = bool(keep_cov), bool(keep_samples)
         require("min_ess", min_ess, lambda ess: ess >= 0, "zero or positive")
         self.min_ess = float(min_ess)
         if not isinstance(proposal, str) or proposal not in _PROPOSALS:
@@ -159,6 +163,9 @@ class ParticleFilter(Method):
         if not self.gaussian:
             return _PROPOSALS[self.proposal](system, self.n_keys)
         return Marginalised(system, self.n_keys, system.state_layout.places_of("gaussian", self.gaussian), looks_back)
+
+    def _keeps_cov(self, system: System) -> bool:
+        return self.keep_cov or system.state_size == 1
 
     def runs_at_once(self, system: System) -> int:
         return system.form.block_size // self._floats_per_run(system)
@@ -215,6 +222,7 @@ class ParticleFilter(Method):
             moved.log_density,
             moved.alive,
             moved.sound,
+            self._keeps_cov(system),
         )
         with jax.named_scope("resample"):
             drawn = RESAMPLERS[self.resampling](draws.part(2).key, detached(weights.values))
@@ -236,7 +244,7 @@ class ParticleFilter(Method):
     ) -> Record:
         cov, samples = weights.cov, moved.states
         if moved.kalman is not None:
-            cov += moved.kalman.cov(weights.values)
+            cov = jax.tree.map(jnp.add, cov, spread_of(moved.kalman.rows(weights.values), self._keeps_cov(system)))
             samples += moved.kalman.offsets(draws.normal(moved.kalman.root.shape[1])) if self.keep_samples else 0
         faults = Faults(impossible=~weights.possible, blown_up=~weights.all_sound, degenerate=degenerate)
         of_particles = jax.tree.map(lambda fact: jnp.sum(fact * weights.values) > _NOTICED_SHARE, moved.faults)
@@ -265,5 +273,5 @@ def _checked_families(
     ):  # under a sharp sensor those lie far out with no weight, and are no part of the cloud
         stand_ins = jnp.where(moved.unguided, drawn, row_numbers(len(drawn)))
         states, families = columns(states, stand_ins), columns(families, stand_ins)
-    seen = states[proposal.sampled], families, drawn, weights.heaviest, diagonal(weights.cov)[proposal.sampled]
+    seen = states[proposal.sampled], families, drawn, weights.heaviest, variances_in(weights.cov)[proposal.sampled]
     return follow_families(last, *detached(seen))

@@ -56,10 +56,11 @@ from ..readings.gaussian import (
 )
 from ..readings.moments import Expected
 from ..readings.samples import tails_of_mixture
+from ..readings.tracking import Remembered
 from ..record import Faults, Innovation, Record
 from .clustering import cluster
 from .steps import as_rows, move
-from .tracking import ProcessDraws, Remembered, floats_remembered, require_keys_for_process
+from .tracking import ProcessDraws, floats_remembered, require_keys_for_process
 
 _CURVED_DIRECTIONS = 8
 

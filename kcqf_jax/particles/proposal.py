@@ -15,9 +15,10 @@ from .._support.types import Inputs, PerSample, Predicted, ReadingVector, Row, S
 from ..engine.system import System
 from ..method import ReadingsAhead
 from ..readings.samples import expected_from_samples, tails_of_samples
+from ..readings.tracking import Remembered
 from ..record import Faults, Innovation
 from .steps import move
-from .tracking import ProcessDraws, Remembered, floats_remembered
+from .tracking import ProcessDraws, floats_remembered
 from .weighting import Weighed, weighting_for
 
 _SAMPLES_FOR_MOMENTS = 128

@@ -14,7 +14,7 @@ from jaxtyping import Array, Shaped
 from .._support.derivatives import detached, differentiated_as
 from .._support.draws import Draws
 from .._support.forms import Form
-from .._support.numerics import LEAST_LOG_WEIGHT, columns, gram
+from .._support.numerics import LEAST_LOG_WEIGHT, columns
 from .._support.spaces import Space
 from .._support.tracing import inlined
 from .._support.trees import row_numbers, take
@@ -32,10 +32,12 @@ from .._support.types import (
     Vector,
 )
 from ..engine.system import System, over_samples
+from ..estimate import Variances, spread_of
 from ..kernels.fused import MOST_FUSED_COMPONENTS, weighted_sums
 from ..kernels.reductions import nearest_to_zero, reduce_together, weighted_moments
 from ..kernels.resampling import Ancestors
-from .tracking import ProcessDraws, Remembered
+from ..readings.tracking import Remembered
+from .tracking import ProcessDraws
 
 
 class Moved(NamedTuple):
@@ -79,7 +81,7 @@ class Weights(NamedTuple):
     logs: PerSample  # normalised
     values: PerSample
     mean: StateVector
-    cov: Square
+    cov: Square | Variances
     ess: Scalar
     heaviest: Scalar
     log_likelihood: Scalar
@@ -97,6 +99,7 @@ def weigh(
     log_densities: PerSample,
     alive: SampleMask,
     sound: SampleMask,
+    keep_cov: bool,
 ) -> Weights:
     """Multiply the weights by the readings' density. A particle is `sound` if it is alive and predicts numbers."""
     weighted = jnp.where(sound & ~jnp.isnan(log_densities), log_weights + log_densities, -jnp.inf)
@@ -109,19 +112,21 @@ def weigh(
     top = jnp.where(possible, peak, jnp.where(any_living, peak_of_living, peak_before))
     if space.has_angles:
         states = space.unrolled(states, jnp.exp(logs - top)[None])
-    fused = form.accelerator and len(states) <= MOST_FUSED_COMPONENTS
-    log_total, ess, mean, cov = _fused_sums(logs, states) if fused else _plain_sums(logs, top, states)
+    fused = form.accelerator and keep_cov and len(states) <= MOST_FUSED_COMPONENTS
+    log_total, ess, mean, cov = _fused_sums(logs, states) if fused else _plain_sums(logs, top, states, keep_cov)
     logs, heaviest = logs - log_total, jnp.exp(peak - detached(log_total))
     log_likelihood = jnp.where(possible, log_total, peak)
     return Weights(logs, jnp.exp(logs), mean, cov, ess, heaviest, log_likelihood, possible, all_sound)
 
 
-def _plain_sums(logs: PerSample, top: Scalar, states: States) -> tuple[Scalar, Scalar, StateVector, Square]:
+def _plain_sums(
+    logs: PerSample, top: Scalar, states: States, keep_cov: bool
+) -> tuple[Scalar, Scalar, StateVector, Square | Variances]:
     """The log of the weights' sum, the effective sample size, the mean and the covariance. `top` is the largest log."""
     log_total = jnp.log(jnp.sum(jnp.exp(logs - top))) + top
     values = jnp.exp(logs - log_total)
     mean, deviations = weighted_moments(states, values)
-    return log_total, 1 / jnp.sum(detached(values) ** 2), mean, gram(deviations)
+    return log_total, 1 / jnp.sum(detached(values) ** 2), mean, spread_of(deviations, keep_cov)
 
 
 def _fused_sums(logs: PerSample, states: States) -> tuple[Scalar, Scalar, StateVector, Square]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from .._support.derivatives import detached
 from .._support.draws import Draws
-from .._support.numerics import einsum, finite_peak, joined, matmul, push, safe_divide, safe_log
+from .._support.numerics import finite_peak, joined, matmul, push, safe_divide, safe_log
 from .._support.trees import updated
 from .._support.types import ChannelMask, Inputs, PerSample, Predicted, ReadingVector, Row, Scalar, Vector
 from ..distributions.base import Distribution
@@ -23,7 +23,8 @@ from ..noise.bundle import Bundle, leaves_by_channels, leaves_of_noise
 from ..noise.switching import Switching
 from ..readings.moments import LawAt, fixed_law
 from ..readings.terms import split_terms
-from .tracking import ByMoments, Remembered, first_tracked, having_seen, next_value
+from ..readings.tracking import Remembered, first_tracked, having_seen, next_value
+from .tracking import ByMoments
 
 
 class Weighed(NamedTuple):
@@ -88,8 +89,8 @@ class _ByInnovations(Weighting):
         row: Row,
         u: Inputs,
     ) -> Weighed:
-        unstable = 0 * self.noise.stationary[0, 0]  # NaN for explosive traced coefficients
-        shift, law = einsum("pij,pjn->in", self.noise.matrices, past.own) + unstable, self.noise.innovation
+        unstable = 0 * self.noise.stationary.sum()  # NaN for explosive traced coefficients
+        shift, law = self.noise.carried(past.own) + unstable, self.noise.innovation
         law_at = partial(fixed_law, law)
 
         def remember(read: ChannelMask) -> Remembered:

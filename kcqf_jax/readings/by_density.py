@@ -92,7 +92,7 @@ def over_channels(
 def _one_by_one(form: Form, belief: Gaussian, readings: _Readings, errors: Errors) -> tuple[Gaussian, Outcome]:
     """For laws whose channels are independent."""
     parts = [law.mixed_from() for law in errors.laws]
-    tables = [[(chance, part.moments()[0], part.channel_stds()) for chance, part in own] for own in parts]
+    tables = [[(chance, part.channel_means(), part.channel_stds()) for chance, part in own] for own in parts]
 
     def step(belief: Gaussian, channel: Channel, item: tuple) -> tuple[Gaussian, Outcome]:
         reading, chances, entries = item
@@ -241,7 +241,9 @@ class ByDensity(ByMoments):
         self, joint: Joint, regimes: Memory, update: Update, y: ReadingVector, row: Row, u: Inputs
     ) -> Innovation:
         law, alone = detached(self._law(regimes, row, u)), joint.reading_moments()
-        expected = alone._replace(centre=alone.centre + law.moments()[0], noise=alone.noise + law.channel_variances())
+        expected = alone._replace(
+            centre=alone.centre + law.channel_means(), noise=alone.noise + law.channel_variances()
+        )
         tails = None
         if self.system.wants_tails:
             # A term that is all in the Gaussian has no spread of its own, so the grid's steps are blurred.

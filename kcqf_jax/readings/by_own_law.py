@@ -64,7 +64,7 @@ class _OneReading:
         """How far the reading lies from that part's mean, and its standard deviation."""
         parts, value = self.parts(predicted)
         law = parts[part][1]
-        offset = wrap(value - law.moments()[0][self.channel], take(law.period, self.channel))
+        offset = wrap(value - law.channel_means()[self.channel], take(law.period, self.channel))
         found = offset, law.channel_stds()[self.channel]
         return found if law.closed_form else detached(found)
 
@@ -73,7 +73,9 @@ class _OneReading:
         law, origin = self.law_at(predicted)
         channels, own = laws_by_channels(law)[self.leaf]
         start = origin[channels][self.channel]
-        return jnp.stack([start + own.moments()[0][self.channel], own.channel_log_prob(self.y - start, self.channel)])
+        return jnp.stack(
+            [start + own.channel_means()[self.channel], own.channel_log_prob(self.y - start, self.channel)]
+        )
 
 
 def _first_with_length(rows: Deviations, least: Vector | float) -> Direction:

@@ -84,7 +84,7 @@ def next_noise(noise: Noise, n_keys: int | None, memories: Gaussian, row: Row) -
 def expected_reading(system: System, x: StateVector, row: Row, u: Inputs) -> ReadingVector:
     """The mean of the reading, given the state."""
     law, origin = system.reading_law(system.measurement(x, row, u), row, u)
-    return origin + law.moments()[0]
+    return origin + law.channel_means()
 
 
 def space_of_readings(system: System, x: StateVector, row: Row, u: Inputs) -> Space:

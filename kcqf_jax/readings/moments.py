@@ -46,4 +46,4 @@ def predicted_std(variance: Values, y: Values) -> Values:
 def reading_moments(law_at: LawAt, predicted: Vector) -> tuple[ReadingVector, ReadingVector]:
     """The mean and the variance of each channel's reading, given what `measurement` returned."""
     law, origin = law_at(predicted)
-    return origin + law.moments()[0], law.channel_variances() + law.discrete_channels * VARIANCE_OF_ROUNDING
+    return origin + law.channel_means(), law.channel_variances() + law.discrete_channels * VARIANCE_OF_ROUNDING
