@@ -16,23 +16,28 @@ PEERS = {
     "dynamax": ["dynamax==1.0.3"],
     "filterpy": ["filterpy==1.4.5"],
     "dapper": ["dapper==1.7.1"],
+    "pydpf": ["pydpf==1.2.3"],
 }
 _ACCELERATED_JAX = {"gpu": ["jax[cuda12]"], "tpu": ["jax[tpu]"]}
 
 
 def _python_for(peer):
-    """particles pins a NumPy that has no wheels after Python 3.12."""
+    """particles pins a NumPy that has no wheels after Python 3.12, and pydpf needs 3.12 or later."""
+    others = []
     if peer == "particles" and sys.version_info >= (3, 13):
-        for candidate in filter(None, map(shutil.which, ["python3.12", "python3.11"])):
-            if subprocess.run([candidate, "-V"], capture_output=True).returncode == 0:
-                return candidate
+        others = ["python3.12", "python3.11"]
+    if peer == "pydpf" and sys.version_info < (3, 12):
+        others = ["python3.13", "python3.12"]
+    for candidate in filter(None, map(shutil.which, others)):
+        if subprocess.run([candidate, "-V"], capture_output=True).returncode == 0:
+            return candidate
     return sys.executable
 
 
 def install_peers(backend, only=PEERS):
     for peer in only:
         requirements = PEERS[peer]
-        if peer not in ("particles", "filterpy", "dapper"):
+        if peer not in ("particles", "filterpy", "dapper", "pydpf"):
             requirements = requirements + _ACCELERATED_JAX.get(backend, [])
         stamp = WORK / peer / "installed"
         if not stamp.exists() or stamp.read_text() != str(requirements):

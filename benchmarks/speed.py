@@ -67,7 +67,7 @@ def measure():
     results["cases"] = {name: launch("kcqf_cases", **BASE | case) for name, case in CASES.items()}
     results["checks"] = launch("checks")["shares"]
     results["floor"] = c_floor()
-    install_peers(results["cases"]["batch"]["backend"])
+    install_peers(results["cases"]["batch"]["backend"], ["smcjax", "cuthbert", "dynamax", "particles", "filterpy"])
 
     def add(name, script, **job):
         results["runs"].append(launch(script, **job) | {"name": name})

@@ -6,6 +6,7 @@ from .diagnostics import Diagnosis, diagnose
 from .distributions import Independent, Laplace, Mixture, Normal, Poisson, StudentT, Uniform, Wrapped
 from .drivers import (
     Simulation,
+    advance,
     forecast,
     load,
     log_likelihood,
@@ -55,6 +56,7 @@ __all__ = [
     "Uncertainty",
     "Uniform",
     "Wrapped",
+    "advance",
     "diagnose",
     "fit",
     "forecast",

@@ -28,6 +28,7 @@ from .health.residuals import normal_scores
 from .health.rows import Rows
 from .method import Method
 from .model import Model
+from .noise.log_density import require_distribution
 from .status import Status
 
 _FEWEST_READINGS = 20
@@ -191,6 +192,7 @@ def diagnose(method: Method, model: Model, ys: Given, *, key: Given = None, inpu
         []
     """
     check_pair(method, model)
+    require_distribution("diagnose", model.measurement_noise)
     key = key_for(method, key) if method.random or key is None else checked_key(key, "diagnose")
     data = one_sequence(model, ys, inputs)
     report = _WithResiduals(data.ys.shape[1:])

@@ -202,7 +202,9 @@ class Method(eqx.Module):
 
         def one(run: tuple[Series, MaybeKey, Inputs]) -> Estimate:
             readings, key, run_inputs = run
-            return self.filter(system, readings, run_inputs if own_inputs else inputs, key)
+            if own_inputs:
+                return self.filter(system.starting_at(take(run_inputs, 0)), readings, run_inputs, key)
+            return self.filter(system, readings, inputs, key)
 
         runs = (ys, keys, inputs if own_inputs else None)
         return map_in_blocks(jax.vmap(one), runs, self.runs_at_once(system))

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy import stats
 from jaxtyping import Bool, Float
@@ -18,21 +19,25 @@ from ._support.numerics import safe_divide, safe_sqrt
 from ._support.roots import invertible, masked_covariance, psd_cholesky
 from ._support.types import External, Given, Inputs, PerStep, Scalar, Square, Vector
 from .drivers import Simulation, run_batch, simulate
-from .drivers.truth import as_true_states
+from .drivers.truth import as_true_states, log_densities_at, mean_loss
 from .estimate import Estimate, layout_of_estimate, space_of_estimate
 from .method import Method
 from .model import Model
 from .status import FilterWarning, warn
 
-__all__ = ["compare", "coverage", "mean_rms_error", "nees", "rms_error"]
+__all__ = ["compare", "coverage", "mean_rms_error", "nees", "negative_log_density", "rms_error"]
 
 
-def _errors(estimate: Estimate, truth: Given) -> tuple[PerStep, Bool[Array, "..."]]:
-    """The errors, with the axes of the status and then one for the components, and which are known. Others are 0."""
+def _require_estimate(estimate: Given) -> None:
     if not isinstance(estimate, Estimate):
         raise TypeError(
             f"estimate must be a kx.Estimate, and comes before the truth, but got {type(estimate).__name__}."
         )
+
+
+def _errors(estimate: Estimate, truth: Given) -> tuple[PerStep, Bool[Array, "..."]]:
+    """The errors, with the axes of the status and then one for the components, and which are known. Others are 0."""
+    _require_estimate(estimate)
     states = as_true_states(estimate, truth)
     if not is_traced(states) and jnp.isnan(states).all():
         warn("truth is NaN throughout, so there is no error to measure, and the result is NaN.")
@@ -142,6 +147,41 @@ def coverage(estimate: Estimate, truth: Given, level: float = 0.95) -> Scalar:
     require("level", level, lambda p: (p > 0) & (p < 1), "between 0 and 1")
     (errors, known), std = _errors(estimate, truth), layout_of_estimate(estimate).pack(estimate.std)
     return jnp.mean(jnp.abs(errors) <= stats.norm.ppf((1 + level) / 2) * std, where=known)
+
+
+def negative_log_density(
+    estimate: Estimate, states: Given, *, from_samples: bool | None = None, per_step: bool = False
+) -> PerStep:
+    """Minus the log density of the true states under the estimates: a loss that rewards honest error bars too.
+
+    Components and steps whose truth is NaN are left out. Where an estimate is not finite, the loss is inf.
+
+    Args:
+        estimate: of one run or a batch.
+        states: the true states, shaped as `estimate.mean`; or the `Simulation` that holds them.
+        from_samples: True puts a Gaussian kernel at each weighted sample, which suits a posterior with several
+            peaks. False takes the Gaussian with the estimate's mean and covariance, or with its variances if no more
+            is kept. By default the samples are used if the filter has `keep_samples=True`.
+        per_step: return each step's loss, which is 0 where nothing is known, and not their mean.
+
+    Returns:
+        A scalar: the mean over the runs and steps at which something is known.
+
+    Example:
+        >>> truth = kx.simulate(model, 100, runs=8, key=key)
+        >>> estimates = kx.run_batch(kx.EKF(), model, truth.measurements)
+        >>> round(float(kx.metrics.negative_log_density(estimates, truth)))
+        6
+    """
+    _require_estimate(estimate)
+    if from_samples and estimate.posterior is None:
+        raise ValueError("from_samples is True, but the estimate holds no samples. Give the filter keep_samples=True.")
+    states = as_true_states(estimate, states, "states")
+    if not is_traced(states) and np.isnan(states).all():
+        warn("states is NaN throughout, so the loss is 0 whatever the estimate.")
+    if per_step:
+        return -log_densities_at(estimate, states, from_samples is not False)
+    return mean_loss(estimate, states, from_samples is not False)
 
 
 def _median_nees(estimate: Estimate, truth: Given) -> float | None:

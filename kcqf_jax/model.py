@@ -4,17 +4,51 @@ A `Model` is a pytree, so it can be an argument of `jit` and `grad`. Users save 
 and shapes never change.
 """
 
+import contextlib
+import inspect
 from collections.abc import Callable, Sequence
 
 import equinox as eqx
+import jax
 
+from ._support.checks import names_or_indices
 from ._support.trees import as_pytree, updated
-from ._support.types import Given
-from .distributions import Distribution
+from ._support.types import Given, Inputs
+from .distributions import Distribution, is_distribution
 from .distributions.structured import as_initial, layout_of_law
 from .noise import Dependent, Noise
 from .noise.bundle import as_noise_tree, draws_keys
 from .noise.sum import without_memory
+
+
+class FromInputs(eqx.Module):
+    """An `initial` that is a function of the first row's inputs. The state's structure is known only once those are."""
+
+    function: Callable[[Inputs], Given]
+    angles: tuple[str | int, ...] = eqx.field(static=True)  # as the user named them
+
+    def law(self, u: Inputs) -> Distribution:
+        try:
+            given = self.function(u)
+        except (TypeError, IndexError, KeyError, AttributeError) as error:
+            cure = "Pass inputs=, or u= to kx.start." if u is None else "For a start of each run's own, pass "
+            raise TypeError(
+                f"initial(u) failed for inputs of the shapes {jax.tree.map(jax.numpy.shape, u)}: {error!r}. It gets "
+                f"the first row of the inputs. {cure}{'per_run_inputs=True.' * (u is not None)}"
+            ) from error
+        return as_initial(given)
+
+
+def _is_function_of_inputs(initial: Given) -> bool:
+    """A callable module can be a state too, as when a network's weights are filtered."""
+    if not callable(initial) or isinstance(initial, type) or is_distribution(initial):
+        return False
+    if jax.tree_util.all_leaves([initial]) or isinstance(initial, jax.tree_util.Partial) or inspect.ismethod(initial):
+        return True
+    with contextlib.suppress(TypeError, ValueError):
+        as_initial(initial)
+        return list(inspect.signature(initial).parameters) == ["u"]
+    return True
 
 
 class Model(eqx.Module):
@@ -25,11 +59,13 @@ class Model(eqx.Module):
     Args:
         initial: the law of `x[0]`, or a known value; or any pytree with one of those at each leaf. The state has that
             structure. A leaf that starts as an integer or a bool stays one, unless `transition` returns a float.
+            It may also be a function that returns one of those, given the first row `u` of the inputs. A callable
+            module counts as such a function if its argument is named `u`.
         transition: a function or callable module of (x, w, k, u) that returns the next state.
         process_noise: a distribution, for white noise, or a noise from `kx.noise`; or any pytree of those, which
             is then the structure of w.
-        measurement: a function or callable module of (x, k, u) that returns the reading without noise: a scalar, a
-            vector, or a dict of named channels. For `kx.noise.Reading` it may return any pytree.
+        measurement: a function or callable module of (x, k, u) that returns the reading without noise: an array
+            of any shape, or a dict of named channels. For `kx.noise.Reading` and `LogDensity` it may be any pytree.
         measurement_noise: as `process_noise`, with the size or the names of the measurement. It may also be a
             function of (predicted, k, u) that returns a distribution.
         initial_is_measured: `initial` is the law of the state that row 0 measures, as in statsmodels and dynamax.
@@ -66,13 +102,17 @@ class Model(eqx.Module):
         initial_is_measured: bool = False,
         angles: Sequence[str | int] | None = None,
     ) -> None:
-        self.initial = as_initial(initial)
+        if _is_function_of_inputs(initial):
+            deferred = FromInputs(as_pytree("initial", initial), names_or_indices("angles", angles))
+            self.initial, self.angles = deferred, ()  # pyright: ignore[reportAttributeAccessIssue]
+        else:
+            self.initial = as_initial(initial)
+            self.angles = () if angles is None else layout_of_law(self.initial).places_of("angles", angles)
         self.transition = as_pytree("transition", transition)
         self.process_noise = as_noise_tree("process_noise", process_noise)
         self.measurement = as_pytree("measurement", measurement)
         self.measurement_noise = as_noise_tree("measurement_noise", measurement_noise)
         self.initial_is_measured = bool(initial_is_measured)
-        self.angles = () if angles is None else layout_of_law(self.initial).places_of("angles", angles)
         if draws_keys(self.measurement_noise):
             raise TypeError(
                 "measurement_noise must be a distribution or a noise, but got a Key, which only a transition can use. "
@@ -88,6 +128,12 @@ class Model(eqx.Module):
     def noises(self) -> dict[str, Noise]:
         """Both noises, by the names of their arguments."""
         return {"process_noise": self.process_noise, "measurement_noise": self.measurement_noise}
+
+
+def starting_at(model: Model, initial: FromInputs, u: Inputs) -> Model:
+    """The model with the initial distribution that these inputs give it."""
+    law = initial.law(u)
+    return updated(model, initial=law, angles=layout_of_law(law).places_of("angles", initial.angles))
 
 
 def require_model(model: Given) -> None:

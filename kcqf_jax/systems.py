@@ -1,4 +1,4 @@
-"""Ready models: the paper's two examples, the Nile's flow and Lorenz's ring. New values compile nothing."""
+"""Ready models: a linear one, the paper's two, the Nile's flow and Lorenz's ring. New values compile nothing."""
 
 from types import ModuleType
 
@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from ._support.checks import count, parameter, positive
-from ._support.types import Given, Inputs, Row, Scalar, Values
-from .distributions import Normal, Uniform
+from ._support.checks import count, parameter, positive, require_covariance
+from ._support.numerics import matmul
+from ._support.types import Given, Inputs, Parameter, Row, Scalar, Values
+from .distributions import Normal, Uniform, is_distribution
 from .model import Model
-from .noise import KarhunenLoeve
+from .noise import KarhunenLoeve, Noise
 
-__all__ = ["example_a", "example_b", "local_level", "lorenz96", "nile_flow"]
+__all__ = ["example_a", "example_b", "linear", "local_level", "lorenz96", "nile_flow"]
 
 
 class _Growth(eqx.Module):
@@ -40,6 +41,83 @@ def _walk(x: Values, w: Values, k: Row, u: Inputs) -> Values:
 
 def _level(x: Values, k: Row, u: Inputs) -> Values:
     return x
+
+
+class _LinearStep(eqx.Module):
+    F: Parameter
+    B: Parameter | None
+
+    def __call__(self, x: Values, w: Values, k: Row, u: Inputs) -> Values:
+        pushed = 0 if self.B is None else matmul(self.B, jnp.reshape(u, -1))
+        return (matmul(self.F, x.reshape(-1)) + pushed + w.reshape(-1)).reshape(x.shape)
+
+
+class _LinearSensor(eqx.Module):
+    H: Parameter
+
+    def __call__(self, x: Values, k: Row, u: Inputs) -> Values:
+        return matmul(jnp.atleast_2d(self.H), x.reshape(-1)).reshape(self.H.shape[:-1])
+
+
+def _noise_of_size(name: str, given: Given, size: int) -> Given:
+    """A number or a vector holds variances, and a matrix is a covariance."""
+    if isinstance(given, Noise) or is_distribution(given) or callable(given):
+        return given
+    spread = parameter(name, given, 2)
+    if spread.shape not in ((), (size,), (size, size)):
+        raise ValueError(f"{name} must have shape ({size}, {size}), ({size},) or (), but has shape {spread.shape}.")
+    if spread.ndim == 2:
+        require_covariance(name, given)
+        return Normal(jnp.zeros(size), cov=given)
+    return Normal(jnp.zeros(size), var=positive(name, given, or_zero=True))
+
+
+def linear(
+    F: ArrayLike,
+    Q: Given,
+    H: ArrayLike,
+    R: Given,
+    *,
+    initial: Given,
+    B: ArrayLike | None = None,
+    initial_is_measured: bool = False,
+) -> Model:
+    """The Kalman filter's model: x' = F x + B u + w, read as y = H x + v.
+
+    Args:
+        F: the transition matrix, of shape (n, n), or a number if n is 1.
+        Q: the covariance of w, of shape (n, n); or its variances; or any distribution or noise of size n.
+        H: the measurement matrix, of shape (m, n). A vector or a number gives a scalar reading.
+        R: the covariance of v, likewise.
+        initial: the distribution of the state before the first row, such as `kx.Normal(x0, cov=P0)`.
+        B: the matrix of the inputs, of shape (n, p), if there are any.
+        initial_is_measured: as for `Model`.
+
+    Returns:
+        A `Model`.
+
+    Example:
+        >>> cart = kx.systems.linear([[1, 1], [0, 1]], [0, 0.01], [1, 0], 4.0, initial=kx.Normal([0, 0], var=100.0))
+        >>> kx.run(kx.EKF(), cart, [1.1, 1.9, 3.2]).mean.shape
+        (3, 2)
+    """
+    transition, sensor = jnp.atleast_2d(parameter("F", F, 2)), parameter("H", H, 2)
+    size, controls = len(transition), None if B is None else parameter("B", B, 2)
+    if transition.shape != (size, size):
+        raise ValueError(f"F must be a square matrix, but has shape {jnp.shape(jnp.asarray(F))}.")
+    if jnp.atleast_2d(sensor).shape[1] != size:
+        raise ValueError(f"H must have {size} columns, like F, but has shape {sensor.shape}.")
+    if controls is not None and len(jnp.atleast_1d(controls)) != size:
+        raise ValueError(f"B must have {size} rows, like F, but has shape {controls.shape}.")
+    step = _LinearStep(transition, None if controls is None else controls.reshape(size, -1))
+    process_noise, measurement_noise = _noise_of_size("Q", Q, size), _noise_of_size("R", R, len(jnp.atleast_2d(sensor)))
+    model = Model(
+        initial, step, process_noise, _LinearSensor(sensor), measurement_noise, initial_is_measured=initial_is_measured
+    )
+    for name, part in (("initial", model.initial), ("Q", model.process_noise)):
+        if getattr(part, "size", size) != size:
+            raise ValueError(f"{name} must have {size} entries, like the side of F, but has shape {part.shape}.")
+    return model
 
 
 def _growth_model(b: ArrayLike, process_noise: Given, r: ArrayLike) -> Model:

@@ -150,6 +150,13 @@ def check_lorenz96(example):
     assert 0.9 < kx.metrics.coverage(example.estimate, example.truth) < 0.99
 
 
+def check_disc(example):
+    """On films that it was not trained on."""
+    assert (
+        example.errors["through the filter"] < 0.7 * example.errors["frame by frame"] and 0.9 < example.covered < 0.98
+    )
+
+
 def check_nile_minima(example):
     """The example has the exact filter, from a dense covariance. Each filter with memory must halve the distance."""
     forgetful, *others = example.distances.values()
@@ -166,7 +173,10 @@ def check_train_network(example):
 @pytest.mark.long
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(name, marks=[pytest.mark.optimised] * name.startswith(("flu", "fit", "train"))) for name in EXAMPLES],
+    [
+        pytest.param(name, marks=[pytest.mark.optimised] * name.startswith(("flu", "fit", "train", "disc")))
+        for name in EXAMPLES
+    ],
 )
 def test_example(name, tmp_path, monkeypatch, capsys):
     """many_hosts.py runs in test_sharding.py."""

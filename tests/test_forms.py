@@ -40,7 +40,7 @@ BENT = kx.Model(**vars(VECTOR) | {"measurement": lambda x, k, u: x + jnp.sin(x[:
 def traced_afresh():
     """Calls find no program that was compiled before. Clearing JAX's caches would make every later test slower."""
     with pytest.MonkeyPatch.context() as patch:
-        for module, name in ((pipeline, "_filter_and_judge"), (online, "_step")):
+        for module, name in ((pipeline, "_filter_and_judge"), (online, "take_step")):
             patch.setattr(module, name, compiled(getattr(module, name).__wrapped__))
         patch.setattr(prepared, "_prepare", eqx.filter_jit(partial(prepared._prepare.__wrapped__)))
         yield patch

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Key, Shaped, UInt32
 
+from .choices import makes_choices, note_choices
 from .types import MaybeKey, RandomKey, Row
 
 Seed = UInt32[Array, "2"]
@@ -40,6 +41,8 @@ class _Drawable(Protocol):
     def size(self) -> int: ...
 
     def sample(self, key: RandomKey, shape: tuple[int, ...] = ()) -> Float[Array, "..."]: ...
+
+    def log_chance_of_choices(self, key: RandomKey, shape: tuple[int, ...]) -> Float[Array, "..."]: ...
 
 
 class Stream(enum.IntEnum):
@@ -107,7 +110,13 @@ class Draws(eqx.Module):
     def sample(self, law: _Drawable, *leading: int) -> Drawn:
         """Draws of shape `(*leading, law.size, count)`."""
         values = self.in_groups(lambda key, size: law.sample(key, (size, *leading)))
+        if makes_choices(law):
+            note_choices(self.count, lambda: self._log_chances(law, leading))
         return values.reshape(*leading, law.size, self.count)
+
+    def _log_chances(self, law: _Drawable, leading: tuple[int, ...]) -> Float[Array, " samples"]:
+        each = self.in_groups(lambda key, size: law.log_chance_of_choices(key, (size, *leading)))
+        return each.reshape(-1, self.count).sum(0)
 
     def normal(self, *leading: int) -> Drawn:
         """Standard normal draws of shape `(*leading, count)`."""

@@ -12,7 +12,7 @@ from jaxtyping import Array, Int
 from .derivatives import detached, recomputed, replaced_if_differentiated
 from .forms import Form
 from .tracing import record
-from .trees import pad_rows, zero_row
+from .trees import pad_rows, take, zero_row
 from .types import Tree
 
 T = TypeVar("T")
@@ -58,15 +58,24 @@ def scan_outputs(
     """
     if count is not None:
         return scan_first(count, function, carry, rows)[1]
+    return scan_thriftily(function, carry, rows, copies, unroll, wants_carry=False)[1]
+
+
+def scan_thriftily(
+    function: Step[T], carry: T, rows: Tree, copies: int = 1, unroll: int = 1, wants_carry: bool = True
+) -> tuple[T | None, Tree]:
+    """`lax.scan`, with the backward pass of `scan_outputs`."""
     steps = _length(rows)
     stored = steps * copies * sum(jnp.size(leaf) for leaf in jax.tree.leaves(carry))
     if not isinstance(stored, int):  # `jax.export` has left the number of rows open
-        return lax.scan(function, carry, rows)[1]
+        return lax.scan(function, carry, rows)
     if steps < 9 or stored <= (_MOST_STORED_IF_SHORT if steps <= _SHORT else _MOST_STORED):
-        return lax.scan(function, carry, rows, unroll=unroll)[1]
+        return lax.scan(function, carry, rows, unroll=unroll)
     step, carry = _recorded_step(function, carry, zero_row(rows, 1))
-    outputs = lax.scan(*detached((step, carry, rows)), unroll=unroll)[1]
-    return replaced_if_differentiated(_in_segments, outputs, step, carry, rows)
+    last, outputs = lax.scan(*detached((step, carry, rows)), unroll=unroll)
+    if wants_carry:
+        return replaced_if_differentiated(_in_segments_with_carry, (last, outputs), step, carry, rows)
+    return None, replaced_if_differentiated(_in_segments, outputs, step, carry, rows)
 
 
 def _recorded_step(function: Step[T], carry: T, row: Tree) -> tuple[Step[T], T]:
@@ -88,6 +97,18 @@ def _in_segments(step: Step[T], carry: T, rows: Tree) -> Tree:
     number, size = min((even_blocks(steps, size) for size in range(root, 2 * root + 1)), key=math.prod)
     segment = recomputed(lambda carry, part: lax.scan(step, carry, part))
     return from_blocks(lax.scan(segment, carry, in_blocks(rows, number, size))[1], steps)
+
+
+def _in_segments_with_carry(step: Step[T], carry: T, rows: Tree) -> tuple[T, Tree]:
+    """The same with the last carry, which rows of padding would spoil. So the rest get a loop of their own."""
+    size = math.isqrt(_length(rows))
+    whole = _length(rows) // size * size
+    segment = recomputed(lambda carry, part: lax.scan(step, carry, part))
+    carry, first = lax.scan(segment, carry, in_blocks(take(rows, slice(whole)), whole // size, size))
+    if whole == _length(rows):
+        return carry, from_blocks(first, whole)
+    carry, rest = lax.scan(step, carry, take(rows, slice(whole, None)))
+    return carry, jax.tree.map(lambda *parts: jnp.concatenate(parts), from_blocks(first, whole), rest)
 
 
 def light_scan(

@@ -25,7 +25,7 @@ from .._support.types import Batch, Inputs, MaybeKey, Memory, Row, Series, Tree,
 from ..ensemble.paths import Paths, begin_paths
 from ..estimate import Estimate
 from ..kernels.gaps import by_patterns
-from .gradients import with_soft_borders
+from .gradients import with_scores_of_choices, with_soft_borders
 from .grouping import Assignment, Cells, Grouper, Located, tally_of
 from .members import draw_through_cells
 from .past import Trail, extend_trail, first_trail, windows_of
@@ -64,8 +64,8 @@ class CellFilter(eqx.Module):
         trail = first_trail(grouper.system, paths, drawn is not None, self._history, u)
         return Building(paths, trail, grouper.unassigned(jax.eval_shape(grouper.locate, grouper.last_rows(trail))))
 
-    def start(self, key: MaybeKey, u: Inputs) -> tuple[Building, Belief]:
-        return self._begin(key, u), self.first_belief(1)
+    def start(self, key: MaybeKey, u: Inputs, runs: int = 1) -> tuple[Building, Belief]:
+        return self._begin(key, u), self.first_belief(runs)
 
     def step(
         self, carry: tuple[Building, Belief], y: Float[Array, "runs channels"], row: Row, u: Inputs
@@ -77,7 +77,7 @@ class CellFilter(eqx.Module):
     @jax.named_scope("build_cells")
     def build(self, building: Building, rows: Int[Array, " rows"], inputs: Inputs) -> tuple[Building, Cells]:
         grouper = self.grouper
-        paths, trail = extend_trail(grouper.system, grouper.sensor.drawn, building.paths, building.trail, rows, inputs)
+        paths, trail, scores = extend_trail(grouper.system, grouper.sensor.drawn, *building[:2], rows, inputs)
         windows = windows_of(trail, self._history + 1)
         real = paths.draws.numbers < grouper.n_samples
         locate = traced_once(grouper.locate, grouper.last_rows(take(windows, 0)))
@@ -90,6 +90,8 @@ class CellFilter(eqx.Module):
         before = jax.tree.map(lambda last, new: jnp.concatenate([last[None], new[:-1]]), building.last, now)
         tallies = jax.vmap(partial(tally_of, grouper.system.form, grouper.sensor.paired))(located, now, before)
         tallies = with_soft_borders(tallies, grouper, locate, windows, now, before, self.gradient_steps)
+        if scores is not None:
+            tallies = with_scores_of_choices(tallies, grouper, scores, located, now, before)
         cells = jax.vmap(partial(grouper.cells, keep_samples=self.keep_samples))(tallies, windows, now)
         return Building(paths, take(trail, slice(len(rows), None)), take(now, -1)), cells
 
@@ -99,7 +101,7 @@ class CellFilter(eqx.Module):
     def values_per_row(self) -> int:
         """About how many values building one row holds."""
         system, cells = self.grouper.system, self.grouper.n_cells
-        coordinates = system.state_size + self.grouper.sensor.key_rows * system.channels
+        coordinates = system.state_size + self.grouper.sensor.size
         terms = count_terms(coordinates, self.grouper.sensor.paired)
         return self.grouper.n_samples // self.grouper.split.devices * terms + cells**2
 

@@ -12,6 +12,7 @@ from ..readings.gaussian import has_many_channels
 from .gaussian_sensors import Additive, Autoregressive, Kalman, StateDependent
 from .many_channels import ManyChannels
 from .sensors import LawAtMean, Sensor
+from .sigma_points import SigmaPoints
 
 _KEYS_FOR_MEMORY = 6
 
@@ -25,6 +26,8 @@ def sensor_for(system: System, n_keys: int | None, bandwidth: float, u: Inputs) 
 
 def _by_kind_of_noise(system: System, n_keys: int | None, bandwidth: float, u: Inputs) -> Sensor:
     noise = system.measurement_noise
+    if not system.reading_has_law:
+        return SigmaPoints(system)
     if system.noise_depends:
         return StateDependent(system) if is_gaussian_or_wrapped(system.example_law(u)) else LawAtMean(system, None)
     errors = split_errors(noise, is_white_with_density, bandwidth)

@@ -21,7 +21,7 @@ from .._support.numerics import matmul
 from .._support.spaces import FLAT
 from .._support.tracing import inlined
 from .._support.trees import take
-from .._support.types import Scalar
+from .._support.types import PerSample, Scalar
 from ..ensemble.replay import Move, Transitions, traced_transition
 from ..method import Split
 from .grouping import Assignment, Cells, Grouper, Locate, Located
@@ -44,6 +44,28 @@ def with_soft_borders(
         grouper.system, *take((windows.states, windows.noise, windows.row, windows.inputs), (0, 0))
     )
     return differentiated_as(flow.of_rows, tallies, locate, move, (windows, now, before, detached(tallies.moves)))
+
+
+def with_scores_of_choices(
+    tallies: Tally,
+    grouper: Grouper,
+    scores: Float[Array, "rows samples"],
+    located: Located,
+    now: Assignment,
+    before: Assignment,
+) -> Tally:
+    """The tallies of some rows, in which each trajectory counts with the derivative of its discrete choices too."""
+    of_rows = jax.vmap(partial(_weighted_tally, grouper.system.form, grouper.sensor.paired))
+    zeros = differentiated_as(of_rows, jax.tree.map(jnp.zeros_like, tallies), scores, detached((located, now, before)))
+    return jax.tree.map(jnp.add, tallies, zeros)
+
+
+def _weighted_tally(form: Form, paired: int | None, weights: PerSample, row: tuple) -> Tally:
+    located, now, before = row
+    cells = now.anchors.shape[1]
+    terms = terms_of(deviations_from(form, now.anchors, located.coordinates, now.labels, located.space), paired)
+    moves = jnp.zeros((cells, cells)).at[now.labels, before.labels].add(weights, mode="drop")
+    return Tally(sum_by_cell(form, terms * weights[None], now.labels, cells), moves)
 
 
 @dataclasses.dataclass(frozen=True)

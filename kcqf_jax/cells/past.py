@@ -18,7 +18,7 @@ from .._support.tracing import inlined
 from .._support.trees import repeated, take
 from .._support.types import Given, Inputs, Tree, Vector
 from ..engine.system import System
-from ..ensemble.paths import Paths, advance_rows
+from ..ensemble.paths import Paths, advance_rows, scores_so_far
 from ..noise import Noise
 from ..noise.bundle import entries_with_memory
 
@@ -116,16 +116,20 @@ def first_trail(system: System, paths: Paths, draws_errors: bool, length: int, u
 
 def extend_trail(
     system: System, drawn: Noise | None, paths: Paths, trail: Trail, rows: Int[Array, " new"], inputs: Inputs
-) -> tuple[Paths, Trail]:
-    """The trail with these rows added."""
-    paths, (noise, errors), states, alive = advance_rows(system, drawn, paths, rows, inputs, follow=False)
+) -> tuple[Paths, Trail, Float[Array, "new samples"] | None]:
+    """The trail with these rows added, and the scores of the discrete choices that bear on each of them."""
+    before, (paths, values, states, alive) = paths, advance_rows(system, drawn, paths, rows, inputs, follow=False)
+    (noise, errors, own_scores), scores = values, scores_so_far(before, values)
+    if scores is not None and own_scores is not None and system.process_noise.white and (drawn is None or drawn.white):
+        # A trajectory's last cell stands for its earlier choices, whose scores would only add noise.
+        scores = jnp.where((rows == 0)[:, None], scores, own_scores)
     # Rows before the first take its inputs, at which the model is sure to make sense.
     older = repeated(take(inputs, 0), len(trail.row))
     if trail.inputs is not None:
         older = jax.tree.map(partial(jnp.where, rows[0] == 0), older, trail.inputs)
     new = Trail(states, noise, errors, alive, rows, inputs)
     trail = jax.tree.map(lambda old, added: jnp.concatenate([old, added]), trail._replace(inputs=older), new)
-    return paths, trail
+    return paths, trail, scores
 
 
 @inlined

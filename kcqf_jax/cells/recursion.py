@@ -60,7 +60,7 @@ class Evidence(NamedTuple):
 
 def first_belief(system: System, sensor: Sensor, cells: int, runs: int) -> Belief:
     """Before the first row all trajectories share the first cell."""
-    older = jnp.full((sensor.key_rows - 1, system.channels, runs), jnp.nan)
+    older = jnp.full((sensor.key_rows - 1, system.channels_with_law, runs), jnp.nan)
     return Belief(jnp.zeros((cells, runs)).at[0].set(1), older, first_resolution(system.state_size, runs))
 
 
@@ -179,7 +179,8 @@ class Recursion(eqx.Module):
         weights, too_wide = detached(weights), None
         ess = 1 / over_cells(safe_divide(1.0, cells.count)[:, None], weights**2)
         if cells.blur is not None and cells.outlasted is not None:
-            too_wide = cells.outlasted | (evidence.read & (over_cells(cells.blur[:, None], weights) > 1))
+            blur = cells.blur[:, None] if evidence.update.blur is None else evidence.update.blur
+            too_wide = cells.outlasted | (evidence.read & (over_cells(blur, weights) > 1))
         faults = Faults(~evidence.possible, jnp.broadcast_to(cells.lost, ess.shape), wide_cells=too_wide)
         faults = faults.with_sample_size(jnp.where(evidence.possible, ess, jnp.inf), self.min_ess, len(mean))
         return Record(mean, cov, faults, ess=jnp.where(evidence.possible, ess, 0))
@@ -198,7 +199,7 @@ class Recursion(eqx.Module):
         self, cells: Cells, belief: Belief, ys: Float[Array, "rows channels runs"], patterns: int
     ) -> tuple[Belief, Record, Evidence, Float[Array, "rows cells runs"]]:
         """The next belief; and for each row its results, its evidence and the cells' weights."""
-        recent, resolution = jnp.concatenate([belief.older, ys]), belief.resolution
+        recent, resolution = jnp.concatenate([belief.older, ys]) if len(belief.older) else ys, belief.resolution
         evidence = jax.vmap(partial(evidence_of, self.sensor, patterns=patterns))(
             cells, windows_of(recent, self.sensor.key_rows)
         )
@@ -216,15 +217,18 @@ class Recursion(eqx.Module):
                 self.sensor.system, resolution, *detached((cells, priors, weights, record.cov))
             )
             too_wide = too_wide.estimate | (self.for_likelihood & too_wide.prediction & evidence.read)
-            innovation = jax.vmap(self._innovation)(*detached((cells, evidence.update.expected, priors, ys)))
+            innovation = None
+            if evidence.update.expected is not None:
+                innovation = jax.vmap(self._innovation)(*detached((cells, evidence.update.expected, priors, ys)))
             faults = record.faults.joined(Faults(wide_cells=too_wide))
             record = record._replace(faults=faults, innovation=innovation)
-        return Belief(weights[-1], recent[len(ys) :], resolution), record, evidence, weights
+        older = recent[len(ys) :] if len(belief.older) else belief.older
+        return Belief(weights[-1], older, resolution), record, evidence, weights
 
     @property
     def minds_gaps(self) -> bool:
         """Whether runs with the same gaps have less to do. With one key for each row, all runs are as quick."""
-        return self.sensor.key_rows * self.sensor.system.channels > 1
+        return self.sensor.size > 1
 
     @jax.named_scope("weigh_cells")
     def filter_rows(

@@ -38,7 +38,8 @@ class Update(NamedTuple):
     log_fit: Float[Array, "cells runs"]  # log p(the row's readings | the cell, the older keys)
     mean: Float[Array, "n cells #runs"]
     cov: Float[Array, "n n cells patterns"]
-    expected: Expected  # by each cell, given the older keys; with axes for cells and for runs or patterns
+    expected: Expected | None  # by each cell, given the older keys; with axes for cells and for runs or patterns
+    blur: Float[Array, "cells runs"] | None = None  # as `Sensor.blur`, where that depends on the readings
 
 
 class Sensor(eqx.Module):
@@ -54,6 +55,11 @@ class Sensor(eqx.Module):
     @property
     def key_rows(self) -> int:
         return 1
+
+    @property
+    def size(self) -> int:
+        """About how many `coordinates` it has."""
+        return self.key_rows * self.system.channels
 
     @property
     def paired(self) -> int | None:

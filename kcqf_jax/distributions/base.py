@@ -84,6 +84,15 @@ class Distribution(eqx.Module):
         return False
 
     @property
+    def chooses(self) -> bool:
+        """Whether a draw is a discrete choice, whose parameters get their gradient from `log_chance_of_choices`."""
+        return False
+
+    def log_chance_of_choices(self, key: RandomKey, shape: tuple[int, ...]) -> Float[Array, "..."]:
+        """For each draw of `sample(key, shape)`, the log probability of its discrete choices, up to a constant."""
+        return jnp.zeros(shape)
+
+    @property
     def discrete_channels(self) -> Bool[np.ndarray, " size"]:
         return np.full(self.size, self.discrete)
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int, Key
 
 from .._support.checks import positive, require
 from .._support.derivatives import detached
@@ -110,12 +110,30 @@ class Mixture(Distribution):
     def _averaged(self, values: Sequence[Vector] | Float[Array, "components size"]) -> Vector:
         return jnp.sum(self._by_channel * jnp.asarray(values), 0)
 
-    def sample(self, key: RandomKey, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+    def _choice(self, key: RandomKey, shape: tuple[int, ...]) -> tuple[Int[Array, "..."], Key[Array, " more"]]:
+        """Which component each draw takes, and the components' own keys."""
         random_keys, logs = jax.random.split(key, len(self.components) + 1), jnp.log(detached(self.weights)).T
-        choices = shape + logs.shape[:-1]
-        choice = jax.random.categorical(random_keys[-1], logs, shape=choices)
+        return jax.random.categorical(random_keys[-1], logs, shape=shape + logs.shape[:-1]), random_keys
+
+    @property
+    def chooses(self) -> bool:
+        return True
+
+    def log_chance_of_choices(self, key: RandomKey, shape: tuple[int, ...]) -> Float[Array, "..."]:
+        (choice, random_keys), total = self._choice(key, shape), jnp.zeros(shape)
+        for i, (component, chance) in enumerate(zip(self.components, self.probabilities, strict=True)):
+            is_chosen = (choice == i).reshape(*shape, -1)
+            chosen_chance = jnp.where(is_chosen, jnp.broadcast_to(chance, is_chosen.shape), 1)
+            within = jnp.where(is_chosen.any(-1), component.log_chance_of_choices(random_keys[i], shape), 0)
+            total += jnp.log(chosen_chance).sum(-1) + within
+        return total
+
+    def sample(self, key: RandomKey, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+        choice, random_keys = self._choice(key, shape)
         draws = [c.sample(random_keys[i], shape) for i, c in enumerate(self.components)]
-        choice = jnp.broadcast_to(choice.reshape(choices + (1,) * (draws[0].ndim - choice.ndim)), shape + self.shape)
+        choice = jnp.broadcast_to(
+            choice.reshape(choice.shape + (1,) * (draws[0].ndim - choice.ndim)), shape + self.shape
+        )
         return jnp.where((self.weights.sum(0) > 0).all(), jax.lax.select_n(choice, *draws), jnp.nan)
 
     def moments(self) -> tuple[Vector, Square]:
@@ -210,6 +228,9 @@ class Wrapped(Distribution):
     def sample(self, key: RandomKey, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         return wrap(self.base.sample(key, shape), jnp.broadcast_to(self.period.reshape(self.shape), shape + self.shape))
 
+    def log_chance_of_choices(self, key: RandomKey, shape: tuple[int, ...]) -> Float[Array, "..."]:
+        return self.base.log_chance_of_choices(key, shape)
+
     def moments(self) -> tuple[Vector, Square]:
         return self.base.moments()
 
@@ -256,6 +277,10 @@ class Added(Distribution):
     def sample(self, key: RandomKey, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         a, b = (law.sample(own, shape) for law, own in zip((self.a, self.b), jax.random.split(key), strict=True))
         return a.reshape(shape + self.shape) + b.reshape(shape + self.shape)
+
+    def log_chance_of_choices(self, key: RandomKey, shape: tuple[int, ...]) -> Float[Array, "..."]:
+        first, second = jax.random.split(key)
+        return self.a.log_chance_of_choices(first, shape) + self.b.log_chance_of_choices(second, shape)
 
     def moments(self) -> tuple[Vector, Square]:
         (a, a_root), (b, b_root) = self.a.moments(), self.b.moments()

@@ -134,6 +134,16 @@ class Foreign(Distribution):
         draws = jax.vmap(lambda k: _draw(self.law, k))(jax.random.split(key, math.prod(shape)))
         return self._unless_invalid(jnp.asarray(draws, float).reshape(shape + self.shape))
 
+    @property
+    def chooses(self) -> bool:
+        return self.discrete and self.has_density
+
+    def log_chance_of_choices(self, key: RandomKey, shape: tuple[int, ...]) -> Float[Array, "..."]:
+        if not self.chooses:
+            return jnp.zeros(shape)
+        draws = detached(self.sample(key, shape)).reshape(-1, self.size)
+        return jax.vmap(lambda draw: self._log_prob(draw).sum())(draws).reshape(shape)
+
     def censored(self) -> ChannelMask | None:
         censoring = censoring_of(self.law)
         return None if censoring is None else jnp.broadcast_to(censoring[1], self.shape).reshape(-1)

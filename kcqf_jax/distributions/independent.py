@@ -81,6 +81,9 @@ class Independent(Distribution):
     def sample(self, key: RandomKey, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         return self.law.sample(key, shape + self.shape).reshape(shape + self.shape)
 
+    def log_chance_of_choices(self, key: RandomKey, shape: tuple[int, ...]) -> Float[Array, "..."]:
+        return self.law.log_chance_of_choices(key, shape + self.shape).sum(-1)
+
     def moments(self) -> tuple[Vector, Square]:
         return self.channel_means(), jnp.diag(self.channel_stds())
 

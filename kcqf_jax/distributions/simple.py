@@ -363,6 +363,15 @@ class Poisson(_ByChannel):
     def discrete(self) -> bool:
         return True
 
+    @property
+    def chooses(self) -> bool:
+        return True
+
+    def log_chance_of_choices(self, key: RandomKey, shape: tuple[int, ...]) -> Float[Array, "..."]:
+        counts = detached(self.sample(key, shape))
+        rate = jnp.broadcast_to(self.rate, counts.shape)
+        return (counts * jnp.log(jnp.where(counts > 0, rate, 1)) - rate).reshape(*shape, -1).sum(-1)
+
     def _mean_and_std(self) -> tuple[Parameter, Parameter]:
         return self.rate, safe_sqrt(self.rate)
 

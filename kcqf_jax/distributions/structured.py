@@ -123,6 +123,10 @@ class Structured(Distribution):
         pairs = zip(self.laws, jax.random.split(key, len(self.laws)), strict=True)
         return jnp.concatenate([law.sample(own, shape).reshape(*shape, law.size) for law, own in pairs], -1)
 
+    def log_chance_of_choices(self, key: RandomKey, shape: Shape) -> Float[Array, "..."]:
+        pairs = zip(self.laws, jax.random.split(key, len(self.laws)), strict=True)
+        return jnp.stack([law.log_chance_of_choices(own, shape) for law, own in pairs]).sum(0)
+
     def moments(self) -> tuple[Vector, Square]:
         means, roots = zip(*(law.moments() for law in self.laws), strict=True)
         return jnp.concatenate(means), block_diag(*roots)

@@ -5,12 +5,13 @@ from .forecasting import forecast
 from .histories import sample_paths
 from .loading import load
 from .offline import log_likelihood, run, smooth
-from .online import start, step
+from .online import advance, start, step
 from .prepared import prepare
 from .simulation import Simulation, simulate
 
 __all__ = [
     "Simulation",
+    "advance",
     "forecast",
     "load",
     "log_likelihood",

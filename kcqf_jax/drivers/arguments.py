@@ -9,8 +9,8 @@ from jaxtyping import Array, Key
 
 from .._support.checks import is_traced
 from .._support.types import Given, Inputs
-from ..method import Method
-from ..model import Model, require_model
+from ..method import Method, is_built_in
+from ..model import FromInputs, Model, require_model
 from ..status import warn
 from .tables import is_pandas, is_polars
 
@@ -162,7 +162,8 @@ def check_pair(method: Given, model: Model) -> None:
             f"the model, but got {method if isinstance(method, type) else type(method).__name__}."
         )
     require_model(model)
-    method.check(model)
+    if is_built_in(method) or not isinstance(model.initial, FromInputs):  # see also `shapes.bind_for`
+        method.check(model)
 
 
 def key_for(method: Method, key: Given, runs: int | None = None) -> Given:

@@ -27,7 +27,7 @@ from .sharding import as_mesh, over_mesh
 _PROGRESS_UPDATES = 20
 
 
-def _key_for_each_run(method: Method, key: Key[Array, "..."] | None, runs: int) -> Key[Array, "..."] | None:
+def key_for_each_run(method: Method, key: Key[Array, "..."] | None, runs: int) -> Key[Array, "..."] | None:
     """A key for each run, unless one is to serve them all."""
     return key if key is None or key.ndim or method.shares_samples else jax.random.split(key, runs)
 
@@ -50,7 +50,7 @@ class _ManyRuns(Route):
         return None if self.mesh is None else 0  # results that lie on several devices stay there
 
     def filter(self, method: Method, system: System, ys: Batch, inputs: Inputs, key: Given) -> Estimate:
-        own_inputs, key = self.own_inputs, _key_for_each_run(method, key, len(ys))
+        own_inputs, key = self.own_inputs, key_for_each_run(method, key, len(ys))
         together = method.shares_samples and not own_inputs and key is not None and key.ndim == 0
         if key is not None and key.ndim == 0 and not together:
             key = jnp.broadcast_to(key, (len(ys),))
@@ -66,6 +66,8 @@ class _ManyRuns(Route):
                     "mesh can split the samples only where all runs share them: with either KCQF, one key and shared "
                     "inputs, or with kx.EnKF. Otherwise use a mesh whose only axis is 'runs'."
                 )
+            if own_inputs and system.initial_from is not None:  # a user's own hook would start all runs alike
+                return Method.filter_each(method, system, ys, run_inputs, random_keys, own_inputs)
             return method.filter_each(system, ys, run_inputs if own_inputs else shared_inputs, random_keys, own_inputs)
 
         common = (method, system, None if own_inputs else inputs, key if together else None)
@@ -81,7 +83,7 @@ def _with_progress(
         raise ValueError("progress=True needs a call outside jit, vmap and grad. Pass progress=False here.")
     if route.own_inputs:
         check_inputs(inputs, ys.shape[:2])
-    key = _key_for_each_run(method, key, len(ys))
+    key = key_for_each_run(method, key, len(ys))
     key_per_run = key is not None and key.ndim == 1
     _, size = even_blocks(len(ys), -(-len(ys) // _PROGRESS_UPDATES))
 
@@ -110,7 +112,7 @@ def execute_batch(
     progress: bool = False,
 ) -> tuple[Result, External]:
     """`execute` for a batch, from the arguments as the user gave them. Also the labels of its steps."""
-    ys, inputs, index = many_sequences(model, ys, inputs, own_inputs)
+    model, ys, inputs, index = many_sequences(model, ys, inputs, own_inputs)
     require_steps(ys, 2)
     if not is_traced(ys) and getattr(ys, "is_fully_addressable", True):
         method = method.for_batch(ys)
@@ -137,7 +139,7 @@ def run_batch(
     Args:
         method: a filter.
         model: the system.
-        ys: readings of shape (runs, steps) or (runs, steps, channels), or a dict of named channels. It may also be a
+        ys: readings with the axes (runs, steps) before a reading's own, or a dict of named channels. It may also be a
             list of sequences, a pandas object indexed by run and time, or an xarray object with a time dimension.
         key: a JAX key, or one for each run, for the methods that sample.
         inputs: as for `run`. The runs share them.

@@ -14,16 +14,19 @@ import numpy as np
 from .._support.checks import is_traced
 from .._support.layout import Layout
 from .._support.tracing import filter_jit
+from .._support.trees import updated
 from .._support.types import External, Given, Inputs
 from ..engine.binding import bind
 from ..engine.system import System
 from ..model import Model
+from ..noise import LogDensity
 from .arguments import as_inputs, as_readings, to_array
 from .labels import aligned, index_of, many_histories, one_history, turned_inputs
 from .tables import column, column_labels, is_named_tuple, is_xarray
 
 
 class Data(NamedTuple):
+    model: Model  # which now knows the form of a reading, if it had to learn that from the data
     ys: Given  # an array, with the channels in the model's order
     inputs: Inputs
     index: External = None
@@ -124,9 +127,25 @@ def _by_position(channels: Channels, table: External, name: str, leading: int) -
     return columns_of(channels.prediction, table, name, leading)
 
 
-def readings_by_name(find: Callable[[], Channels], data: Given, leading: int, name: str = "ys") -> Given:
-    """An array, for readings with `leading` axes of runs and steps."""
-    return as_readings(_in_order(find(), data, name, leading) if _has_names(data, leading) else data, name)
+def _in_their_own_form(model: Model, data: Given, leading: int, name: str) -> tuple[Model, Given]:
+    """A `LogDensity` takes readings in whatever form they come."""
+    if is_named := isinstance(data, Mapping) or is_named_tuple(data):
+        data = dict(data) if isinstance(data, Mapping) else data
+        data = jax.tree.map(partial(to_array, name), data, is_leaf=lambda node: isinstance(node, list))
+    else:
+        data = as_readings(data, name)
+    layout = Layout.of_arrays(data, leading).as_floats()
+    ys = as_readings(leaves_end_to_end(layout, data, name, leading), name) if is_named else data
+    return updated(model, measurement_noise=updated(model.measurement_noise, layout=layout)), ys
+
+
+def readings_by_name(
+    model: Model, find: Callable[[], Channels], data: Given, leading: int, name: str = "ys"
+) -> tuple[Model, Given]:
+    """The model to filter with, and an array of the readings, which have `leading` axes of runs and steps."""
+    if isinstance(model.measurement_noise, LogDensity):
+        return _in_their_own_form(model, data, leading, name)
+    return model, as_readings(_in_order(find(), data, name, leading) if _has_names(data, leading) else data, name)
 
 
 @filter_jit
@@ -143,7 +162,7 @@ def one_sequence(model: Model, ys: Given, inputs: Inputs) -> Data:
     """Readings and inputs as arrays, with their rows paired by label."""
     ys = one_history(ys, inputs is not None)
     inputs = as_inputs(aligned(index_of(ys), turned_inputs(inputs)))
-    return Data(readings_by_name(partial(channels_of_model, model, inputs, 1), ys, 1), inputs, index_of(ys))
+    return Data(*readings_by_name(model, partial(channels_of_model, model, inputs, 1), ys, 1), inputs, index_of(ys))
 
 
 def many_sequences(model: Model, ys: Given, inputs: Inputs, own_inputs: bool) -> Data:
@@ -153,4 +172,5 @@ def many_sequences(model: Model, ys: Given, inputs: Inputs, own_inputs: bool) ->
     if index is not None or not own_inputs:
         inputs = aligned(index, inputs, axis=int(own_inputs), strict=False)
     inputs = as_inputs(inputs)
-    return Data(readings_by_name(partial(channels_of_model, model, inputs, 1 + bool(own_inputs)), ys, 2), inputs, index)
+    find = partial(channels_of_model, model, inputs, 1 + bool(own_inputs))
+    return Data(*readings_by_name(model, find, ys, 2), inputs, index)

@@ -26,6 +26,7 @@ from ..kernels.reductions import weighted_moments
 from ..kernels.transforms import points_with_moments_of
 from ..method import Method, ReadingsAhead, is_built_in
 from ..model import Model
+from ..noise.log_density import require_distribution
 from ..posterior import Posterior
 from ..record import Faults, with_faults
 from .arguments import check_pair, checked_key, key_for
@@ -180,7 +181,9 @@ def forecast(
         (10, 2)
     """
     check_pair(method, model)
-    (ys, inputs, index), steps = one_sequence(model, ys, inputs), count("steps", steps)
+    if readings:
+        require_distribution("forecast(readings=True)", model.measurement_noise)
+    (model, ys, inputs, index), steps = one_sequence(model, ys, inputs), count("steps", steps)
     call = (_WithReadings(ahead=steps), _Readings()) if readings else (Route(ahead=steps), _LastRows(steps))
     key = checked_key(key, "forecast") if readings and key is not None and not method.random else key_for(method, key)
     result = execute(*call, method, model, ys, inputs, key)

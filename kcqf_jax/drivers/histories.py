@@ -59,7 +59,8 @@ def sample_paths(
     """Draw whole histories of the state, given all the readings, to ask about a peak, a total or a first crossing.
 
     Args:
-        method: any filter but `PGM` and `EnKF`. The `KCQF` weighs its trajectories by every reading, so it suits short runs.
+        method: any filter but `PGM` and `EnKF`. The `KCQF` weighs its trajectories by every reading, so it suits
+            short runs.
         model: the system.
         ys: the readings, as for `run`.
         n_paths: how many paths to draw.
@@ -76,7 +77,7 @@ def sample_paths(
         >>> driest_year = years[paths.argmin(1)]
     """
     check_pair(method, model)
-    (ys, inputs, _), key = one_sequence(model, ys, inputs), checked_key(key, "sample_paths")
+    (model, ys, inputs, _), key = one_sequence(model, ys, inputs), checked_key(key, "sample_paths")
     status, paths = execute(_DrawingPaths(count("n_paths", n_paths)), _Paths(), method, model, ys, inputs, key)
     warn_about(status)
     return (paths, status) if with_status else paths

@@ -1,5 +1,6 @@
 """Open what an earlier release saved."""
 
+import contextlib
 from pathlib import Path
 from typing import BinaryIO
 
@@ -11,6 +12,7 @@ import numpy as np
 from .._support.types import Given, Tree
 from ..cells.gaussian_sensors import CellJoint
 from ..cells.many_channels import without_pairs_of_channels
+from ..ensemble.paths import Paths
 from ..kcqf.pool import Pool
 from ..noise import AR
 
@@ -42,6 +44,32 @@ def load(path: str | Path | BinaryIO, like: Tree) -> Tree:
         >>> eqx.tree_serialise_leaves(file := io.BytesIO(), kx.start(kx.EKF(), model))
         >>> state = kx.load(io.BytesIO(file.getvalue()), kx.start(kx.EKF(), model))
     """
+    if not any(paths.scores is not None for paths in _all_paths(like)):
+        return _loaded(path, like)
+    start = None if isinstance(path, str | Path) else path.tell()
+    with contextlib.suppress(RuntimeError, EOFError):
+        return _loaded(path, like)
+    # The file is too short. A KCQF's state once had no scores, whose values are always 0.
+    if start is not None:
+        path.seek(start)  # pyright: ignore[reportAttributeAccessIssue]
+    saved = _loaded(path, _with_scores_of(like, [None] * len(_all_paths(like))))
+    return _with_scores_of(saved, [paths.scores for paths in _all_paths(like)])
+
+
+def _is_paths(node: Given) -> bool:
+    return isinstance(node, Paths)
+
+
+def _all_paths(tree: Tree) -> list[Paths]:
+    return list(filter(_is_paths, jax.tree.leaves(tree, _is_paths)))
+
+
+def _with_scores_of(tree: Tree, scores: list[Given]) -> Tree:
+    each = iter(scores)
+    return jax.tree.map(lambda n: n._replace(scores=next(each)) if _is_paths(n) else n, tree, is_leaf=_is_paths)
+
+
+def _loaded(path: str | Path | BinaryIO, like: Tree) -> Tree:
     arrays = []
 
     def read(file: BinaryIO, leaf: Given) -> Given:

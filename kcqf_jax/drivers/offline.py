@@ -55,7 +55,7 @@ def run(method: Method, model: Model, ys: Given, *, key: Given = None, inputs: I
     Args:
         method: a filter, such as `kx.CellKCQF(4096)` or `kx.EKF()`.
         model: the system.
-        ys: readings of shape (steps,) or (steps, channels): an array, a list, or a pandas or Polars object. Named
+        ys: the readings, with the steps first: an array, a list, or a pandas, Polars or xarray object. Named
             channels may be a dict, or a frame's columns. NaN marks a gap.
         key: a JAX key, for the methods that sample.
         inputs: any pytree of arrays with a row for each step. Row i is the u of both functions for `ys[i]`.
@@ -69,7 +69,7 @@ def run(method: Method, model: Model, ys: Given, *, key: Given = None, inputs: I
         798 +/- 63
     """
     check_pair(method, model)
-    ys, inputs, index = one_sequence(model, ys, inputs)
+    model, ys, inputs, index = one_sequence(model, ys, inputs)
     return deliver(execute(Route(), Report(), method, model, ys, inputs, key_for(method, key)).by_row, index)
 
 
@@ -94,7 +94,7 @@ def smooth(method: Method, model: Model, ys: Given, *, key: Given = None, inputs
         48
     """
     check_pair(method, model)
-    ys, inputs, index = one_sequence(model, ys, inputs)
+    model, ys, inputs, index = one_sequence(model, ys, inputs)
     return deliver(execute(_Smoothing(), Report(), method, model, ys, inputs, key_for(method, key)).by_row, index)
 
 
@@ -158,5 +158,5 @@ def scored(
         return execute_batch(report, method, model, ys, key, inputs, per_run_inputs, mesh)[0]
     if per_run_inputs or mesh is not None:
         raise ValueError("per_run_inputs and mesh apply to a batch, but batched is False. Pass batched=True.")
-    ys, inputs, _ = one_sequence(model, ys, inputs)
+    model, ys, inputs, _ = one_sequence(model, ys, inputs)
     return execute(Route(), report, method, model, ys, inputs, key_for(method, key))

@@ -1,97 +1,22 @@
-"""Filter a live stream, one reading at a time."""
+"""Filter a live stream, a reading at a time or in pieces."""
 
-import collections
 import weakref
 from functools import partial
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float
 
-from .._support.checks import is_traced
-from .._support.forms import Form, in_form_of_platform
-from .._support.tracing import compiled, filter_jit
-from .._support.trees import repeated, take, updated
-from .._support.types import Given, Inputs, MaybeKey, Memory, ReadingVector, Row, Tree
-from ..engine.binding import bind
-from ..engine.system import System
+from .._support.checks import is_traced, optional_count
+from .._support.types import Given, Inputs
 from ..estimate import Estimate
-from ..health.monitor import judge, without_fill_values
-from ..health.rows import Rows
-from ..health.surprise import Alarms, no_alarms
-from ..method import Method, is_built_in
-from ..model import Model
+from ..method import Method
+from ..model import FromInputs, Model
 from ..noise.base import shortest
 from .arguments import as_inputs, check_pair, key_for
-from .channels import channels_of_model, readings_by_name
-from .pipeline import in_users_shapes
+from .channels import channels_of_model, many_sequences, one_sequence, readings_by_name
 from .report import deliver
-from .shapes import as_rows
-
-
-class State(eqx.Module):
-    """An online filter between two readings: a pytree of arrays, whose size does not grow."""
-
-    steps_taken: Row
-    carry: Memory
-    alarms: Alarms
-    method_name: str = eqx.field(static=True)
-
-
-@filter_jit
-def _start(method: Method, model: Model, key: MaybeKey, u: Inputs) -> State:
-    system = bind(model, None, u, probe=u is not None)
-    return State(
-        jnp.zeros((), jnp.int32), method.start(system, key, u), no_alarms(system.channels), type(method).__name__
-    )
-
-
-def _require_own_state(method: Method, system: System, state: State, u: Inputs) -> None:
-    """Raise if the state has other shapes than this method and model would give it."""
-
-    def shapes(tree: Tree) -> list[tuple[int, ...]]:
-        return [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
-
-    def shapes_at_start(example: Inputs) -> list[tuple[int, ...]]:
-        key = jax.random.key(0) if method.random else None
-        return shapes(eqx.filter_eval_shape(lambda: (method.start(system, key, example), no_alarms(system.channels))))
-
-    held, wanted = shapes((state.carry, state.alarms)), shapes_at_start(u)
-    # A custom method's carry may change its form, and a state that was started with no example holds no inputs yet.
-    if held == wanted or not is_built_in(method):
-        return
-    spare, lacking = (collections.Counter(a) - collections.Counter(b) for a, b in ((held, wanted), (wanted, held)))
-    if not (spare and lacking) and len(lacking) <= len(jax.tree.leaves(u)) * 2:
-        return
-    raise ValueError(
-        f"state must come from kx.start or kx.step with this model and these settings of {type(method).__name__}, but "
-        f"its arrays have other shapes. The model's state has shape {system.state_shape}, and its readings "
-        f"{system.measurement_shape}. Call kx.start again."
-    )
-
-
-@compiled
-def _step(
-    method: Method, model: Model, state: State, y: Float[Array, "..."] | None, u: Inputs
-) -> tuple[State, Estimate]:
-    system = bind(model, None, u)
-    _require_own_state(method, system, state, u)
-    y = jnp.full(system.channels, jnp.nan) if y is None else as_rows(y, system.channels, 0)
-    return in_form_of_platform(_step_in_one_form, method, system, state, y, u)
-
-
-def _step_in_one_form(
-    form: Form, method: Method, system: System, state: State, y: ReadingVector, u: Inputs
-) -> tuple[State, Estimate]:
-    system, row = updated(system, form=form), state.steps_taken
-    ys, bad_readings = without_fill_values(y[None])
-    carry, estimate = method.step(system, state.carry, ys[0], row, u)
-    rows = Rows(ys, row[None], repeated(u, 1))
-    estimate, alarms = judge(method, system, repeated(estimate, 1), rows, bad_readings, state.alarms)
-    assert alarms is not None
-    return State(row + 1, carry, alarms, state.method_name), in_users_shapes(system, take(estimate, 0))
+from .shapes import require_steps
+from .streams import State, first_state, take_rows, take_step
 
 
 class _Checked(NamedTuple):
@@ -116,15 +41,42 @@ def _checked_length(method: Method, model: Model) -> int | None:
     return _checked_by_id[pair].length
 
 
-def start(method: Method, model: Model, *, key: Given = None, u: Inputs = None) -> State:
-    """Begin to filter a live stream. With the same key, stepping gives what `run` gives.
+def _require_state(method: Method, state: Given) -> None:
+    if not isinstance(state, State) or state.method_name != type(method).__name__:
+        origin = state.method_name + "'s state" if isinstance(state, State) else type(state).__name__
+        raise TypeError(
+            f"state must come from kx.start or kx.step with this {type(method).__name__}, but got {origin}."
+        )
+
+
+def _require_room(state: State, length: int | None, steps: int) -> None:
+    if length is not None and not is_traced(state.steps_taken) and (taken := int(state.steps_taken)) + steps > length:
+        progress = f"all {length}" if taken >= length else f"{taken}, and cannot take {steps} more, of the {length}"
+        raise ValueError(
+            f"state has taken {progress} steps that the model's noise has. Build the noise with more "
+            "steps, or use one of no fixed length, such as AR."
+        )
+
+
+def start(
+    method: Method,
+    model: Model,
+    *,
+    key: Given = None,
+    u: Inputs = None,
+    runs: int | None = None,
+    per_run_inputs: bool = False,
+) -> State:
+    """Begin to filter a live stream. With the same key, `step` and `advance` give what `run` or `run_batch` gives.
 
     Args:
         method: a filter.
         model: the system.
-        key: a JAX key, for the methods that sample.
+        key: a JAX key, for the methods that sample. With `runs`, it may be one for each.
         u: an example of one step's inputs. Give it if the state must keep its structure, as in `lax.scan`, and
-            under noise that depends on the inputs.
+            under noise that depends on the inputs. If the model's `initial` is a function, this is what it gets.
+        runs: make the state of a batch of that many runs.
+        per_run_inputs: each run has inputs of its own, so `u` and all later inputs have a runs axis first.
 
     Returns:
         The filter's state before its first reading: a pytree of arrays, whose size does not grow.
@@ -133,7 +85,13 @@ def start(method: Method, model: Model, *, key: Given = None, u: Inputs = None) 
         >>> state = kx.start(kx.EKF(), model)
     """
     check_pair(method, model)
-    return _start(method, model, key_for(method, key), as_inputs(u, "u"))
+    runs, u = optional_count("runs", runs), as_inputs(u, "u")
+    if per_run_inputs and runs is None:
+        raise ValueError("per_run_inputs applies to a batch, but runs is None. Pass the number of runs.")
+    for leaf in jax.tree.leaves(u) if per_run_inputs else []:
+        if leaf.shape[:1] != (runs,):
+            raise ValueError(f"u must have an entry for each of {runs} runs, but holds shape {leaf.shape}.")
+    return first_state(method, model, key_for(method, key, runs), u, runs, bool(per_run_inputs))
 
 
 def step(method: Method, model: Model, state: State, y: Given, u: Inputs = None) -> tuple[State, Estimate]:
@@ -145,11 +103,12 @@ def step(method: Method, model: Model, state: State, y: Given, u: Inputs = None)
         method: the filter that `start` was given.
         model: the system.
         state: from `start`, or from the last step.
-        y: a scalar, a vector with NaN for unread channels, a dict of those that were read, or None if none was.
+        y: a scalar, an array with NaN for unread channels, a dict of those that were read, or None if none was. For
+            a batch's state it has a runs axis first.
         u: this step's inputs.
 
     Returns:
-        The next state, and an `Estimate` with no leading axes.
+        The next state, and an `Estimate` with no leading axes, or for a batch with (runs,).
 
     Example:
         >>> state, latest = kx.step(kx.EKF(), model, kx.start(kx.EKF(), model), 1120.0)
@@ -157,17 +116,66 @@ def step(method: Method, model: Model, state: State, y: Given, u: Inputs = None)
         ()
     """
     length = _checked_length(method, model)
-    if not isinstance(state, State) or state.method_name != type(method).__name__:
-        origin = state.method_name + "'s state" if isinstance(state, State) else type(state).__name__
-        raise TypeError(
-            f"state must come from kx.start or kx.step with this {type(method).__name__}, but got {origin}."
-        )
-    if length is not None and not is_traced(state.steps_taken) and int(state.steps_taken) >= length:
-        raise ValueError(
-            f"state has taken all {length} steps that the model's noise has. Build the noise with more "
-            "steps, or use one of no fixed length, such as AR."
-        )
+    _require_state(method, state)
+    _require_room(state, length, 1)
     u = None if u is None else as_inputs(u, "u")
-    y = None if y is None else readings_by_name(partial(channels_of_model, model, u, 0, None), y, 0, "y")
-    state, estimate = _step(method, model, state, y, u)
+    if y is not None:
+        find = partial(channels_of_model, model, u, int(state.own_inputs), None)
+        model, y = readings_by_name(model, find, y, int(state.runs is not None), "y")
+    state, estimate = (
+        take_step(method, model, state, y, u) if state.runs is None else _step_runs(method, model, state, y, u)
+    )
     return state, deliver(estimate)
+
+
+def _step_runs(method: Method, model: Model, state: State, y: Given, u: Inputs) -> tuple[State, Estimate]:
+    if y is not None and y.shape[:1] != (state.runs,):
+        raise ValueError(f"y must hold a reading for each of the state's {state.runs} runs, but has shape {y.shape}.")
+    inputs = jax.tree.map(lambda leaf: leaf[:, None] if state.own_inputs and leaf.ndim else leaf[None], u)
+    state, estimate = take_rows(method, model, state, None if y is None else y[:, None], inputs, state.own_inputs)
+    return state, estimate[:, 0]
+
+
+def advance(
+    method: Method,
+    model: Model,
+    state: State,
+    ys: Given,
+    *,
+    inputs: Inputs = None,
+    per_run_inputs: bool | None = None,
+) -> tuple[State, Estimate]:
+    """Take many readings of a live stream at once. A log that is filtered in pieces gives what the whole gives.
+
+    Gradients flow back through `state` into earlier pieces. To cut them there, pass `jax.lax.stop_gradient(state)`.
+
+    Args:
+        method: the filter that `start` was given.
+        model: the system.
+        state: from `start`, `step` or `advance`.
+        ys: the next readings, as for `run`; or for a batch's state, as for `run_batch`.
+        inputs: with a row for each of those readings.
+        per_run_inputs: `inputs` has a runs axis first. By default it is what `start` was told.
+
+    Returns:
+        The next state, and an `Estimate` with the leading axes (steps,) or (runs, steps).
+
+    Example:
+        >>> state, early = kx.advance(kx.EKF(), model, kx.start(kx.EKF(), model), flow[:60])
+        >>> state, late = kx.advance(kx.EKF(), model, state, flow[60:])
+        >>> print(f"{early.log_likelihood.sum() + late.log_likelihood.sum():.1f}")
+        -638.8
+    """
+    check_pair(method, model)
+    _require_state(method, state)
+    own_inputs = state.own_inputs if per_run_inputs is None else bool(per_run_inputs)
+    starts_alike = state.shared or (isinstance(model.initial, FromInputs) and not state.own_inputs)
+    if own_inputs and (state.runs is None or starts_alike):
+        raise ValueError(
+            "per_run_inputs needs a state in which each run started on its own, but this one is not. Make it with "
+            "kx.start(..., runs=, per_run_inputs=True)."
+        )
+    data = one_sequence(model, ys, inputs) if state.runs is None else many_sequences(model, ys, inputs, own_inputs)
+    _require_room(state, shortest(*model.noises.values()), require_steps(data.ys, 1 + (state.runs is not None)))
+    state, estimate = take_rows(method, data.model, state, data.ys, data.inputs, own_inputs)
+    return state, deliver(estimate, data.index)

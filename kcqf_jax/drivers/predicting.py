@@ -9,6 +9,7 @@ from ..estimate import Estimate, changed
 from ..kernels.conditioning import Gaussian
 from ..kernels.transforms import unscented
 from ..method import Method
+from ..noise.log_density import require_distribution
 from ..readings.gaussian import gaussian_innovation, joint_by, kalman_update
 
 
@@ -24,6 +25,7 @@ class Predicting(Method):
     @staticmethod
     def around(method: Method, system: System) -> "Predicting":
         noise = system.measurement_noise
+        require_distribution(f"Predicting the readings for {type(method).__name__}", noise)
         if not (noise.white and noise.has_variance):
             raise TypeError(
                 f"method must predict its readings, but {type(method).__name__} does not, and its means and "

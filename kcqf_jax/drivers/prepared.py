@@ -20,7 +20,7 @@ from .channels import Channels, readings_by_name
 from .labels import Labels, each_in_order_of, index_of, index_of_inputs, many_histories, one_history, turned_inputs
 from .pipeline import Report, Route, execute
 from .report import deliver
-from .shapes import as_rows, check_inputs, require_steps
+from .shapes import as_rows, bind_for, check_inputs, require_steps
 from .tables import is_unlabelled
 from .timeline import warn_about_labels
 
@@ -48,9 +48,9 @@ class Prepared(eqx.Module):
         warn_about_labels(index, self.inputs is not None)
         if self.labels is not None:
             _warn_unless_paired(index, self.labels.index)
-        ys = readings_by_name(lambda: Channels.of(self.system), ys, leading)
+        model, ys = readings_by_name(self.system.model, lambda: Channels.of(self.system), ys, leading)
         route = _Weighting(updated(self, labels=None), leading)
-        return deliver(execute(route, Report(), self.method, self.system.model, ys, None, None).by_row, index)
+        return deliver(execute(route, Report(), self.method, model, ys, None, None).by_row, index)
 
 
 def _warn_unless_paired(index: External, given: External) -> None:
@@ -81,7 +81,9 @@ class _Weighting(Route):
 
     def bind(self, method: Method, model: Model, ys: Float[Array, "..."], inputs: Inputs) -> tuple[System, Rows]:
         system, steps = self.prepared.system, require_steps(ys, self.axes)
-        ys = as_rows(ys, system.channels, self.axes)
+        if not system.reading_has_law:  # the form of a reading was not known then
+            system = bind(model, system.steps, take(self.prepared.inputs, 0))
+        ys = as_rows(system, ys, self.axes)
         if steps > (system.steps or 0):
             raise ValueError(
                 f"ys has {steps} steps, but only {system.steps} were prepared. Prepare with steps={steps}."
@@ -103,7 +105,7 @@ def _prepare_in_one_form(
 @filter_jit
 def _prepare(method: Method, model: Model, steps: int, key: MaybeKey, inputs: Inputs) -> Prepared:
     check_inputs(inputs, (steps,))
-    system = bind(model, steps, take(inputs, 0))
+    system = bind_for(method, model, steps, take(inputs, 0))
     return Prepared(
         method, system, inputs, in_form_of_platform(_prepare_in_one_form, method, system, steps, inputs, key)
     )

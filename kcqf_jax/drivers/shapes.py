@@ -3,17 +3,22 @@
 This runs while a call is traced, so it costs a compiled call nothing.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._support.checks import require_memory
-from .._support.trees import zero_row
-from .._support.types import Batch, Given, Inputs, Series
+from .._support.layout import Layout
+from .._support.trees import take, zero_row
+from .._support.types import Batch, Given, Inputs, ReadingVector, Series, Vector
 from ..engine.binding import bind
 from ..engine.system import System
+from ..health.monitor import without_fill_values
 from ..method import Method
-from ..model import Model
+from ..model import FromInputs, Model
+from ..noise import LogDensity
 
 
 def check_inputs(inputs: Inputs, leading: tuple[int, ...], note: str = "") -> None:
@@ -26,25 +31,53 @@ def check_inputs(inputs: Inputs, leading: tuple[int, ...], note: str = "") -> No
             )
 
 
-def as_rows(ys: Float[Array, "..."], channels: int, leading: int) -> Float[Array, "... channels"]:
-    """Readings with `leading` axes for runs and steps, and then always one for the channels."""
-    if ys.ndim == leading and channels == 1:
-        return ys[..., None]
-    if ys.ndim == leading + 1 and ys.shape[-1] == channels:
-        return ys
+def _flattened(ys: Float[Array, "..."], layout: Layout, leading: int) -> Float[Array, "... channels"]:
+    channels = layout.size
+    if ys.ndim >= leading and ys.shape[leading:] in (layout.shape, (channels,), *[()] * (channels == 1)):
+        return ys.reshape(*ys.shape[:leading], channels)
     axes = ["runs", "steps"][2 - leading :]
     wanted = f"({', '.join([*axes, str(channels)])})" + (f" or ({', '.join(axes)})" if channels == 1 else "")
+    if len(layout.shape) > 1:
+        wanted = f"({', '.join([*axes, *map(str, layout.shape)])}) or {wanted}"
     cures = []
     if leading and ys.ndim == leading + 1 and ys.shape[-2] == channels:
         cures.append("It looks transposed: put the steps before the channels.")
-    if leading == 1 and (ys.ndim == 3 or (ys.ndim == 2 and channels == 1)):
+    if leading == 1 and (ys.ndim == 2 + max(len(layout.shape), 1) or (ys.ndim == 2 and channels == 1)):
         cures.append("For a batch of runs, use kx.run_batch.")
-    if leading == 2 and ys.ndim <= 2:
+    if leading == 2 and ys.ndim <= 1 + max(len(layout.shape), 1):
         cures.append("For one sequence, use kx.run.")
     raise ValueError(
         f"{'ys' if leading else 'y'} must have shape {wanted} for this model's {channels} channel(s), but has "
         f"shape {ys.shape}. {' '.join(cures) or 'Give every channel, with NaN where it was not read.'}"
     )
+
+
+def as_rows(system: System, ys: Float[Array, "..."], leading: int) -> Float[Array, "... channels"]:
+    """Readings as the methods take them: encoded, with `leading` axes of runs and steps and one for the channels."""
+    sensor = system.model.measurement_noise
+    if isinstance(sensor, LogDensity) and sensor.encoder is not None and sensor.layout is not None:
+        ys = _flattened(ys, sensor.layout, leading)
+        encoded = jax.vmap(partial(_encoded, sensor, system.reading_layout))(ys.reshape(-1, sensor.layout.size))
+        return encoded.reshape(*ys.shape[:leading], system.channels)
+    fields = system.reading_fields
+    return _flattened(ys, fields if fields is not None and fields.is_array else system.reading_layout, leading)
+
+
+@jax.named_scope("encode")
+def _encoded(sensor: LogDensity, layout: Layout, y: ReadingVector) -> Vector:
+    """A gap stays one. A fill value, and a NaN from the encoder, come out as inf, which is flagged."""
+    y, is_bad = without_fill_values(y)
+    encoded = layout.pack(sensor.encoded(jnp.where(is_bad, jnp.nan, y)))
+    is_gap = jnp.isnan(y).all()
+    return jnp.where(is_bad | (jnp.isnan(encoded).any() & ~is_gap), jnp.inf, jnp.where(is_gap, jnp.nan, encoded))
+
+
+def bind_for(method: Method, model: Model, steps: int | None, u: Inputs, probe: bool = True) -> System:
+    """`bind`. Where `initial` is a function, only now can the method check it."""
+    system = bind(model, steps, u, probe=probe)
+    if system.initial_from is not None:
+        method.check(system.model)
+    return system
 
 
 def require_steps(ys: Given, leading: int) -> int:
@@ -75,8 +108,13 @@ def bind_to_data(
     if leading < ys.ndim and ys.shape[-1] > 1:
         note += f" If ys, of shape {ys.shape}, is transposed or has an axis too many, mend that."
     check_inputs(inputs, (len(ys), steps) if own_inputs else (steps,), note)
-    system = bind(model, steps, zero_row(inputs, 1 + own_inputs))
-    ys = as_rows(ys, system.channels, leading)
+    u = (
+        take(inputs, (0,) * (1 + own_inputs))
+        if isinstance(model.initial, FromInputs)
+        else zero_row(inputs, 1 + own_inputs)
+    )
+    system = bind_for(method, model, steps, u)
+    ys = as_rows(system, ys, leading)
     ys = jnp.pad(ys, [(0, 0)] * (leading - 1) + [(0, ahead), (0, 0)], constant_values=jnp.nan) if ahead else ys
     kept = getattr(method, "n_samples", getattr(method, "n_members", 0)) * getattr(method, "keep_samples", False)
     columns = system.state_size if method._keeps_cov(system) else 2

@@ -14,6 +14,7 @@ from .._support.types import Given, Inputs, Predicted, RandomKey, Row, States, T
 from ..engine.binding import bind
 from ..ensemble.paths import Paths, advance_measured, begin_measured
 from ..model import Model, require_model
+from ..noise.log_density import require_distribution
 from ..status import warn
 from .arguments import as_inputs, checked_key
 from .labels import aligned, turned_inputs
@@ -88,6 +89,7 @@ def simulate(
         (8, 100)
     """
     require_model(model)
+    require_distribution("simulate", model.measurement_noise)
     steps, runs = count("steps", steps), optional_count("runs", runs)
     own_inputs = bool(per_run_inputs) and runs is not None
     inputs = turned_inputs(inputs, runs=own_inputs)

@@ -2,11 +2,11 @@
 
 from .._support.types import Inputs
 from ..distributions.structured import Known, layout_of_law
-from ..model import Model
-from ..noise import Dependent
+from ..model import FromInputs, Model, starting_at
+from ..noise import Dependent, LogDensity
 from ..noise.bundle import layout_of_noise
 from .kinds import Arguments, settle_kinds
-from .sensing import Sensing, channels_of, sensing_of
+from .sensing import Sensing, after_encoder, channels_of, sensing_of
 from .system import System
 from .tracing import MISTAKES
 
@@ -19,7 +19,10 @@ def bind(model: Model, steps: int | None, u: Inputs, *, probe: bool = True) -> S
                 f"{steps} steps were asked for, but {name} has only {noise.length}. "
                 f"Build it with steps={steps} or more."
             )
+    initial_from = model.initial if isinstance(model.initial, FromInputs) else None
+    model = model if initial_from is None else starting_at(model, initial_from, u)
     process, measured = (noise.bind(steps) for noise in model.noises.values())
+    measured = after_encoder(measured) if isinstance(measured, LogDensity) else measured
     arguments = Arguments(layout_of_law(model.initial), layout_of_noise(process))
     try:
         arguments = settle_kinds(model, arguments, arguments.x.is_array and not isinstance(model.initial, Known), u)
@@ -35,4 +38,5 @@ def bind(model: Model, steps: int | None, u: Inputs, *, probe: bool = True) -> S
             raise
         channels = channels_of(layout_of_noise(measured))
         sensing = Sensing(channels, channels)
-    return System(model, process, measured, *arguments, *sensing[:3], steps, reading_fields=sensing.fields)
+    parts = model, process, measured, *arguments, *sensing[:3], steps
+    return System(*parts, reading_fields=sensing.fields, initial_from=initial_from)

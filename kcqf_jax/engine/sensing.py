@@ -8,20 +8,21 @@ import jax
 import jax.numpy as jnp
 
 from .._support.layout import Layout
+from .._support.trees import updated
 from .._support.types import Given, Inputs, Tree
 from ..distributions.structured import layout_of_law
 from ..model import Model
-from ..noise import Dependent, Noise, Reading
+from ..noise import Dependent, LogDensity, Noise, Reading
 from ..noise.bundle import layout_of_noise
 from ..status import warn
-from .tracing import MISTAKES, shape_of_leaf, traced
+from .tracing import MISTAKES, described, shape_of_leaf, traced
 
 
 class Sensing(NamedTuple):
     prediction: Layout  # of what `measurement` returns
     reading: Layout
     alike: bool = True  # whether the prediction has an entry for each channel, which is that reading without noise
-    fields: Layout | None = None  # of a reading that is a named tuple. `reading` is then a plain vector.
+    fields: Layout | None = None  # of a named tuple, or of a `Reading`'s matrix. `reading` is then a plain vector.
 
 
 def _is_named(layout: Layout) -> bool:
@@ -47,15 +48,12 @@ def _layout_of_result(result: Tree, is_leaf: Given = None) -> Layout:
         return shape_of_leaf(f"What measurement returns{' at ' * bool(path)}{jax.tree_util.keystr(path)}", leaf)
 
     if not jax.tree.leaves(result):
-        raise TypeError(f"measurement must return a scalar, a vector or a dict, but returned {result!r}.")
+        raise TypeError(f"measurement must return an array or a dict, but returned {result!r}.")
     return Layout.of_arrays(jax.tree.map_with_path(shape, result, is_leaf=is_leaf))
 
 
 def _as_channels(result: Tree) -> Layout:
-    layout = _layout_of_result(result, lambda node: not isinstance(node, dict)).as_floats()
-    if len(layout.shape) > 1:
-        raise ValueError(f"measurement must return a scalar, a vector or a dict, but returned shape {layout.shape}.")
-    return layout
+    return _layout_of_result(result, lambda node: not isinstance(node, dict)).as_floats()
 
 
 def _drawn_given(noise: Dependent, prediction: Layout, u: Inputs) -> Layout:
@@ -79,6 +77,11 @@ def _check_match(channels: Layout, drawn: Layout) -> None:
             f"measurement_noise has the channels {', '.join(drawn.names(''))}, but measurement returns no dict. "
             "Return a dict with those names."
         )
+    elif min(len(drawn.shape), len(channels.shape)) > 1 and drawn.shape != channels.shape:
+        raise ValueError(
+            f"measurement_noise has shape {drawn.shape}, but measurement returns shape {channels.shape}. Give the "
+            f"noise that shape, as in kx.Normal(jnp.zeros({channels.shape}), var=1.0)."
+        )
     elif drawn.size != channels.size:
         returned = f"the channels {channels.labels}" if _is_named(channels) else f"shape {channels.shape}"
         raise ValueError(
@@ -92,11 +95,39 @@ def _for_a_reading_law(noise: Reading, result: Tree, u: Inputs) -> Sensing:
         with contextlib.suppress(*MISTAKES):
             channels = _as_channels(result)
             drawn = _drawn_given(noise, channels, u)
-            if drawn.is_array and drawn.size == channels.size:
+            if drawn.is_array and drawn.size == channels.size and len(channels.shape) < 2:
                 return Sensing(channels, channels, fields=_fields_of(_layout_of_result(result)))
     prediction = _layout_of_result(result)
     drawn = _drawn_given(noise, prediction, u)
-    return Sensing(prediction, channels_of(drawn), alike=False, fields=_fields_of(drawn))
+    # `simulate` has always given these readings as vectors, so their own shape is only a second form.
+    fields = drawn.as_floats() if len(drawn.shape) > 1 else _fields_of(drawn)
+    return Sensing(prediction, channels_of(drawn), alike=False, fields=fields)
+
+
+def after_encoder(noise: LogDensity) -> LogDensity:
+    """The sensor as the methods see it, for readings that the drivers have encoded."""
+    if noise.encoder is None or noise.layout is None:
+        return updated(noise, encoder=None)
+    try:
+        encoded = eqx.filter_eval_shape(noise.encoded, jnp.ones(noise.layout.size))
+        return updated(noise, encoder=None, layout=Layout.of_arrays(encoded).as_floats())
+    except (*MISTAKES, IndexError, KeyError, AttributeError) as error:
+        raise ValueError(
+            f"encoder must turn one reading into arrays, but failed for {described('y', noise.layout)}: {error}\n"
+            "Write it for a single reading. For a batch of runs, use kx.run_batch or batched=True."
+        ) from error
+
+
+def _for_a_log_density(noise: LogDensity, result: Tree, u: Inputs) -> Sensing:
+    prediction = _layout_of_result(result)
+    if noise.layout is not None:
+        value = traced("f", noise.function, u, predicted=prediction, y=noise.layout)
+        if (returned := shape_of_leaf("What the f of kx.noise.LogDensity returns", value)).size != 1:
+            raise ValueError(
+                f"The f of kx.noise.LogDensity must return a scalar, but returned shape {returned.shape} for "
+                f"{described('y', noise.layout)}. Sum over the reading's entries. For a batch, use kx.run_batch."
+            )
+    return Sensing(prediction, noise.layout or Layout.of_shape(()), alike=False)
 
 
 def sensing_of(model: Model, noise: Noise, state: Layout, u: Inputs) -> Sensing:
@@ -104,6 +135,8 @@ def sensing_of(model: Model, noise: Noise, state: Layout, u: Inputs) -> Sensing:
         return result, list(result) if isinstance(result, dict) else []
 
     result, written = traced("measurement", model.measurement, u, with_its_order, x=state)
+    if isinstance(noise, LogDensity):
+        return _for_a_log_density(noise, result, u)
     if isinstance(noise, Reading):
         return _for_a_reading_law(noise, result, u)
     channels = _as_channels(result)

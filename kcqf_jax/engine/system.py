@@ -19,6 +19,7 @@ from .._support.loops import scan_first, scan_outputs
 from .._support.numerics import largest_value
 from .._support.spaces import Space
 from .._support.tracing import inlined, traced_once
+from .._support.trees import updated
 from .._support.types import (
     Given,
     Inputs,
@@ -37,8 +38,8 @@ from .._support.types import (
     Vector,
 )
 from ..distributions import Distribution
-from ..model import Model
-from ..noise import Dependent, Noise
+from ..model import FromInputs, Model, starting_at
+from ..noise import Dependent, LogDensity, Noise
 from ..noise.base import shortest
 
 # With more independent channels than this, no method forms a matrix of channels by channels.
@@ -58,7 +59,7 @@ class System(eqx.Module):
     its samples last. All take the row of the data, and pass on the k of the model's time convention.
 
     Attributes:
-        model: the model as the user wrote it.
+        model: the model as the user wrote it. Its `initial` is always a distribution.
         process_noise: the model's, bound to this run, so that it can be drawn.
         measurement_noise: likewise.
         state_layout: how the user's state lies in a vector; its `pack` and `unpack` go between the two.
@@ -68,6 +69,7 @@ class System(eqx.Module):
         predicts_readings: whether a prediction has an entry for each channel. Under `Reading` it need not.
         steps: the number of rows, or None on a live stream.
         reading_fields: the names of the channels, if a reading is a named tuple.
+        initial_from: the function of the inputs that gave `model.initial`, if one did.
         wants_tails: whether `diagnose` asks for each reading's exact place in its prediction.
         wants_status: whether the caller will see the status. If not, a method may leave out what only checks need.
         data_rows: how many rows hold data, if the rest are padding. Only the package's own methods get padding.
@@ -102,6 +104,13 @@ class System(eqx.Module):
     form: Form = eqx.field(static=True, default=CPU)
     separate_runs: int = eqx.field(static=True, default=1)
     reading_fields: Layout | None = None
+    initial_from: FromInputs | None = None
+
+    def starting_at(self, u: Inputs) -> "System":
+        """For a run whose first row has these inputs."""
+        if self.initial_from is None:
+            return self
+        return updated(self, model=starting_at(self.model, self.initial_from, u))
 
     @property
     def state_shape(self) -> tuple[int, ...]:
@@ -136,6 +145,16 @@ class System(eqx.Module):
         return isinstance(self.measurement_noise, Dependent)
 
     @property
+    def reading_has_law(self) -> bool:
+        """False under a `LogDensity`. `reading_law` then has a `marginal_log_prob`, but no draws and no moments."""
+        return not isinstance(self.measurement_noise, LogDensity)
+
+    @property
+    def channels_with_law(self) -> int:
+        """How many channels a filter keeps something of. A `LogDensity`'s are not known before its first reading."""
+        return self.channels * self.reading_has_law
+
+    @property
     def space_of_states(self) -> Space:
         """How states are subtracted and averaged."""
         return Space.with_angles(self.model.angles, self.state_size)
@@ -165,9 +184,11 @@ class System(eqx.Module):
         """The law of some reading, to tell its family."""
         return self.reading_law(jnp.ones(self.prediction_size), jnp.int32(0), u)[0]
 
-    def for_channels(self, sound: Bool[Array, "predictions samples"]) -> Bool[Array, "channels samples"]:
+    def for_channels(self, sound: Bool[Array, "predictions samples"]) -> Bool[Array, "#channels samples"]:
         """Which channels have all the predictions that they need."""
-        return sound if self.predicts_readings else jnp.broadcast_to(sound.all(0), (self.channels, sound.shape[1]))
+        if self.predicts_readings:
+            return sound
+        return jnp.broadcast_to(sound.all(0), (self.channels_with_law or 1, sound.shape[1]))
 
     def kept_whole(self, states: States, like: States) -> States:
         """States that were moved as floats, with their whole numbers rounded again and within the range of `like`."""

@@ -17,7 +17,7 @@ from .._support.types import Given, Inputs, Tree
 MISTAKES = (TypeError, ValueError)  # all that `traced` raises
 
 
-def _described(label: str, layout: Layout) -> str:
+def described(label: str, layout: Layout) -> str:
     kinds = ["" if kind is Kind.FLOAT and layout.is_array else f" ({kind.name.lower()})" for kind in layout.kinds]
     shapes = [() if kind is Kind.KEY else shape for shape, kind in zip(layout.shapes, layout.kinds, strict=True)]
     return ", ".join(f"{n} of shape {s}{k}" for n, s, k in zip(layout.names(label), shapes, kinds, strict=True))
@@ -57,7 +57,7 @@ def traced(
             "np.sin), jnp.where for a branch, and jnp.asarray on a table that k or the state indexes."
         ) from error
     except (*MISTAKES, IndexError, KeyError, AttributeError, FutureWarning) as error:
-        given = ", ".join(_described(label, layout) for label, layout in layouts.items())
+        given = ", ".join(described(label, layout) for label, layout in layouts.items())
         cause, cure = str(error), "Check the sizes of initial and of the noise against what the function expects."
         if u is None and "None" in cause:
             cure = "It seems to use u, which is None: pass inputs= (or u= to kx.start and kx.step)."

@@ -20,6 +20,7 @@ from ..estimate import Estimate, changed
 from ..method import UNSPLIT, Method, ReadingsAhead, Split, needs_keys
 from ..model import Model
 from ..noise.bundle import leaves_of_noise
+from ..noise.log_density import require_distribution
 from ..record import Faults, with_checks_of
 from .analysis import Global, Local
 from .localisation import neighbours_of
@@ -96,6 +97,7 @@ class EnKF(Method):
 
     def check(self, model: Model) -> None:
         noise = model.measurement_noise
+        require_distribution("EnKF", noise, is_filter=True)
         if not noise.has_variance:
             raise ValueError(
                 "EnKF needs a finite variance, but measurement_noise has none. Use a StudentT with df > 2, or "

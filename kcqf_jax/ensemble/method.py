@@ -18,8 +18,8 @@ from ..model import Model
 class EnsembleFilter(Protocol):
     """Such a method's algorithm for one model. Its estimates have an axis for the runs first."""
 
-    def start(self, key: MaybeKey, u: Inputs) -> Memory:
-        """The carry of one run before its first row."""
+    def start(self, key: MaybeKey, u: Inputs, runs: int = 1) -> Memory:
+        """The carry of that many runs before their first row."""
         ...
 
     def step(self, carry: Memory, y: Float[Array, "runs channels"], row: Row, u: Inputs) -> tuple[Memory, Estimate]: ...

@@ -11,13 +11,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._support.choices import makes_choices, with_scores
 from .._support.derivatives import detached, recomputed
 from .._support.draws import Draws, Seed, key_from_seed
 from .._support.numerics import largest_value
+from .._support.trees import take
 from .._support.types import (
     Inputs,
     Memory,
     NoiseValues,
+    PerSample,
     Predicted,
     Prediction,
     ReadingVector,
@@ -37,19 +40,21 @@ class Paths(NamedTuple):
     alive: SampleMask  # has never blown up
     process_memory: Memory
     error_memory: Memory
+    scores: PerSample | None = None  # of all their discrete choices so far, if they make any; see `choices`
 
 
 def begin_paths(system: System, errors: Noise | None, draws: Draws) -> Paths:
     """Draw x_0. `errors` is the measurement noise to draw along with each trajectory, if any."""
-    first = draws.part(0)
-    states = first.part(0).sample(system.model.initial)
-    return Paths(
-        draws.part(1),
-        states,
-        jnp.ones(draws.count, bool),
-        system.process_noise.begin(first.part(1)),
-        None if errors is None else errors.begin(first.part(2)),
-    )
+
+    def begin(first: Draws) -> tuple[States, Memory, Memory]:
+        states, process_memory = first.part(0).sample(system.model.initial), system.process_noise.begin(first.part(1))
+        return states, process_memory, None if errors is None else errors.begin(first.part(2))
+
+    (states, *memories), scores = with_scores(draws.count, begin, draws.part(0))
+    paths = Paths(draws.part(1), states, jnp.ones(draws.count, bool), *memories)
+    if not makes_choices((system.model.initial, system.process_noise, errors)):
+        return paths
+    return paths._replace(scores=jnp.zeros(draws.count) if scores is None else scores)
 
 
 class Drawn(NamedTuple):
@@ -57,14 +62,24 @@ class Drawn(NamedTuple):
 
     noise: Float[Array, "*rows size samples"]  # the process noise
     errors: Float[Array, "*rows channels samples"] | None
+    scores: Float[Array, "*rows samples"] | None  # of that row's choices alone
 
 
 def _draw(system: System, errors: Noise | None, paths: Paths, row: Row) -> tuple[Paths, Drawn]:
-    draws, error_memory, error = paths.draws.at(row), None, None
-    process_memory, noise = system.process_noise.advance(paths.process_memory, draws.part(0), row)
-    if errors is not None:
-        error_memory, error = errors.advance(paths.error_memory, draws.part(1), row)
-    return paths._replace(process_memory=process_memory, error_memory=error_memory), Drawn(noise, error)
+    """The paths' scores stay as they were."""
+
+    def draw(draws: Draws) -> tuple[tuple, tuple]:
+        of_process = system.process_noise.advance(paths.process_memory, draws.part(0), row)
+        return of_process, (None, None) if errors is None else errors.advance(paths.error_memory, draws.part(1), row)
+
+    ((process_memory, noise), (error_memory, error)), scores = with_scores(paths.draws.count, draw, paths.draws.at(row))
+    scores = None if paths.scores is None else jnp.zeros_like(paths.scores) if scores is None else scores
+    return paths._replace(process_memory=process_memory, error_memory=error_memory), Drawn(noise, error, scores)
+
+
+def scores_so_far(before: Paths, drawn: Drawn) -> Float[Array, "rows samples"] | None:
+    """At each of several rows that follow these paths."""
+    return None if before.scores is None or drawn.scores is None else before.scores[None] + drawn.scores.cumsum(0)
 
 
 def _move(system: System, paths: Paths, noise: NoiseValues, row: Row, u: Inputs) -> Paths:
@@ -76,6 +91,7 @@ def _move(system: System, paths: Paths, noise: NoiseValues, row: Row, u: Inputs)
 def advance_paths(system: System, errors: Noise | None, paths: Paths, row: Row, u: Inputs) -> tuple[Paths, Drawn]:
     """The paths one row on, and what they drew."""
     paths, drawn = _draw(system, errors, paths, row)
+    paths = paths._replace(scores=jax.tree.map(jnp.add, paths.scores, drawn.scores))
     return _move(system, paths, drawn.noise, row, u), drawn
 
 
@@ -97,7 +113,8 @@ def advance_rows(
         return carry, carry
 
     states, alive = lax.scan(recomputed(move) if follow else move, first, items)[1]
-    return paths._replace(states=states[-1], alive=alive[-1]), drawn, states, alive
+    scores = take(scores_so_far(paths, drawn), -1)
+    return paths._replace(states=states[-1], alive=alive[-1], scores=scores), drawn, states, alive
 
 
 def _all_errors(system: System) -> Noise | None:
@@ -106,12 +123,12 @@ def _all_errors(system: System) -> Noise | None:
 
 def begin_measured(system: System, draws: Draws) -> Paths:
     """`begin_paths` for trajectories that draw their readings too."""
-    return begin_paths(system, _all_errors(system), draws)
+    return begin_paths(system, _all_errors(system), draws)._replace(scores=None)
 
 
 def advance_measured(system: System, paths: Paths, row: Row, u: Inputs) -> tuple[Paths, Predicted]:
     """The paths one row on, and their noisy readings, (channels, samples). A blown-up one reads NaN."""
-    paths, (_, error) = advance_paths(system, _all_errors(system), paths, row, u)
+    paths, (_, error, _) = advance_paths(system, _all_errors(system), paths, row, u)
     predicted = system.predict(paths.states, row, u)
     if error is not None:
         readings = system.space_of_readings().wrapped(predicted + error)

@@ -44,7 +44,7 @@ def judge(
     `alarms` is what earlier rows left. A `smoothed` estimate is also in doubt before a surprising reading.
     """
     if system.steps is None and system.length is not None:
-        estimate = _ended(estimate, rows.numbers >= system.length)
+        estimate = _ended(estimate, jnp.broadcast_to(rows.numbers >= system.length, estimate.status.shape))
     estimate = _checked_for_nan(estimate)
     if not system.wants_status:
         return estimate, alarms
@@ -66,10 +66,10 @@ def judge(
     return with_faults(estimate, faults), alarms
 
 
-def _ended(estimate: Estimate, past_end: Bool[Array, " steps"]) -> Estimate:
+def _ended(estimate: Estimate, past_end: Bool[Array, "..."]) -> Estimate:
     """A live stream can outrun a noise of fixed length."""
     mean, cov = jax.tree.map(
-        lambda values: jnp.where(past_end.reshape(-1, *[1] * (values.ndim - 1)), jnp.nan, values),
+        lambda values: jnp.where(jnp.expand_dims(past_end, range(past_end.ndim, values.ndim)), jnp.nan, values),
         (estimate.mean, estimate._spread),
     )
     return with_faults(changed(estimate, mean=mean, cov=cov), Faults(past_end=past_end))

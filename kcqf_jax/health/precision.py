@@ -48,6 +48,8 @@ def coarse_readings(system: System, rows: Rows) -> Bool[Array, "..."]:
         law = system.reading_law(jnp.nan_to_num(y) if system.noise_depends else y, row, u)[0]
         return with_rough_moments(law).channel_variances()
 
+    if not system.reading_has_law:
+        return jnp.zeros(rows.ys.shape[:-1], bool)
     if isinstance(noise := system.measurement_noise, White):  # every row has the same
         return _swallows_noise(rows.ys, jnp.broadcast_to(noise.distribution.channel_variances(), rows.ys.shape))
     return _swallows_noise(rows.ys, rows.map(noise_variance, rows.ys))
@@ -60,7 +62,7 @@ def _swallows_noise(ys: Values, variance: Values) -> Bool[Array, "..."]:
 
 def coarse_state(system: System, estimate: Estimate, u: Inputs) -> Bool[Array, "..."]:
     """Steps where a component lies so far from 0 that its spread is lost. One that is known exactly is fine."""
-    noisy = (system.example_law(u).channel_variances() != 0).all()
+    noisy = (system.example_law(u).channel_variances() != 0).all() if system.reading_has_law else jnp.asarray(True)
     return _spread_is_lost(estimate, _own_variance(system, u), noisy, system.state_layout.whole)
 
 

@@ -23,8 +23,9 @@ from ..kernels.conditioning import Gaussian
 from ..kernels.gaps import have_same_gaps
 from ..kernels.transforms import SigmaPoints, Transformed, VectorMap, linearised, points_with_moments_of
 from ..method import Method, ReadingsAhead, is_built_in, needs_keys
-from ..model import Model
+from ..model import FromInputs, Model
 from ..noise.bundle import draws_keys
+from ..noise.log_density import require_distribution
 from ..readings.choice import terms_by_moments
 from ..status import warn
 from . import smoother
@@ -81,13 +82,15 @@ class GaussianFilter(Method):
         return self.update == "density"
 
     def check(self, model: Model) -> None:
+        require_distribution(type(self).__name__, model.measurement_noise, is_filter=True)
         if draws_keys(model.process_noise):
             raise ValueError(
                 f"{type(self).__name__} needs the moments of process_noise, but it holds a Key, and the transition's "
                 f"own draws state none. {_USE_SAMPLES}"
             )
         errors = terms_by_moments(model.measurement_noise) if self._by_density else [model.measurement_noise]
-        laws = {"initial": [model.initial], "process_noise": [model.process_noise], "measurement_noise": errors}
+        initial = [] if isinstance(model.initial, FromInputs) else [model.initial]
+        laws = {"initial": initial, "process_noise": [model.process_noise], "measurement_noise": errors}
         for name, terms in laws.items():
             if not all(term.has_variance for term in terms):
                 would_do = name == "measurement_noise" and not self._by_density

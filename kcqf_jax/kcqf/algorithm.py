@@ -92,8 +92,8 @@ class KeyFilter(eqx.Module):
             return by_patterns(partial(of_all_rows, ys), ys)
         return self._with_stated_gaps(of_all_rows, ys)
 
-    def start(self, key: MaybeKey, u: Inputs) -> Streamed:
-        return Streamed(self.ensemble.begin(key, u), self.layout.empty(1, 1, u), self.selection.start(key, u))
+    def start(self, key: MaybeKey, u: Inputs, runs: int = 1) -> Streamed:
+        return Streamed(self.ensemble.begin(key, u), self.layout.empty(runs, runs, u), self.selection.start(key, u))
 
     def step(
         self, carry: Streamed, y: Float[Array, "runs channels"], row: Row, u: Inputs, same_gaps: Truth | None = None
@@ -104,6 +104,9 @@ class KeyFilter(eqx.Module):
         pool = self.layout.push(carry.pool, jnp.where(read, y, 0), read[: len(carry.pool.window.row)], frame, row, u)
         memory, precomputed = self.selection.advance(carry.selection_memory, frame, row, u)
         frame, lagged = self.ensemble.gradient.apply(trajectories.tape, frame, row)
+        system = self.ensemble.system
+        if system.steps is None and len(y) > 1 and not system.form.accelerator:  # a live batch
+            same_gaps = (pool.window.row == pool.window.row[:1]).all()
 
         def weigh(pool: Pool) -> Estimate:
             data = RowData(row, frame, cut_pool(pool, lagged, row).table, pool.candidates(), y, u)

@@ -30,6 +30,6 @@ class _Centred(System):
 
 
 def with_centres(system: System) -> System:
-    if system.predicts_readings:
+    if system.predicts_readings or not system.reading_has_law:
         return system
     return _Centred(*(getattr(system, field.name) for field in dataclasses.fields(system)))

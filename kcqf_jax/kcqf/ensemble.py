@@ -13,10 +13,10 @@ from .._support.draws import Stream
 from .._support.numerics import largest_value
 from .._support.tracing import inlined
 from .._support.trees import row_numbers, take
-from .._support.types import Inputs, MaybeKey, Predicted, Row, SampleMask, States
+from .._support.types import Inputs, MaybeKey, Predicted, Row
 from ..engine.system import System
 from ..ensemble.errors import Errors
-from ..ensemble.paths import Paths, advance_paths, advance_rows, begin_paths
+from ..ensemble.paths import Paths, advance_paths, advance_rows, begin_paths, scores_so_far
 from ..kernels.reductions import nearest_to_zero_between, reduce_together
 from ..method import Split
 from .densities import Density
@@ -51,7 +51,7 @@ class Ensemble(eqx.Module):
 
     def advance(self, before: Trajectories, row: Row, u: Inputs) -> tuple[Trajectories, Frame]:
         """Eq. 1 for every trajectory."""
-        paths, (noise, errors) = advance_paths(self.system, self.errors.drawn, before.paths, row, u)
+        paths, (noise, errors, _) = advance_paths(self.system, self.errors.drawn, before.paths, row, u)
         paths = paths._replace(states=self.gradient.carried(paths.states))
         errors = None if errors is None else self.errors.drawn_share * errors
         tape = self.gradient.record(before.tape, Tape(before.paths.states, noise, errors, u), row)
@@ -65,14 +65,13 @@ class Ensemble(eqx.Module):
     def every_row(self, steps: int, inputs: Inputs, key: MaybeKey) -> Frame:
         """The frames of `advance`, steps first. Only the transition goes row after row."""
         first, rows = self.begin(key, take(inputs, 0)).paths, row_numbers(steps)
-        _, (_, errors), states, alive = advance_rows(self.system, self.errors.drawn, first, rows, inputs, follow=True)
+        _, drawn, states, alive = advance_rows(self.system, self.errors.drawn, first, rows, inputs, follow=True)
+        errors = None if drawn.errors is None else self.errors.drawn_share * drawn.errors
 
-        def frame(states: States, alive: SampleMask, errors: Predicted | None, row: Row, u: Inputs) -> Frame:
-            return self._frame(first._replace(states=states, alive=alive), errors, row, u)
+        def frame(moved: tuple, errors: Predicted | None, row: Row, u: Inputs) -> Frame:
+            return self._frame(first._replace(states=moved[0], alive=moved[1], scores=moved[2]), errors, row, u)
 
-        return jax.vmap(frame)(
-            states, alive, None if errors is None else self.errors.drawn_share * errors, rows, inputs
-        )
+        return jax.vmap(frame)((states, alive, scores_so_far(first, drawn)), errors, rows, inputs)
 
     def _frame(self, paths: Paths, errors: Predicted | None, row: Row, u: Inputs) -> Frame:
         predicted = self.system.predict(paths.states, row, u)
@@ -90,7 +89,11 @@ class Ensemble(eqx.Module):
         sound: Bool[Array, "channels samples"],
         variance: Float[Array, "channels #samples"],
     ) -> Frame:
-        log_prior, unsound, dead = jnp.where(paths.alive, 0.0, DEAD), ~sound, ~paths.alive[None]
+        log_prior, unsound, dead = (
+            jnp.where(paths.alive, 0.0 if paths.scores is None else paths.scores, DEAD),
+            ~sound,
+            ~paths.alive[None],
+        )
         if self.split.axis is not None:  # the last device's share may end in padding
             real = paths.draws.numbers < self.n_samples
             log_prior, sound = jnp.where(real, log_prior, -jnp.inf), sound & real[None]

@@ -33,7 +33,7 @@ from .weigher import LogWeights, Weigher
 
 class Weighted(NamedTuple):
     trajectories: Trajectories
-    log_weights: Float[Array, "runs 1 samples"]  # normalised
+    log_weights: Float[Array, "runs _ samples"]  # normalised; or for `RecentFilter`, each key's term
 
 
 class FullFilter(eqx.Module):
@@ -85,6 +85,12 @@ class FullFilter(eqx.Module):
             sums.possible[..., None], updated - sums.log_total[..., None], log_weights
         ), record.as_estimate()
 
+    def _smoothing_weights(
+        self, last: LogWeights, frames: Frame, ys: Batch, inputs: Inputs
+    ) -> Callable[[Row], LogWeights]:
+        """Each row's weights, given later readings too. `last` is what the last row left."""
+        return lambda row: last
+
     def _in_blocks_of_runs(self, function: Callable[[Batch], Estimate], ys: Batch) -> Estimate:
         at_once = self.weigher.at_once(self.ensemble.n_samples * self.ensemble.system.state_size)
         return map_in_blocks(lambda block: swap_leading(function(block)), ys, at_once)
@@ -106,16 +112,19 @@ class FullFilter(eqx.Module):
             if not self.ahead:
                 return filtered
 
-            def with_last_weights(item: tuple[Frame, Moments, Float[Array, "runs channels"]]) -> Estimate:
-                frame, prior, y = item
-                return self._record(self.weigher.sums_of(last, frame), last, frame, prior, y).as_estimate()
+            weights_at = self._smoothing_weights(last, frames, ys, inputs)
 
-            return with_checks_of(lax.map(with_last_weights, rows[:3]), filtered)
+            def smoothed(item: tuple[Frame, Moments, Float[Array, "runs channels"], Row]) -> Estimate:
+                frame, prior, y, row = item
+                weights = weights_at(row)
+                return self._record(self.weigher.sums_of(weights, frame), weights, frame, prior, y).as_estimate()
+
+            return with_checks_of(lax.map(smoothed, rows[:4]), filtered)
 
         return self._in_blocks_of_runs(of_runs, ys)
 
-    def start(self, key: MaybeKey, u: Inputs) -> Weighted:
-        return Weighted(self.ensemble.begin(key, u), self._equal_weights(1))
+    def start(self, key: MaybeKey, u: Inputs, runs: int = 1) -> Weighted:
+        return Weighted(self.ensemble.begin(key, u), self._equal_weights(runs))
 
     def step(self, carry: Weighted, y: Float[Array, "runs channels"], row: Row, u: Inputs) -> tuple[Weighted, Estimate]:
         trajectories, frame = self.ensemble.advance(carry.trajectories, row, u)

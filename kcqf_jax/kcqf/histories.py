@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from .._support.derivatives import detached
 from .._support.draws import Draws
 from .._support.numerics import LEAST_LOG_WEIGHT
+from .._support.trees import row_numbers
 from .._support.types import Inputs, Series, WholeRuns
 from ..engine.system import System
 from ..estimate import Estimate
@@ -22,10 +23,13 @@ from .weigher import Weigher
 def draw_histories(
     system: System, weigher: Weigher, frames: Frame, filtered: Estimate, ys: Series, inputs: Inputs, draws: Draws
 ) -> tuple[Estimate, WholeRuns]:
-    slot = jnp.arange(ys.size, dtype=jnp.int32)
-    every = Readings(ys.ravel(), slot // system.channels, slot % system.channels, slot, ~jnp.isnan(ys).ravel())
-    table = whole_table(system, frames, inputs)
-    fit = weigher.log_weights(table, jax.tree.map(lambda field: field[None, None], every))[0, 0]
+    if system.measurement_noise.white:
+        fit = jax.vmap(weigher.density.log_prob_of_row)(ys, frames.predicted, row_numbers(len(ys)), inputs)[0].sum(0)
+    else:
+        slot = jnp.arange(ys.size, dtype=jnp.int32)
+        every = Readings(ys.ravel(), slot // system.channels, slot % system.channels, slot, ~jnp.isnan(ys).ravel())
+        table = whole_table(system, frames, inputs)
+        fit = weigher.log_weights(table, jax.tree.map(lambda field: field[None, None], every))[0, 0]
     log_weights = detached(fit + frames.log_prior[-1])
     possible = log_weights.max() > LEAST_LOG_WEIGHT
     weights = jax.nn.softmax(jnp.where(possible, log_weights, frames.log_prior[-1]))

@@ -18,6 +18,7 @@ from ..estimate import Estimate
 from ..kernels.fused import MOST_FUSED_COMPONENTS
 from ..method import UNSPLIT, Method, Split
 from ..model import Model
+from ..noise import LogDensity
 from .algorithm import EveryKeyFilter, KeyFilter
 from .angles import AngleWeigher
 from .blocks import BlockWeigher
@@ -32,6 +33,7 @@ from .histories import draw_histories
 from .likelihood import ChannelLikelihood, RowLikelihood
 from .pool import PoolLayout, slots_needed
 from .prediction import Predictor
+from .recent import RecentFilter
 from .selection import AllRead, ByCorrelation, BySimulation, Covering, Latest, Named, Selection
 from .selection.auto import effort_for
 from .selection.named import check_named, table_of_lags, table_of_positions
@@ -50,7 +52,8 @@ class KCQF(EnsembleMethod):
     Args:
         n_samples: the number of trajectories drawn from the prior.
         n_keys: how many scalar readings each estimate is conditioned on; 3 by default. "auto" chooses them
-            step by step by simulation, and "all" uses every reading (Eqs. 18-19).
+            step by step by simulation, and "all" uses every reading (Eqs. 18-19). Under a `LogDensity` it counts whole
+            readings.
         window: how many of each channel's latest readings are candidates. It defaults to `n_keys`, and for
             "auto" to about 10 candidates in all. With over 16 keys and over 16 channels it defaults to twice the
             rows that hold `n_keys` readings, plus one.
@@ -139,6 +142,15 @@ class KCQF(EnsembleMethod):
         window_is_whole_run = self.n_keys == "all" and not model.measurement_noise.white
         return super()._takes_padding(model) and not (keys_for_each_row or window_is_whole_run)
 
+    def check(self, model: Model) -> None:
+        super().check(model)
+        ranks_readings = self.n_keys == "auto" or self.window not in (None, self.n_keys) or self.per_component
+        if isinstance(model.measurement_noise, LogDensity) and (ranks_readings or self.named is not None):
+            raise ValueError(
+                "Under a kx.noise.LogDensity the keys are the latest whole readings, since such a sensor predicts none "
+                'to rank. Give n_keys a number or "all", and leave out window, per_component, lags and keys.'
+            )
+
     def _keeps_cov(self, system: System) -> bool:
         return self.keep_cov or system.state_size == 1
 
@@ -190,6 +202,10 @@ class KCQF(EnsembleMethod):
             )
         return reach, self.n_keys
 
+    def _latest_readings(self, ahead: bool) -> tuple[Reach, int]:
+        length = 1 if isinstance(self.n_keys, str) else self.n_keys
+        return Reach(length, ahead), length
+
     def _selection(
         self, system: System, reach: Reach, n_keys: int, weigher: Weigher, per_component: bool, layout: PoolLayout
     ) -> Selection:
@@ -215,7 +231,7 @@ class KCQF(EnsembleMethod):
         return PathGradient()
 
     def _weigher(self, system: System, density: Density, split: Split, n_keys: int, per_component: bool) -> Weigher:
-        form, keys_weighed = system.form, n_keys + self._likelihood * system.channels
+        form, keys_weighed = system.form, n_keys + self._likelihood * system.channels_with_law
         few_moments = self._likelihood or not (per_component or system.state_size > MOST_FUSED_COMPONENTS)
         keep_cov = self._keeps_cov(system)
         if system.model.angles:
@@ -226,7 +242,9 @@ class KCQF(EnsembleMethod):
 
     def _check_size(self, system: System, reach: Reach, split: Split) -> None:
         require_memory(
-            self.n_samples / split.devices * (4 * system.state_size + (reach.length + 4) * system.channels),
+            self.n_samples
+            / split.devices
+            * (4 * system.state_size + (reach.length + 4) * (system.channels_with_law or 1)),
             f"n_samples={self.n_samples:,}",
             "Use fewer samples, or split them over more devices with run_batch(mesh=).",
         )
@@ -235,7 +253,7 @@ class KCQF(EnsembleMethod):
         self, system: System, u: Inputs, split: Split = UNSPLIT, ahead: bool = False
     ) -> KeyFilter | FullFilter:
         system = with_centres(system)
-        reach, n_keys = self._reach(system, ahead)
+        reach, n_keys = self._reach(system, ahead) if system.reading_has_law else self._latest_readings(ahead)
         self._check_size(system, reach, split)
         per_component = self.per_component and system.state_size > 1 and self.n_keys != "all"
         bandwidth = self.bandwidth or min(self.n_samples ** (-1 / (n_keys + 4)), 0.9)
@@ -247,6 +265,8 @@ class KCQF(EnsembleMethod):
         predictor = Predictor(system, weigher, self.n_samples)
         if self.n_keys == "all" and system.measurement_noise.white:
             return FullFilter(ensemble, weigher, summary, predictor, ahead, bool(self.debias))
+        if not system.reading_has_law:
+            return RecentFilter(ensemble, weigher, summary, predictor, ahead, bool(self.debias), n_keys)
         most_rows = min(max(self.history or _HISTORY, reach.length + 1), system.steps or math.inf)
         whole_row = system.prediction_size if system.noise_depends else None
         layout = PoolLayout(reach.length, int(most_rows), system.channels, ensemble.samples_here, whole_row)

@@ -62,7 +62,7 @@ class Predictor(eqx.Module):
         u: Inputs,
     ) -> Innovation | None:
         """For weights that hold every older reading."""
-        if not self.system.wants_status:
+        if not (self.system.wants_status and self.system.reading_has_law):
             return None
         log_weights, frame, y = detached((log_weights, frame, y))
         law_at = self.weigher.density.law_at(row, u)

@@ -79,8 +79,8 @@ def warn_about_descent(objective: Objective, stepper: Stepper, descent: Descent,
         return
     if unfelt := named_entries(objective.layout, ~descent.felt):
         warn(
-            f"fit got no gradient for {unfelt}, which stayed at the start. If the model uses it through counts, "
-            "regimes or other discrete draws, pass gradient=False."
+            f"fit got no gradient for {unfelt}, which stayed at the start. Check that the model uses it. If that is "
+            "through a transition's own discrete draws, or the filter does not weigh its samples, pass gradient=False."
         )
     if objective.noisy:
         why = (

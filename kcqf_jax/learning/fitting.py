@@ -83,8 +83,9 @@ def fit(
     per_run_inputs: bool = False,
     progress: bool = False,
     gradient: bool = True,
+    states: Given = None,
 ) -> Fit:
-    """Maximise the likelihood of `ys` over `params`.
+    """Maximise over `params` the likelihood of `ys`, or the density that the filter gives the true `states`.
 
     Outside `jit` it gives a `FilterWarning` if it has not converged, if a parameter got no gradient, or if the filter
     flags steps at the fitted parameters.
@@ -105,6 +106,9 @@ def fit(
         progress: show a progress bar.
         gradient: False goes by the likelihood's values alone, for counts, regimes and simulators. Each step then
             evaluates 16 or more parameter values at once, and fits a quadratic to them. It takes up to 20 floats.
+        states: the true states, with NaN where they are not known. The loss is then
+            `kx.metrics.negative_log_density`. Use this to train a `LogDensity` that is not normalised, since its
+            likelihood has no maximum.
 
     Returns:
         A `Fit`.
@@ -117,7 +121,8 @@ def fit(
     steps = count("steps", steps)
     if not gradient and optimizer is not None:
         raise ValueError("optimizer must be None with gradient=False, which has no gradient to give it.")
-    objective, start = objective_at("fit", method, build, params, ys, key, inputs, batched, per_run_inputs, batch_size)
+    data = ys, key, inputs, batched, per_run_inputs, batch_size, states
+    objective, start = objective_at("fit", method, build, params, *data)
     with _advancing(steps, progress) as advance:
         if gradient:
             point, losses, skipped = _by_gradient(objective, start, optimizer, steps, advance)

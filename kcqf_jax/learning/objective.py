@@ -1,25 +1,31 @@
-"""The likelihood of the data as a function of one vector: the parameters' floats, end to end."""
+"""What `fit` minimises, as a function of one vector: the parameters' floats, end to end."""
 
 from collections.abc import Callable
+from functools import partial
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._support.checks import is_traced, optional_count
 from .._support.draws import as_threefry
 from .._support.layout import Layout
 from .._support.tracing import filter_jit
-from .._support.trees import take
-from .._support.types import Given, Inputs, RandomKey, Row, Scalar, StatusBits, Tree, Vector
-from ..drivers import log_likelihood
+from .._support.trees import take, zero_row
+from .._support.types import Given, Inputs, PerStep, RandomKey, Row, Scalar, StatusBits, Tree, Vector
+from ..drivers import log_likelihood, run, run_batch
 from ..drivers.arguments import check_pair, checked_key
 from ..drivers.channels import many_sequences, one_sequence
 from ..drivers.offline import scored
 from ..drivers.shapes import check_inputs, require_steps
+from ..drivers.truth import flattened_states, mean_loss
+from ..engine.binding import bind
+from ..estimate import Estimate
 from ..method import Method
 from ..model import Model
+from ..noise import LogDensity
 from .result import Fit
 
 
@@ -34,6 +40,8 @@ class Objective(eqx.Module):
     batched: bool = eqx.field(static=True)
     batch_size: int | None = eqx.field(static=True)
     per_run_inputs: bool = eqx.field(static=True)
+    states: PerStep | None = None  # the true ones, flattened, if the loss is on those
+    reading: Layout | None = None  # where `ys` holds the leaves of a `LogDensity`'s readings end to end
 
     @property
     def noisy(self) -> bool:
@@ -41,35 +49,45 @@ class Objective(eqx.Module):
 
     @property
     def rows(self) -> int:
-        """Of all the data. A loss times this is minus a log-likelihood."""
+        """Of all the data. A loss times this is minus a log-likelihood, of the readings or of the states."""
         return self.ys.shape[0] * (self.ys.shape[1] if self.batched else 1)
 
     def params(self, point: Vector) -> Tree:
         return eqx.combine(self.layout.unpack(point), self.fixed)
 
+    def _as_given(self, ys: Float[Array, "..."]) -> Given:
+        return ys if self.reading is None else self.reading.unpack(ys)
+
+    def _estimate(self, model: Model, ys: Float[Array, "..."], inputs: Inputs, key: RandomKey) -> Estimate:
+        call = partial(run_batch, per_run_inputs=self.per_run_inputs) if self.batched else run
+        return call(self.method, model, self._as_given(ys), key=key, inputs=inputs)
+
     def loss(self, point: Vector, number: Row) -> Scalar:
-        """Minus the mean log-likelihood of a row, with the random numbers of that step."""
+        """Minus the mean log density of a row's readings or true state, with the random numbers of that step."""
         batch_key, filter_key = jax.random.split(jax.random.fold_in(self.key, number))
-        ys, inputs = self.ys, self.inputs
+        model, ys, inputs, states = self.build(self.params(point)), self.ys, self.inputs, self.states
         if self.batch_size is not None:
             chosen = jax.random.choice(batch_key, len(ys), (self.batch_size,), replace=False)
-            ys, inputs = ys[chosen], take(inputs, chosen) if self.per_run_inputs else inputs
-        total = log_likelihood(
-            self.method,
-            self.build(self.params(point)),
-            ys,
-            key=filter_key,
-            inputs=inputs,
-            batched=self.batched,
-            per_run_inputs=self.per_run_inputs,
-        )
+            (ys, states), inputs = take((ys, states), chosen), take(inputs, chosen) if self.per_run_inputs else inputs
+        if states is not None:
+            return mean_loss(self._estimate(model, ys, inputs, filter_key), states)
+        options = {"inputs": inputs, "batched": self.batched, "per_run_inputs": self.per_run_inputs}
+        total = log_likelihood(self.method, model, self._as_given(ys), key=filter_key, **options)
         return -total.mean() / ys.shape[self.batched]
 
     @filter_jit
     def status(self, point: Vector) -> StatusBits:
         """That of every step of the data, for the filter at these parameters."""
-        call = self.ys, self.key, self.inputs, self.batched, self.per_run_inputs
-        return scored(self.method, self.build(self.params(point)), *call, None, True).by_row[1]
+        model = self.build(self.params(point))
+        if self.states is not None:
+            return self._estimate(model, self.ys, self.inputs, self.key).status
+        call = self._as_given(self.ys), self.key, self.inputs, self.batched, self.per_run_inputs
+        return scored(self.method, model, *call, None, True).by_row[1]
+
+
+@filter_jit
+def _layout_of_state(model: Model, inputs: Inputs, axes: int, steps: int) -> Layout:
+    return bind(model, steps, zero_row(inputs, axes)).state_layout.as_floats()
 
 
 def _trainable(params: Tree) -> Tree:
@@ -98,6 +116,7 @@ def objective_at(
     batched: bool,
     per_run_inputs: bool,
     batch_size: int | None = None,
+    states: Given = None,
 ) -> tuple[Objective, Vector]:
     """Check a call's arguments. Also returns `params` as a vector."""
     if not callable(build):
@@ -109,8 +128,9 @@ def objective_at(
         raise ValueError(f"params must hold a float to train, but got {params!r}. Write 4.0 and not 4.")
     trained = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), trained)
     check_pair(method, model := build(eqx.combine(trained, fixed)))
-    ys, inputs, _ = many_sequences(model, ys, inputs, per_run_inputs) if batched else one_sequence(model, ys, inputs)
-    require_steps(ys, 1 + batched)
+    given = many_sequences(model, ys, inputs, per_run_inputs) if batched else one_sequence(model, ys, inputs)
+    model, ys, inputs, index = given
+    steps = require_steps(ys, 1 + batched)
     batch_size = optional_count("batch_size", batch_size)
     if batch_size is not None and not (batched and batch_size <= len(ys)):
         raise ValueError(
@@ -118,12 +138,19 @@ def objective_at(
         )
     if per_run_inputs:
         check_inputs(inputs, ys.shape[:2])
+    if states is not None:
+        of_state = _layout_of_state(model, inputs, 1 + bool(batched and per_run_inputs), steps)
+        states = flattened_states(of_state, ys.shape[: 1 + batched], index, states, "states")
+        if not is_traced(states) and np.isnan(states).all():
+            raise ValueError("states must hold some known values to train on, but is NaN throughout.")
+    reading = model.measurement_noise.layout if isinstance(model.measurement_noise, LogDensity) else None
     if batched and not is_traced(ys):
         method = method.for_batch(ys)
     seed = checked_key(key, caller if method.random or batch_size is not None else None)
     seed, layout = jax.random.key(0) if seed is None else as_threefry(seed), Layout.of_arrays(trained)
     data = jnp.asarray(ys), inputs, seed, bool(batched), batch_size, bool(per_run_inputs)
-    return Objective(method, build, layout, fixed, *data), layout.pack(trained)
+    reading = None if reading is None or reading.is_array else reading
+    return Objective(method, build, layout, fixed, *data, states, reading), layout.pack(trained)
 
 
 def sizes_of(point: Vector) -> Vector:

@@ -10,6 +10,7 @@ from .bias import Bias
 from .fractional import FractionalGaussian
 from .kernels import GaussianProcess, KarhunenLoeve
 from .key import Key
+from .log_density import LogDensity
 from .power_law import PowerLaw
 from .sampled import Sampled
 from .sum import Sum
@@ -25,6 +26,7 @@ __all__ = [
     "GaussianProcess",
     "KarhunenLoeve",
     "Key",
+    "LogDensity",
     "Noise",
     "PowerLaw",
     "Reading",

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
 from .._support.checks import is_traced, parameter
+from .._support.choices import note_choices, with_scores
 from .._support.draws import Draws
 from .._support.numerics import einsum, gram, matmul, push, safe_sqrt
 from .._support.roots import Deviations, triangular
@@ -175,10 +176,13 @@ class AR(Noise):
             return past
         # The Gaussian start has the right moments; the burn-in gives it the right shape.
 
-        def burn(past: NoiseRows, row: Row) -> tuple[NoiseRows, None]:
-            return self.advance(past, draws.part(1).at(row), row)[0], None
+        def burn(past: NoiseRows, row: Row) -> tuple[NoiseRows, Vector | None]:
+            (past, _), scores = with_scores(draws.count, self.advance, past, draws.part(1).at(row), row)
+            return past, scores
 
-        return lax.scan(burn, past, jnp.arange(_BURN_IN))[0]
+        past, scores = lax.scan(burn, past, jnp.arange(_BURN_IN))
+        note_choices(draws.count, lambda: None if scores is None else scores.sum(0))
+        return past
 
     def carried(self, memory: NoiseRows) -> NoiseValues:
         """What the next row takes over from these, before its innovation."""

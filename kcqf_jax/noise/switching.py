@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from .._support.checks import is_traced, optional_count, positive, require
+from .._support.choices import note_choices
 from .._support.derivatives import detached
 from .._support.draws import Draws
 from .._support.numerics import einsum, gram, joined, matmul, safe_sqrt
@@ -140,7 +141,13 @@ class Switching(Noise):
         """One regime for each chain and sample, given chances that have an axis for the samples."""
         points = draws.in_groups(lambda key, size: jax.random.uniform(key, (size, self.chains)))
         passed = jnp.cumsum(detached(chances), 0)[:-1] <= points[None]
-        return jax.nn.one_hot(passed.sum(0), len(self.components), axis=0, dtype=float) + 0 * self.transitions.sum()
+        regimes = jax.nn.one_hot(passed.sum(0), len(self.components), axis=0, dtype=float)
+        note_choices(draws.count, lambda: jnp.log(jnp.where((regimes > 0) & (chances > 0), chances, 1)).sum((0, 1)))
+        return regimes + 0 * detached(self.transitions).sum()  # NaN if traced chances are invalid
+
+    @property
+    def chooses(self) -> bool:
+        return True
 
     def begin(self, draws: Draws) -> Regimes:
         return self.drawn_regimes(self.first_regimes()[..., None], draws)

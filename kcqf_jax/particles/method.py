@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from .._support.checks import count, names_or_indices, optional_count, require, require_memory
+from .._support.choices import with_scores
 from .._support.derivatives import detached, recomputed
 from .._support.draws import Draws, Stream
 from .._support.numerics import columns
@@ -27,7 +28,8 @@ from ..engine.system import System
 from ..estimate import Estimate, spread_of, variances_in
 from ..kernels.resampling import RESAMPLERS, Ancestors
 from ..method import Method, ReadingsAhead, needs_keys, require_some_noise
-from ..model import Model
+from ..model import FromInputs, Model
+from ..noise.log_density import require_distribution
 from ..noise.white import White
 from ..posterior import Posterior
 from ..readings.choice import terms_by_moments
@@ -146,9 +148,11 @@ class ParticleFilter(Method):
         require_some_noise(self, model)
         require_keys_for_process(self, model, self.n_keys)
         noise = model.measurement_noise
-        if self.gaussian:
+        if self.gaussian or self.proposal != "prior":
+            require_distribution("ParticleFilter with gaussian= or proposal=", noise, is_filter=True)
+        if self.gaussian and not isinstance(model.initial, FromInputs):
             layout_of_law(model.initial).places_of("gaussian", self.gaussian)
-        elif weighs_exactly(noise):
+        if not self.gaussian and weighs_exactly(noise):
             return
         by_moments = terms_by_moments(noise) if self.gaussian else [noise]
         if (isinstance(noise, White) and not noise.has_density) or not all(term.has_variance for term in by_moments):
@@ -178,9 +182,8 @@ class ParticleFilter(Method):
         draws, proposal = Draws.of(key, Stream.PARTICLES, self.n_samples), self._proposal_for(system)
         log_weights = jnp.full(self.n_samples, -math.log(self.n_samples), float)
         ancestry = first_ancestry(len(np.arange(system.state_size)[proposal.sampled]))
-        return _Cloud.of(
-            draws.part(1), proposal.begin(draws.part(0)), row_numbers(self.n_samples), log_weights, ancestry
-        )
+        swarm, scores = with_scores(self.n_samples, proposal.begin, draws.part(0))
+        return _Cloud.of(draws.part(1), swarm, row_numbers(self.n_samples), _scored(log_weights, scores), ancestry)
 
     def step(self, system: System, carry: _Cloud, y: ReadingVector, row: Row, u: Inputs) -> tuple[_Cloud, Estimate]:
         carry, (estimate, _) = recomputed(partial(self._step, self._proposal_for(system)))(carry, y, row, u)
@@ -213,12 +216,12 @@ class ParticleFilter(Method):
         self, proposal: Proposal, carry: _Cloud, y: ReadingVector, row: Row, u: Inputs
     ) -> tuple[_Cloud, tuple[Estimate, Generation]]:
         system, draws, families = proposal.system, carry.draws.at(row), carry.particles.families
-        moved = proposal.advance(carry.swarm, carry.log_weights, y, draws, row, u)
+        moved, scores = with_scores(self.n_samples, proposal.advance, carry.swarm, carry.log_weights, y, draws, row, u)
         weights = weigh(
             system.form,
             system.space_of_states,
             moved.states,
-            moved.log_weights,
+            _scored(moved.log_weights, scores),
             moved.log_density,
             moved.alive,
             moved.sound,
@@ -255,8 +258,13 @@ class ParticleFilter(Method):
             ess=jnp.where(weights.possible, weights.ess, 0),
             log_likelihood=weights.log_likelihood,
             posterior=Posterior(samples.T, weights.logs) if self.keep_samples else None,
-            innovation=moved.innovation() if system.wants_status else None,
+            innovation=moved.innovation() if system.wants_status and system.reading_has_law else None,
         )
+
+
+def _scored(log_weights: PerSample, scores: PerSample | None) -> PerSample:
+    """The same weights, with the derivatives of the particles' discrete choices. Those too keep the sum at 1."""
+    return log_weights if scores is None else log_weights + scores - jnp.sum(jnp.exp(detached(log_weights)) * scores)
 
 
 def _checked_families(

@@ -41,6 +41,7 @@ from ..kernels.resampling import systematic
 from ..kernels.transforms import unscented, unwound
 from ..method import Method, ReadingsAhead, needs_keys
 from ..model import Model
+from ..noise.log_density import require_distribution
 from ..posterior import Posterior
 from ..readings.by_moments import ByMoments
 from ..readings.gaussian import (
@@ -108,6 +109,7 @@ class PGM(Method):
         self.n_keys = optional_count("n_keys", n_keys)
 
     def check(self, model: Model) -> None:
+        require_distribution("PGM", model.measurement_noise, is_filter=True)
         require_keys_for_process(self, model, self.n_keys)
         if self.n_keys is None and not model.measurement_noise.finite_state:
             raise needs_keys(self, "measurement_noise", model.measurement_noise)

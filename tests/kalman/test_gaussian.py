@@ -208,3 +208,30 @@ def test_the_gradient_where_a_variance_is_zero(method, float64):
 
     both = jax.jit(jax.value_and_grad(score))
     assert both(0.0)[1] == pytest.approx(float(both(1e-5)[0] - both(-1e-5)[0]) / 2e-5, abs=1e-6)
+
+
+def test_a_model_from_matrices_is_filterpys_filter():
+    peer, ys, pushes = kalman.KalmanFilter(2, 2, 1), linear.vector()[0].readings(), np.linspace(-1, 1, 12)
+    peer.F, peer.Q, peer.H, peer.R, peer.B = linear.A2, linear.Q2, linear.H2, linear.R2, np.array([[1.0], [0.5]])
+    means, covs, *_ = peer.batch_filter(ys, us=pushes)
+    model = kx.systems.linear(peer.F, peer.Q, peer.H, peer.R, B=peer.B, initial=kx.Normal([0, 0], cov=np.eye(2)))
+    estimate = kx.run(kx.EKF(), model, ys, inputs=pushes)
+    np.testing.assert_allclose(estimate.mean, means[..., 0], atol=1e-5)
+    np.testing.assert_allclose(estimate.cov, covs, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"F": [1.0, 0.0]}, r"F must be a square matrix, but has shape \(2,\)"),
+        ({"H": [[1.0]]}, "H must have 2 columns"),
+        ({"Q": np.eye(3)}, r"Q must have shape \(2, 2\)"),
+        ({"Q": kx.Laplace(0.0, 1.0)}, "Q must have 2 entries"),
+        ({"R": [[1, 2], [2, 1]]}, "R must be"),
+        ({"B": np.ones((3, 1))}, "B must have 2 rows"),
+        ({"initial": 0.0}, "initial must have 2 entries"),
+    ],
+)
+def test_matrices_that_do_not_fit_are_named(changes, message):
+    with pytest.raises(ValueError, match=message):
+        kx.systems.linear(**{"F": np.eye(2), "Q": 1.0, "H": np.eye(2), "R": 1.0, "initial": np.zeros(2)} | changes)

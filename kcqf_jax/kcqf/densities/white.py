@@ -66,11 +66,14 @@ class _WhiteDensity(Density):
             law, origin = self.system.reading_law(prediction, row, u)
             return law.marginal_log_prob(jnp.nan_to_num(y) - origin, read)
 
-        sound = ((predicted[: len(y)] < largest_value()) | ~read[:, None]).all(0)
+        sound = (self.system.for_channels(predicted < largest_value()) | ~read[:, None]).all(0)
         total = jnp.where(read.any(), log_densities_of(self.system, of_sample, _with_stand_ins(predicted)), 0)
         return jnp.where(sound & ~jnp.isnan(total), total, -jnp.inf), jnp.zeros(())
 
-    def variance(self, predicted: Predicted, row: Row, u: Inputs) -> Float[Array, "channels #samples"]:
+    def variance(self, predicted: Predicted, row: Row, u: Inputs) -> Float[Array, "#channels #samples"]:
+        if not self.system.reading_has_law:  # Eq. 30 is then not used
+            return jnp.zeros((1, 1))
+
         def of_sample(prediction: Vector) -> ReadingVector:
             return self.system.reading_law(prediction, row, u)[0].channel_variances()
 

@@ -1,0 +1,120 @@
+"""Track a red disc in 32 x 32 images, among others that hide it, with an encoder that is trained through the filter.
+
+The encoder gives each place in an image a score, which serves as the log density of the image if the disc is there.
+The rival is the same encoder, trained to find the disc in each frame alone.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import optax
+from common import parse, save
+
+import kcqf_jax as kx
+
+options = parse(__doc__)
+STEPS, FRAMES, BATCH = 200 if options.quick else 600, 24, 8
+PIXELS = jnp.stack(jnp.meshgrid(*[jnp.arange(32) - 15.5] * 2, indexing="ij"), -1)
+PLACES = PIXELS[::2, ::2] + 0.5  # where the encoder's 16 x 16 scores lie
+
+
+def swing(x, w, k, u):
+    speed = 0.9 * x["speed"] - 0.08 * x["place"] + w
+    return {"place": x["place"] + speed, "speed": speed}
+
+
+def moving_disc(std, sensor):
+    initial = {"place": kx.Normal(jnp.zeros(2), std=5.5), "speed": kx.Normal(jnp.zeros(2), std=1.5)}
+    return kx.Model(initial, swing, kx.Normal(jnp.zeros(2), std=std), lambda x, k, u: x["place"], sensor)
+
+
+@jax.jit
+@jax.vmap
+def film(key):
+    """The images, and the red disc's places. Six larger discs of any colour move in front of it."""
+    of_paths, of_colours, of_grain = jax.random.split(key, 3)
+    places = kx.simulate(moving_disc(0.7, kx.Normal(jnp.zeros(2), std=1.0)), FRAMES, runs=7, key=of_paths).states[
+        "place"
+    ]
+    colours = jax.random.uniform(of_colours, (7, 3)).at[0].set(jnp.array([1.0, 0, 0]))
+    images = jnp.zeros((FRAMES, 32, 32, 3))
+    for path, colour, radius in zip(places, colours, [2.5] + [3.5] * 6, strict=True):
+        cover = jnp.clip(radius - jnp.linalg.norm(PIXELS[None] - path[:, None, None], axis=-1, keepdims=True), 0, 1)
+        images += cover * (colour.reshape(1, 1, 1, 3) - images)
+    return images + 0.1 * jax.random.normal(of_grain, images.shape), places[0]
+
+
+class Encoder(eqx.Module):
+    layers: list
+
+    def __init__(self, key):
+        shapes = zip([(3, 8, 4, 2, 1), (8, 8, 3, 1, 1), (8, 1, 5, 1, 2)], jax.random.split(key, 3), strict=True)
+        self.layers = [eqx.nn.Conv2d(*shape, key=key) for shape, key in shapes]
+
+    def __call__(self, image):
+        first, second, last = self.layers
+        return 4 * last(jax.nn.gelu(second(jax.nn.gelu(first(image.transpose(2, 0, 1))))))[0]
+
+
+def score_at(place, scores, k=None, u=None):
+    return jax.scipy.ndimage.map_coordinates(scores, list((place + 15) / 2), order=1, mode="nearest")
+
+
+def build(params):
+    return moving_disc(jnp.exp(params["log_std"]), kx.noise.LogDensity(score_at, encoder=params["encoder"]))
+
+
+def through_the_filter(params, images, places, key):
+    estimates = kx.run_batch(kx.ParticleFilter(512), build(params), images, key=key)
+    return kx.metrics.negative_log_density(estimates, {"place": places, "speed": jnp.nan * places})
+
+
+def frame_by_frame(params, images, places, key):
+    scores = jax.vmap(params["encoder"])(images.reshape(-1, 32, 32, 3))
+    return jnp.mean(jax.nn.logsumexp(scores, (1, 2)) + jnp.log(4) - jax.vmap(score_at)(places.reshape(-1, 2), scores))
+
+
+def train(loss):
+    optimizer = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(optax.cosine_decay_schedule(0.02, STEPS)))
+
+    @jax.jit
+    def step(params, state, key):
+        of_films, of_filter = jax.random.split(key)
+        value, gradient = jax.value_and_grad(loss)(params, *film(jax.random.split(of_films, BATCH)), of_filter)
+        updates, state = optimizer.update(gradient, state)
+        return optax.apply_updates(params, updates), state, value
+
+    params, losses = {"encoder": Encoder(jax.random.key(0)), "log_std": jnp.log(jnp.float32(2))}, []
+    state = optimizer.init(params)
+    for key in jax.random.split(jax.random.key(1), STEPS):
+        params, state, value = step(params, state, key)
+        losses.append(value)
+    return params, losses
+
+
+(learnt, losses), (rival, rival_losses) = train(through_the_filter), train(frame_by_frame)
+images, places = film(jax.random.split(jax.random.key(2), 200))
+estimates = kx.run_batch(kx.ParticleFilter(4096), build(learnt), images, key=jax.random.key(3))
+chances = jax.nn.softmax(jax.lax.map(jax.vmap(rival["encoder"]), images), (2, 3))
+tracks = {"through the filter": estimates.mean["place"], "frame by frame": jnp.tensordot(chances, PLACES)}
+errors = {name: jnp.sqrt(jnp.mean(jnp.sum((track - places) ** 2, -1))) for name, track in tracks.items()}
+covered = kx.metrics.coverage(estimates, {"place": places, "speed": jnp.nan * places})
+print("RMS error in pixels: " + ", ".join(f"{name} {error:.2f}" for name, error in errors.items()))
+print(f"The 95% bands cover {covered:.1%}. The noise's std is {jnp.exp(learnt['log_std']):.2f}, and in truth 0.7.")
+
+figure, axes = plt.subplot_mosaic("abcdefgh;TTTTTLLL", figsize=(10, 4.6), height_ratios=[1, 2.4], layout="constrained")
+for name, frame in zip("abcdefgh", range(0, FRAMES, 3), strict=True):
+    axes[name].imshow(images[0, frame].clip(0, 1), extent=(-16, 16, 16, -16))
+    axes[name].plot(*tracks["through the filter"][0, frame, ::-1], "w+")
+    axes[name].set(title=f"frame {frame}", xticks=[], yticks=[])
+middle, reach = estimates.mean["place"][0, :, 1], 1.96 * estimates.std["place"][0, :, 1]
+axes["T"].fill_between(range(FRAMES), middle - reach, middle + reach, alpha=0.2)
+for (name, track), curve in zip(tracks.items(), (losses, rival_losses), strict=True):
+    axes["T"].plot(track[0, :, 1], label=name)
+    axes["L"].plot(curve, linewidth=0.6)
+axes["T"].plot(places[0, :, 1], "k.", label="truth")
+axes["T"].set(xlabel="frame", ylabel="pixels from the centre")
+axes["T"].legend()
+axes["L"].set(xlabel="training step", ylabel="minus the log density of the truth")
+save(figure, options, "disc.png")
