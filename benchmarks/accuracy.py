@@ -53,7 +53,15 @@ def automatic_keys():
             ]
         )
         jax.clear_caches()
-    columns = ["Example", "Samples", "Best fixed d", "Its error", 'Error of "auto"', "Change", "Seconds to choose"]
+    columns = [
+        "Example",
+        "Samples",
+        "Best fixed `n_keys`",
+        "Its error",
+        'Error of "auto"',
+        "Change",
+        "Seconds to choose",
+    ]
     return pd.DataFrame(rows, columns=columns).to_markdown(index=False, disable_numparse=True)
 
 
@@ -84,6 +92,6 @@ if __name__ == "__main__":
     if "cells" in sections:
         cells.report()
     if "auto" in sections:
-        fill("which-filter.md", "auto", f"{automatic_keys()}\n\n{machine()}")
+        fill("cells.md", "auto", f"{automatic_keys()}\n\n{machine()}")
     if "dimensions" in sections:
-        fill("which-filter.md", "dimensions", twenty_dimensions())
+        fill("cells.md", "dimensions", twenty_dimensions())

@@ -1,4 +1,4 @@
-"""The tables and the picture of docs/cells.md."""
+"""The tables of docs/cells.md, and the picture of cells."""
 
 import time
 
@@ -46,27 +46,30 @@ def against_exact_answers():
         )
     return table(
         rows,
-        ["Problem", "Samples, cells", "Distance", "Log-likelihood off by", "Steps ok", "Distance of `KCQF`, 3 keys"],
+        ["Problem", "Samples, cells", "Distance", "Log-likelihood off by", "Steps ok", "Distance of `KCQF(n, 3)`"],
     )
 
 
 def on_the_papers_examples():
     rows = []
-    for name, model, sizes in (
-        ("A", kx.systems.example_a(), [(8192, 64)]),
-        ("B", kx.systems.example_b(), [(4096, 128), (131072, 1024)]),
+    on_b = [kx.CellKCQF(4096, 128), kx.CellKCQF(131072, 1024), kx.ParticleFilter(5000, n_keys=3)]
+    for name, model, methods in (
+        ("A", kx.systems.example_a(), [kx.CellKCQF(8192, 64)]),
+        ("B", kx.systems.example_b(), on_b),
     ):
         truth = kx.simulate(model, 52, runs=1000, key=jax.random.key(0))
-        exact = f"{error_of(grid_filter(truth.measurements)[0], np.asarray(truth.states)):.3f}" if name == "A" else ""
-        for size in sizes:
-            method, errors = kx.CellKCQF(*size), []
+        exact = f"{error_of(grid_filter(truth.measurements)[0], np.asarray(truth.states)):.2f}" if name == "A" else ""
+        for method in methods:
+            errors = []
             for key in KEYS:
                 began = time.perf_counter()
                 errors.append(
                     float(kx.metrics.mean_rms_error(kx.run_batch(method, model, truth.measurements, key=key), truth))
                 )
-            rows.append([name, label(method), f"{np.mean(errors):.3f}", exact, f"{time.perf_counter() - began:.2f}"])
-    return table(rows, ["Example", "Samples, cells", "Error", "Exact filter's", "Seconds"])
+            second = f"n_keys={method.n_keys}" if method.n_keys else method.n_cells
+            call = f"`{type(method).__name__}({method.n_samples}, {second})`"
+            rows.append([name, call, f"{np.mean(errors):.2f}", exact, f"{time.perf_counter() - began:.2g}"])
+    return table(rows, ["Example", "Filter", "Error", "Exact filter's", "Seconds"])
 
 
 def picture(row=8):
@@ -84,7 +87,7 @@ def picture(row=8):
     read, unread = prepared(ys).posterior.weights, prepared(np.append(ys[:-1], np.nan)).posterior.weights
     panels = [
         ("Once: group the trajectories", row - 1, np.asarray(labels[row - 1]) % 20, "tab20"),
-        ("A run's weights at one row", row - 1, read[row - 1], "Blues"),
+        ("A run's weights at one step", row - 1, read[row - 1], "Blues"),
         ("Moved on by T", row, unread[row], "Blues"),
         ("Weighted by the new reading", row, read[row], "Blues"),
     ]
@@ -100,6 +103,5 @@ def picture(row=8):
 
 
 def report():
-    picture()
     fill("cells.md", "exact", against_exact_answers())
     fill("cells.md", "examples", f"{on_the_papers_examples()}\n\n{machine()}")

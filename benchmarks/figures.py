@@ -1,4 +1,7 @@
-"""Run the code of the README and the tutorial, and renew the output and the figure that follow each block."""
+"""Run the code of the README and the tutorial, and renew the output and the figure that follow each block.
+
+It also draws the pictures of the page on the method.
+"""
 
 import contextlib
 import io
@@ -6,6 +9,7 @@ import re
 
 import matplotlib.pyplot as plt
 
+from .lesson import draw_all
 from .pages import DOCS
 
 BLOCK = re.compile(
@@ -30,6 +34,8 @@ def renew(page):
 
 
 if __name__ == "__main__":
+    draw_all()
     plt.rcParams["figure.figsize"] = 8, 3
+    plt.rcParams["figure.constrained_layout.use"] = True
     renew(DOCS.parent / "README.md")
     renew(DOCS / "tutorial.md")

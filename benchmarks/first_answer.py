@@ -1,7 +1,8 @@
 """How long a user waits: for a first answer, and for each online step. python -m benchmarks.first_answer
 
 It rewrites the tables of docs/speed.md that are about compiling. With `--peers` it leaves out the comparison with the
-last release. The table of peers keeps a row for each version of JAX that it was run with.
+last release, and with `--report` it only renews the README's headline. The table of peers keeps a row for each
+version of JAX that it was run with.
 """
 
 import sys
@@ -77,7 +78,22 @@ def against_peers():
     return table(rows, ["JAX", "First answer, against smcjax", "Later answers", "One `kx.step`"])
 
 
+def headline():
+    """The README repeats the table, to the one digit that holds from one measurement to the next."""
+    rows = rows_of("speed.md", "waiting")
+    lead = str(min(int(row[2].partition("x")[0]) for row in rows))
+    ours, theirs = (np.mean([float(row[1].split()[word]) for row in rows]) for word in (0, 3))
+    return (
+        f"- On 1,000 runs of a scalar state, `CellKCQF` with 8 cells is about {lead[0].ljust(len(lead), '0')} times as "
+        "fast as smcjax's particle filter, at equal error.\n  That is once compiled, on two CPU cores, with JAX "
+        f"{' or '.join(row[0].rpartition('.')[0] for row in rows)}. The first answer takes {ours:.0f} s, against "
+        f"smcjax's {theirs:.0f} s. See [speed](docs/speed.md)."
+    )
+
+
 if __name__ == "__main__":
-    fill("speed.md", "waiting", against_peers())
-    if "--peers" not in sys.argv:
+    if "--report" not in sys.argv:
+        fill("speed.md", "waiting", against_peers())
+    fill("../README.md", "headline", headline())
+    if not sys.argv[1:]:
         fill("speed.md", "compiling", against_release())

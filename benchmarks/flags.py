@@ -23,7 +23,7 @@ GRID, SPACING = np.linspace(-48, 48, 2**15, endpoint=False, retstep=True)
 METHODS = {
     "`ParticleFilter(2000)`": kx.ParticleFilter(2000),
     "`CellKCQF(8192, 64)`": kx.CellKCQF(8192, 64),
-    f"`KCQF(4096, {KEYS})`, given its keys": kx.KCQF(4096, KEYS),
+    f"`KCQF(4096, {KEYS})`, given the readings it uses": kx.KCQF(4096, KEYS),
     "`PGM(1000)`": kx.PGM(1000),
     "`UKF()`": kx.UKF(),
     "`EKF()`": kx.EKF(),

@@ -60,11 +60,18 @@ if __name__ == "__main__":
     best = np.exp(optimize.minimize(loss, np.log(list(PUBLISHED.values())), method="SLSQP", tol=1e-9).x)
     rows["Dense, fitted"] = [*best, *dense(position, terms, *best)]
 
+    read = ~np.isnan(position)
+    residuals = position[read] - terms[read] @ np.linalg.lstsq(terms[read], position[read])[0]
+    white_error = residuals.std() * np.sqrt(np.linalg.inv(terms[read].T @ terms[read])[1, 1])
+    published, own = (rows[f"EKF, {noise}"][-1] / white_error for noise in ("published noise", "fitted"))
+
     columns = ["White, mm", "Amplitude", "Index", "Log-likelihood", "Rate, mm a year", "Its error"]
     table = pd.DataFrame.from_dict(rows, "index", columns=columns).astype(float).to_markdown(floatfmt=".3f")
     fill(
         "memory.md",
         "gnss",
-        f"{table}\n\nThe likelihood takes {once:.2f} s, and the dense one {dense_seconds / once:.1f} times as long. "
+        f"{table}\n\nTaking the noise as white gives an error bar of {white_error:.3f}. That is {published:.1f} times "
+        f"too small for the published noise, and {own:.1f} times for our own fit.\n\n"
+        f"The likelihood takes {once:.2f} s, and the dense one {dense_seconds / once:.1f} times as long. "
         f"Ten times the days take {tenfold / once:.1f} times as long.\n{machine()}",
     )

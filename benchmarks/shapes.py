@@ -1,10 +1,8 @@
-"""The filters that use a noise's shape on a state that drifts: python -m benchmarks.shapes [FOLDER]
+"""The filters that use a noise's shape on a state that drifts: python -m benchmarks.shapes
 
-It rewrites the tables of docs/outliers.md. Given the folder of the Berlin log, it rewrites that table and its figure.
+It rewrites the tables of docs/outliers.md.
 """
 
-import subprocess
-import sys
 import timeit
 import warnings
 
@@ -14,7 +12,7 @@ import numpy as np
 import kcqf_jax as kx
 
 from . import drifting
-from .pages import DOCS, fill, machine
+from .pages import fill, machine
 from .speed_report import table
 
 KEY = jax.random.key(0)
@@ -81,15 +79,7 @@ def marginalised():
     return beside("FilterPy's IMM", error({"target": imm}), methods, model, truth, error)
 
 
-def berlin(folder):
-    command = [sys.executable, DOCS.parent / "examples" / "berlin.py", folder, "--out", DOCS / "figures"]
-    printed = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
-    return "\n".join(line for line in printed.splitlines() if line.startswith("|"))
-
-
-if __name__ == "__main__" and sys.argv[1:]:
-    fill("outliers.md", "berlin", berlin(sys.argv[1]))
-elif __name__ == "__main__":
+if __name__ == "__main__":
     warnings.simplefilter("ignore", kx.FilterWarning)
     header = ["Reading", "Distance", "The plain EKF's", "Log-likelihood off by", "Time, one run", "Time, 16 runs"]
     rows = [density_row(*item) for item in drifting.SCALAR.items()]

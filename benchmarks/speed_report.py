@@ -34,7 +34,7 @@ def fastest(runs, error, column):
 def ratio(value):
     if value == 0:  # no size that was tried reached the error
         return ""
-    return f"{value:,.0f}x" if value >= 100 else f"{value:.3g}x"
+    return f"{float(f'{value:.2g}'):,g}x"
 
 
 def against_peers(results, runs):
@@ -107,7 +107,7 @@ def scaling(cases, floor):
         ["Speed against the plain form", "", time("plain", "batch")],
         ["The same, with 512-bit vectors", "", time("plain", "wide vectors")],
         ["Weighting rate against the C floor", "", ratio(52e7 / cases["weighting"]["seconds"] / floor)],
-        ['Time for `"auto"` with 16,384 samples, against 3 keys', "", time("auto", "before auto")],
+        ['Time for `"auto"` with 16,384 samples, against `n_keys=3`', "", time("auto", "before auto")],
         ["Time for a gradient, 64 runs x 500 steps", "", f"{time('gradient', 'likelihood')}, in {memory('gradient')}"],
     ]
     return table(rows, ["", "`CellKCQF(8192, 64)`", "`KCQF(10_000, 3)`"])
@@ -136,7 +136,7 @@ def variants(cases):
         "student": "Student-t measurement noise",
         "correlated": "AR(1) measurement noise",
         "gaps": "20% gaps, different in each run",
-        "vector": "4 states, 2 channels, keys by Eq. 30",
+        "vector": "4 states, 2 channels, readings ranked",
         "million": "10^6 samples, 200 runs",
     }
     rate = lambda case: case["n"] * case["runs"] * case["steps"] / case["seconds"] / 1e9

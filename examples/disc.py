@@ -1,7 +1,6 @@
 """Track a red disc in 32 x 32 images, among others that hide it, with an encoder that is trained through the filter.
 
-The encoder gives each place in an image a score, which serves as the log density of the image if the disc is there.
-The rival is the same encoder, trained to find the disc in each frame alone.
+The encoder scores each place in an image. The rival is the same encoder, trained to find the disc in each frame alone.
 """
 
 import equinox as eqx

@@ -19,9 +19,9 @@ methods = {"default": kx.KCQF(2048, 3)}
 if not options.quick:
     methods |= {
         "debias=False": kx.KCQF(2048, 3, debias=False),
-        "whole trajectories": kx.KCQF(2048, 3, gradient_steps="all"),
+        'gradient_steps="all"': kx.KCQF(2048, 3, gradient_steps="all"),
     }
-start = {"b": 17.5, "q": 4.0, "r": 4.0}
+start, fits = {"b": 17.5, "q": 4.0, "r": 4.0}, {name: [] for name in methods}
 figure, (curves, ratios) = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
 print("True values: b = 25, q = 10, r = 1. Start: b = 17.5, q = r = 4.")
 for number, (name, method) in enumerate(methods.items()):
@@ -30,6 +30,7 @@ for number, (name, method) in enumerate(methods.items()):
         ys = kx.simulate(kx.systems.example_a(), steps=52, runs=64, key=key).measurements
         result = kx.fit(method, build, start, ys, key=key, batched=True, steps=steps)
         b, q, r = result.params.values()
+        fits[name].append((b, q, r))
         print(f"{name}, seed {seed}: b = {b:.1f}, q = {q:.1f}, r = {r:.2f}")
         curves.plot(result.losses, f"C{number}", linewidth=0.7, label=None if seed else name)
         ratios.plot(jnp.arange(3) + 0.15 * (number - 1), [b / 25, q / 10, r], f"C{number}o")

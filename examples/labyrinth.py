@@ -105,7 +105,7 @@ if __name__ == "__main__":
         "particle filter": (kx.ParticleFilter(2000), gaussian),
         "EKF": (kx.EKF(), gaussian),
         "UKF": (kx.UKF(), gaussian),
-        "KCQF, 8 keys": (kx.KCQF(2000, n_keys=8, window=2), gaussian),
+        "KCQF": (kx.KCQF(2000, n_keys=8, window=2), gaussian),
     }
     rows, estimates = {}, {}
     figure, axes = plt.subplot_mosaic([["map", "error"], ["map", "ess"]], figsize=(11, 5), layout="constrained")
@@ -135,7 +135,7 @@ if __name__ == "__main__":
     axes["map"].legend(fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=3)
     axes["error"].set(ylabel="running RMSE (m)", ylim=(0.03, 1))
     axes["error"].legend(fontsize="x-small", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
-    kx.plot.ess(estimates["KCQF, 8 keys"][::10], times=time[::10], ax=axes["ess"]).set(
+    kx.plot.ess(estimates["KCQF"][::10], times=time[::10], ax=axes["ess"]).set(
         xlabel="time (s)", title="The KCQF's prior drifts away from the robot"
     )
     save(figure, options, "labyrinth.png")

@@ -29,10 +29,10 @@ exact_std = np.sqrt(40**2 - 40**4 / np.diag(root) ** 2)
 
 filters = {
     "Kalman filter, no memory": (kx.EKF(), kx.forget_memory(model)),
-    "KCQF, 3 keys": (kx.KCQF(65_536, n_keys=3), model),
-    "KCQF, 6 keys": (kx.KCQF(65_536, n_keys=6), model),
-    "particle filter, 16 keys": (kx.ParticleFilter(8192, n_keys=16), model),
-    "EKF, 32 keys": (kx.EKF(n_keys=32), model),
+    "KCQF, n_keys=3": (kx.KCQF(65_536, n_keys=3), model),
+    "KCQF, n_keys=6": (kx.KCQF(65_536, n_keys=6), model),
+    "particle filter, n_keys=16": (kx.ParticleFilter(8192, n_keys=16), model),
+    "EKF, n_keys=32": (kx.EKF(n_keys=32), model),
 }
 figure, (top, bottom) = plt.subplots(2, figsize=(9, 6), layout="constrained", sharex=True)
 distances = {}

@@ -55,9 +55,11 @@ held_out = kx.simulate(model_with(true_force), steps=40, runs=10 if options.quic
 forces = {"trained": network} if options.quick else {"untrained": untrained, "trained": network, "true": true_force}
 figure, (curve, shapes) = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
 x = jnp.linspace(-3.5, 3.5, 200)
+errors = {}
 for name, force in forces.items():
     estimates = kx.run_batch(kx.KCQF(4096, 4), model_with(force), held_out.measurements, key=key)
-    print(f"{name} force: held-out RMS error {kx.metrics.mean_rms_error(estimates, held_out):.3f}")
+    errors[f"{name} force"] = error = kx.metrics.mean_rms_error(estimates, held_out)
+    print(f"{name} force: held-out RMS error {error:.3f}")
     shapes.plot(x, jax.vmap(force)(x), "k--" if name == "true" else "-", label=name)
 curve.plot(losses, linewidth=0.8)
 curve.set(xlabel="step", ylabel="loss")

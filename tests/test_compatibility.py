@@ -42,7 +42,8 @@ ROWS = {
     "Named": lambda: model(errors={"a": UNIT}, initial={"a": UNIT}, move=lambda x, w, k, u: {"a": x["a"] + w}),
     "A count": lambda: model(initial=0, move=lambda x, w, k, u: x + (w > 0)),
     "A simulator": lambda: model(noise.Key(), move=lambda x, key, k, u: x + jax.random.normal(key)),
-    "Readings with a law": lambda: model(errors=noise.Reading(lambda x, k, u: kx.Poisson(jnp.exp(x)))),
+    "Readings with a distribution": lambda: model(errors=noise.Reading(lambda x, k, u: kx.Poisson(jnp.exp(x)))),
+    "A sensor that is any": lambda: model(errors=noise.LogDensity(lambda x, y, k, u: -abs(x - y))),
     "Readings with no noise": lambda: model(errors=kx.Normal(std=0.0)),
     "Measurement noise with no variance": lambda: model(errors=kx.StudentT(1.0, 0.0, 1.0)),
     "Gaussian `AR`": lambda: model(noise.AR([0.5], UNIT), noise.Sum(noise.PowerLaw(1.0, span=3), noise.Bias())),
@@ -123,7 +124,7 @@ def about(predicted, k, u):
 
 
 SHAPED = {
-    "Readings with a law": lambda: read_with(noise.Reading(about), modes_density),
+    "Readings with a distribution": lambda: read_with(noise.Reading(about), modes_density),
     "`AR` process": lambda: driven_by(noise.AR([FAINT], TWO_MODES), ar_density),
     "`AR` measurement": lambda: read_with(noise.AR([FAINT], TWO_MODES), ar_density),
     "`KarhunenLoeve`": lambda: driven_by(

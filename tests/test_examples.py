@@ -160,7 +160,7 @@ def check_disc(example):
 def check_nile_minima(example):
     """The example has the exact filter, from a dense covariance. Each filter with memory must halve the distance."""
     forgetful, *others = example.distances.values()
-    assert max(others) < forgetful / 2 and example.distances["EKF, 32 keys"] < 0.03
+    assert max(others) < forgetful / 2 and example.distances["EKF, n_keys=32"] < 0.03
 
 
 def check_train_network(example):

@@ -163,6 +163,7 @@ class Autoregressive(Additive):
         readings = jnp.where(jnp.isnan(ys), jnp.nan, changed), read, described.space
         variance = described.noise[..., None] + diagonal(noise, axis=0)[newest, None]
         update = self._given_readings((mean, cov), readings, variance)
+        assert update.expected is not None
         centre = update.expected.centre + (jnp.nan_to_num(ys) - changed)[newest, None]
         return update._replace(expected=update.expected._replace(centre=centre))
 

@@ -21,7 +21,7 @@ from .._support.spaces import Space
 from .._support.tracing import inlined
 from .._support.trees import take
 from ..engine.system import System
-from ..estimate import Estimate
+from ..estimate import Estimate, Variances
 from ..kernels.gaps import by_patterns
 from ..kernels.reductions import nearest_to_zero
 from ..readings.moments import Expected
@@ -213,6 +213,7 @@ class Recursion(eqx.Module):
         for_moments = detached((cells, evidence, weights)) if self.for_likelihood else (cells, evidence, weights)
         record = jax.vmap(self._record)(*for_moments)._replace(log_likelihood=terms)
         if self.sensor.system.wants_status:
+            assert not isinstance(record.cov, Variances)
             resolution, too_wide = check_resolution(
                 self.sensor.system, resolution, *detached((cells, priors, weights, record.cov))
             )

@@ -160,7 +160,8 @@ def check_resolution(
 
 def leans_on_wide_cells(filtered: Record, smoothed: Record) -> Bool[Array, "rows runs"]:
     """Smoothed rows that owe most of what they know to later rows whose cells were too wide."""
-    leans = (2 * _variances(smoothed.cov) < _variances(filtered.cov)).any(1)
+    after, before = (_variances(jnp.asarray(record.cov)) for record in (smoothed, filtered))
+    leans = (2 * after < before).any(1)
 
     def pass_back(later: Bool[Array, " runs"], row: tuple) -> tuple[Bool[Array, " runs"], Bool[Array, " runs"]]:
         own, leans = row

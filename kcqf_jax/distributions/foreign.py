@@ -2,6 +2,9 @@
 
 We rely on little else. Stated moments are used where they are finite, `families` corrects those that mean something
 else, and `libraries` mends the rest. Whatever a law does not state comes from fixed draws, or from quadrature.
+
+That quadrature integrates a joint density over the unread channels, to about 10%. It fails, as `Status.IMPOSSIBLE`, on
+counts or on a simplex.
 """
 
 import contextlib

@@ -4,6 +4,10 @@ JAX compiles a program for each shape. The first few lengths that a filter meets
 readings are padded to a power of two with unread rows, which the loops skip, and the results are cut back. Both are
 done with NumPy, since JAX would compile even a slice again for each length. Inside `jit`, `vmap` or `grad` nothing is
 padded.
+
+Each length still compiles for itself in `sample_paths` and `advance`, with a mesh or with readings that were placed on
+a device, with a user's own method, with `KCQF(keys=)` or with "all" under noise with memory, and with a
+`FractionalGaussian` or `Sampled` noise that has no `steps=`.
 """
 
 from typing import NamedTuple

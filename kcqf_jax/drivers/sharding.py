@@ -1,4 +1,10 @@
-"""Split a batch's runs, its samples, or both, over a mesh of devices."""
+"""Split a batch's runs, its samples, or both, over a mesh of devices.
+
+Split runs exchange nothing, but every device draws the whole ensemble. With split samples, each device draws only its
+own. At each row a KCQF then sends its sums, which are 3 + n + n^2 floats for each run, or 4 n + 3 n^2 with
+`per_component`, whatever the number of samples. Ranking keys adds about n + 3 for each candidate. A `CellKCQF` sends
+the sums of its M cells, M^2 counts of moves and 4 M candidates for centres, whatever the number of runs.
+"""
 
 from collections.abc import Callable
 

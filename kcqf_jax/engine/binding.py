@@ -38,5 +38,6 @@ def bind(model: Model, steps: int | None, u: Inputs, *, probe: bool = True) -> S
             raise
         channels = channels_of(layout_of_noise(measured))
         sensing = Sensing(channels, channels)
-    parts = model, process, measured, *arguments, *sensing[:3], steps
-    return System(*parts, reading_fields=sensing.fields, initial_from=initial_from)
+    layouts = arguments.x, arguments.w, sensing.prediction, sensing.reading
+    optional = {"reading_fields": sensing.fields, "initial_from": initial_from}
+    return System(model, process, measured, *layouts, sensing.alike, steps, **optional)

@@ -42,7 +42,8 @@ from ..model import FromInputs, Model, starting_at
 from ..noise import Dependent, LogDensity, Noise
 from ..noise.base import shortest
 
-# With more independent channels than this, no method forms a matrix of channels by channels.
+# With more independent channels than this, no method forms a matrix of channels by channels. The Gaussian filters then
+# give an exact reading the noise of its rounding, so readings that contradict each other are SURPRISED, not IMPOSSIBLE.
 MOST_DENSE_CHANNELS = 16
 
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._support.types import ChannelMask, Inputs, PerSample, Predicted, ReadingVector, Row, States, StateVector, Truth
+from ..estimate import Variances
 from .readings import Readings, Table
 
 # A blown-up trajectory's log weight. It is finite, so that an ensemble of only such still has moments.
@@ -13,7 +14,7 @@ DEAD = -1e30
 
 STORING_CURE = "Use fewer samples or steps, or kx.run, which keeps only a window."
 
-Moments = tuple[StateVector, Float[Array, "n n"]]
+Moments = tuple[StateVector, Float[Array, "n n"] | Variances]
 
 
 class Frame(NamedTuple):
@@ -22,7 +23,7 @@ class Frame(NamedTuple):
     states: States
     origin: Float[Array, "n 1"]  # near the states, to keep a large offset out of their sums
     predicted: Predicted
-    log_prior: PerSample  # 0, DEAD, or -inf for padding
+    log_prior: PerSample  # 0, DEAD, or -inf for padding. Its derivative is that of the trajectory's discrete choices.
     noise_variance: ReadingVector
     lost_states: Truth  # whether any trajectory has blown up
     lost_predictions: ChannelMask

@@ -61,7 +61,7 @@ class Sum(Noise):
         return updated(self, a=self.a.map_terms(change), b=self.b.map_terms(change))
 
     def widest_first(self) -> list[Noise]:
-        """Every term, by how much it changes from one row to the next."""
+        """Every term, by how much it changes from one row to the next. If that is not known, white terms lead."""
         return [self.terms[i] for i in self.ranking]
 
     def bind(self, steps: int | None) -> Noise:

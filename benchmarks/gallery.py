@@ -1,0 +1,118 @@
+"""Run the examples in full, and rewrite their figures and results: python -m benchmarks.gallery [NAME ...]
+
+Those on real instruments need the variable KCQF_DATA, as the tests do, and are left as they are without it.
+"""
+
+import os
+import runpy
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+
+from .pages import DOCS, fill
+from .speed_report import table
+
+EXAMPLES = DOCS.parent / "examples"
+FOLDERS = {"gnss": "gnss", "labyrinth": "labyrinth/long", "berlin": "berlin", "nile_minima": "nile_minima"}
+
+
+def span(values, digits):
+    return f"{min(values):.{digits}f} to {max(values):.{digits}f}"
+
+
+def listed(values):
+    return ", ".join(f"{value:.2f} ({name})" for name, value in values.items())
+
+
+def flu(found):
+    rate = np.exp(found.fitted["beta"])
+    return (
+        f"The rate is {rate:.2f} ± {rate * found.errors['beta']:.2f} a day, "
+        f"and the peak is on day {found.peak.mean():.1f} ± {found.peak.std():.1f}."
+    )
+
+
+def sampler(found):
+    name, row = next(found.summary.iterrows())
+    return (
+        f"It gives `{name}` = {row['mean']:.2f} ± {row.sd:.2f}, and the grid {row.grid_mean:.2f} ± {row.grid_sd:.2f}."
+    )
+
+
+def network(found):
+    return f"The RMS error on fresh runs is {listed(found.errors)}."
+
+
+def robot(found):
+    rows = [
+        [name[0].upper() + name[1:], *(f"{row[error]:.3f}" for error in ("position RMSE (m)", "once settled"))]
+        + [f"{row[share]:.0%}" for share in ("95% coverage", "steps ok")]
+        for name, row in found.rows.items()
+    ]
+    return table(rows, ["Filter", "RMS error, m", "After 300 steps", "Coverage of 95% intervals", "Steps `ok`"])
+
+
+def minima(found):
+    rows = [[name[0].upper() + name[1:], f"{distance:.2f}"] for name, distance in found.distances.items()]
+    return table(rows, ["Filter", "RMS distance from the exact mean, in exact standard deviations"])
+
+
+def growth(found):
+    rows = [[name, *map(span, np.transpose(fits), (1, 1, 2))] for name, fits in found.fits.items()]
+    return table(rows, ["Gradient", "b (true: 25)", "q (true: 10)", "r (true: 1)"])
+
+
+SENTENCES = {
+    "demo": lambda found: f"They are {found.distance:.2f} standard deviations apart.",
+    "flu": flu,
+    "regimes": lambda found: (
+        f"It is within {abs(found.estimate.mean['regime'] - np.array(found.exact)).max():.2f} of the exact chance."
+    ),
+    "volatility": lambda found: (
+        f"Under white shocks the filter is {found.distance:.2f} standard deviations from the exact one."
+    ),
+    "sde": lambda found: f"The RMS error is {found.error:.2f}, against {found.raw:.2f} for the readings.",
+    "lorenz96": lambda found: f"The RMS error is {listed(found.errors)}.",
+    "disc": lambda found: (
+        f"On fresh films the RMS error in pixels is {listed(found.errors)}. The 95% bands cover {found.covered:.0%}."
+    ),
+    "train_network": network,
+    "fit_nile": lambda found: f"It ends {found.exact[0] - found.exact[1]:.2f} below that log-likelihood.",
+    "fit_memory": lambda found: (
+        "Over five seeds, a length of 15 is learnt as "
+        + ", and ".join(f"{span(lengths, 1)} {name}" for name, lengths in found.learnt.items())
+        + "."
+    ),
+    "nile_nuts": sampler,
+    "flu_pmmh": sampler,
+}
+RESULTS = {name: ("gallery.md", describe) for name, describe in SENTENCES.items()} | {
+    "fit_growth": ("training.md", growth),
+    "labyrinth": ("memory.md", robot),
+    "nile_minima": ("memory.md", minima),
+    "berlin": ("outliers.md", lambda found: found.table),
+}
+
+
+def renew(name):
+    if name in FOLDERS and "KCQF_DATA" not in os.environ:
+        print(f"Skipping {name}, which needs KCQF_DATA.")
+        return
+    data = [str(Path(os.environ["KCQF_DATA"], FOLDERS[name]))] if name in FOLDERS else []
+    sys.argv = [name, *data, "--out", str(DOCS / "figures")]
+    found = SimpleNamespace(**runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__"))
+    plt.close("all")
+    jax.clear_caches()
+    if name in RESULTS:
+        page, describe = RESULTS[name]
+        fill(page, name, describe(found))
+
+
+if __name__ == "__main__":
+    sys.path.insert(0, str(EXAMPLES))
+    for name in sys.argv[1:] or [*RESULTS, "two_sensors", "gnss"]:
+        renew(name)
