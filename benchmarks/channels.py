@@ -21,7 +21,7 @@ METHODS = {
     "`ParticleFilter(1000)`": lambda channels: kx.ParticleFilter(1000),
     "`PGM(1000)`": lambda channels: kx.PGM(1000),
     "`CellKCQF(4096)`": lambda channels: kx.CellKCQF(4096),
-    "`KCQF(1000)`, a key for each channel": lambda channels: kx.KCQF(1000, channels),
+    "`KCQF(1000)`, `n_keys` = channels": lambda channels: kx.KCQF(1000, channels),
 }
 
 

@@ -89,8 +89,8 @@ def flu_rates():
         "fitting.md",
         "flu",
         f"From beta = 1.5 and gamma = 0.3, with 1,000 particles, five seeds end at {span(beta, 3)} and "
-        f"{span(gamma, 3)}.\nThe first takes {seconds[0]:.0f} s with its compilation, and the others {span(seconds[1:], 0)} s. "
-        + machine(),
+        f"{span(gamma, 3)}.\nThe first takes {seconds[0]:.0f} s with its compilation, "
+        f"and the others {span(seconds[1:], 0)} s. " + machine(),
     )
 
 

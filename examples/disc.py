@@ -13,13 +13,14 @@ from common import parse, save
 import kcqf_jax as kx
 
 options = parse(__doc__)
-STEPS, FRAMES, BATCH = 200 if options.quick else 600, 24, 8
+STEPS, FRAMES, BATCH = 300 if options.quick else 800, 24, 6
+BATCHES = jax.random.randint(jax.random.key(4), (STEPS, BATCH), 0, 500)
 PIXELS = jnp.stack(jnp.meshgrid(*[jnp.arange(32) - 15.5] * 2, indexing="ij"), -1)
 PLACES = PIXELS[::2, ::2] + 0.5  # where the encoder's 16 x 16 scores lie
 
 
 def swing(x, w, k, u):
-    speed = 0.9 * x["speed"] - 0.08 * x["place"] + w
+    speed = 0.96 * x["speed"] - 0.06 * x["place"] + w
     return {"place": x["place"] + speed, "speed": speed}
 
 
@@ -33,7 +34,7 @@ def moving_disc(std, sensor):
 def film(key):
     """The images, and the red disc's places. Six larger discs of any colour move in front of it."""
     of_paths, of_colours, of_grain = jax.random.split(key, 3)
-    places = kx.simulate(moving_disc(0.7, kx.Normal(jnp.zeros(2), std=1.0)), FRAMES, runs=7, key=of_paths).states[
+    places = kx.simulate(moving_disc(0.4, kx.Normal(jnp.zeros(2), std=1.0)), FRAMES, runs=7, key=of_paths).states[
         "place"
     ]
     colours = jax.random.uniform(of_colours, (7, 3)).at[0].set(jnp.array([1.0, 0, 0]))
@@ -53,7 +54,7 @@ class Encoder(eqx.Module):
 
     def __call__(self, image):
         first, second, last = self.layers
-        return 4 * last(jax.nn.gelu(second(jax.nn.gelu(first(image.transpose(2, 0, 1))))))[0]
+        return 4 * jax.nn.softplus(last(jax.nn.gelu(second(jax.nn.gelu(first(image.transpose(2, 0, 1))))))[0])
 
 
 def score_at(place, scores, k=None, u=None):
@@ -65,8 +66,9 @@ def build(params):
 
 
 def through_the_filter(params, images, places, key):
-    estimates = kx.run_batch(kx.ParticleFilter(512), build(params), images, key=key)
-    return kx.metrics.negative_log_density(estimates, {"place": places, "speed": jnp.nan * places})
+    estimates = kx.run_batch(kx.ParticleFilter(1024), build(params), images, key=key)
+    losses = kx.metrics.negative_log_density(estimates, {"place": places, "speed": jnp.nan * places}, per_step=True)
+    return jnp.mean(8 * jnp.arcsinh(losses / 8))  # so that a step at which the filter is lost does not swamp the rest
 
 
 def frame_by_frame(params, images, places, key):
@@ -78,29 +80,29 @@ def train(loss):
     optimizer = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(optax.cosine_decay_schedule(0.02, STEPS)))
 
     @jax.jit
-    def step(params, state, key):
-        of_films, of_filter = jax.random.split(key)
-        value, gradient = jax.value_and_grad(loss)(params, *film(jax.random.split(of_films, BATCH)), of_filter)
+    def step(params, state, batch, key):
+        value, gradient = jax.value_and_grad(loss)(params, *batch, key)
         updates, state = optimizer.update(gradient, state)
         return optax.apply_updates(params, updates), state, value
 
-    params, losses = {"encoder": Encoder(jax.random.key(0)), "log_std": jnp.log(jnp.float32(2))}, []
+    params, losses = {"encoder": Encoder(jax.random.key(0)), "log_std": jnp.zeros((), float)}, []
     state = optimizer.init(params)
-    for key in jax.random.split(jax.random.key(1), STEPS):
-        params, state, value = step(params, state, key)
+    for key, chosen in zip(jax.random.split(jax.random.key(1), STEPS), BATCHES, strict=True):
+        params, state, value = step(params, state, (images[chosen], places[chosen]), key)
         losses.append(value)
     return params, losses
 
 
+images, places = film(jax.random.split(jax.random.key(2), 700))
 (learnt, losses), (rival, rival_losses) = train(through_the_filter), train(frame_by_frame)
-images, places = film(jax.random.split(jax.random.key(2), 200))
-estimates = kx.run_batch(kx.ParticleFilter(4096), build(learnt), images, key=jax.random.key(3))
+images, places = images[500:], places[500:]  # which neither has seen
+estimates = kx.run_batch(kx.ParticleFilter(1024), build(learnt), images, key=jax.random.key(3))
 chances = jax.nn.softmax(jax.lax.map(jax.vmap(rival["encoder"]), images), (2, 3))
 tracks = {"through the filter": estimates.mean["place"], "frame by frame": jnp.tensordot(chances, PLACES)}
 errors = {name: jnp.sqrt(jnp.mean(jnp.sum((track - places) ** 2, -1))) for name, track in tracks.items()}
 covered = kx.metrics.coverage(estimates, {"place": places, "speed": jnp.nan * places})
 print("RMS error in pixels: " + ", ".join(f"{name} {error:.2f}" for name, error in errors.items()))
-print(f"The 95% bands cover {covered:.1%}. The noise's std is {jnp.exp(learnt['log_std']):.2f}, and in truth 0.7.")
+print(f"The 95% bands cover {covered:.1%}. The noise's std is {jnp.exp(learnt['log_std']):.2f}, and in truth 0.4.")
 
 figure, axes = plt.subplot_mosaic("abcdefgh;TTTTTLLL", figsize=(10, 4.6), height_ratios=[1, 2.4], layout="constrained")
 for name, frame in zip("abcdefgh", range(0, FRAMES, 3), strict=True):

@@ -180,7 +180,7 @@ def diagnose(method: Method, model: Model, ys: Given, *, key: Given = None, inpu
         method: a filter.
         model: the system.
         ys: the readings, as for `run`.
-        key: a JAX key, for the methods that sample. It also randomises the residuals of counts.
+        key: a random seed from `jax.random.key`, for the methods that sample and the residuals of counts.
         inputs: as for `run`.
 
     Returns:

@@ -50,7 +50,7 @@ class _Covariance:
             )
         return estimate._spread
 
-    def __set__(self, estimate: "Estimate", value: "PerStep | Variances") -> None:
+    def __set__(self, estimate: "Estimate", value: Given) -> None:
         vars(estimate)["cov"] = value
 
 
@@ -64,7 +64,7 @@ class Estimate:
             with `keep_cov=False` leaves it out, as `EnKF` does for a large state. `std` is always there.
         status: the bits of `kx.Status`; 0 is good.
         ess: the effective sample size of a sampling method; with `per_component`, the smallest.
-        keys: the KCQF's keys as (row, channel), of shape (..., d, 2), or (..., n, d, 2) with
+        keys: the KCQF's key readings as (row, channel), of shape (..., d, 2), or (..., n, d, 2) with
             `per_component`. An unused place holds -1. None for `n_keys="all"`.
         log_likelihood: each step's term. A `KCQF` leaves None: use `kx.log_likelihood(per_step=True)`.
         posterior: weighted samples, if the method has `keep_samples=True`.

@@ -130,17 +130,17 @@ class Method(eqx.Module):
 
     @property
     def random(self) -> bool:
-        """Whether it draws random numbers, and so needs a key."""
+        """Whether it draws random numbers, and so needs a seed."""
         return True
 
     @property
     def shares_samples(self) -> bool:
-        """Whether one ensemble, drawn with one key, serves a whole batch."""
+        """Whether one ensemble, drawn with one seed, serves a whole batch."""
         return False
 
     @property
     def forgets_readings(self) -> bool:
-        """Whether older readings are thrown away, so that `diagnose` should suggest more keys."""
+        """Whether older readings are thrown away, so that `diagnose` should suggest a larger `n_keys`."""
         return False
 
     @property

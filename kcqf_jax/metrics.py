@@ -54,7 +54,7 @@ def _mean_squares(estimate: Estimate, truth: Given) -> tuple[Float[Array, " step
 
 
 def rms_error(estimate: Estimate, truth: Given) -> Float[Array, " steps"]:
-    """Eq. 33: at each step, the root mean square over runs of the error's length.
+    """At each step, the root mean square over runs of the error's length.
 
     Args:
         estimate: of one run or a batch.
@@ -74,7 +74,7 @@ def rms_error(estimate: Estimate, truth: Given) -> Float[Array, " steps"]:
 
 
 def mean_rms_error(estimate: Estimate, truth: Given) -> Scalar:
-    """Eq. 34: the mean of `rms_error` over the steps. It grows a little with the number of runs.
+    """The mean of `rms_error` over the steps. It grows a little with the number of runs.
 
     Args:
         estimate: of one run or a batch.
@@ -206,14 +206,14 @@ def compare(
         methods: a dict by name. A pair (method, model) filters with a model of its own, such as
             `kx.forget_memory(model)`.
         model: the system.
-        key: a JAX key.
+        key: a random seed from `jax.random.key`.
         truth: a `Simulation` with a runs axis. By default one is drawn.
         steps: how many steps to draw, without `truth`.
         runs: how many runs to draw, without `truth`.
         inputs: as for `run`.
 
     Returns:
-        A pandas DataFrame with a row for each method. Its columns are Eq. 34's error, the median NEES, the coverage of
+        A DataFrame with a row for each method. Its columns are `mean_rms_error`, the median NEES, the coverage of
         95% intervals, the share of steps that are ok, and the seconds that the compiled batch takes.
 
     Example:

@@ -150,11 +150,11 @@ def ess(result: Estimate, *, times: Given = None, ax: External = None) -> Extern
 
 
 def keys(result: Estimate, *, component: int | str = 0, times: Given = None, ax: External = None) -> External:
-    """How far back each step's keys lie, by channel.
+    """How far back each step's key readings lie, by channel.
 
     Args:
         result: an `Estimate` of one run, from a `KCQF`.
-        component: with `per_component`, whose keys to draw.
+        component: with `per_component`, whose key readings to draw.
         times: the steps' places on the horizontal axis; by default the data's index.
         ax: the axes to draw on; new ones by default.
 

@@ -1,4 +1,4 @@
-"""The conditional distribution of Eq. 20, as weighted samples."""
+"""The state's conditional distribution, as weighted samples."""
 
 from collections.abc import Callable
 

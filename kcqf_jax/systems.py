@@ -125,7 +125,7 @@ def _growth_model(b: ArrayLike, process_noise: Given, r: ArrayLike) -> Model:
 
 
 def example_a(*, b: ArrayLike = 25.0, q: ArrayLike = 10.0, r: ArrayLike = 1.0) -> Model:
-    """Eq. 32: x' = x/2 + b x/(1 + x^2) + 8 cos(1.2 k) + N(0, q), read as x^2/20 + N(0, r).
+    """The paper's example A: x' = x/2 + b x/(1 + x^2) + 8 cos(1.2 k) + N(0, q), read as x^2/20 + N(0, r).
 
     Args:
         b: the strength of the nonlinear term.
@@ -142,7 +142,7 @@ def example_a(*, b: ArrayLike = 25.0, q: ArrayLike = 10.0, r: ArrayLike = 1.0) -
 
 
 def example_b(*, steps: int = 52, length: ArrayLike = 15.0, order: int = 6, r: ArrayLike = 1.0) -> Model:
-    """Example A driven by Eqs. 35-37: smooth, non-Gaussian noise of variance 10.
+    """Example A, driven by smooth, non-Gaussian noise of variance 10.
 
     Args:
         steps: how many rows the noise has.

@@ -93,6 +93,11 @@ def trace_everything():
                 kx.smooth(method, other, ys[0], key=key)
                 kx.forecast(method, other, ys[0], steps=2, key=key, readings=True)
         kx.run_batch(kx.KCQF(64, 2, per_component=True, keep_cov=False), white, ys, key=key)
+        scored = model(kx.Mixture([1, 1], [unit, unit]), noise.LogDensity(lambda p, y, k, u: -jnp.sum((y - p[0]) ** 2)))
+        for method in methods[:2] + methods[3:]:
+            kx.metrics.negative_log_density(kx.smooth(method, scored, ys[0], key=key), jnp.zeros((7, len(unit.mean))))
+            kx.advance(method, scored, kx.start(method, scored, key=key, runs=len(ys)), ys)
+            gradient(method, scored)
         for by_gradient in (True, False):
             kx.fit(kx.EKF(), lambda r: kx.systems.local_level(r=r), 1.0, ys[0, :, 0], gradient=by_gradient)
 

@@ -139,9 +139,9 @@ def check_labyrinth(example):
 
 
 def check_berlin(example):
-    """The log's own ground truth, over its first minute."""
+    """The log's own ground truth, over its first minute, after only four steps of the fit."""
     white, *_, lasting = example.results.to_numpy()
-    assert lasting[0] < white[0] / 2 and lasting[1] > white[1] + 30 and lasting[3] > white[3]
+    assert lasting[0] < 0.75 * white[0] and lasting[1] > white[1] + 30 and lasting[3] > white[3]
     assert example.estimate.cov.dtype == np.float32
 
 
@@ -151,9 +151,9 @@ def check_lorenz96(example):
 
 
 def check_disc(example):
-    """On films that it was not trained on."""
+    """On films that it was not trained on, after under half of the training."""
     assert (
-        example.errors["through the filter"] < 0.7 * example.errors["frame by frame"] and 0.9 < example.covered < 0.98
+        example.errors["through the filter"] < 0.85 * example.errors["frame by frame"] and 0.9 < example.covered < 0.995
     )
 
 

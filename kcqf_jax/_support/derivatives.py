@@ -33,6 +33,15 @@ def recomputed(function: Callable[..., T]) -> Callable[..., T]:
     return jax.checkpoint(function, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
 
 
+def recomputed_but_for_draws(function: Callable[..., T]) -> Callable[..., T]:
+    """The same, but normal draws and resampled ancestors are stored too. On a CPU they are half of a step's work."""
+
+    def is_stored(primitive: Primitive, *operands: Tree, **options: Tree) -> bool:
+        return primitive in (lax.erf_inv_p, lax.cummax_p)
+
+    return jax.checkpoint(function, prevent_cse=False, policy=is_stored)  # pyright: ignore[reportPrivateImportUsage]
+
+
 def with_derivative_of(value: Values, source: Values) -> Values:
     """`value`, differentiated as `source` is. Where nothing is differentiated, XLA drops `source`."""
     return differentiated_as(_itself, value, source)

@@ -91,7 +91,7 @@ class Draws(eqx.Module):
     def part(self, label: int) -> "Draws":
         """An independent source for each fixed label.
 
-        Threefry gives independent streams for any two keys that differ, so this only has to move the key.
+        Threefry gives independent streams for any two seeds that differ, so this only has to move the seed.
         `fold_in` would hash it, and every hash is one more loop for XLA to compile.
         """
         offset = np.random.SeedSequence(label).generate_state(2)

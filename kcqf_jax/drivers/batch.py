@@ -133,15 +133,15 @@ def run_batch(
 ) -> Estimate:
     """Filter many sequences at once. Each has its own gaps.
 
-    With either KCQF all runs share one ensemble, and each equals `run` with the same key. With another sampling
-    method run i has the key `jax.random.split(key, runs)[i]`.
+    With either KCQF all runs share one ensemble, and each equals `run` with the same seed. With another sampling
+    method run i has the seed `jax.random.split(key, runs)[i]`.
 
     Args:
         method: a filter.
         model: the system.
         ys: readings with the axes (runs, steps) before a reading's own, or a dict of named channels. It may also be a
             list of sequences, a pandas object indexed by run and time, or an xarray object with a time dimension.
-        key: a JAX key, or one for each run, for the methods that sample.
+        key: a random seed from `jax.random.key`, or one for each run, for the methods that sample.
         inputs: as for `run`. The runs share them.
         per_run_inputs: `inputs` has a runs axis first. Each run then needs an ensemble of its own.
         mesh: devices to work on, with an axis named "runs", one named "samples", or both.

@@ -12,12 +12,12 @@ from jaxtyping import Array
 
 from .._support.checks import count, is_traced
 from .._support.derivatives import detached
-from .._support.draws import Draws, Stream, key_from_seed
+from .._support.draws import Draws, Seed, Stream, key_from_seed
 from .._support.numerics import einsum, gram, largest_value
 from .._support.roots import psd_cholesky
 from .._support.spaces import Space
 from .._support.trees import row_numbers, take, updated
-from .._support.types import Given, Inputs, MaybeKey, Memory, Row, Series, Vector
+from .._support.types import Given, Inputs, MaybeKey, Memory, ReadingVector, Row, Series, Vector
 from ..engine.system import System
 from ..estimate import Estimate, Variances, changed, spread_of, variances_in
 from ..health.rows import Rows
@@ -98,7 +98,7 @@ def _described(system: System, ahead: ReadingsAhead, draws: Draws, row: Row, kee
         samples = predicted + noise.advance(noise.begin(draws.part(0)), draws.part(1), row)[1]
     else:
 
-        def read(prediction: Vector, seed: Vector) -> Vector:
+        def read(prediction: Vector, seed: Seed) -> ReadingVector:
             law, origin = law_at(prediction)
             return origin + law.sample(key_from_seed(seed)).reshape(-1)
 
@@ -165,7 +165,7 @@ def forecast(
         model: the system. A noise of fixed length must cover the steps ahead too.
         ys: the readings, as for `run`.
         steps: how many steps to look ahead.
-        key: a JAX key, for the methods that sample.
+        key: a random seed from `jax.random.key`, for the methods that sample.
         inputs: with a row for each reading, and then one for each step ahead.
         readings: describe the readings, noise included, in place of the states. The result's `posterior` then always
             holds at least 8,192 draws of each, so `posterior.quantile` gives their quantiles under any law. A noise

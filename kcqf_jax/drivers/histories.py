@@ -64,7 +64,7 @@ def sample_paths(
         model: the system.
         ys: the readings, as for `run`.
         n_paths: how many paths to draw.
-        key: a JAX key. Every method needs one here.
+        key: a random seed from `jax.random.key`. Every method needs one here.
         inputs: as for `run`.
         with_status: also return each step's status. Outside `jit`, bad steps give a `FilterWarning` anyway.
 

@@ -57,7 +57,7 @@ def run(method: Method, model: Model, ys: Given, *, key: Given = None, inputs: I
         model: the system.
         ys: the readings, with the steps first: an array, a list, or a pandas, Polars or xarray object. Named
             channels may be a dict, or a frame's columns. NaN marks a gap.
-        key: a JAX key, for the methods that sample.
+        key: a random seed from `jax.random.key`, for the methods that sample.
         inputs: any pytree of arrays with a row for each step. Row i is the u of both functions for `ys[i]`.
 
     Returns:
@@ -76,14 +76,14 @@ def run(method: Method, model: Model, ys: Given, *, key: Given = None, inputs: I
 def smooth(method: Method, model: Model, ys: Given, *, key: Given = None, inputs: Inputs = None) -> Estimate:
     """Estimate the state at each step from later readings too.
 
-    The `KCQF` takes its keys from a window on each side of the step. The particle filter looks back along its
+    The `KCQF` takes its key readings from each side of the step. The particle filter looks back along its
     ancestry, and the others pass backward. `PGM` cannot smooth.
 
     Args:
         method: a filter.
         model: the system.
         ys: the readings, as for `run`.
-        key: a JAX key, for the methods that sample.
+        key: a random seed from `jax.random.key`, for the methods that sample.
         inputs: as for `run`.
 
     Returns:
@@ -112,13 +112,13 @@ def log_likelihood(
 ) -> PerStep:
     """The log density of the readings, as the method sees it. It is -inf, and never NaN, where the filter fails.
 
-    The `KCQF`'s is the sum of log p(y_k, given the keys of step k that are older).
+    The `KCQF` conditions each step's term only on that step's older key readings.
 
     Args:
         method: a filter.
         model: the system.
         ys: the readings, as for `run`.
-        key: a JAX key, for the methods that sample.
+        key: a random seed from `jax.random.key`, for the methods that sample.
         inputs: as for `run`.
         batched: `ys` has a runs axis, as for `run_batch`.
         per_run_inputs: as for `run_batch`.

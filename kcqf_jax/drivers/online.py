@@ -67,12 +67,12 @@ def start(
     runs: int | None = None,
     per_run_inputs: bool = False,
 ) -> State:
-    """Begin to filter a live stream. With the same key, `step` and `advance` give what `run` or `run_batch` gives.
+    """Begin to filter a live stream. With the same seed, `step` and `advance` give what `run` or `run_batch` gives.
 
     Args:
         method: a filter.
         model: the system.
-        key: a JAX key, for the methods that sample. With `runs`, it may be one for each.
+        key: a random seed from `jax.random.key`, for the methods that sample; or one for each run.
         u: an example of one step's inputs. Give it if the state must keep its structure, as in `lax.scan`, and
             under noise that depends on the inputs. If the model's `initial` is a function, this is what it gets.
         runs: make the state of a batch of that many runs.

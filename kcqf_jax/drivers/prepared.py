@@ -118,7 +118,7 @@ def prepare(method: Method, model: Model, *, steps: int, key: Given, inputs: Inp
         method: a `KCQF`, which stores steps x n_samples states, or a `CellKCQF`, which stores steps x n_cells^2 shares.
         model: the system.
         steps: the most steps that a sequence will have.
-        key: a JAX key.
+        key: a random seed from `jax.random.key`.
         inputs: as for `run`. Those with labels are put in the order of their labels.
 
     Returns:

@@ -76,7 +76,7 @@ def simulate(
     Args:
         model: the system.
         steps: how many rows to draw.
-        key: a JAX key. A filter that is given the same one draws other numbers.
+        key: a random seed from `jax.random.key`. A filter that is given the same one draws other numbers.
         runs: how many independent runs to draw. By default there is one, and no axis for it.
         inputs: as for `run`.
         per_run_inputs: `inputs` has a runs axis first.

@@ -191,7 +191,7 @@ class System(eqx.Module):
             return sound
         return jnp.broadcast_to(sound.all(0), (self.channels_with_law or 1, sound.shape[1]))
 
-    def kept_whole(self, states: States, like: States) -> States:
+    def kept_whole(self, states: States, like: Float[Array, "n _"]) -> States:
         """States that were moved as floats, with their whole numbers rounded again and within the range of `like`."""
         if not (whole := self.state_layout.whole).any():
             return states

@@ -19,7 +19,7 @@ from ..kernels.serial import Swept, sweep
 from ..method import Split
 from .localisation import Neighbours
 
-Members = Float[Array, "entries values members"]  # some values for each site, or for each channel
+Members = Float[Array, "_ _ members"]  # some values for each site, or for each channel
 _SHARE_OF_A_BLOCK = 24  # a sweep reads its block once for each reading, so it must stay in a nearer cache
 
 

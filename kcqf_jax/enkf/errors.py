@@ -62,7 +62,9 @@ class Errors:
         return Expectation(shifts[:, 0] + space.mean, law.scale[:, 0, 0], remember)
 
 
-def of_dependent_noise(system: System, predicted: Predicted, row: Row, u: Inputs) -> tuple[Predicted, Vector | Square]:
+def of_dependent_noise(
+    system: System, predicted: Predicted, row: Row, u: Inputs
+) -> tuple[Float[Array, "channels samples"], Vector | Square]:
     """Each member's mean reading, and the noise's root. Channels that depend on each other get it at the mean."""
 
     def moments(prediction: Vector) -> tuple[ReadingVector, ReadingVector]:

@@ -52,18 +52,17 @@ class KCQF(EnsembleMethod):
     Args:
         n_samples: the number of trajectories drawn from the prior.
         n_keys: how many scalar readings each estimate is conditioned on; 3 by default. "auto" chooses them
-            step by step by simulation, and "all" uses every reading (Eqs. 18-19). Under a `LogDensity` it counts whole
-            readings.
+            step by step by simulation, and "all" uses every reading. Under a `LogDensity` it counts whole readings.
         window: how many of each channel's latest readings are candidates. It defaults to `n_keys`, and for
-            "auto" to about 10 candidates in all. With over 16 keys and over 16 channels it defaults to twice the
-            rows that hold `n_keys` readings, plus one.
-        per_component: give each component of the state its own keys.
+            "auto" to about 10 candidates in all. With `n_keys` and the channels both over 16, it defaults to twice
+            the rows that hold `n_keys` readings, plus one.
+        per_component: give each component of the state its own key readings.
         gradient_steps: differentiate each trajectory through its last steps only. By default `jax.grad`
             follows it whole, and `fit` follows it for `window` steps; "all" makes `fit` follow it whole.
         debias: correct the likelihood's gradient for the bias of a small ensemble; its value stays the same.
             By default `fit` does, and `jax.grad` does not.
-        lags: name the keys, as steps back from the current one: [0, 2], or (lag, channel) pairs.
-        keys: name each step's keys, in the form of `Estimate.keys`.
+        lags: name the key readings, as steps back from the current one: [0, 2], or (lag, channel) pairs.
+        keys: name each step's key readings, in the form of `Estimate.keys`.
         keep_cov: False leaves `Estimate.cov` out, for a large state. `std` stays.
         keep_samples: return the weighted samples as `Estimate.posterior`.
         min_ess: a step whose effective sample size is smaller is flagged as collapsed.

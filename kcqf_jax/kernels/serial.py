@@ -12,7 +12,6 @@ from jaxtyping import Array, Float
 
 from .._support.derivatives import recomputed
 from .._support.numerics import joined
-from .._support.types import Row
 
 _MOST_WRITTEN_OUT = 48
 
@@ -45,7 +44,7 @@ def sweep(
     """Update several sites side by side. The readings are in units of their noise, whose variance is 1 / weight."""
 
     @recomputed
-    def take_one(carry: tuple[Array, Array], item: tuple[Row, Array, Array]) -> tuple[tuple, tuple]:
+    def take_one(carry: tuple[Array, Array], item: tuple[Array, Array, Array]) -> tuple[tuple, tuple]:
         (shifts, rows), (i, residual, weight) = carry, item
         own, residual = rows[i], residual - shifts[i]
         covariances = _products(rows, own)

@@ -35,7 +35,7 @@ class Uncertainty(eqx.Module):
     Attributes:
         std: each parameter's standard error, in the structure of `params`, with None for what is not a float. It
             is inf for a parameter that can move along a flat direction.
-        cov: (size, size), over the flattened floats of `params`, in JAX's order: a dict's keys sorted.
+        cov: (size, size), over the flattened floats of `params`, in JAX's order, which sorts a dict.
         flat: shaped as `std`. Whether the data leave that parameter free, alone or together with others.
         ok: False if some direction is flat, `params` is not at a maximum, the likelihood is too noisy, or the
             filter flags over a tenth of the steps.
@@ -132,7 +132,7 @@ def uncertainty(
         build: a function from parameters to the `Model`.
         params: the maximum, as `fit` found it. The errors are on the scale of these, so of logs if they are logs.
         ys: the readings, as for `run`.
-        key: a JAX key, for the methods that sample.
+        key: a random seed from `jax.random.key`, for the methods that sample.
         inputs: as for `run`.
         batched: `ys` has a runs axis, as for `run_batch`.
         per_run_inputs: as for `run_batch`.

@@ -95,7 +95,7 @@ def fit(
         build: a function from parameters to the `Model`.
         params: where to start: any pytree, Equinox modules too. Its floats and float arrays are fitted.
         ys: the readings, as for `run`.
-        key: a JAX key, for the methods that sample. Each step draws anew.
+        key: a random seed from `jax.random.key`, for the methods that sample. Each step draws anew.
         batched: `ys` has a runs axis, as for `run_batch`.
         inputs: as for `run`.
         optimizer: any Optax optimiser, whose last step is then the answer. By default each parameter finds its own

@@ -106,7 +106,7 @@ class Noise(eqx.Module):
 
     @property
     def finite_state(self) -> bool:
-        """Whether `state_space` is exact, and needs no keys."""
+        """Whether `state_space` is exact, and needs no `n_keys`."""
         return self.white
 
     @property

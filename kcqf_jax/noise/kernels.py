@@ -94,7 +94,7 @@ class GaussianProcess(_FromKernel, WholePaths):
 
 
 class KarhunenLoeve(_FromKernel):
-    """The leading modes of a kernel, each times an independent coefficient (Eqs. 35-36).
+    """The leading modes of a kernel, each times an independent coefficient.
 
     Args:
         kernel: as for `GaussianProcess`.

@@ -11,7 +11,7 @@ _PIECES, _LEVELS = 4, 2**16
 
 
 class Key(Fresh):
-    """Process noise whose `w` is a fresh JAX key, so that the transition draws what it likes.
+    """Process noise whose `w` is a fresh random seed for `jax.random`, so that the transition draws what it likes.
 
     Every method that samples takes it. It may also be one leaf of a pytree of noises. Draws that JAX can
     differentiate, such as `jax.random.normal` and `jax.random.gamma`, pass gradients on.

@@ -26,7 +26,19 @@ from .._support.numerics import LOG_2PI, diagonal, joined, matmul, padded, safe_
 from .._support.roots import triangular, whitener_of_root
 from .._support.spaces import Space
 from .._support.trees import either
-from .._support.types import Inputs, PerSample, ReadingVector, Row, SampleMask, Scalar, Square, States, Truth, Vector
+from .._support.types import (
+    Inputs,
+    PerSample,
+    Prediction,
+    ReadingVector,
+    Row,
+    SampleMask,
+    Scalar,
+    Square,
+    States,
+    Truth,
+    Vector,
+)
 from ..distributions import Distribution
 from ..distributions.structured import Known, laws_by_channels
 from ..engine.system import over_samples
@@ -160,14 +172,14 @@ class Guided(Proposal):
         """Each particle's normals, the log of its ratio of densities, and whether it moved by the model alone."""
         system, root, columns = self.system, sources.root, len(sources.drawn)
 
-        def predict(both: Vector, row: Row) -> Vector:
+        def predict(both: Vector, row: Row) -> Prediction:
             x, w = jnp.split(both, [system.state_size])
             return system.measurement(system.transition(x, w, row, u), row, u)
 
         is_affine = dependence_of(lambda both: predict(both, jnp.int32(0)), sources.centre[:, 0]) <= Dependence.AFFINE
 
-        def of_particle(centre: Vector, own_root: Vector, shift: Vector, drawn: Vector, fresh: Vector) -> Vector:
-            def predicted(normals: Vector) -> Vector:
+        def of_particle(centre: Array, own_root: Array, shift: Array, drawn: Array, fresh: Array) -> Array:
+            def predicted(normals: Vector) -> Prediction:
                 return predict(centre + matmul(own_root.reshape(root.shape[:2]), normals), row) + shift
 
             mean, factor = _posterior(

@@ -18,7 +18,7 @@ from jaxtyping import Array, Int
 
 from .._support.checks import count, names_or_indices, optional_count, require, require_memory
 from .._support.choices import with_scores
-from .._support.derivatives import detached, recomputed
+from .._support.derivatives import detached, recomputed, recomputed_but_for_draws
 from .._support.draws import Draws, Stream
 from .._support.numerics import columns
 from .._support.trees import row_numbers
@@ -186,7 +186,8 @@ class ParticleFilter(Method):
         return _Cloud.of(draws.part(1), swarm, row_numbers(self.n_samples), _scored(log_weights, scores), ancestry)
 
     def step(self, system: System, carry: _Cloud, y: ReadingVector, row: Row, u: Inputs) -> tuple[_Cloud, Estimate]:
-        carry, (estimate, _) = recomputed(partial(self._step, self._proposal_for(system)))(carry, y, row, u)
+        thrifty = recomputed if system.form.accelerator else recomputed_but_for_draws
+        carry, (estimate, _) = thrifty(partial(self._step, self._proposal_for(system)))(carry, y, row, u)
         return carry, estimate
 
     def _readings_ahead(self, system: System, carry: _Cloud, draws: Draws, row: Row, u: Inputs) -> ReadingsAhead:

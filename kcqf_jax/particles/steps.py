@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Shaped
+from jaxtyping import Array, Float, Shaped
 
 from .._support.derivatives import detached, differentiated_as
 from .._support.draws import Draws
@@ -52,6 +52,8 @@ def move(
 ) -> Moved:
     """Draw each particle's process noise, given its past, and take the transition."""
     past_noise, noise = ProcessDraws.of(system.process_noise, n_keys).advance(past_noise, draws, row)
+    if not system.form.accelerator and system.state_size > 1:  # or a CPU draws it again for each use of the move
+        noise = lax.optimization_barrier(noise)
     return Moved(*system.propagate(states, noise, row, u), past_noise)
 
 
@@ -65,7 +67,7 @@ def over_particles(function: Callable[..., Tree], *arguments: Tree) -> tuple[Tre
     """`over_samples` for pytrees. All results of a particle that is not sound are 0."""
     ways_back = []
 
-    def of_particle(row: Vector) -> Vector:
+    def of_particle(row: Vector) -> Float[Array, " results"]:
         result, unravel = ravel_pytree(function(*ravel_pytree(take(arguments, np.s_[..., 0]))[1](row)))
         ways_back.append(unravel)
         return result

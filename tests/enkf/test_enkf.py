@@ -256,7 +256,7 @@ def largest_array(jaxpr):
     return max([1, *own, *map(largest_array, subjaxprs(jaxpr))])
 
 
-SITES = 3001
+SITES = 5003
 ZEROS = jnp.zeros(SITES)
 LARGE = {
     "white": lambda: kx.StudentT(5.0, ZEROS, 1.0),
