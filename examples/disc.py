@@ -25,7 +25,7 @@ def swing(x, w, k, u):
 
 
 def moving_disc(std, sensor):
-    initial = {"place": kx.Normal(jnp.zeros(2), std=5.5), "speed": kx.Normal(jnp.zeros(2), std=1.5)}
+    initial = {"place": kx.Normal(jnp.zeros(2), std=6.0), "speed": jnp.zeros(2)}
     return kx.Model(initial, swing, kx.Normal(jnp.zeros(2), std=std), lambda x, k, u: x["place"], sensor)
 
 
@@ -96,7 +96,7 @@ def train(loss):
 images, places = film(jax.random.split(jax.random.key(2), 700))
 (learnt, losses), (rival, rival_losses) = train(through_the_filter), train(frame_by_frame)
 images, places = images[500:], places[500:]  # which neither has seen
-estimates = kx.run_batch(kx.ParticleFilter(1024), build(learnt), images, key=jax.random.key(3))
+estimates = kx.run_batch(kx.ParticleFilter(2048), build(learnt), images, key=jax.random.key(3))
 chances = jax.nn.softmax(jax.lax.map(jax.vmap(rival["encoder"]), images), (2, 3))
 tracks = {"through the filter": estimates.mean["place"], "frame by frame": jnp.tensordot(chances, PLACES)}
 errors = {name: jnp.sqrt(jnp.mean(jnp.sum((track - places) ** 2, -1))) for name, track in tracks.items()}

@@ -53,7 +53,7 @@ def load(path: str | Path | BinaryIO, like: Tree) -> Tree:
     if start is not None:
         path.seek(start)  # pyright: ignore[reportAttributeAccessIssue]
     saved = _loaded(path, _with_scores_of(like, [None] * len(_all_paths(like))))
-    return _with_scores_of(saved, [paths.scores for paths in _all_paths(like)])
+    return _with_scores_of(saved, [jax.tree.map(jnp.zeros_like, paths.scores) for paths in _all_paths(like)])
 
 
 def _is_paths(node: Given) -> bool:

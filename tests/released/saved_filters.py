@@ -68,6 +68,11 @@ SMOOTH = kx.Model(UNIT, move, UNIT, read, kx.noise.AR([0.6], UNIT))
 STATES |= {"kcqf_many": CONVERTED["kcqf_many"], "cells_many": CONVERTED["prepared_cells_many"]}
 PREPARED |= {"prepared_cells_many": CONVERTED["prepared_cells_many"], "prepared_cells_ar": (kx.CellKCQF(48, 4), SMOOTH)}
 
+# Trajectories that make discrete choices carry one more array now.
+JUMPS = kx.Model(UNIT, move, kx.Mixture([0.8, 0.2], [UNIT, kx.Normal(jnp.ones(2), std=2.0)]), read, UNIT)
+CHOOSING = {"kcqf_jumps": (kx.KCQF(48, 2), JUMPS), "cells_jumps": (kx.CellKCQF(48, 4), JUMPS)}
+STATES, CONVERTED = STATES | CHOOSING, CONVERTED | CHOOSING
+
 
 def readings_for(name):
     return np.tile(np.nan_to_num(READINGS), 9) if name.endswith("many") else READINGS
