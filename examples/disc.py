@@ -13,10 +13,9 @@ from common import parse, save
 import kcqf_jax as kx
 
 options = parse(__doc__)
-STEPS, FRAMES, BATCH = 300 if options.quick else 800, 24, 6
-BATCHES = jax.random.randint(jax.random.key(4), (STEPS, BATCH), 0, 500)
-PIXELS = jnp.stack(jnp.meshgrid(*[jnp.arange(32) - 15.5] * 2, indexing="ij"), -1)
-PLACES = PIXELS[::2, ::2] + 0.5  # where the encoder's 16 x 16 scores lie
+STEPS, FRAMES = 300 if options.quick else 800, 24
+BATCHES = jax.random.randint(jax.random.key(4), (STEPS, 6), 0, 500)
+PIXELS, CENTRES = jnp.stack(jnp.mgrid[-15.5:16, -15.5:16], -1), jnp.stack(jnp.mgrid[-15:16:2, -15:16:2], -1)
 
 
 def swing(x, w, k, u):
@@ -32,14 +31,13 @@ def moving_disc(std, sensor):
 @jax.jit
 @jax.vmap
 def film(key):
-    """The images, and the red disc's places. Six larger discs of any colour move in front of it."""
+    """The images, and the red disc's places. Six larger and faster discs, of any colour, pass in front of it."""
     of_paths, of_colours, of_grain = jax.random.split(key, 3)
-    places = kx.simulate(moving_disc(0.4, kx.Normal(jnp.zeros(2), std=1.0)), FRAMES, runs=7, key=of_paths).states[
-        "place"
-    ]
+    paths = kx.simulate(moving_disc(0.4, kx.Normal(jnp.zeros(2), std=1.0)), 4 * FRAMES, runs=7, key=of_paths).states
+    places = [paths["place"][0, :FRAMES], *paths["place"][1:, ::4]]
     colours = jax.random.uniform(of_colours, (7, 3)).at[0].set(jnp.array([1.0, 0, 0]))
     images = jnp.zeros((FRAMES, 32, 32, 3))
-    for path, colour, radius in zip(places, colours, [2.5] + [3.5] * 6, strict=True):
+    for path, colour, radius in zip(places, colours, [2.5] + [4.0] * 6, strict=True):
         cover = jnp.clip(radius - jnp.linalg.norm(PIXELS[None] - path[:, None, None], axis=-1, keepdims=True), 0, 1)
         images += cover * (colour.reshape(1, 1, 1, 3) - images)
     return images + 0.1 * jax.random.normal(of_grain, images.shape), places[0]
@@ -53,8 +51,8 @@ class Encoder(eqx.Module):
         self.layers = [eqx.nn.Conv2d(*shape, key=key) for shape, key in shapes]
 
     def __call__(self, image):
-        first, second, last = self.layers
-        return 4 * jax.nn.softplus(last(jax.nn.gelu(second(jax.nn.gelu(first(image.transpose(2, 0, 1))))))[0])
+        features = jax.nn.gelu(self.layers[1](jax.nn.gelu(self.layers[0](image.transpose(2, 0, 1)))))
+        return 4 * jax.nn.softplus(self.layers[2](features)[0])
 
 
 def score_at(place, scores, k=None, u=None):
@@ -98,7 +96,7 @@ images, places = film(jax.random.split(jax.random.key(2), 700))
 images, places = images[500:], places[500:]  # which neither has seen
 estimates = kx.run_batch(kx.ParticleFilter(2048), build(learnt), images, key=jax.random.key(3))
 chances = jax.nn.softmax(jax.lax.map(jax.vmap(rival["encoder"]), images), (2, 3))
-tracks = {"through the filter": estimates.mean["place"], "frame by frame": jnp.tensordot(chances, PLACES)}
+tracks = {"through the filter": estimates.mean["place"], "frame by frame": jnp.tensordot(chances, CENTRES)}
 errors = {name: jnp.sqrt(jnp.mean(jnp.sum((track - places) ** 2, -1))) for name, track in tracks.items()}
 covered = kx.metrics.coverage(estimates, {"place": places, "speed": jnp.nan * places})
 print("RMS error in pixels: " + ", ".join(f"{name} {error:.2f}" for name, error in errors.items()))

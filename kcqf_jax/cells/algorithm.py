@@ -89,7 +89,9 @@ class CellFilter(eqx.Module):
         located, now = jax.vmap(assign)(detached(windows))
         before = jax.tree.map(lambda last, new: jnp.concatenate([last[None], new[:-1]]), building.last, now)
         tallies = jax.vmap(partial(tally_of, grouper.system.form, grouper.sensor.paired))(located, now, before)
-        tallies = with_soft_borders(tallies, grouper, locate, windows, now, before, self.gradient_steps)
+        tallies = with_soft_borders(
+            tallies, grouper, locate, windows, now, before, self.gradient_steps, self.recursion.debias
+        )
         if scores is not None:
             tallies = with_scores_of_choices(tallies, grouper, scores, located, now, before)
         cells = jax.vmap(partial(grouper.cells, keep_samples=self.keep_samples))(tallies, windows, now)

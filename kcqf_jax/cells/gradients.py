@@ -33,13 +33,20 @@ _LEAST_FLOW, _AMPLE_FLOW = 0.01, 0.1  # trajectories
 
 
 def with_soft_borders(
-    tallies: Tally, grouper: Grouper, locate: Locate, windows: Trail, now: Assignment, before: Assignment, steps: int
+    tallies: Tally,
+    grouper: Grouper,
+    locate: Locate,
+    windows: Trail,
+    now: Assignment,
+    before: Assignment,
+    steps: int,
+    steady: bool,
 ) -> Tally:
-    """The tallies of some rows, differentiated `steps` steps back."""
+    """The tallies of some rows, differentiated `steps` steps back. See `_Flow.steady`."""
     # One step back, under white noise, nothing about the earlier cell can change.
     earlier_moves = steps > 1 or not grouper.system.process_noise.white or windows.errors is not None
     sizes = grouper.n_samples, grouper.summariser.depth, grouper.sensor.paired, steps
-    flow = _Flow(grouper.system.form, grouper.split, *sizes, earlier_moves)
+    flow = _Flow(grouper.system.form, grouper.split, *sizes, earlier_moves, steady)
     move = traced_transition(
         grouper.system, *take((windows.states, windows.noise, windows.row, windows.inputs), (0, 0))
     )
@@ -79,6 +86,9 @@ class _Flow:
     paired: int | None  # as for `terms_of`
     steps: int
     earlier_moves: bool  # whether the cell that a trajectory came from has a derivative too
+    # Whether no flow counts between cells that no trajectory has joined. A surprising reading can rest on such a pair,
+    # and then makes a gradient hundreds of times its usual size. A fit would average those in.
+    steady: bool
 
     def of_rows(self, locate: Locate, move: Move, rows: tuple) -> Tally:
         return lax.map(recomputed(lambda row: self._of_row(locate, move, *row)), rows)
@@ -102,7 +112,7 @@ class _Flow:
         counted, flowing = detached((self.split.total(moves), self.split.total(soft.moves)))
         # Flow into a pair of cells that no trajectory has joined would be divided by next to nothing, and swamp the
         # gradient. So where few flow, the count changes only by the share that the soft one does.
-        ample = (flowing / _AMPLE_FLOW) ** 2
+        ample = 0 if self.steady else (flowing / _AMPLE_FLOW) ** 2
         sums = sum_by_cell(self.form, within, now.labels, cells) + soft.sums
         return Tally(sums, soft.moves * ((counted + ample) / (flowing + ample + _LEAST_FLOW)))
 

@@ -38,8 +38,8 @@ class CellKCQF(EnsembleMethod):
         depth: how many rows `summary` is handed; 3 by default.
         gradient_steps: how many steps back each trajectory is differentiated. By default one, and under
             process noise with memory one more than `depth`.
-        debias: correct the likelihood's gradient for the bias of a small ensemble; its value stays the same.
-            By default `fit` does, and `jax.grad` does not.
+        debias: correct the likelihood's gradient for the bias of a small ensemble, and leave out its rare huge
+            terms. Its value stays the same. By default `fit` does, and `jax.grad` does not.
         keep_samples: return weighted samples as `Estimate.posterior`.
         min_ess: a step that rests on fewer effective trajectories is flagged as collapsed.
         block_size: how many values to work on at once. The default suits the backend.

@@ -133,7 +133,7 @@ def test_gradients_flow_through_the_state_unless_it_is_cut(name):
 def test_a_long_piece_is_differentiated_in_segments_and_hands_on_the_right_state(monkeypatch):
     def loss(ys):
         state, early = kx.advance(kx.UKF(), MODEL, kx.start(kx.UKF(), MODEL), ys[:11])
-        return early.mean.sum() + kx.step(kx.UKF(), MODEL, state, ys[11])[1].mean
+        return early.mean.sum() + kx.step(kx.UKF(), MODEL, state, ys[11])[1].mean.sum()
 
     ys = jnp.asarray(BATCH[0])
     expected = jax.value_and_grad(lambda ys: kx.run(kx.UKF(), MODEL, ys).mean.sum())(ys)

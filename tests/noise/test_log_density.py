@@ -70,7 +70,7 @@ def test_smoothing(name):
     if name == "KCQF":  # the latest reading and the next
         rows = np.flatnonzero(READ)
         keys = [latest(2, rows[min(np.sum(rows <= row), len(rows) - 1)]) for row in range(12)]
-    estimate = kx.smooth(SAMPLING[name], scored(), YS, key=KEY)
+    estimate = kx.smooth(kx.ParticleFilter(65536) if name == "particle" else SAMPLING[name], scored(), YS, key=KEY)
     assert_within_monte_carlo_error(estimate, *SYSTEM.condition(YS, keys), inflation=1 if name == "KCQF" else 1.5)
 
 
