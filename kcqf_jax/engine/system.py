@@ -45,6 +45,7 @@ from ..noise.base import shortest
 # With more independent channels than this, no method forms a matrix of channels by channels. The Gaussian filters then
 # give an exact reading the noise of its rounding, so readings that contradict each other are SURPRISED, not IMPOSSIBLE.
 MOST_DENSE_CHANNELS = 16
+BySample = Float[Array, "_ samples"]  # of a function that is mapped over the samples
 
 
 def _as_vector(layout: Layout, function: Callable[..., Given], *arguments: Tree) -> Vector:
@@ -246,13 +247,13 @@ def over_samples(
 
 
 def _at_sound_samples(
-    mapped: Callable[..., Predicted], arguments: tuple[States, ...], sound: Bool[Array, "size samples"]
+    mapped: Callable[..., Predicted], arguments: tuple[BySample, ...], sound: Bool[Array, "size samples"]
 ) -> Float[Array, "size samples"]:
     return mapped(*_with_stand_ins(arguments, sound))
 
 
 @inlined
-def _with_stand_ins(arguments: tuple[States, ...], sound: Bool[Array, "size samples"]) -> list[States]:
+def _with_stand_ins(arguments: tuple[BySample, ...], sound: Bool[Array, "size samples"]) -> list[BySample]:
     """The arguments, with those of one sound sample in place of any that blew up."""
     whole = sound.all(0)
     donor = jnp.argmax(whole)
