@@ -140,8 +140,9 @@ def check_labyrinth(example):
 
 def check_berlin(example):
     """The log's own ground truth, over its first minute, after only four steps of the fit."""
-    white, *_, lasting = example.results.to_numpy()
-    assert lasting[0] < 0.75 * white[0] and lasting[1] > white[1] + 30 and lasting[3] > white[3]
+    white, skewed, _, lasting = example.results.to_numpy()
+    assert lasting[0] < 0.75 * white[0] and lasting[1] > skewed[1] + 10 and lasting[3] > white[3]
+    assert lasting[2] > white[2] + 50
     assert example.estimate.cov.dtype == np.float32
 
 
