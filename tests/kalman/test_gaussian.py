@@ -213,10 +213,15 @@ def test_the_gradient_where_a_variance_is_zero(method, float64):
 def test_a_model_from_matrices_is_filterpys_filter():
     peer, ys, pushes = kalman.KalmanFilter(2, 2, 1), linear.vector()[0].readings(), np.linspace(-1, 1, 12)
     peer.F, peer.Q, peer.H, peer.R, peer.B = linear.A2, linear.Q2, linear.H2, linear.R2, np.array([[1.0], [0.5]])
-    means, covs, *_ = peer.batch_filter(ys, us=pushes)
+    means, covs = [], []
+    for y, push in zip(ys, pushes, strict=True):
+        peer.predict(np.array([[push]]))
+        peer.update(y)
+        means.append(peer.x[:, 0].copy())
+        covs.append(peer.P.copy())
     model = kx.systems.linear(peer.F, peer.Q, peer.H, peer.R, B=peer.B, initial=kx.Normal([0, 0], cov=np.eye(2)))
     estimate = kx.run(kx.EKF(), model, ys, inputs=pushes)
-    np.testing.assert_allclose(estimate.mean, means[..., 0], atol=1e-5)
+    np.testing.assert_allclose(estimate.mean, means, atol=1e-5)
     np.testing.assert_allclose(estimate.cov, covs, atol=1e-5)
 
 
