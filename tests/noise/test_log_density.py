@@ -16,6 +16,7 @@ YS = SYSTEM.readings()
 YS[[3, 4, 9]] = np.nan
 READ = ~np.isnan(YS[:, 0])
 CONSTANT = 7.0  # that the sensor adds to each reading's log density
+NEVER_RESAMPLING = kx.ParticleFilter(512, ess_threshold=0)  # rounding could change an ancestor
 SAMPLING = {"particle": kx.ParticleFilter(4096), "cells": kx.CellKCQF(16384, 128), "KCQF": kx.KCQF(16384, 2)}
 
 
@@ -88,7 +89,7 @@ class Encoder(eqx.Module):
 @pytest.mark.long_except("particle")
 @pytest.mark.parametrize("name", SAMPLING)
 def test_an_encoder_runs_once_for_each_reading_and_gets_its_gradient(name):
-    method, seen = METHODS[name], []
+    method, seen = NEVER_RESAMPLING if name == "particle" else METHODS[name], []
 
     def inside(gain):
         return kx.log_likelihood(method, scored(encoder=Encoder(gain)), as_images(YS), key=KEY)
@@ -124,7 +125,7 @@ def test_named_readings_and_partial_gaps():
     def by_name(predicted, y, k, u):
         return -jnp.nansum((jnp.stack([y["a"], y["b"].mean()]) - predicted) ** 2) / 2
 
-    ys, method = SYSTEM.readings(gaps=0.3), METHODS["particle"]
+    ys, method = SYSTEM.readings(gaps=0.3), NEVER_RESAMPLING
     plain = kx.run(method, SYSTEM.model(GAUSSIAN.process_noise, kx.Normal(jnp.zeros(2), var=1.0)), ys, key=KEY)
     named = kx.run(method, scored(by_name), {"a": ys[:, 0], "b": as_images(ys[:, 1])}, key=KEY)
     np.testing.assert_allclose(named.mean, plain.mean, atol=1e-3)
