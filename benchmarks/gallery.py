@@ -13,15 +13,11 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 
-from .pages import DOCS, fill
+from .pages import DOCS, fill, span
 from .speed_report import table
 
 EXAMPLES = DOCS.parent / "examples"
 FOLDERS = {"gnss": "gnss", "labyrinth": "labyrinth/long", "berlin": "berlin", "nile_minima": "nile_minima"}
-
-
-def span(values, digits):
-    return f"{min(values):.{digits}f} to {max(values):.{digits}f}"
 
 
 def listed(values):

@@ -14,7 +14,7 @@ import kcqf_jax as kx
 
 from . import problems
 from .exact import distance, growth_log_likelihood
-from .pages import fill, machine
+from .pages import fill, machine, span
 from .speed_report import table
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
@@ -56,10 +56,6 @@ def exact_maximum(ys):
     loss = jax.jit(jax.value_and_grad(lambda logs: -growth_log_likelihood(ys, *jnp.exp(logs))))
     in_numpy = lambda logs: jax.tree.map(lambda value: np.asarray(value, float), loss(logs))
     return -optimize.minimize(in_numpy, np.log([25, 10, 1]), jac=True, method="L-BFGS-B", tol=1e-6).fun
-
-
-def span(values, digits):
-    return f"{min(values):.{digits}f} to {max(values):.{digits}f}"
 
 
 def fits():

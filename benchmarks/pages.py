@@ -25,6 +25,10 @@ def rows_of(page, name):
     return [[cell.strip() for cell in line.split("|")[1:-1]] for line in block.splitlines() if line.startswith("|")][2:]
 
 
+def span(values, digits):
+    return f"{min(values):.{digits}f} to {max(values):.{digits}f}"
+
+
 def save(figure, name):
     figure.savefig(DOCS / "figures" / name, dpi=100)
 

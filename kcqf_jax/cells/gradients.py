@@ -24,7 +24,7 @@ from .._support.trees import take
 from .._support.types import PerSample, Scalar
 from ..ensemble.replay import Move, Transitions, traced_transition
 from ..method import Split
-from .grouping import Assignment, Cells, Grouper, Locate, Located
+from .grouping import Assignment, Cells, Grouper, Locate, Located, terms_about_centres
 from .partition import Labels, squared_distances
 from .past import Features, Trail
 from .tally import Tally, count_terms, deviations_from, sum_by_cell, terms_of
@@ -70,7 +70,7 @@ def with_scores_of_choices(
 def _weighted_tally(form: Form, paired: int | None, weights: PerSample, row: tuple) -> Tally:
     located, now, before = row
     cells = now.anchors.shape[1]
-    terms = terms_of(deviations_from(form, now.anchors, located.coordinates, now.labels, located.space), paired)
+    terms = terms_about_centres(form, paired, located, now)
     moves = jnp.zeros((cells, cells)).at[now.labels, before.labels].add(weights, mode="drop")
     return Tally(sum_by_cell(form, terms * weights[None], now.labels, cells), moves)
 
@@ -106,8 +106,7 @@ class _Flow:
         replayed = Transitions(move, window.states[-self.steps - 1], last.noise, last.row, last.inputs).replayed()
         window = window._replace(states=jnp.concatenate([window.states[: -self.steps], replayed]))
         located, cells = locate(take(window, slice(-self.depth, None))), len(moves)
-        deviations = deviations_from(self.form, now.anchors, located.coordinates, now.labels, located.space)
-        within = terms_of(deviations, self.paired)
+        within = terms_about_centres(self.form, self.paired, located, now)
         soft = self._across_borders(locate, window, detached(located), now, before)
         counted, flowing = detached((self.split.total(moves), self.split.total(soft.moves)))
         # Flow into a pair of cells that no trajectory has joined would be divided by next to nothing, and swamp the

@@ -174,8 +174,15 @@ def _located(features: Features, of_sensor: Coordinates, space: Space, past: Pas
     return Located(jnp.where(finite[0], features, 0), jnp.where(finite[1], coordinates, 0), space, sound)
 
 
+def terms_about_centres(
+    form: Form, paired: int | None, located: Located, now: Assignment
+) -> Float[Array, "terms samples"]:
+    """What each trajectory adds to its cell's sums."""
+    return terms_of(deviations_from(form, now.anchors, located.coordinates, now.labels, located.space), paired)
+
+
 def tally_of(form: Form, paired: int | None, located: Located, now: Assignment, before: Assignment) -> Tally:
     """The sums over each cell of one row, and the moves from the cells of the row before."""
     cells = now.anchors.shape[1]
-    terms = terms_of(deviations_from(form, now.anchors, located.coordinates, now.labels, located.space), paired)
+    terms = terms_about_centres(form, paired, located, now)
     return Tally(sum_by_cell(form, terms, now.labels, cells), count_moves(form, now.labels, before.labels, cells))
