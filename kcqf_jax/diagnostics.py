@@ -77,7 +77,7 @@ def _findings_of(channel: ChannelSummary, forgets: bool) -> Iterator[str]:
     if max(correlation, abs(together)) > max((_SIGNIFICANT - 0.2) * error, 0.07):
         cure = "noise with memory, such as kx.noise.AR"
         if forgets:
-            cure = f"more keys, or kx.CellKCQF, which uses every reading; or {cure}"
+            cure = f"more key readings, or kx.CellKCQF, which uses every reading; or {cure}"
         signed = channel.autocorrelation[lag - 1]
         yield f"The residuals have an autocorrelation of {signed:.2f} at lag {lag}. Try {cure}."
 

@@ -165,7 +165,7 @@ def negative_log_density(
         per_step: return each step's loss, which is 0 where nothing is known, and not their mean.
 
     Returns:
-        A scalar: the mean over the runs and steps at which something is known.
+        The mean over the runs and steps at which something is known.
 
     Example:
         >>> truth = kx.simulate(model, 100, runs=8, key=key)

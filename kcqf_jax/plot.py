@@ -173,7 +173,7 @@ def keys(result: Estimate, *, component: int | str = 0, times: Given = None, ax:
         steps, which = np.nonzero(channels == channel)
         offset = 0.6 * ((position + 0.5) / len(used) - 0.5)  # so that channels do not hide each other
         ax.plot(times[steps], steps - rows[steps, which] + offset, "s", markersize=3, label=f"channel {channel}")
-    ax.set_ylabel("lag of each key, in steps")
+    ax.set_ylabel("lag of each key reading, in steps")
     ax.yaxis.get_major_locator().set_params(integer=True)
     if len(used) > 1:
         _legend(ax)

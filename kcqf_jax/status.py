@@ -63,10 +63,10 @@ class Status(enum.IntFlag):
 
 _ADVICE = {
     Status.COLLAPSED: "The effective sample size (ESS) collapsed, so a few samples carry the estimate. Try more "
-    "samples or, with the KCQF, fewer keys. If the ESS keeps falling, the prior drifts away from the data: "
-    "use kx.ParticleFilter.",
+    "samples or, with the KCQF, fewer key readings. If the ESS keeps falling, the prior drifts away from the "
+    "data: use kx.ParticleFilter.",
     Status.IMPOSSIBLE: "No trajectory could have given the readings, so they were ignored. Look for "
-    "a wild reading, or try measurement noise with heavier tails, fewer keys or more samples.",
+    "a wild reading, or try measurement noise with heavier tails, fewer key readings or more samples.",
     Status.BLOWN_UP: "Some trajectories blew up to inf or NaN. They got no weight, or with kx.EnKF stayed put. "
     "Check the model's functions "
     "far from the mean, and that its variances are positive and its AR noise stationary.",
@@ -74,7 +74,7 @@ _ADVICE = {
     Status.COARSE: "A reading or a state is so large that floating point is too coarse for its noise, or the "
     "measurement noise is too smooth for it and needs a white term. Unless it is a wild value, "
     "subtract an origin, or use float64: jax.config.update('jax_enable_x64', True).",
-    Status.KEY_DROPPED: "The runs' gaps differ so much that an old reading was lost as a key. Under jit, raise "
+    Status.KEY_DROPPED: "The runs' gaps differ so much that an old key reading was lost. Under jit, raise "
     "KCQF(history=), up to the number of steps plus 1. Do not set same_gaps=True for such runs.",
     Status.PAST_END: "The step lies past the end of a noise of fixed length. Build the noise with more steps.",
     Status.BEYOND_SPAN: "The step lies beyond the rows over which a PowerLaw is accurate. Raise its span.",

@@ -94,7 +94,7 @@ def test_too_few_keys_on_a_persistent_state_and_their_plot():
     model = kx.Model(N(std=1.0), lambda x, w, k, u: 0.98 * x + w, N(std=0.2), lambda x, k, u: x, N(std=1.0))
     ys = kx.simulate(model, 600, key=KEY).measurements
     diagnosis = kx.diagnose(kx.KCQF(4096, 3), model, ys, key=KEY)
-    assert "more keys" in repr(diagnosis) and not kx.diagnose(kx.EKF(), model, ys).findings
+    assert "more key readings" in repr(diagnosis) and not kx.diagnose(kx.EKF(), model, ys).findings
     over_time, _, lags = kx.plot.diagnostics(diagnosis)
     np.testing.assert_array_equal(over_time.lines[0].get_ydata(), diagnosis.residuals)
     np.testing.assert_array_equal(lags.lines[0].get_ydata(), diagnosis.channels[0].autocorrelation)

@@ -94,7 +94,7 @@ def test_a_collapse_warns_once_with_steps_cause_and_cure():
     with pytest.warns(kx.FilterWarning) as caught:
         estimate = kx.run(METHODS["KCQF"], MODEL, with_reading(30.0), key=KEY)
     assert len(caught) == 1 and caught[0].filename == __file__
-    for words in ("COLLAPSED at steps 4, 5", "fewer keys", "more samples", "drifts", "ParticleFilter"):
+    for words in ("COLLAPSED at steps 4, 5", "fewer key readings", "more samples", "drifts", "ParticleFilter"):
         assert words in str(caught[0].message)
     assert estimate.ess[4] < 3 and "COLLAPSED at 2 of 12" in repr(estimate)
     with warnings.catch_warnings(action="error"):

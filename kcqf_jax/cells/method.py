@@ -25,17 +25,17 @@ _DEPTH_FOR_MEMORY = 3
 class CellKCQF(EnsembleMethod):
     """The KCQF on cells. It uses every reading, and a run's cost does not depend on the number of samples.
 
-    It suits states of up to about four components whose prior is not much wider than a few hundred steps of
-    their noise. Where the cells are too wide for the model, steps are flagged with `Status.WIDE_CELLS`.
+    It suits a state of up to about four components that stays bounded. A random walk will do for a few hundred steps.
+    Where the cells are too wide for the model, steps are flagged with `Status.WIDE_CELLS`.
 
     Args:
         n_samples: the number of trajectories drawn from the prior. Allow 30 or more for each cell.
-        n_cells: how many cells they are grouped into at each row; the root of `n_samples` by default.
-        n_keys: how many rows of readings each cell's Kalman update takes. By default one, and under Gaussian
-            measurement noise with memory as many as that calls for. Noise that is not Gaussian always takes one.
-        summary: a function of one trajectory's `kx.Past`, which returns the numbers that cells are drawn on.
-            They should fix whatever decides the trajectory's future. Their units do not matter.
-        depth: how many rows `summary` is handed; 3 by default.
+        n_cells: how many cells they are grouped into at each row; by default the square root of `n_samples`.
+        n_keys: how many of the latest rows each cell's Kalman update uses. The default is one, or more if the
+            measurement noise is Gaussian and has memory. Under noise that is not Gaussian it is always one.
+        summary: a function of one trajectory's `kx.Past`, which returns the numbers to group it by. They should
+            cover whatever decides the trajectory's future. Their units do not matter.
+        depth: how many past rows `summary` gets; 3 by default.
         gradient_steps: how many steps back each trajectory is differentiated. By default one, and under
             process noise with memory one more than `depth`.
         debias: correct the likelihood's gradient for the bias of a small ensemble, and leave out its rare huge

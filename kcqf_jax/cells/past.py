@@ -32,8 +32,8 @@ class Past(NamedTuple):
         states: the state's structure, with an axis for the depth first.
         noise: likewise, the process noise that led to each of them.
         predicted: likewise, what `measurement` gave for each.
-        errors: the part of the measurement noise that trajectories draw, or None. They draw noise with memory
-            beside a white term, and noise that has no density.
+        errors: the part of the measurement noise that is simulated with each trajectory, or None. That is a noise
+            with no known density, or a noise with memory to which a white one is added.
 
     Example:
         >>> method = kx.CellKCQF(4096, 128, summary=lambda past: (past.states[0], past.noise[0]))

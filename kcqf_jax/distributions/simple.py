@@ -290,7 +290,8 @@ class StudentT(_ByChannel):
     """Student's t, for noise with outliers. Arrays give independent channels.
 
     Args:
-        df: the degrees of freedom. With 2 or fewer there is no variance, and the Gaussian filters refuse it.
+        df: the degrees of freedom. With 2 or fewer there is no variance, so a Kalman filter takes it only as
+            measurement noise, and with `update="density"`.
         loc: the centre.
         scale: the variance is scale^2 df / (df - 2).
 

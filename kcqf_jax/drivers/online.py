@@ -79,7 +79,7 @@ def start(
         per_run_inputs: each run has inputs of its own, so `u` and all later inputs have a runs axis first.
 
     Returns:
-        The filter's state before its first reading: a pytree of arrays, whose size does not grow.
+        The filter's state before its first reading. It is a pytree of arrays, whose size does not grow.
 
     Example:
         >>> state = kx.start(kx.EKF(), model)

@@ -30,7 +30,7 @@ _MOST_STATES_FOR_A_COVARIANCE = 128
 
 
 class EnKF(Method):
-    """The ensemble Kalman filter, in a deterministic square-root form, for states of up to millions of components.
+    """The ensemble Kalman filter, in a deterministic square-root form, for states of thousands of components.
 
     The members draw the process noise as it is. Of the measurement noise it uses the mean and the covariance, memory
     included.
@@ -45,7 +45,7 @@ class EnKF(Method):
         lag: how many later rows `kx.smooth` uses for each row.
         keep_cov: whether the result holds `cov`, and not only `std`. By default it does for up to 128 components.
         keep_samples: return each step's members as `Estimate.posterior`.
-        n_keys: how many past values stand for a measurement noise's memory that has no finite state.
+        n_keys: how many of the measurement noise's past values to remember, as for `EKF`.
 
     Example:
         >>> round_a_ring = lambda i, j: jnp.minimum(abs(i - j), 40 - abs(i - j))

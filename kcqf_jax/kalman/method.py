@@ -169,8 +169,8 @@ class EKF(GaussianFilter):
     """The extended Kalman filter, with Jacobians by automatic differentiation. It is exact on a linear Gaussian model.
 
     Args:
-        n_keys: how many past values stand for a memory that has no finite state. `AR`, `PowerLaw`, `Bias`,
-            `KarhunenLoeve` and their sums need none.
+        n_keys: for a noise such as `Sampled` or `GaussianProcess`, how many of its past values to remember. `AR`,
+            `PowerLaw`, `Bias`, `KarhunenLoeve` and their sums do not need it.
         update: "moments" uses the measurement noise's mean and covariance. "density" weighs each channel by its own
             law, which suits outliers, skewed errors, counts and censored readings.
         parallel: filter and smooth all rows at once, in time that grows with the log of their number. That suits long
@@ -191,8 +191,8 @@ class UKF(GaussianFilter):
         alpha: the points lie alpha * sqrt(n + kappa) standard deviations out. In float32, keep it from 0.1 to 1.
         beta: the extra weight of the central point in the covariance. 2 suits a Gaussian.
         kappa: see `alpha`. It must exceed -n.
-        n_keys: how many past values stand for a memory that has no finite state. `AR`, `PowerLaw`, `Bias`,
-            `KarhunenLoeve` and their sums need none.
+        n_keys: for a noise such as `Sampled` or `GaussianProcess`, how many of its past values to remember. `AR`,
+            `PowerLaw`, `Bias`, `KarhunenLoeve` and their sums do not need it.
         update: "moments" uses the measurement noise's mean and covariance. "density" weighs each channel by its own
             law, which suits outliers, skewed errors, counts and censored readings.
         parallel: filter and smooth all rows at once, in time that grows with the log of their number. That suits long
@@ -241,8 +241,8 @@ class CKF(GaussianFilter):
     """The cubature Kalman filter: 2n equally weighted points.
 
     Args:
-        n_keys: how many past values stand for a memory that has no finite state. `AR`, `PowerLaw`, `Bias`,
-            `KarhunenLoeve` and their sums need none.
+        n_keys: for a noise such as `Sampled` or `GaussianProcess`, how many of its past values to remember. `AR`,
+            `PowerLaw`, `Bias`, `KarhunenLoeve` and their sums do not need it.
         update: "moments" uses the measurement noise's mean and covariance. "density" weighs each channel by its own
             law, which suits outliers, skewed errors, counts and censored readings.
         parallel: filter and smooth all rows at once, in time that grows with the log of their number. That suits long

@@ -54,8 +54,8 @@ class KCQF(EnsembleMethod):
         n_keys: how many scalar readings each estimate is conditioned on; 3 by default. "auto" chooses them
             step by step by simulation, and "all" uses every reading. Under a `LogDensity` it counts whole readings.
         window: how many of each channel's latest readings are candidates. It defaults to `n_keys`, and for
-            "auto" to about 10 candidates in all. With `n_keys` and the channels both over 16, it defaults to twice
-            the rows that hold `n_keys` readings, plus one.
+            "auto" to about 10 candidates in all. If there are over 16 channels and `n_keys` is over 16 too, the default
+            is 2 r + 1, where r rows hold `n_keys` readings.
         per_component: give each component of the state its own key readings.
         gradient_steps: differentiate each trajectory through its last steps only. By default `jax.grad`
             follows it whole, and `fit` follows it for `window` steps; "all" makes `fit` follow it whole.
@@ -66,13 +66,13 @@ class KCQF(EnsembleMethod):
         keep_cov: False leaves `Estimate.cov` out, for a large state. `std` stays.
         keep_samples: return the weighted samples as `Estimate.posterior`.
         min_ess: a step whose effective sample size is smaller is flagged as collapsed.
-        bandwidth: for measurement noise that has no exact density, the kernel's share of its standard
+        bandwidth: how much to smooth a measurement noise that has no exact density, as a share of its standard
             deviation, below 1. The default is n_samples^(-1 / (n_keys + 4)).
         block_size: how many weights to hold at once. The default suits the backend.
         history: in a batch whose runs have different gaps, how many past rows of the ensemble can be held.
             The default is 64, and outside `jit` it grows to what the data need.
-        same_gaps: say whether the runs of a batch have their gaps at the same places, and it compiles one program
-            and not two. If True is wrong, a reading that any run lacks is dropped in all, with a flag.
+        same_gaps: whether all runs of a batch have their gaps at the same places. Setting it saves compile time. If
+            you wrongly pass True, a reading that any run lacks is dropped from all, and those steps are flagged.
 
     Example:
         >>> method = kx.KCQF(n_samples=4096, n_keys=3)
@@ -113,7 +113,7 @@ class KCQF(EnsembleMethod):
         if lags is not None or keys is not None:
             if (lags is not None and keys is not None) or n_keys is not None or window is not None or per_component:
                 raise ValueError(
-                    "Give lags or keys alone: named keys leave no room for n_keys, window or per_component."
+                    "Give lags or keys alone: named key readings leave no room for n_keys, window or per_component."
                 )
             self.named = table_of_positions(keys) if lags is None else table_of_lags(lags)
             table = np.asarray(self.named)
@@ -146,8 +146,8 @@ class KCQF(EnsembleMethod):
         ranks_readings = self.n_keys == "auto" or self.window not in (None, self.n_keys) or self.per_component
         if isinstance(model.measurement_noise, LogDensity) and (ranks_readings or self.named is not None):
             raise ValueError(
-                "Under a kx.noise.LogDensity the keys are the latest whole readings, since such a sensor predicts none "
-                'to rank. Give n_keys a number or "all", and leave out window, per_component, lags and keys.'
+                "Under a kx.noise.LogDensity the key readings are the latest whole ones, since such a sensor predicts "
+                'none to rank. Give n_keys a number or "all", and leave out window, per_component, lags and keys.'
             )
 
     def _keeps_cov(self, system: System) -> bool:
@@ -197,7 +197,7 @@ class KCQF(EnsembleMethod):
         elif reach.count(channels) < self.n_keys:
             raise ValueError(
                 f"window={length} holds {reach.count(channels)} readings of {channels} channel(s), too few for "
-                f"n_keys={self.n_keys}. Use window={-(-self.n_keys // channels)} or more, or fewer keys."
+                f"n_keys={self.n_keys}. Use window={-(-self.n_keys // channels)} or more, or fewer key readings."
             )
         return reach, self.n_keys
 

@@ -87,9 +87,9 @@ class ParticleFilter(Method):
         resampling: "systematic", "stratified", "residual" or "multinomial".
         ess_threshold: resample when the effective sample size is at most this share of `n_samples`.
             1 resamples at every step, and 0 never.
-        n_keys: how many past values stand for a memory that has no finite state. `AR`, `PowerLaw`, `Bias` and
-            their Gaussian sums need none, and are exact. Any other noise becomes the Gaussian with its moments,
-            given those values, which is an approximation.
+        n_keys: for a noise such as `Sampled` or `GaussianProcess`, how many of its past values to remember. The filter
+            then uses a Gaussian noise with the same moments. `AR`, `PowerLaw`, `Bias` and their Gaussian sums do not
+            need it, and are exact.
         proposal: "prior" moves the particles by the model. "linearised" moves them with the new readings in view, and
             corrects their weights exactly. Use it for sensors that are sharp beside one step of the process noise.
         gaussian: parts of the state, by name or by index, to keep in a Kalman filter for each particle. Only the rest

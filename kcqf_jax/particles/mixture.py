@@ -80,7 +80,7 @@ class PGM(Method):
         n_samples: the number of particles.
         max_modes: the most Gaussians to cluster them into. The number is chosen by fit at each step.
         unscented: update each mode by the unscented transform (PGM-UT), and not by its particles' statistics.
-        n_keys: how many past values stand for a memory that has no finite state, as for `ParticleFilter`.
+        n_keys: how many of a noise's past values to remember, as for `ParticleFilter`.
         keep_samples: return each step's fresh particles as `Estimate.posterior`.
 
     Example:

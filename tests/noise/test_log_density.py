@@ -165,7 +165,7 @@ def test_what_needs_a_distribution_says_so():
     for call in calls:
         with pytest.raises(TypeError, match="needs the distribution of a reading, but .* kx.noise.LogDensity"):
             call()
-    with pytest.raises(ValueError, match="keys are the latest whole readings"):
+    with pytest.raises(ValueError, match="key readings are the latest whole ones"):
         kx.run(kx.KCQF(64, "auto"), model, YS, key=KEY)
     with pytest.raises(ValueError, match=r"must return a scalar, but returned shape \(2,\)"):
         kx.run(particles, scored(lambda predicted, y, k, u: y - predicted), YS, key=KEY)

@@ -57,7 +57,7 @@ def table_of_positions(positions: Given) -> tuple:
     table = _integers("keys", positions, wanted)
     if table.ndim != 3 or table.shape[2] != 2:
         raise ValueError(
-            f"keys must be {wanted}, but has shape {table.shape}. For the same keys at each step, use lags=."
+            f"keys must be {wanted}, but has shape {table.shape}. For the same ones at each step, use lags=."
         )
     used = (table >= 0).all(-1)
     lag = np.arange(len(table))[:, None] - table[..., 0]
@@ -67,9 +67,11 @@ def table_of_positions(positions: Given) -> tuple:
 def check_named(named: tuple, channels: int, steps: int | None, ahead: bool) -> None:
     table = np.asarray(named)
     if table[..., 1].max() >= channels:
-        raise ValueError(f"A named key is on channel {table[..., 1].max()}, but the channels are 0 to {channels - 1}.")
+        raise ValueError(
+            f"A key reading is on channel {table[..., 1].max()}, but the channels are 0 to {channels - 1}."
+        )
     if table[..., 0].min() < 0 and not ahead:
-        raise ValueError("A named key lies after its step, where a filter cannot see it. Use kx.smooth.")
+        raise ValueError("A key reading lies after its step, where a filter cannot see it. Use kx.smooth.")
     if table.ndim == 3 and (steps is None or steps > len(table)):
         raise ValueError(
             f"keys names {len(table)} steps, but the run has {steps or 'no fixed number'}. "
