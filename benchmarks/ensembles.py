@@ -70,7 +70,7 @@ def against_dapper():
         [name, f"{run['error']:.3f}", f"{run['row'] * 1e3:.2f}", f"{run['row'] / ours:.1f}x"]
         for name, run in runs.items()
     ]
-    return table(rows, ["Filter", "Error", "ms a row", "Time, against ours"])
+    return table(rows, ["Filter", "Error", "ms a step", "Time, against ours"])
 
 
 def scaling():
@@ -87,7 +87,7 @@ def scaling():
                 f"{run['megabytes']:,.0f}",
             ]
         )
-    return table(rows, ["Sites", "Error", "ms a row", "Seconds more for the first call", "Peak MB"])
+    return table(rows, ["Sites", "Error", "ms a step", "Seconds more for the first call", "Peak MB"])
 
 
 if __name__ == "__main__":

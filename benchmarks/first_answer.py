@@ -1,10 +1,11 @@
 """How long a user waits: for a first answer, and for each online step. python -m benchmarks.first_answer
 
-It rewrites the tables of docs/speed.md that are about compiling. With `--peers` it leaves out the comparison with the
-last release, and with `--report` it only renews the README's headline. The table of peers keeps a row for each
-version of JAX that it was run with.
+It rewrites the tables of docs/speed.md that are about compiling. With `--peers` it leaves out the table of compile
+times, and with `--report` it only renews the README's headline. The table of peers keeps a row for each version of
+JAX that it was run with.
 """
 
+import json
 import sys
 import timeit
 
@@ -14,24 +15,26 @@ from filterpy.kalman import KalmanFilter
 
 import kcqf_jax as kx
 
-from .against import against
+from .against import ask, start
 from .contenders.equations import swing_model
-from .launch import install_peers, launch
+from .launch import HERE, install_peers, launch
 from .pages import fill, machine, rows_of
 from .speed import write_readings
-from .speed_report import table
+from .speed_report import ratio, table
 
-RELEASE, TURNS = "6d1d6b7", 3
+TURNS = 3
 
 
-def against_release():
-    cases = against(RELEASE, lambda case: ": " in case)
-    methods, calls = (list(dict.fromkeys(case.split(": ")[part] for case in cases.index)) for part in (0, 1))
+def compiling():
+    """The least seconds to trace and compile each call, in a process that has no cache."""
+    with start(HERE.parent) as process:
+        cases = [case.split(": ") for case in json.loads(process.stdout.readline()) if ": " in case]
+        methods, calls = (list(dict.fromkeys(names)) for names in zip(*cases, strict=True))
 
-    def entry(case):
-        return f"{case['seconds to compile']:.1f} s, {case['compile time']:.2f}; warm {case['time']:.2f}"
+        def seconds(case):
+            return f"{min(ask(process, case)['compile'] for _ in range(TURNS)):.1f}"
 
-    rows = [[f"`{method}`", *(entry(cases.loc[f"{method}: {call}"]) for call in calls)] for method in methods]
+        rows = [[f"`{method}`", *(seconds(f"{method}: {call}") for call in calls)] for method in methods]
     return f"{table(rows, ['Filter', *calls])}\n\n{machine()}"
 
 
@@ -71,23 +74,24 @@ def against_peers():
     own = [
         jax.__version__,
         f"{first:.1f} s against {peers_first:.1f} s",
-        f"{peers_later / later:.0f}x as fast",
-        f"{step * 1e6:.0f} µs, {step / peers_step:.1f}x FilterPy's",
+        f"{ratio(peers_later / later)} as fast",
+        f"{step * 1e3:.2f} ms, {step / peers_step:.1f}x FilterPy's",
     ]
     rows = sorted([own, *(row for row in rows_of("speed.md", "waiting") if row[0] != own[0])])
     return table(rows, ["JAX", "First answer, against smcjax", "Later answers", "One `kx.step`"])
 
 
 def headline():
-    """The README repeats the table, to the one digit that holds from one measurement to the next."""
+    """The README gives the range of the lead over both tables of example A's batches, to one digit."""
     rows = rows_of("speed.md", "waiting")
-    lead = str(min(int(row[2].partition("x")[0]) for row in rows))
+    leads = [row[2] for row in rows] + [row[3] for row in rows_of("speed.md", "peers") if row[0].startswith("A, 1")]
+    leads = sorted(float(f"{float(lead.partition('x')[0].replace(',', '')):.1g}") for lead in leads)
     ours, theirs = (np.mean([float(row[1].split()[word]) for row in rows]) for word in (0, 3))
     return (
-        f"- On 1,000 runs of a scalar state, `CellKCQF` with 8 cells is about {lead[0].ljust(len(lead), '0')} times as "
-        "fast as smcjax's particle filter, at equal error.\n  That is once compiled, on two CPU cores, with JAX "
-        f"{' or '.join(row[0].rpartition('.')[0] for row in rows)}. The first answer takes {ours:.0f} s, against "
-        f"smcjax's {theirs:.0f} s. See [speed](docs/speed.md)."
+        f"- On 1,000 to 10,000 runs of a scalar state, `CellKCQF` with about 8 cells is {leads[0]:,.0f} to "
+        f"{leads[-1]:,.0f} times as fast as smcjax's particle filter, at equal error.\n  That is once compiled, on two "
+        f"CPU cores, with JAX {' or '.join(row[0].rpartition('.')[0] for row in rows)}. The first answer takes "
+        f"{ours:.0f} s, against smcjax's {theirs:.0f} s. See [speed](docs/speed.md)."
     )
 
 
@@ -96,4 +100,4 @@ if __name__ == "__main__":
         fill("speed.md", "waiting", against_peers())
     fill("../README.md", "headline", headline())
     if not sys.argv[1:]:
-        fill("speed.md", "compiling", against_release())
+        fill("speed.md", "compiling", compiling())

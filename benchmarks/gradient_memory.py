@@ -34,5 +34,5 @@ def row_for(name, ys):
 
 if __name__ == "__main__":
     ys = kx.simulate(MODEL, 2000, runs=64, key=KEY).measurements
-    header = ["Filter", "MB of scratch", "MB if every row is kept", "Time, against that"]
+    header = ["Filter", "MB of scratch", "MB if every step is kept", "Time, against that"]
     fill("training.md", "memory", f"{table([row_for(name, ys) for name in METHODS], header)}\n\n{machine()}")

@@ -22,6 +22,7 @@ from flu import IN_BED, school  # noqa: E402
 
 KEYS = jax.random.split(jax.random.key(0), 5)
 FLOW = kx.systems.nile_flow()[1]
+NILE_MAXIMUM = jnp.array([1469.1, 15099.0])  # Durbin and Koopman's q and r
 
 
 def smoothing():
@@ -69,8 +70,9 @@ def fits():
     starts = [jnp.array([q, r]) for q in (1e-2, 1.0, 1e3, 1e8) for r in (1e-2, 1.0, 1e3, 1e8)]
     found = [kx.fit(kx.EKF(), raw, start, FLOW[1:]).params for start in starts]
     ends = np.array([kx.log_likelihood(kx.EKF(), raw(params), FLOW[1:]) for params in found])
-    rows.append(["The Nile's flow, 16 starts with variances from 0.01 to 10⁸", "`EKF()`", span(ends.max() - ends, 3)])
-    fill("fitting.md", "fits", table(rows, ["Problem", "Method", "Exact log-likelihood, below its maximum"]))
+    gap = abs(kx.log_likelihood(kx.EKF(), raw(NILE_MAXIMUM), FLOW[1:]) - ends).max()
+    rows.append(["The Nile's flow, 16 starts with variances from 0.01 to 10⁸", "`EKF()`", f"at most {gap:.1g}"])
+    fill("fitting.md", "fits", table(rows, ["Problem", "Method", "Log-likelihood short of the exact maximum"]))
 
 
 def flu_rates():
@@ -91,13 +93,21 @@ def flu_rates():
 
 
 def errors():
-    best = jnp.log(jnp.array([1469.1, 15099.0]))
+    best = jnp.log(NILE_MAXIMUM)
     rates = lambda logs: school({"beta": logs[0], "gamma": logs[1]})
     top = jnp.log(jnp.array([2.045, 0.525]))
     cases = [
-        ("The Nile's log q and log r", nile, best, FLOW[1:], kx.EKF(), kx.ParticleFilter(2000), kx.CellKCQF(8192, 128)),
         (
-            "The flu's log rates",
+            ["Nile, log q", "Nile, log r"],
+            nile,
+            best,
+            FLOW[1:],
+            kx.EKF(),
+            kx.ParticleFilter(2000),
+            kx.CellKCQF(8192, 128),
+        ),
+        (
+            ["Flu, log beta", "Flu, log gamma"],
             rates,
             top,
             IN_BED,
@@ -107,14 +117,13 @@ def errors():
         ),
     ]
     rows = []
-    for name, build, params, ys, careful, *methods in cases:
+    for names, build, params, ys, careful, *methods in cases:
         exact = kx.uncertainty(careful, build, params, ys, key=jax.random.key(1)).std
         for method in methods:
-            shares = np.array([kx.uncertainty(method, build, params, ys, key=key).std / exact for key in KEYS]).T
-            cells = [f"{value:.3f}: {span(own, 2)}" for value, own in zip(exact, shares, strict=True)]
-            rows.append([name, f"`{named(method)}`", *cells])
-            print(rows[-1], flush=True)
-    fill("fitting.md", "errors", table(rows, ["Parameters", "Method", "The first", "The second"]))
+            found = np.array([kx.uncertainty(method, build, params, ys, key=key).std for key in KEYS]).T
+            for name, reference, own in zip(names, exact, found, strict=True):
+                rows.append([name, f"{reference:.3f}", f"`{named(method)}`", span(own, 3)])
+    fill("fitting.md", "errors", table(sorted(rows), ["Parameter", "Reference error", "Method", "Over five seeds"]))
 
 
 if __name__ == "__main__":

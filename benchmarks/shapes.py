@@ -13,7 +13,7 @@ import kcqf_jax as kx
 
 from . import drifting
 from .pages import fill, machine
-from .speed_report import table
+from .speed_report import ratio, table
 
 KEY = jax.random.key(0)
 
@@ -41,7 +41,7 @@ def density_row(name, case):
     one = seconds(*(lambda pair=pair: kx.run(*pair, ys) for pair in pairs))
     many = seconds(*(lambda pair=pair: kx.run_batch(*pair, runs) for pair in pairs))
     off = abs(kx.log_likelihood(*pairs[0], ys) - total)
-    return [name, *distances, f"{off:.1f}", f"{one[0] / one[1]:.1f}x", f"{many[0] / many[1]:.1f}x"]
+    return [name, *distances, f"{off:.1f}", ratio(one[0] / one[1]), ratio(many[0] / many[1])]
 
 
 def beside(rival, rival_error, methods, model, truth, error):
@@ -51,7 +51,7 @@ def beside(rival, rival_error, methods, model, truth, error):
         estimates = call()
         own, time = error(estimates.mean), min(timeit.repeat(lambda call=call: call().ok.block_until_ready(), number=1))
         rows.append([name, f"{own:.3g}", f"{own / rival_error:,.3f}", f"{estimates.ok.mean():.1%}", f"{time:.2f}"])
-    return table(rows, ["Filter", "RMS error", "Against the first", "Steps `ok`", "Seconds"])
+    return table(rows, ["Filter", "RMS error", "Error, against the first row's", "Steps `ok`", "Seconds"])
 
 
 def guided():

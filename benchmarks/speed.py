@@ -84,7 +84,7 @@ def measure():
         for d, sizes in OUR_SAMPLES[example].items():
             for n in sizes:
                 add(
-                    f"KCQF, {d} keys",
+                    "KCQF",
                     "with_kcqf_jax",
                     example=example,
                     filter="KCQF",

@@ -31,10 +31,14 @@ def fastest(runs, error, column):
     return min(at_error(own, error, column) for _, own in runs.groupby("name"))
 
 
+def two_digits(value):
+    return f"{float(f'{value:.2g}'):,g}"
+
+
 def ratio(value):
     if value == 0:  # no size that was tried reached the error
         return ""
-    return f"{float(f'{value:.2g}'):,g}x"
+    return f"{two_digits(value)}x"
 
 
 def against_peers(results, runs):
@@ -45,7 +49,7 @@ def against_peers(results, runs):
     def row(label, runs, error, ours, theirs):
         peer = fastest(peers(runs), error, theirs)
         own = (fastest(runs[runs["filter"] == kind], error, ours) for kind in ("CellKCQF", "KCQF"))
-        return [label, f"{error:.2f}", f"{peer * 1e3:,.4g}", *(ratio(peer / time) for time in own)]
+        return [label, f"{error:.2f}", two_digits(peer * 1e3), *(ratio(peer / time) for time in own)]
 
     many = results["ten thousand"]
     ours = at_error(pd.DataFrame(many["ours"]).assign(name=""), goal, "batch")
@@ -54,7 +58,7 @@ def against_peers(results, runs):
         [
             "A, 10,000 runs",
             f"{goal:.2f}",
-            f"{many['peer']['batch'] * 1e3:,.0f}",
+            two_digits(many["peer"]["batch"] * 1e3),
             ratio(many["peer"]["batch"] / ours),
             "",
         ],
@@ -119,8 +123,8 @@ def details(runs):
         [
             f"{run['name']} {run['filter']}" if run.example == "swing" else f"{run['name']}, {run.n:,.0f}",
             f"{run.error:.3f}",
-            f"{run.batch * 1e3:,.0f}",
-            f"{run.one * 1e3:.2f}",
+            two_digits(run.batch * 1e3),
+            two_digits(run.one * 1e3),
             f"{run['compile']:.1f}",
             f"{run.megabytes:,.0f}",
         ]

@@ -17,6 +17,8 @@ from common import parse, save
 import kcqf_jax as kx
 
 SETTLED = 300  # steps, by which every filter has found the heading
+# The default sigma points of an unknown heading lie half a turn to each side, where they coincide and learn nothing.
+UKF = kx.UKF(alpha=0.5)
 
 
 class Log(NamedTuple):
@@ -79,7 +81,7 @@ def fitted_noise(log):
     if len(log.time) <= 2 * SETTLED:
         return noise_with_memory(start)
     early, late = (jax.tree.map(lambda a, rows=rows: a[rows], log.inputs) for rows in np.s_[:SETTLED, SETTLED:])
-    found = kx.run(kx.UKF(), robot(log, noise_with_memory(start)), log.ranges[:SETTLED], inputs=early)[-1]
+    found = kx.run(UKF, robot(log, noise_with_memory(start)), log.ranges[:SETTLED], inputs=early)[-1]
 
     def build(params):
         return robot(log, noise_with_memory(params), kx.Normal(found.mean, cov=found.cov))
@@ -100,11 +102,11 @@ if __name__ == "__main__":
     fitted = robot(log, fitted_noise(log))
     filters = {
         "particle filter, fitted memory": (kx.ParticleFilter(2000), fitted),
-        "UKF, fitted memory": (kx.UKF(), fitted),
+        "UKF, fitted memory": (UKF, fitted),
         "particle filter, Student-t": (kx.ParticleFilter(2000), heavy_tailed),
         "particle filter": (kx.ParticleFilter(2000), gaussian),
         "EKF": (kx.EKF(), gaussian),
-        "UKF": (kx.UKF(), gaussian),
+        "UKF": (UKF, gaussian),
         "KCQF": (kx.KCQF(2000, n_keys=8, window=2), gaussian),
     }
     rows, estimates = {}, {}
@@ -123,7 +125,7 @@ if __name__ == "__main__":
             time, pd.Series((error**2).sum(1)).rolling(150, min_periods=1).mean() ** 0.5, label=name, linewidth=1
         )
     print(pd.DataFrame(rows).T.astype(float).round(4).to_string())
-    print(kx.diagnose(kx.UKF(), gaussian, log.ranges, inputs=log.inputs))
+    print(kx.diagnose(UKF, gaussian, log.ranges, inputs=log.inputs))
 
     shown = slice(-600, None)
     axes["map"].plot(*true_position[shown].T, "k", label="ground truth")
