@@ -77,7 +77,7 @@ SENTENCES = {
         f"On fresh films the RMS error in pixels is {listed(found.errors)}. The 95% bands cover {found.covered:.0%}."
     ),
     "train_network": network,
-    "fit_nile": lambda found: f"It ends {found.exact[0] - found.exact[1]:.2f} below that log-likelihood.",
+    "fit_nile": lambda found: f"Its log-likelihood is {found.exact[0] - found.exact[1]:.3f} below that maximum.",
     "fit_memory": lambda found: (
         "Over five seeds, a length of 15 is learnt as "
         + ", and ".join(f"{span(lengths, 1)} {name}" for name, lengths in found.learnt.items())
