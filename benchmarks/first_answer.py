@@ -82,10 +82,11 @@ def against_peers():
 
 
 def headline():
-    """The README gives the range of the lead over both tables of example A's batches, to one digit."""
+    """The README gives the range of the lead over both tables of example A's batches, rounded down to one digit."""
     rows = rows_of("speed.md", "waiting")
     leads = [row[2] for row in rows] + [row[3] for row in rows_of("speed.md", "peers") if row[0].startswith("A, 1")]
-    leads = sorted(float(f"{float(lead.partition('x')[0].replace(',', '')):.1g}") for lead in leads)
+    digits = [lead.partition("x")[0].replace(",", "") for lead in leads]
+    leads = sorted(int(own[0].ljust(len(own), "0")) for own in digits)
     ours, theirs = (np.mean([float(row[1].split()[word]) for row in rows]) for word in (0, 3))
     return (
         f"- On 1,000 to 10,000 runs of a scalar state, `CellKCQF` with about 8 cells is {leads[0]:,.0f} to "
