@@ -54,18 +54,18 @@ def compare(processes, case):
     return row
 
 
-def against(commit, wanted):
-    """A row for each case whose name is `wanted`."""
+def against(commit, names):
+    """A row for each case that is named, or for all if none is."""
     with tempfile.TemporaryDirectory() as folder:
         command = ["git", "archive", commit, "kcqf_jax"]
         archive = subprocess.run(command, cwd=HERE.parent, stdout=subprocess.PIPE, check=True)
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
         with start(folder) as old, start(HERE.parent) as new:
             cases, _ = (json.loads(process.stdout.readline()) for process in (old, new))
-            return pd.DataFrame({case: compare((old, new), case) for case in cases if wanted(case)}).T
+            return pd.DataFrame({case: compare((old, new), case) for case in cases if not names or case in names}).T
 
 
 if __name__ == "__main__":
-    table = against(sys.argv[1], lambda case: len(sys.argv) == 2 or case in sys.argv[2:])
+    table = against(sys.argv[1], sys.argv[2:])
     print(table.to_markdown(floatfmt=".3g"))
     print("Geometric means:", np.exp(np.log(table.iloc[:, :4]).mean()).round(3).to_dict())
