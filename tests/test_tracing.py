@@ -38,6 +38,17 @@ def test_a_surrogate_is_traced_only_for_a_derivative_and_gives_those_of_any_orde
     assert mapped.tolist() == [3 * 9, 3 * 4 * 9]
 
 
+def test_a_traced_function_holds_its_tracers_only_as_leaves():
+    structures = []
+
+    def keep_structure(scale):
+        structures.append(jax.tree.structure(traced_once(lambda x: scale * x, 1.0)))
+
+    with jax.checking_leaks():
+        jax.eval_shape(keep_structure, 2.0)
+    assert structures[0].unflatten([jnp.array(3.0)])(5.0) == 15
+
+
 @pytest.mark.parametrize(
     "method",
     [kx.KCQF(64, 2, gradient_steps=2), kx.CellKCQF(64, 4), kx.ParticleFilter(64)],

@@ -48,21 +48,24 @@ def test_a_mesh_that_is_set_for_the_whole_program(axis):
         np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-4)
 
 
+def assert_traces(method, model):
+    calls = [
+        lambda model: kx.run_batch(method, model, YS, key=KEY),
+        lambda model: kx.step(method, model, kx.start(method, model, key=KEY), 0.5),
+        jax.grad(lambda model: kx.log_likelihood(method, model, YS[0], key=KEY)),
+    ]
+    for call in calls:
+        assert jax.tree.leaves(jax.eval_shape(call, model))
+
+
 @pytest.mark.long_except("particle")
 @pytest.mark.parametrize("name", METHODS)
 def test_strict_promotion_of_types(name):
-    method = METHODS[name]
     with jax.numpy_dtype_promotion("strict"):
         model = kx.Model(
             MODEL.initial, MODEL.transition, kx.Laplace([0.0], 1.0), MODEL.measurement, kx.Normal([0.0], std=1.0)
         )
-        calls = [
-            lambda model: kx.run_batch(method, model, YS, key=KEY),
-            lambda model: kx.step(method, model, kx.start(method, model, key=KEY), 0.5),
-            jax.grad(lambda model: kx.log_likelihood(method, model, YS[0], key=KEY)),
-        ]
-        for call in calls:
-            assert jax.tree.leaves(jax.eval_shape(call, model))
+        assert_traces(METHODS[name], model)
 
 
 @pytest.mark.long
@@ -102,6 +105,13 @@ def test_an_exported_filter_takes_any_number_of_rows(name, call):
     for ours, theirs in zip(*map(jax.tree.leaves, (exported.call(YS[0]), filtered(YS[0]))), strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-4)
     assert np.isfinite(jax.tree.leaves(exported.call(YS[0, :3]))[0]).all()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", METHODS)
+def test_no_tracer_leaks_from_a_batch_a_step_or_a_gradient(name):
+    with jax.checking_leaks():
+        assert_traces(METHODS[name], MODEL)
 
 
 @pytest.mark.long
