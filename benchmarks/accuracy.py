@@ -14,7 +14,7 @@ import kcqf_jax as kx
 
 from . import cells
 from .contenders.harness import error_of
-from .pages import fill, machine
+from .pages import fill, machine, table
 
 STEPS, RUNS, ENSEMBLES = 52, 2000, 4
 KEYS = jax.random.split(jax.random.key(0), ENSEMBLES)
@@ -62,7 +62,7 @@ def automatic_keys():
         "Change",
         "Seconds to choose",
     ]
-    return pd.DataFrame(rows, columns=columns).to_markdown(index=False, disable_numparse=True)
+    return table(rows, columns)
 
 
 def twenty_dimensions():

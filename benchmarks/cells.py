@@ -12,8 +12,7 @@ import kcqf_jax as kx
 from . import problems
 from .contenders.harness import error_of
 from .exact import distance, grid_filter
-from .pages import fill, machine, save
-from .speed_report import table
+from .pages import fill, machine, save, table
 
 KEYS = jax.random.split(jax.random.key(0), 3)
 

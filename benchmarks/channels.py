@@ -11,8 +11,7 @@ import numpy as np
 
 import kcqf_jax as kx
 
-from .pages import fill, machine
-from .speed_report import table
+from .pages import fill, machine, table
 
 SIZES, STEPS, KEY = (100, 1000), 30, jax.random.key(0)
 METHODS = {

@@ -12,8 +12,7 @@ import numpy as np
 import kcqf_jax as kx
 
 from .launch import WORK, install_peers, launch
-from .pages import fill, machine
-from .speed_report import table
+from .pages import fill, machine, table
 
 KEY, ROWS, SETTLED, RUNS = jax.random.key(0), 1500, 300, 8
 

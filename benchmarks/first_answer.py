@@ -1,8 +1,7 @@
 """How long a user waits: for a first answer, and for each online step. python -m benchmarks.first_answer
 
 It rewrites the tables of docs/speed.md that are about compiling. With `--peers` it leaves out the table of compile
-times, and with `--report` it only renews the README's headline. The table of peers keeps a row for each version of
-JAX that it was run with.
+times. The table of peers keeps a row for each version of JAX that it was run with.
 """
 
 import json
@@ -17,12 +16,14 @@ import kcqf_jax as kx
 
 from .against import ask, start
 from .contenders.equations import swing_model
+from .headline import renew_headline
 from .launch import HERE, install_peers, launch
-from .pages import fill, machine, rows_of
+from .pages import fill, machine, ratio, rows_of, table
 from .speed import write_readings
-from .speed_report import ratio, table
 
 TURNS = 3
+# A first answer can be timed only once in a process, so it needs more turns to meet a quiet moment.
+FIRST_ANSWER_TURNS = 8
 
 
 def compiling():
@@ -43,7 +44,7 @@ def against_smcjax():
     write_readings()
     install_peers("cpu", only=["smcjax"])
     ours, theirs = [], []
-    for _ in range(TURNS):
+    for _ in range(FIRST_ANSWER_TURNS):
         ours.append(launch("with_kcqf_jax", example="a", filter="CellKCQF", n=512, cells=8, first_answer=True))
         theirs += [launch("with_smcjax", example="a", n=500, blocks=[size], first_answer=True) for size in (None, 50)]
     return [[min(run[time] for run in runs) for time in ("first", "batch")] for runs in (ours, theirs)]
@@ -81,24 +82,8 @@ def against_peers():
     return table(rows, ["JAX", "First answer, against smcjax", "Later answers", "One `kx.step`"])
 
 
-def headline():
-    """The README gives the range of the lead over both tables of example A's batches, rounded down to one digit."""
-    rows = rows_of("speed.md", "waiting")
-    leads = [row[2] for row in rows] + [row[3] for row in rows_of("speed.md", "peers") if row[0].startswith("A, 1")]
-    digits = [lead.partition("x")[0].replace(",", "") for lead in leads]
-    leads = sorted(int(own[0].ljust(len(own), "0")) for own in digits)
-    ours, theirs = (np.mean([float(row[1].split()[word]) for row in rows]) for word in (0, 3))
-    return (
-        f"- On 1,000 to 10,000 runs of a scalar state, `CellKCQF` with about 8 cells is {leads[0]:,.0f} to "
-        f"{leads[-1]:,.0f} times as fast as smcjax's particle filter, at equal error.\n  That is once compiled, on two "
-        f"CPU cores, with JAX {' or '.join(row[0].rpartition('.')[0] for row in rows)}. The first answer takes "
-        f"{ours:.0f} s, against smcjax's {theirs:.0f} s. See [speed](docs/speed.md)."
-    )
-
-
 if __name__ == "__main__":
-    if "--report" not in sys.argv:
-        fill("speed.md", "waiting", against_peers())
-    fill("../README.md", "headline", headline())
-    if not sys.argv[1:]:
+    fill("speed.md", "waiting", against_peers())
+    renew_headline()
+    if "--peers" not in sys.argv:
         fill("speed.md", "compiling", compiling())

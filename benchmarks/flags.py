@@ -15,8 +15,8 @@ from scipy import fft, stats
 
 import kcqf_jax as kx
 
-from .pages import fill
-from .speed_report import table
+from .headline import renew_headline
+from .pages import fill, table
 
 TABLES_SEED, PROBLEMS_OF_A_KIND, STEPS, KEYS = 2026, 52, 40, 3
 GRID, SPACING = np.linspace(-48, 48, 2**15, endpoint=False, retstep=True)
@@ -134,4 +134,8 @@ if __name__ == "__main__":
     results = errors_and_statuses(int(sys.argv[1]) if sys.argv[1:] else TABLES_SEED)
     header = ["Method", "`ok`, but over 1 off", "Flagged, but within 0.2", "Flagged", "Flagged in healthy runs"]
     text = table([[name, *shares(*result)] for name, result in results.items()], header)
-    print(text) if sys.argv[1:] else fill("checking.md", "flags", text)
+    if sys.argv[1:]:
+        print(text)
+    else:
+        fill("checking.md", "flags", text)
+        renew_headline()

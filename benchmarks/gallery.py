@@ -13,8 +13,7 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 
-from .pages import DOCS, fill, span
-from .speed_report import table
+from .pages import DOCS, fill, span, table
 
 EXAMPLES = DOCS.parent / "examples"
 FOLDERS = {"gnss": "gnss", "labyrinth": "labyrinth/long", "berlin": "berlin", "nile_minima": "nile_minima"}

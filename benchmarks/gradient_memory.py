@@ -8,8 +8,7 @@ import jax
 import kcqf_jax as kx
 from kcqf_jax._support import loops
 
-from .pages import fill, machine
-from .speed_report import table
+from .pages import fill, machine, table
 
 KEY, MODEL = jax.random.key(0), kx.systems.example_a()
 METHODS = {"ParticleFilter(1024)": kx.ParticleFilter(1024), "KCQF(4096, 3)": kx.KCQF(4096, 3)}

@@ -14,8 +14,7 @@ import kcqf_jax as kx
 
 from . import problems
 from .exact import distance, growth_log_likelihood
-from .pages import fill, machine, span
-from .speed_report import table
+from .pages import fill, machine, span, table
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
 from flu import IN_BED, school  # noqa: E402

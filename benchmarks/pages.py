@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 
 import jax
+from tabulate import tabulate
 
 DOCS = Path(__file__).parents[1] / "docs"
 
@@ -23,6 +24,20 @@ def rows_of(page, name):
     """The cells of the table that a block holds now, without its header."""
     block = re.search(rf"<!-- {name} -->(.*?)<!-- end -->", (DOCS / page).read_text(), flags=re.S).group(1)
     return [[cell.strip() for cell in line.split("|")[1:-1]] for line in block.splitlines() if line.startswith("|")][2:]
+
+
+def table(rows, columns):
+    return tabulate(rows, columns, "pipe", disable_numparse=True)
+
+
+def two_digits(value):
+    return f"{float(f'{value:.2g}'):,g}"
+
+
+def ratio(value):
+    if value == 0:  # no size that was tried reached the error
+        return ""
+    return f"{two_digits(value)}x"
 
 
 def span(values, digits):

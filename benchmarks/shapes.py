@@ -12,8 +12,7 @@ import numpy as np
 import kcqf_jax as kx
 
 from . import drifting
-from .pages import fill, machine
-from .speed_report import ratio, table
+from .pages import fill, machine, ratio, table
 
 KEY = jax.random.key(0)
 

@@ -4,15 +4,12 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
-from .pages import fill, machine, save
+from .headline import renew_headline
+from .pages import fill, machine, ratio, save, table, two_digits
 
 PEERS = ["smcjax", "particles", "cuthbert"]
 OURS = "our particle filter"
 NAMED = [*PEERS, OURS, "CellKCQF"]
-
-
-def table(rows, columns):
-    return pd.DataFrame(rows, columns=columns).to_markdown(index=False, disable_numparse=True)
 
 
 def at_error(runs, error, column):
@@ -29,16 +26,6 @@ def at_error(runs, error, column):
 
 def fastest(runs, error, column):
     return min(at_error(own, error, column) for _, own in runs.groupby("name"))
-
-
-def two_digits(value):
-    return f"{float(f'{value:.2g}'):,g}"
-
-
-def ratio(value):
-    if value == 0:  # no size that was tried reached the error
-        return ""
-    return f"{two_digits(value)}x"
 
 
 def against_peers(results, runs):
@@ -167,6 +154,7 @@ def report(results):
     runs = pd.DataFrame(results["runs"])
     error_against_time(runs, results["exact"])
     fill("speed.md", "peers", against_peers(results, runs))
+    renew_headline()
     fill("speed.md", "scaling", scaling(results["cases"], results["floor"]))
     fill(
         "speed.md",

@@ -9,8 +9,7 @@ import numpy as np
 import kcqf_jax as kx
 
 from .launch import WORK, install_peers, launch
-from .pages import fill, machine
-from .speed_report import table
+from .pages import fill, machine, table
 
 RUNS, ROWS, HIDDEN = 32, 50, 32
 

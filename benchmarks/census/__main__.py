@@ -9,9 +9,7 @@ import subprocess
 import sys
 from importlib.metadata import version
 
-from tabulate import tabulate
-
-from ..pages import fill, rows_of
+from ..pages import fill, rows_of, table
 from .counting import Work
 
 # The TPU's library looks for a cloud host when it starts. So only processes with no network start JAX's plug-ins, and
@@ -53,16 +51,17 @@ def gpu_table():
         return f"{same.kernels:,}", same.waits, megabytes(same.written), megabytes(scratch), differing
 
     header = ["Case", "Kernels", "Waits", "MB written", "MB of scratch", "If the runs' gaps differ: kernels; MB"]
-    return list(counted("gpu", cells)), header
+    return table(list(counted("gpu", cells)), header)
 
 
 def tpu_table():
     def cells(same, own, scratch):
         return f"{same.kernels:,}", megabytes(scratch), "" if own == same else f"{own.kernels:,}"
 
-    return list(counted("tpu", cells)), ["Case", "Kernels", "MB of scratch", "If the runs' gaps differ: kernels"]
+    header = ["Case", "Kernels", "MB of scratch", "If the runs' gaps differ: kernels"]
+    return table(list(counted("tpu", cells)), header)
 
 
 for target in sys.argv[1:] or _FLAGS:
-    table = tabulate(*{"gpu": gpu_table, "tpu": tpu_table}[target](), "pipe", disable_numparse=True)
-    fill("accelerators.md", target, f"{table}\n\nJAX {version('jax')}, float32.")
+    counts = {"gpu": gpu_table, "tpu": tpu_table}[target]()
+    fill("accelerators.md", target, f"{counts}\n\nJAX {version('jax')}, float32.")
