@@ -1,6 +1,7 @@
 """State estimation with the Key Conditional Quotient Filter, and the filters it is compared with."""
 
 from . import metrics, noise, plot, systems
+from ._support.versions import report_faulty_jaxlib as _report_faulty_jaxlib
 from .cells import CellKCQF, Past
 from .diagnostics import Diagnosis, diagnose
 from .distributions import Independent, Laplace, Mixture, Normal, Poisson, StudentT, Uniform, Wrapped
@@ -77,3 +78,5 @@ __all__ = [
     "systems",
     "uncertainty",
 ]
+
+_report_faulty_jaxlib()
