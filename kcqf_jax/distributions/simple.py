@@ -320,7 +320,8 @@ class StudentT(_ByChannel):
         return jnp.where(self.df > 2, super().var, jnp.inf)
 
     def sample(self, key: RandomKey, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
-        return _shifted(jax.random.t(key, jnp.broadcast_to(self.df, shape + self.shape)), self.loc, self.scale)
+        df = jnp.broadcast_to(self.df, shape + self.shape)
+        return _shifted(jax.random.t(key, df, df.shape), self.loc, self.scale)
 
     def _mean_and_std(self) -> tuple[Parameter, Parameter]:
         excess = jnp.where(self.df > 2, self.df - 2, self.df)
