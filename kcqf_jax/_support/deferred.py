@@ -30,9 +30,13 @@ def deferred(function: Callable[..., T], shapes: Tree, *arguments: Tree) -> T:
     leaves, structure = jax.tree.flatten((function, arguments))
     blanks, of_results = jax.tree.flatten(jax.tree.map(ad.zeros_like_aval, shapes))
     types, wide_floats = [blank.dtype for blank in blanks], jnp.result_type(float) == jnp.float64
+    # Keys go in as their raw data, because in JAX 0.10.1 the gradient of a `cond` loses the type of a key.
+    key_kinds = {i: jax.random.key_impl(leaf) for i, leaf in enumerate(leaves) if _is_key(leaf)}
+    leaves = _with(leaves, list(key_kinds), [jax.random.key_data(leaves[i]) for i in key_kinds])
 
     def on_leaves(*leaves: Array) -> list[Array]:
-        function, arguments = structure.unflatten(leaves)
+        keys = [jax.random.wrap_key_data(leaves[i], impl=kind) for i, kind in key_kinds.items()]
+        function, arguments = structure.unflatten(_with(leaves, list(key_kinds), keys))
         with jax.enable_x64(wide_floats):
             results = jax.tree.leaves(with_usual_promotion(function)(*arguments))
         return [
@@ -40,6 +44,10 @@ def deferred(function: Callable[..., T], shapes: Tree, *arguments: Tree) -> T:
         ]
 
     return of_results.unflatten(_bind(on_leaves, blanks, leaves))
+
+
+def _is_key(leaf: Array) -> bool:
+    return jnp.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.prng_key)
 
 
 def _bind(function: OnLeaves, blanks: Sequence[Array], arguments: Sequence[Array]) -> list[Array]:
