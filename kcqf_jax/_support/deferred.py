@@ -14,6 +14,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from .draws import is_key
 from .tracing import with_usual_promotion
 from .types import Tree
 
@@ -31,7 +32,7 @@ def deferred(function: Callable[..., T], shapes: Tree, *arguments: Tree) -> T:
     blanks, of_results = jax.tree.flatten(jax.tree.map(ad.zeros_like_aval, shapes))
     types, wide_floats = [blank.dtype for blank in blanks], jnp.result_type(float) == jnp.float64
     # Keys go in as their raw data, because in JAX 0.10.1 the gradient of a `cond` loses the type of a key.
-    key_kinds = {i: jax.random.key_impl(leaf) for i, leaf in enumerate(leaves) if _is_key(leaf)}
+    key_kinds = {i: jax.random.key_impl(leaf) for i, leaf in enumerate(leaves) if is_key(leaf)}
     leaves = _with(leaves, list(key_kinds), [jax.random.key_data(leaves[i]) for i in key_kinds])
 
     def on_leaves(*leaves: Array) -> list[Array]:
@@ -44,10 +45,6 @@ def deferred(function: Callable[..., T], shapes: Tree, *arguments: Tree) -> T:
         ]
 
     return of_results.unflatten(_bind(on_leaves, blanks, leaves))
-
-
-def _is_key(leaf: Array) -> bool:
-    return jnp.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.prng_key)
 
 
 def _bind(function: OnLeaves, blanks: Sequence[Array], arguments: Sequence[Array]) -> list[Array]:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Key
 
 from .._support.checks import is_traced
+from .._support.draws import is_key
 from .._support.types import Given, Inputs
 from ..method import Method, is_built_in
 from ..model import FromInputs, Model, require_model
@@ -146,7 +147,7 @@ def checked_key(key: Given, needed_by: str | None, runs: int | None = None) -> K
         raise ValueError(f"key is missing, and {needed_by} draws random numbers. Pass key=jax.random.key(0).")
     if isinstance(key, np.ndarray | jax.Array) and key.dtype == np.uint32 and key.ndim:
         key = jax.random.wrap_key_data(jnp.asarray(key))
-    if not (isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)):
+    if not is_key(key):
         raise TypeError(f"key must be a JAX key, such as jax.random.key(0), but got {key!r}.")
     if key.shape not in ((), (runs,)):
         wanted = "a single key" if runs is None else f"a single key, or one for each of {runs} runs"
