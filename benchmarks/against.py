@@ -19,11 +19,11 @@ from .launch import HERE
 COMPILATIONS, TURNS = 2, 8
 
 
-def start(checkout):
+def start(checkout, **settings):
     command, environment = [sys.executable, HERE / "contenders" / "every_path.py"], {"PYTHONPATH": str(checkout)}
     environment["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     return subprocess.Popen(
-        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=os.environ | environment
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=os.environ | environment | settings
     )
 
 

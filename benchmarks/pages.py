@@ -6,13 +6,13 @@ import re
 from pathlib import Path
 
 import jax
-from tabulate import tabulate
 
 DOCS = Path(__file__).parents[1] / "docs"
 
 
-def fill(page, name, text):
-    print(f"\n{text}\n")
+def fill(page, name, text, quietly=False):
+    if not quietly:
+        print(f"\n{text}\n")
     path, marked = DOCS / page, f"<!-- {name} -->\n\n{text}\n\n<!-- end -->"
     filled, count = re.subn(rf"<!-- {name} -->.*?<!-- end -->", lambda _: marked, path.read_text(), flags=re.S)
     if count != 1:
@@ -27,6 +27,8 @@ def rows_of(page, name):
 
 
 def table(rows, columns):
+    from tabulate import tabulate  # here, since `benchmarks.device` must run where it is not installed
+
     return tabulate(rows, columns, "pipe", disable_numparse=True)
 
 

@@ -6,8 +6,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from ._support.calls import filter_jit
 from ._support.draws import Draws, Stream
-from ._support.tracing import filter_jit
 from ._support.types import Memory, NoiseValues, Row
 from .noise.base import Noise
 

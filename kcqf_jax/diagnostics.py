@@ -11,20 +11,20 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Bool, Float
 
 from ._support.checks import is_traced
 from ._support.draws import Draws, Stream
 from ._support.layout import Layout
 from ._support.trees import updated
-from ._support.types import External, Given, Inputs, MaybeKey, PerStep, Series, Tree
+from ._support.types import Given, Inputs, MaybeKey, PerStep, Series, Tree
+from .data import frame_like, gather
 from .drivers.arguments import check_pair, checked_key, key_for
-from .drivers.channels import one_sequence
 from .drivers.pipeline import Report, Result, Route, execute
-from .drivers.tables import is_frame
+from .drivers.report import labelled
 from .engine.system import System
-from .estimate import Estimate, changed
-from .health.residuals import normal_scores
+from .estimate import Estimate
+from .health.residuals import normal_scores, vague_predictions
 from .health.rows import Rows
 from .method import Method
 from .model import Model
@@ -92,6 +92,8 @@ class Diagnosis(eqx.Module):
         by_channel: the residuals again, as one array of shape (steps, channels).
         names: the name of each of those columns.
         forgets: whether the method drops older readings.
+        vague: shaped as `by_channel`. The readings whose prediction was far vaguer than later ones, as under a wide
+            prior. The true state is no draw from such a prior, so their residuals are small, and are not judged.
 
     Example:
         >>> print(f"{kx.diagnose(kx.EKF(), model, flow).channels[0].spread:.1f}")
@@ -103,11 +105,13 @@ class Diagnosis(eqx.Module):
     by_channel: Series
     names: tuple[str, ...] = eqx.field(static=True)
     forgets: bool = eqx.field(static=True)
+    vague: Bool[Array, "steps channels"] | None = None
 
     @property
     def channels(self) -> list[ChannelSummary]:
         """Each channel's number of readings, and its residuals' mean, spread, kurtosis and autocorrelation."""
-        return [_summarise(column) for column in np.asarray(self.by_channel, float).T]
+        judged = np.where(False if self.vague is None else self.vague, np.nan, np.asarray(self.by_channel, float))
+        return [_summarise(column) for column in judged.T]
 
     @property
     def findings(self) -> list[str]:
@@ -155,20 +159,19 @@ class _WithResiduals(Report):
     def result(self, system: System, estimate: Estimate, rows: Rows, key: MaybeKey) -> Result:
         draws = Draws.of(jax.random.key(0) if key is None else key, Stream.RESIDUALS, 1)
         scores = normal_scores(system, estimate.innovation, rows, draws.key)
+        vague = vague_predictions(estimate.innovation)
         estimate = super().result(system, estimate, rows, key).by_row
         layout = system.reading_fields or system.reading_layout
-        return Result((estimate, scores, scores.reshape(-1, *self.row_shape)), layout)
+        return Result((estimate, vague, scores, scores.reshape(-1, *self.row_shape)), layout)
 
 
-def _shaped_as(ys: Given, layout: Layout, residuals: PerStep, index: External) -> Tree:
+def _shaped_as(ys: Given, layout: Layout, residuals: PerStep) -> Tree:
     if layout.is_array:
         return dict.fromkeys(ys, residuals) if isinstance(ys, Mapping) else residuals
-    if is_frame(ys) and set(layout.labels) <= set(ys.columns):
-        by_label = dict(zip(layout.labels, np.asarray(residuals).T, strict=True))
-        columns = {label: by_label[label] for label in ys.columns if label in by_label}
-        return type(ys)(columns) if index is None else type(ys)(columns, index=index)
     if not isinstance(ys, Mapping):
-        return residuals
+        by_label = {} if is_traced(residuals) else dict(zip(layout.labels, np.asarray(residuals).T, strict=False))
+        frame = frame_like(ys, by_label) if by_label else None
+        return residuals if frame is None else frame
     named = layout.unpack(residuals.reshape(len(residuals), -1))
     return named if isinstance(named, Mapping) else named._asdict()
 
@@ -194,9 +197,9 @@ def diagnose(method: Method, model: Model, ys: Given, *, key: Given = None, inpu
     check_pair(method, model)
     require_distribution("diagnose", model.measurement_noise)
     key = key_for(method, key) if method.random or key is None else checked_key(key, "diagnose")
-    data = one_sequence(model, ys, inputs)
+    data = gather(model, ys, inputs)
     report = _WithResiduals(data.ys.shape[1:])
-    (estimate, by_channel, residuals), layout = execute(Route(), report, method, model, data.ys, data.inputs, key)
+    (estimate, vague, by_channel, residuals), layout = execute(Route(), report, method, *data.arrays, key)
     names = tuple(f"channel {number if layout.is_array else label}" for number, label in enumerate(layout.labels))
-    residuals, estimate = _shaped_as(ys, layout, residuals, data.index), changed(estimate, index=data.index)
-    return Diagnosis(residuals, estimate, by_channel, names, method.forgets_readings)
+    residuals, estimate = _shaped_as(ys, layout, residuals), labelled(estimate, data)
+    return Diagnosis(residuals, estimate, by_channel, names, method.forgets_readings, vague)

@@ -3,8 +3,9 @@
 Every method and driver gives an `Estimate`: a pytree of arrays whose leading axes are runs and steps.
 """
 
+import abc
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,7 @@ from .posterior import Posterior
 from .status import Status
 
 _MOST_PRINTED_LEAVES = 8
+Result = TypeVar("Result", bound="Filtered")
 
 
 class Variances(NamedTuple):
@@ -54,8 +56,41 @@ class _Covariance:
         vars(estimate)["cov"] = value
 
 
+class Filtered(abc.ABC):
+    """What the drivers need of any method's result, whatever it says of the state. A subclass is a pytree."""
+
+    status: StatusBits
+    index: External = None
+    _labels: Given = None
+
+    @abc.abstractmethod
+    def in_users_shapes(self, layout: Layout, angles: tuple[int, ...]) -> Self:
+        """With the state as the user wrote it, and not as a vector."""
+
+    @property
+    def ok(self) -> Bool[Array, "..."]:
+        """Which steps have no flag."""
+        return self.status == 0
+
+    def __getitem__(self, item: Given) -> Self:
+        """Select along the leading axes: `estimates[3]` is one run, `estimate[-10:]` the last steps."""
+        items = item if isinstance(item, tuple) else (item,)
+        axes = self.status.ndim
+        if len(items) > axes or any(i is Ellipsis or i is None for i in items):
+            raise IndexError(f"An index must select among {axes} leading axes, but got {item!r}.")
+        if isinstance(items[0], int) and not -len(self.status) <= items[0] < len(self.status):
+            raise IndexError(f"Index {items[0]} is outside an axis of length {len(self.status)}.")
+        index = self.index
+        if index is not None and len(items) == axes:
+            index = index[items[-1]] if isinstance(items[-1], slice) else None
+        labels = None if self._labels is None else self._labels.selected(items, axes)
+        if labels and self._labels and len(self._labels.stamps) > len(labels.stamps) == 1:  # a run with its own stamps
+            index = None if (own := labels.stamps[0]) is None or own.in_a_column else own.index
+        return changed(jax.tree.map(lambda leaf: leaf[items], self), index=index, _labels=labels)
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Estimate:
+class Estimate(Filtered):
     """The state's distribution at each step. Leading axes are (runs, steps), (steps,), or none online.
 
     Attributes:
@@ -71,6 +106,7 @@ class Estimate:
         index: the index of the pandas object that was filtered. JAX transformations drop it.
         innovation: how the readings compared with a method's prediction. It is None in what a call returns.
         angles: the places in the flattened state of the components that are angles. Their means lie within pi of 0.
+        _labels: for the package's own use. The stamps and the runs' labels of the data, which `index` may lack.
 
     Example:
         >>> estimate = kx.run(kx.EKF(), model, flow)
@@ -88,6 +124,7 @@ class Estimate:
     index: External = None
     innovation: Tree = None
     angles: tuple[int, ...] = ()
+    _labels: Given = None
 
     @property
     def _spread(self) -> "PerStep | Variances":
@@ -102,11 +139,6 @@ class Estimate:
         return layout_of_estimate(self).unpack(safe_sqrt(variances_in(self._spread)))
 
     @property
-    def ok(self) -> Bool[Array, "..."]:
-        """Which steps have no flag."""
-        return self.status == 0
-
-    @property
     def labels(self) -> list[str]:
         """The name of each component of the flattened state, such as "speed" or "position_0"."""
         return layout_of_estimate(self).labels
@@ -115,18 +147,14 @@ class Estimate:
     def _scalar(self) -> bool:
         return layout_of_estimate(self).shape == ()
 
-    def __getitem__(self, item: Given) -> "Estimate":
-        """Select along the leading axes: `estimates[3]` is one run, `estimate[-10:]` the last steps."""
-        items = item if isinstance(item, tuple) else (item,)
-        axes = self.status.ndim
-        if len(items) > axes or any(i is Ellipsis or i is None for i in items):
-            raise IndexError(f"An index must select among {axes} leading axes, but got {item!r}.")
-        if isinstance(items[0], int) and not -len(self.status) <= items[0] < len(self.status):
-            raise IndexError(f"Index {items[0]} is outside an axis of length {len(self.status)}.")
-        index = self.index
-        if index is not None and len(items) == axes:
-            index = index[items[-1]] if isinstance(items[-1], slice) else None
-        return changed(jax.tree.map(lambda leaf: leaf[items], self), index=index)
+    def in_users_shapes(self, layout: Layout, angles: tuple[int, ...]) -> "Estimate":
+        posterior, space, scalar = self.posterior, Space.with_angles(angles, layout.size), layout.shape == ()
+        if posterior is not None:
+            samples = layout.unpack(space.wrapped(posterior.samples, -1))
+            posterior = Posterior(samples, posterior.log_weights, scalar, layout, angles)
+        mean = layout.as_floats().unpack(space.wrapped(self.mean, -1))
+        cov = self.cov[..., 0, 0] if scalar else self._spread
+        return changed(self, mean=mean, cov=cov, posterior=posterior, innovation=None, angles=angles)
 
     def to_frame(self, index: Given = None, names: Given = None) -> External:
         """A pandas DataFrame with a row for each step, or for each (run, step).
@@ -194,12 +222,14 @@ def space_of_estimate(estimate: Estimate) -> Space:
     return Space.with_angles(estimate.angles, layout_of_estimate(estimate).size)
 
 
-def changed(estimate: Estimate, **changes: Given) -> Estimate:
+def changed(result: Result, **changes: Given) -> Result:
     """`dataclasses.replace`, which would stumble over a `cov` that is not kept."""
-    return Estimate(**vars(estimate) | changes)
+    copy = object.__new__(type(result))
+    vars(copy).update(vars(result) | changes)
+    return copy
 
 
-_ARRAYS = [field.name for field in dataclasses.fields(Estimate) if field.name not in ("index", "angles")]
+_ARRAYS = [field.name for field in dataclasses.fields(Estimate) if field.name not in ("index", "angles", "_labels")]
 _KEYS = [jax.tree_util.GetAttrKey(name) for name in _ARRAYS]
 
 
@@ -210,7 +240,7 @@ def _flatten(estimate: Estimate) -> tuple[list[Tree], tuple[int, ...]]:
 
 def _unflatten(angles: tuple[int, ...], arrays: Given) -> Estimate:
     estimate = object.__new__(Estimate)
-    vars(estimate).update(zip(_ARRAYS, arrays, strict=True), index=None, angles=angles)
+    vars(estimate).update(zip(_ARRAYS, arrays, strict=True), index=None, angles=angles, _labels=None)
     return estimate
 
 

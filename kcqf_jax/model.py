@@ -16,9 +16,10 @@ from ._support.trees import as_pytree, updated
 from ._support.types import Given, Inputs
 from .distributions import Distribution, is_distribution
 from .distributions.structured import as_initial, layout_of_law
-from .noise import Dependent, Noise
+from .noise import Noise
 from .noise.bundle import as_noise_tree, draws_keys
 from .noise.sum import without_memory
+from .observation import has_function
 
 
 class FromInputs(eqx.Module):
@@ -66,8 +67,8 @@ class Model(eqx.Module):
             is then the structure of w.
         measurement: a function or callable module of (x, k, u) that returns the reading without noise: an array
             of any shape, or a dict of named channels. For `kx.noise.Reading` and `LogDensity` it may be any pytree.
-        measurement_noise: as `process_noise`, with the size or the names of the measurement. It may also be a
-            function of (predicted, k, u) that returns a distribution.
+        measurement_noise: as `process_noise`, with the size or the names of the measurement. It, a leaf of
+            its dict or a term of its `Sum` may also be a function of (predicted, k, u) that returns a distribution.
         initial_is_measured: `initial` is the law of the state that row 0 measures, as in statsmodels and dynamax.
             That row's transition is then left out.
         angles: the parts of the state that are angles in radians, by name or by index in the flattened state. They
@@ -118,7 +119,7 @@ class Model(eqx.Module):
                 "measurement_noise must be a distribution or a noise, but got a Key, which only a transition can use. "
                 "For a reading with a law of its own, use kx.noise.Reading."
             )
-        if isinstance(self.process_noise, Dependent):
+        if has_function(self.process_noise):
             raise TypeError(
                 "process_noise must be a distribution or a noise, but got a function. To let it vary, "
                 "scale w inside the transition, which gets x, k and u."
@@ -134,6 +135,13 @@ def starting_at(model: Model, initial: FromInputs, u: Inputs) -> Model:
     """The model with the initial distribution that these inputs give it."""
     law = initial.law(u)
     return updated(model, initial=law, angles=layout_of_law(law).places_of("angles", initial.angles))
+
+
+def ignores_inputs(model: Model) -> bool:
+    """Whether no part of the model can look at its inputs. Only the functions of `kx.systems` say so."""
+    functions = (getattr(function, "func", function) for function in (model.transition, model.measurement))
+    could_look = isinstance(model.initial, FromInputs) or has_function(model.measurement_noise)
+    return not could_look and all(getattr(function, "_ignores_inputs", False) is True for function in functions)
 
 
 def require_model(model: Given) -> None:

@@ -8,9 +8,9 @@ from ._support.checks import import_extra, require
 from ._support.spaces import Space
 from ._support.types import External, Given
 from .allan import allan_variance, averaging_lengths, paths_of
+from .data import to_array
 from .diagnostics import Diagnosis
 from .drivers import Simulation
-from .drivers.arguments import to_array
 from .drivers.truth import as_true_states, in_the_estimates_order
 from .estimate import Estimate, layout_of_estimate
 from .noise.white import as_noise

@@ -12,6 +12,7 @@ from ._support.checks import require
 from ._support.layout import Layout
 from ._support.numerics import einsum, epsilon, safe_sqrt
 from ._support.spaces import Space
+from ._support.tracing import with_usual_settings
 from ._support.types import Given, PerSample, PerStep, Tree
 
 
@@ -104,6 +105,7 @@ class Posterior(eqx.Module):
 
         return self._over_marginals(of_marginal)
 
+    @with_usual_settings
     def expectation(self, function: Callable[[Given], ArrayLike]) -> Tree:
         """The mean of function(state). With `per_component`, it is applied to each component alone."""
 

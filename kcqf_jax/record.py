@@ -53,6 +53,7 @@ class Innovation(eqx.Module):
         only_moments: whether `log_density` is that of a Gaussian which stands in for another law.
         by_density: whether the measurement noise is an exception to that, and was weighed by its own law.
         members: how many members gave the variances, if that is few. Each channel's density is then its own.
+        repeats_rounding: whether a narrowing too small for the floats is lost at every row, and not only on average.
     """
 
     moments: Float[Array, "..."]
@@ -64,6 +65,7 @@ class Innovation(eqx.Module):
     only_moments: bool = eqx.field(static=True, default=False)
     by_density: bool = eqx.field(static=True, default=False)
     members: int | None = eqx.field(static=True, default=None)
+    repeats_rounding: bool = eqx.field(static=True, default=False)
 
 
 class Faults(NamedTuple):

@@ -80,12 +80,14 @@ _ADVICE = {
     Status.BEYOND_SPAN: "The step lies beyond the rows over which a PowerLaw is accurate. Raise its span.",
     Status.UNCONVERGED: "With parallel=True, the filter did not settle on what the sequential one gives. Raise "
     'max_iterations if the model is not affine, or use parallel=False. With update="density", a reading\'s law '
-    "has too many narrow peaks to integrate: write it as a kx.Mixture, or use kx.ParticleFilter.",
+    "has too many narrow peaks to integrate, so write it as a kx.Mixture; or it depends on more than two numbers; "
+    "or readings contradict each other, and none has a majority. kx.ParticleFilter takes all of these.",
     Status.MISLED: "This filter takes a noise to be Gaussian, and so was misled by an outlier, a jump or a "
     "censored reading, here or a while ago. For the measurement noise, give kx.EKF, kx.UKF or kx.CKF "
     'update="density". kx.ParticleFilter and kx.CellKCQF use the laws of both noises.',
-    Status.ENTANGLED: "A count or a regime depends on a part of the state that gaussian= names, or on a noise that "
-    "moves such a part, so that part is not Gaussian. Leave it out of gaussian=, or give the regime its own noise.",
+    Status.ENTANGLED: "A count, a regime or a jump depends on a part of the state that gaussian= names, or on a noise "
+    "that moves such a part, so that part is not Gaussian. Leave it out of gaussian=, or give the regime its own "
+    "noise.",
     Status.NOT_FINITE: "The estimate is not finite. The filter diverged, an input is not finite, or a traced "
     "parameter is invalid, such as a negative variance.",
     Status.SURPRISED: "The readings do not fit what the filter predicted, or did not a while ago. There is a wild "

@@ -1,6 +1,8 @@
 """Ready models: a linear one, the paper's two, the Nile's flow and Lorenz's ring. New values compile nothing."""
 
+from collections.abc import Callable
 from types import ModuleType
+from typing import TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,9 +18,12 @@ from .noise import KarhunenLoeve, Noise
 
 __all__ = ["example_a", "example_b", "linear", "local_level", "lorenz96", "nile_flow"]
 
+Function = TypeVar("Function", bound=Callable[..., Given])
+
 
 class _Growth(eqx.Module):
     b: Scalar
+    _ignores_inputs = True
 
     def __call__(self, x: Values, w: Values, k: Row, u: Inputs) -> Values:
         return x / 2 + self.b * x / (1 + x**2) + 8 * jnp.cos(1.2 * k) + w
@@ -31,14 +36,23 @@ class _SquaredExponential(eqx.Module):
         return jnp.exp(-(((i - j) / self.length) ** 2))
 
 
+def _without_inputs(function: Function) -> Function:
+    """Mark a function that never looks at u, so that inputs which are given in vain get a warning."""
+    vars(function)["_ignores_inputs"] = True
+    return function
+
+
+@_without_inputs
 def _square(x: Values, k: Row, u: Inputs) -> Values:
     return x**2 / 20
 
 
+@_without_inputs
 def _walk(x: Values, w: Values, k: Row, u: Inputs) -> Values:
     return x + w
 
 
+@_without_inputs
 def _level(x: Values, k: Row, u: Inputs) -> Values:
     return x
 
@@ -47,6 +61,10 @@ class _LinearStep(eqx.Module):
     F: Parameter
     B: Parameter | None
 
+    @property
+    def _ignores_inputs(self) -> bool:
+        return self.B is None
+
     def __call__(self, x: Values, w: Values, k: Row, u: Inputs) -> Values:
         pushed = 0 if self.B is None else matmul(self.B, jnp.reshape(u, -1))
         return (matmul(self.F, x.reshape(-1)) + pushed + w.reshape(-1)).reshape(x.shape)
@@ -54,6 +72,7 @@ class _LinearStep(eqx.Module):
 
 class _LinearSensor(eqx.Module):
     H: Parameter
+    _ignores_inputs = True
 
     def __call__(self, x: Values, k: Row, u: Inputs) -> Values:
         return matmul(jnp.atleast_2d(self.H), x.reshape(-1)).reshape(self.H.shape[:-1])
@@ -192,6 +211,7 @@ def _lorenz_step(x: Given, forcing: Given, dt: Given, xp: ModuleType) -> Given:
 class _Lorenz96(eqx.Module):
     forcing: Scalar
     dt: Scalar
+    _ignores_inputs = True
 
     def __call__(self, x: Values, w: Given, k: Row, u: Inputs) -> Values:
         return _lorenz_step(x, self.forcing, self.dt, jnp) + w

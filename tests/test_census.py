@@ -1,12 +1,7 @@
 """The tools for accelerators that can run without one."""
 
-import dataclasses
-
-import jax
-import numpy as np
 import pytest
 
-from benchmarks import device
 from benchmarks.census.counting import Program, Work
 
 PROGRAM = """
@@ -50,14 +45,3 @@ def test_the_census_counts_turns_branches_and_slices():
     assert Program(PROGRAM).work(same_gaps=False) == Work(kernels=1 + 10 * 2, waits=1, written=32 + 10 * each_turn)
     with pytest.raises(ValueError, match="not known"):
         Program(PROGRAM.replace("s32[] constant(10)", "s32[] add(%a, %b)")).work(same_gaps=False)
-
-
-@pytest.mark.long
-@pytest.mark.parametrize("name", ["EKF", "ParticleFilter"])
-def test_the_check_of_a_device_tells_a_wrong_result_from_a_right_one(name):
-    ys = np.ones((2, 5, 2), np.float32)
-    (estimate, gradient), expected = (device.results_on(cpu, device.METHODS[name], ys) for cpu in jax.devices()[:2])
-    assert device.disagreement((estimate, gradient), expected) < 1
-    assert device.disagreement((estimate, gradient + 0.2), expected) > 1
-    for mean in (estimate.mean + estimate.std / 5, estimate.mean * np.nan):
-        assert not device.disagreement((dataclasses.replace(estimate, mean=mean), gradient), expected) < 1

@@ -39,7 +39,6 @@ def run(method, model):
 
 
 ROWS = {
-    "Named": lambda: model(errors={"a": UNIT}, initial={"a": UNIT}, move=lambda x, w, k, u: {"a": x["a"] + w}),
     "A count": lambda: model(initial=0, move=lambda x, w, k, u: x + (w > 0)),
     "A simulator": lambda: model(noise.Key(), move=lambda x, key, k, u: x + jax.random.normal(key)),
     "Readings with a distribution": lambda: model(errors=noise.Reading(lambda x, k, u: kx.Poisson(jnp.exp(x)))),
@@ -59,15 +58,17 @@ ROWS = {
     "`Switching` process": lambda: model(noise.Switching(STAYS, [UNIT, HEAVY])),
     "Measurement noise that is `AR` plus": lambda: model(errors=noise.Sum(noise.AR([0.5], UNIT), HEAVY)),
     "The same with `Bias`": lambda: model(errors=noise.Sum(noise.Bias(), HEAVY)),
-    "**The call is** `smooth`": model,
-    "**The call is** `sample_paths`": model,
-    "**The call is** `prepare`": model,
 }
-CALLS = {
-    "**The call is** `smooth`": lambda method, model: kx.smooth(method, model, jnp.ones(3), key=KEY),
-    "**The call is** `sample_paths`": lambda method, model: kx.sample_paths(method, model, [1.0], n_paths=2, key=KEY),
-    "**The call is** `prepare`": lambda method, model: kx.prepare(method, model, steps=3, key=KEY),
-}
+# Where one row of the table stands for several of the cases.
+HEADINGS = dict.fromkeys(["`AR` process", "`Switching` process"], "Process noise that is") | dict.fromkeys(
+    [
+        "Readings with a distribution",
+        "White measurement",
+        "Measurement noise that is `AR` plus",
+        "The same with `Bias`",
+    ],
+    "Measurement noise with a white term",
+)
 
 PAGE = (Path(__file__).parents[1] / "docs" / "which-filter.md").read_text(encoding="utf-8")
 HEADER, _, *TABLE = (
@@ -75,15 +76,23 @@ HEADER, _, *TABLE = (
 )
 
 
+def row_of(name):
+    (row,) = (row for row in TABLE if row[0].startswith(HEADINGS.get(name, name)))
+    return row
+
+
+def test_every_row_of_the_table_has_a_case():
+    assert {row_of(name)[0] for name in ROWS} == {row[0] for row in TABLE}
+
+
 @pytest.mark.long
-@pytest.mark.parametrize("row", TABLE, ids=lambda row: row[0])
-def test_the_table_says_what_each_method_takes(row):
+@pytest.mark.parametrize("name", ROWS)
+def test_the_table_says_what_each_method_takes(name):
     """Whatever a method refuses, it refuses while it is traced."""
-    (name,) = (start for start in ROWS if row[0].startswith(start))
-    system, call = ROWS[name](), CALLS.get(name, run)
+    row, system = row_of(name), ROWS[name]()
 
     def trace(method):
-        jax.eval_shape(lambda: call(method, system))
+        jax.eval_shape(lambda: run(method, system))
 
     for column, entry in zip(HEADER[1:], row[1:], strict=True):
         if entry != "no":
@@ -164,8 +173,7 @@ def gaussian_like(density, at):
 @pytest.mark.parametrize("name", SHAPED)
 def test_the_table_says_how_much_of_a_laws_shape_each_method_sees(name):
     """A "yes" is the exact posterior, "moments" that of the Gaussian like the law, and "blurred" lies between."""
-    (row,) = (row for row in TABLE if row[0].startswith(name))
-    system, y, prior, errors = SHAPED[name]()
+    row, (system, y, prior, errors) = row_of(name), SHAPED[name]()
     exact = moments_on_grid(prior * errors(y - GRID))
     gaussian = moments_on_grid(gaussian_like(prior, GRID) * gaussian_like(errors(GRID), y - GRID))
     for column, entry in zip(HEADER[1:], row[1:], strict=True):

@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from scipy import signal, stats
+from scipy import linalg, signal, stats
 
 import kcqf_jax as kx
 from kcqf_jax.noise import AR, Reading
@@ -112,3 +112,18 @@ def test_the_memory_in_the_labyrinths_ranges(monkeypatch):
         kx.UKF(), robot(log, N(jnp.full(4, 0.12), std=0.115)), log.ranges, inputs=log.inputs
     ).findings
     assert sum("noise with memory" in finding for finding in findings) == 4
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("variance", [1e6, 1e2])
+def test_a_wide_prior_is_not_blamed(variance):
+    season = np.vstack([-np.ones(11), np.eye(11)[:-1]])
+    moves, sensor = linalg.block_diag([[1, 1], [0, 1]], season), np.eye(13)[0] + np.eye(13)[2]
+    steps = np.r_[0.1, 0.001, 0.01, np.zeros(10)]
+    true, assumed = (
+        kx.systems.linear(moves, steps, sensor, 1.0, initial=kx.Normal(np.zeros(13), var=own))
+        for own in (1.0, variance)
+    )
+    runs = np.asarray(kx.simulate(true, 36, runs=100, key=KEY).measurements)
+    assert sum(bool(kx.diagnose(kx.EKF(), assumed, ys).findings) for ys in runs) <= 5
+    assert sum(bool(kx.diagnose(kx.EKF(), assumed, ys / 5).findings) for ys in runs) >= 95

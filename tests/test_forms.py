@@ -13,8 +13,8 @@ from jax.tree_util import Partial
 
 import kcqf_jax as kx
 from kcqf_jax._support import forms
-from kcqf_jax._support.deferred import deferred
-from kcqf_jax._support.tracing import compiled
+from kcqf_jax._support.calls import compiled
+from kcqf_jax._support.extensions.deferred import deferred
 from kcqf_jax.drivers import online, pipeline, prepared
 
 from . import linear

@@ -236,3 +236,29 @@ def test_second_derivatives_through_the_loop_over_rows(method, float64):
 
     both = jax.jit(lambda b: jax.jvp(jax.grad(score), (b,), (1.0,)))
     assert both(0.7)[1] == pytest.approx(float(both(0.7001)[0] - both(0.6999)[0]) / 0.0002, rel=1e-4)
+
+
+def pushed(q, is_measured=True):
+    unit = kx.Normal(std=1.0)
+    move = lambda x, w, k, u: x + jnp.sqrt(q * u) * w
+    return kx.Model(unit, move, unit, lambda x, k, u: x, unit, initial_is_measured=is_measured)
+
+
+@pytest.mark.long_except("EKF")
+@pytest.mark.parametrize("name", linear.METHODS)
+def test_the_transition_that_is_left_out_has_no_gradient(name):
+    def slope(first_input):
+        score = lambda q: kx.log_likelihood(linear.METHODS[name], pushed(q), [1.0, 3.0], key=KEY, inputs=first_input)
+        return jax.grad(score)(2.0)
+
+    at_zero, harmless = map(jax.jit(slope), np.array([[0.0, 1.0], [1.0, 1.0]]))
+    assert at_zero == harmless
+    if name == "EKF":  # the second reading is 2.5 off, with a variance of 1.5 + q
+        assert at_zero == pytest.approx((2.5**2 / 3.5 - 1) / 7, rel=1e-4)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("call", [kx.fit, kx.uncertainty])
+def test_a_gradient_that_is_not_finite_is_traced_to_its_row_and_parameter(call):
+    with pytest.warns(kx.FilterWarning, match=r"gradient by params\['q'\] is not, first at row 2"):
+        call(kx.EKF(), lambda p: pushed(p["q"]), {"other": 1.0, "q": 2.0}, [1.0, 3.0, 2.0, 2.0], inputs=[1, 1, 0, 1])

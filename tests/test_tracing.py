@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 
 import kcqf_jax as kx
-from kcqf_jax._support.derivatives import differentiated_as
-from kcqf_jax._support.tracing import traced_once
+from kcqf_jax._support.derivatives import differentiated_as, traced_once
 from kcqf_jax.drivers import online
 
 from .linear import KEY, METHODS
@@ -93,3 +92,25 @@ def test_step_checks_each_new_model_and_forgets_those_that_are_gone():
     assert len(online._checked_by_id) == before
     with pytest.raises(ValueError, match="finite variance"):
         kx.step(method, heavy, state, np.float32(1))
+
+
+def test_a_plain_object_is_copied_with_the_arrays_and_lists_that_it_holds():
+    class Settings:
+        def __init__(self):
+            self.shifts = [1.0]
+
+    class Decay:
+        def __init__(self):
+            self.gain, self.settings = np.array([0.9]), Settings()
+
+        def __call__(self, x, w, k, u):
+            return self.gain * x + self.settings.shifts[0]
+
+    def build():
+        return kx.Model(jnp.ones(1), decay, kx.Normal(std=0.0), lambda x, k, u: x, kx.Normal(std=[1.0]))
+
+    decay = Decay()
+    before = build()
+    decay.gain[0], decay.settings.shifts[0] = 0.1, 2.0
+    moved = [kx.simulate(model, 1, key=KEY).states.item() for model in (before, build())]
+    np.testing.assert_allclose(moved, [1.9, 2.1], rtol=1e-6)

@@ -11,10 +11,10 @@ import numpy as np
 import kcqf_jax as kx
 
 A = kx.systems.example_a()
-_MOVE = np.eye(4, dtype=np.float32) + np.eye(4, k=2, dtype=np.float32)
+MOVE = np.eye(4, dtype=np.float32) + np.eye(4, k=2, dtype=np.float32)
 TRACKER = kx.Model(
     kx.Normal(jnp.zeros(4), std=1.0),
-    lambda x, w, k, u: _MOVE @ x + w,
+    lambda x, w, k, u: MOVE @ x + w,
     kx.Normal(jnp.zeros(4), std=0.1),
     lambda x, k, u: x[:2],
     kx.Normal(jnp.zeros(2), std=1.0),

@@ -70,6 +70,7 @@ CASES = {
     "likelihood": (kx.log_likelihood, kx.KCQF(4096, 2, per_component=True), SCALED, None, 0.2),
     "gradient": (gradient, kx.KCQF(2048, 3, gradient_steps=3, debias=True), A, 64, 0),
     "particle filter": (kx.run_batch, kx.ParticleFilter(500), A, 100, 0.2),
+    "guided": (kx.run, kx.ParticleFilter(2000, proposal="linearised"), kx.systems.local_level(), None, 0),
     "PGM": (kx.run, kx.PGM(500), A, None, 0),
     "EKF": (kx.run_batch, kx.EKF(), SWING, 1000, 0.2),
     "UKF": (kx.smooth, kx.UKF(), SWING, None, 0.2),

@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable
 from functools import cache
 from types import ModuleType
+from typing import TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,11 @@ from jaxtyping import Array, Float
 from .types import Given, Tree
 
 ANY_RANK = 32
+
+
+def is_key(value: object) -> TypeGuard[jax.Array]:
+    """Whether this is an array of typed keys, as `jax.random.key` makes them."""
+    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 def is_traced(tree: Tree) -> bool:
@@ -106,16 +112,25 @@ def _device_bytes() -> float:
         return 2.0**40
 
 
-def require_memory(floats: float, what: str, cure: str) -> None:
-    """Refuse a request while it is being traced, before anything is allocated."""
+def require_memory(floats: float, what: str, cure: str, devices: int = 1) -> None:
+    """Refuse a request while it is being traced, before anything is allocated. It may be spread over `devices`."""
     if not isinstance(floats, numbers.Real):  # a size that `jax.export` leaves open
         return
     needed = floats * jnp.result_type(float).itemsize
-    if needed > _device_bytes():
+    if needed > devices * _device_bytes():
+        held = "the device has" if devices == 1 else f"the {devices} devices have"
         raise ValueError(
-            f"{what} needs about {needed / 1e9:,.0f} GB of memory, but the device has "
-            f"{_device_bytes() / 1e9:,.0f} GB. {cure}"
+            f"{what} needs about {needed / 1e9:,.0f} GB of memory, but {held} "
+            f"{devices * _device_bytes() / 1e9:,.0f} GB. {cure}"
         )
+
+
+def require_room_for(tree: Tree, what: str, cure: str, devices: int = 1) -> None:
+    """`require_memory` for arrays that are being traced. An array that is held twice counts once."""
+    arrays = {id(leaf): leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)}
+    size = sum(leaf.size * leaf.dtype.itemsize for leaf in arrays.values())
+    if isinstance(size, numbers.Real):
+        require_memory(size / jnp.result_type(float).itemsize, what, cure, devices)
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

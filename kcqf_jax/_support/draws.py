@@ -7,7 +7,7 @@ ensemble is split over devices, and no device draws another's share. Samples lie
 import enum
 import functools
 from collections.abc import Callable
-from typing import Protocol, TypeGuard
+from typing import Protocol
 
 import equinox as eqx
 import jax
@@ -23,11 +23,6 @@ Drawn = Shaped[Array, "... samples"]
 
 GROUP = 32
 _IMPLEMENTATION = "threefry2x32"
-
-
-def is_key(value: object) -> TypeGuard[jax.Array]:
-    """Whether this is an array of typed keys, as `jax.random.key` makes them."""
-    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 def key_from_seed(seed: UInt32[Array, "*shape 2"]) -> Key[Array, "*shape"]:

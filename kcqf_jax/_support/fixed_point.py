@@ -6,9 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .derivatives import detached, differentiated_as
+from .derivatives import detached, differentiated_as, traced_once
 from .numerics import epsilon
-from .tracing import traced_once
 from .types import Truth, Values
 
 Improve = Callable[[Values], tuple[Values, Truth]]  # gives a better point, and whether the last was good enough

@@ -5,20 +5,6 @@ kernels that write little to its memory. Every form gives the same results, to r
 """
 
 import dataclasses
-from collections.abc import Callable
-from functools import partial
-from typing import TypeVar
-
-import equinox as eqx
-import jax
-from jax import lax
-from jax.tree_util import Partial
-
-from .deferred import deferred
-from .tracing import record
-from .types import Tree
-
-T = TypeVar("T")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,34 +54,3 @@ TPU = dataclasses.replace(GPU, platforms=("tpu",), rows_at_once=1, most_by_entri
 def form_for(platform: str) -> Form:
     """Any other accelerator is taken to be like a GPU."""
     return next((form for form in (CPU, TPU) if platform in form.platforms), GPU)
-
-
-def in_form_of_platform(function: Callable[..., T], *arguments: Tree) -> T:
-    """`function(form, *arguments)`, in the form of the platform that the program is in the end compiled for.
-
-    JAX knows that platform only after tracing, and to trace every form would keep each user waiting. So the
-    default backend's form is traced now, as the likeliest, and the others only if they turn out to be needed.
-    """
-    likeliest = form_for(jax.default_backend())
-    if jax.config.jax_disable_jit:  # pyright: ignore[reportAttributeAccessIssue]
-        return function(likeliest, *arguments)
-    arrays, others = eqx.partition(arguments, eqx.is_array)
-
-    def in_form(form: Form, arrays: Tree) -> T:
-        return function(form, *eqx.combine(arrays, others))
-
-    first = record(partial(in_form, likeliest), arrays)
-    unlikely = [form for form in (CPU, TPU, GPU) if form != likeliest]
-    later = Partial(partial(_choose, {form: partial(in_form, form) for form in unlikely}))
-    if jax.tree.leaves(first.repeat) and not first.has_effects:  # the user's code closes over short-lived tracers
-        later = record(later, arrays).repeat
-    # JAX must know of a user's callback from the start.
-    otherwise = later if first.has_effects else partial(deferred, later, first.shapes)
-    return _choose({form: first.repeat if form == likeliest else otherwise for form in (CPU, TPU, GPU)}, arrays)
-
-
-def _choose(branches: dict[Form, Callable[[Tree], T]], arrays: Tree) -> T:
-    """The last branch is also that of any platform that has none."""
-    default = list(branches.values())[-1]
-    named = {name: branch for form, branch in branches.items() if branch is not default for name in form.platforms}
-    return lax.platform_dependent(arrays, default=default, **named)

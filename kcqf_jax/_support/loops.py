@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from .derivatives import detached, recomputed, replaced_if_differentiated
+from .extensions import record
 from .forms import Form
-from .tracing import record
 from .trees import pad_rows, take, zero_row
 from .types import Tree
 
@@ -49,33 +49,35 @@ def scan_first(
     return lax.fori_loop(jnp.zeros_like(count), count, advance, (carry, outputs))
 
 
-def scan_outputs(
-    count: Int[Array, ""] | None, function: Step[T], carry: T, rows: Tree, copies: int = 1, unroll: int = 1
+def scan_rows(
+    function: Step[T],
+    carry: T,
+    rows: Tree,
+    reverse: bool = False,
+    *,
+    count: Int[Array, ""] | None = None,
+    copies: int = 1,
+    unroll: int = 1,
+    with_carry: bool = False,
 ) -> Tree:
     """The outputs of `scan_first`. Its backward pass stores about 2 sqrt(K) carries for K rows, and not K.
 
     `copies` tells how many such loops the program runs side by side.
     """
-    if count is not None:
-        return scan_first(count, function, carry, rows)[1]
-    return scan_thriftily(function, carry, rows, copies, unroll, wants_carry=False)[1]
-
-
-def scan_thriftily(
-    function: Step[T], carry: T, rows: Tree, copies: int = 1, unroll: int = 1, wants_carry: bool = True
-) -> tuple[T | None, Tree]:
-    """`lax.scan`, with the backward pass of `scan_outputs`."""
     steps = _length(rows)
     stored = steps * copies * sum(jnp.size(leaf) for leaf in jax.tree.leaves(carry))
-    if not isinstance(stored, int):  # `jax.export` has left the number of rows open
-        return lax.scan(function, carry, rows)
-    if steps < 9 or stored <= (_MOST_STORED_IF_SHORT if steps <= _SHORT else _MOST_STORED):
-        return lax.scan(function, carry, rows, unroll=unroll)
-    step, carry = _recorded_step(function, carry, zero_row(rows, 1))
-    last, outputs = lax.scan(*detached((step, carry, rows)), unroll=unroll)
-    if wants_carry:
-        return replaced_if_differentiated(_in_segments_with_carry, (last, outputs), step, carry, rows)
-    return None, replaced_if_differentiated(_in_segments, outputs, step, carry, rows)
+    # A loop in reverse carries no more than the stored rows that it reads. `jax.export` can leave their number open.
+    if count is not None or reverse or not isinstance(stored, int):
+        result = scan_first(count, function, carry, rows, reverse)
+    elif steps < 9 or stored <= (_MOST_STORED_IF_SHORT if steps <= _SHORT else _MOST_STORED):
+        result = lax.scan(function, carry, rows, unroll=unroll)
+    else:
+        step, carry = _recorded_step(function, carry, zero_row(rows, 1))
+        result = lax.scan(*detached((step, carry, rows)), unroll=unroll)
+        if not with_carry:
+            return replaced_if_differentiated(_in_segments, result[1], step, carry, rows)
+        result = replaced_if_differentiated(_in_segments_with_carry, result, step, carry, rows)
+    return result if with_carry else result[1]
 
 
 def _recorded_step(function: Step[T], carry: T, row: Tree) -> tuple[Step[T], T]:
@@ -147,7 +149,7 @@ def scan_in_blocks(
     if number == 1:
         return function(carry, tree)[1]
     blocks_wanted = None if count is None else -(-count // size)
-    return from_blocks(scan_outputs(blocks_wanted, function, carry, in_blocks(tree, number, size)), _length(tree))
+    return from_blocks(scan_rows(function, carry, in_blocks(tree, number, size), count=blocks_wanted), _length(tree))
 
 
 def map_in_blocks(function: Callable[[Tree], Tree], tree: Tree, largest: int) -> Tree:

@@ -8,10 +8,10 @@ import functools
 from collections.abc import Callable
 from typing import TypeVar
 
-import equinox as eqx
 import jax
 from jax.sharding import NamedSharding, PartitionSpec
 
+from .trees import through_arrays
 from .types import Tree
 
 T = TypeVar("T")
@@ -21,26 +21,15 @@ def _shardings(tree: Tree) -> list[NamedSharding]:
     return [jax.typeof(leaf).sharding for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
 
 
-def with_automatic_sharding(function: Callable[..., T]) -> Callable[..., T]:
-    """For use inside `jit`. Every device gets the whole result."""
+def with_automatic_sharding(function: Callable[..., T], arguments: Tree) -> Callable[..., T]:
+    """`function` in a form that takes these arguments, for use inside `jit`. Every device gets the whole result."""
+    meshes = [jax.sharding.get_abstract_mesh(), *(sharding.mesh for sharding in _shardings(arguments))]
+    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    if mesh is None:
+        return function
 
-    @functools.wraps(function)
-    def call(*arguments: Tree, **options: Tree) -> T:
-        meshes = [jax.sharding.get_abstract_mesh(), *(sharding.mesh for sharding in _shardings((arguments, options)))]
-        mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
-        if mesh is None:
-            return function(*arguments, **options)
-        arrays, others = eqx.partition((arguments, options), eqx.is_array)
-        rest_of_result = []
-
-        def on_arrays(arrays: Tree) -> Tree:
-            given = eqx.combine(arrays, others)
-            result, rest = eqx.partition(function(*given[0], **given[1]), eqx.is_array)
-            rest_of_result.append(rest)
-            return result
-
+    def automatic(on_arrays: Callable[[Tree], Tree], arrays: Tree) -> Tree:
         with jax.sharding.use_abstract_mesh(mesh):
-            result = jax.sharding.auto_axes(on_arrays, axes=mesh.explicit_axes, out_sharding=PartitionSpec())(arrays)
-        return eqx.combine(result, rest_of_result[-1])
+            return jax.sharding.auto_axes(on_arrays, axes=mesh.explicit_axes, out_sharding=PartitionSpec())(arrays)
 
-    return call
+    return functools.partial(through_arrays, automatic, function)

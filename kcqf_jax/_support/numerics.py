@@ -19,6 +19,7 @@ LOG_2PI = 1.8378770664093453
 # Below this, some 1,400 standard deviations out, float32 rounding of a log weight changes it by 10%.
 LEAST_LOG_WEIGHT = -1e6
 _MOST_FUSED_PRODUCTS = 256
+_MOST_OUTER_PRODUCTS = 8
 _LONGEST_SLICED_STRIDE = 128
 
 
@@ -34,7 +35,9 @@ def largest_value() -> float:
 
 def spacing(x: Values) -> Values:
     """The gap between floats at x: its power of two, which is its bits less the mantissa, times epsilon."""
-    bits = lax.bitcast_convert_type(jnp.abs(x), jnp.int32 if x.dtype == jnp.float32 else jnp.int64)
+    if x.dtype != jnp.float32:  # a TPU holds float64 as two floats, and has no bits of it to give
+        return epsilon() * jnp.exp2(jnp.floor(jnp.log2(lax.stop_gradient(jnp.abs(x)))))
+    bits = lax.bitcast_convert_type(jnp.abs(x), jnp.int32)
     mantissa = jnp.finfo(x.dtype).nmant
     return epsilon() * lax.bitcast_convert_type(bits >> mantissa << mantissa, x.dtype)
 
@@ -112,7 +115,7 @@ def gram(rows: Float[Array, "*batch n m"]) -> Float[Array, "*batch n n"]:
     """rows @ rows.T, which is positive semi-definite by construction."""
     if rows.shape[-2] == 1:
         return jnp.sum(rows**2, -1, keepdims=True)
-    if rows.shape[-1] <= 8:  # a batch of tiny matrix products is slow on a CPU
+    if rows.shape[-1] <= _MOST_OUTER_PRODUCTS:  # a batch of tiny matrix products is slow on a CPU
         return sum((c[..., :, None] * c[..., None, :] for c in jnp.unstack(rows, axis=-1)), jnp.zeros(()))
     return symmetric(matmul(rows, rows.mT))
 

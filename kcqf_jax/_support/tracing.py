@@ -1,15 +1,14 @@
-"""Keep down the time that JAX spends in Python, when it traces a program and when it calls one."""
+"""Keep down the time that JAX spends in Python when it traces a program, and fix the settings that it traces with."""
 
+import contextlib
 import functools
-from collections.abc import Callable
-from typing import NamedTuple, ParamSpec, TypeVar
+from collections.abc import Callable, Iterator
+from typing import ParamSpec, TypeVar
 
-import equinox as eqx
 import jax
 from jax.extend.core import get_opaque_trace_state
 
 from .checks import is_traced
-from .meshes import with_automatic_sharding
 from .types import Tree
 
 P = ParamSpec("P")
@@ -44,67 +43,16 @@ def inlined(function: Callable[P, T]) -> Callable[P, T]:
     return without_inner_jits
 
 
-class Recorded(NamedTuple):
-    """A function's operations for arguments of certain shapes."""
+@contextlib.contextmanager
+def usual_settings() -> Iterator[None]:
+    """Trace with the settings that the filters need, and the user's functions with them.
 
-    repeat: Callable[..., Tree]  # a pytree, whose leaves are the traced values that the function closes over
-    shapes: Tree  # the types of its results
-    has_effects: bool
-
-
-def record(function: Callable[..., Tree], *examples: Tree) -> Recorded:
-    """Trace the function. Calling `repeat` then runs none of its Python."""
-    program, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-    closed_over, constants = eqx.partition(list(program.consts), is_traced)
-    # In JAX 0.12 a jaxpr holds its constants, and would keep tracers alive. So they are made arguments.
-    jaxpr = program.jaxpr.replace(constvars=[], invars=[*program.jaxpr.constvars, *program.jaxpr.invars])
-    structure = jax.tree.structure(shapes)
-
-    def repeat(closed_over: Tree, *arguments: Tree) -> Tree:
-        values = eqx.combine(closed_over, constants)
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, [], *values, *jax.tree.leaves(arguments)))  # pyright: ignore[reportAttributeAccessIssue]
-
-    return Recorded(
-        jax.tree_util.Partial(repeat, closed_over), structure.unflatten(program.out_avals), bool(program.effects)
-    )
+    The filters multiply masks and counts by floats, which `jax.numpy_dtype_promotion("strict")` would refuse. And an
+    accelerator would round the state to a few digits in a model's A @ x.
+    """
+    with jax.numpy_dtype_promotion("standard"), jax.default_matmul_precision("highest"):
+        yield
 
 
-def traced_once(function: Callable[..., T], *examples: Tree) -> Callable[..., T]:
-    """`function` for arguments shaped like these, as a pytree of the traced values that it closes over."""
-    return record(function, *examples).repeat
-
-
-def with_usual_promotion(function: Callable[P, T]) -> Callable[P, T]:
-    """The filters multiply masks and counts by floats, which `jax.numpy_dtype_promotion("strict")` would refuse."""
-
-    @functools.wraps(function)
-    def promoting(*arguments: P.args, **options: P.kwargs) -> T:
-        with jax.numpy_dtype_promotion("standard"):
-            return function(*arguments, **options)
-
-    return promoting
-
-
-def filter_jit(function: Callable[P, T]) -> Callable[P, T]:
-    """`eqx.filter_jit`, whatever JAX's settings and however the arguments lie on a mesh."""
-    return eqx.filter_jit(with_usual_promotion(with_automatic_sharding(function)))
-
-
-def compiled(function: Callable[..., T]) -> Callable[..., T]:
-    """`filter_jit` for a function that returns only arrays. A call costs a third as much on the host."""
-
-    def on_arrays(others: tuple, structure: Tree, *arrays: jax.Array) -> T:
-        leaves = [other if array is None else array for array, other in zip(arrays, others, strict=True)]
-        return with_usual_promotion(with_automatic_sharding(function))(*structure.unflatten(leaves))
-
-    on_arrays.__name__ = function.__name__
-    jitted = jax.jit(on_arrays, static_argnums=(0, 1))
-
-    @functools.wraps(function)
-    def call(*arguments: Tree) -> T:
-        leaves, structure = jax.tree.flatten(arguments)
-        arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
-        others = tuple(leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True))
-        return jitted(others, structure, *arrays)
-
-    return call
+def with_usual_settings(function: Callable[P, T]) -> Callable[P, T]:
+    return usual_settings()(function)

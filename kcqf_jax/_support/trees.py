@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -71,3 +72,17 @@ def pad_rows(tree: T, size: int) -> T:
 
 def row_numbers(steps: int) -> Int[Array, " steps"]:
     return lax.iota(jnp.int32, steps)
+
+
+def through_arrays(
+    wrap: Callable[[Callable[[Tree], Tree], Tree], Tree], function: Callable[..., T], *arguments: Tree
+) -> T:
+    """`function(*arguments)`, called by `wrap`, which gets a function from arrays to arrays, and its arguments."""
+    (arrays, others), rest_of_result = eqx.partition(arguments, eqx.is_array), []
+
+    def on_arrays(arrays: Tree) -> Tree:
+        result, rest = eqx.partition(function(*eqx.combine(arrays, others)), eqx.is_array)
+        rest_of_result.append(rest)
+        return result
+
+    return eqx.combine(wrap(on_arrays, arrays), rest_of_result[-1])

@@ -16,21 +16,24 @@ from jax import lax
 from jaxtyping import Array, Float, Int, Shaped
 
 from .._support.checks import require_memory
-from .._support.derivatives import detached, recomputed
+from .._support.derivatives import detached, recomputed, traced_once
 from .._support.draws import Draws, Stream
 from .._support.loops import even_blocks, from_blocks, in_blocks, scan_in_blocks
-from .._support.tracing import traced_once
+from .._support.numerics import safe_divide, safe_log
 from .._support.trees import pad_rows, repeated, row_numbers, swap_leading, take
 from .._support.types import Batch, Inputs, MaybeKey, Memory, Row, Series, Tree, WholeRuns
 from ..ensemble.paths import Paths, begin_paths
 from ..estimate import Estimate
 from ..kernels.gaps import by_patterns
+from ..method import ReadingsAhead
+from ..observation.description import end_to_end
 from .gradients import with_scores_of_choices, with_soft_borders
-from .grouping import Assignment, Cells, Grouper, Located, tally_of
+from .grouping import Assignment, Cells, Grouper, Located, cell_sums_of
 from .members import draw_through_cells
-from .past import Trail, extend_trail, first_trail, windows_of
+from .past import History, extend_history, first_history, past_of, windows_of
 from .recursion import Belief, Recursion, first_belief
-from .tally import count_terms
+from .sensors import Older
+from .sums import count_terms
 
 _MOST_ROWS_AT_ONCE = 64
 _FEWEST_RUNS_AT_ONCE = 64
@@ -41,7 +44,7 @@ class Building(NamedTuple):
     """What the ensemble carries from chunk to chunk."""
 
     paths: Paths
-    trail: Trail
+    history: History
     last: Assignment
 
 
@@ -61,8 +64,8 @@ class CellFilter(eqx.Module):
     def _begin(self, key: MaybeKey, u: Inputs) -> Building:
         grouper, drawn = self.grouper, self.grouper.sensor.drawn
         paths = begin_paths(grouper.system, drawn, grouper.split.draws(key, Stream.ENSEMBLE, grouper.n_samples))
-        trail = first_trail(grouper.system, paths, drawn is not None, self._history, u)
-        return Building(paths, trail, grouper.unassigned(jax.eval_shape(grouper.locate, grouper.last_rows(trail))))
+        history = first_history(grouper.system, paths, drawn is not None, self._history, u)
+        return Building(paths, history, grouper.unassigned(jax.eval_shape(grouper.locate, grouper.last_rows(history))))
 
     def start(self, key: MaybeKey, u: Inputs, runs: int = 1) -> tuple[Building, Belief]:
         return self._begin(key, u), self.first_belief(runs)
@@ -74,28 +77,38 @@ class CellFilter(eqx.Module):
         belief, estimate = self.recursion.filter_rows(cells, carry[1], y.T[None])
         return (building, belief), jax.tree.map(lambda leaf: jnp.moveaxis(leaf[0], -1, 0), estimate)
 
+    def readings_ahead(self, building: Building, last: Building, belief: Belief, row: Row, u: Inputs) -> ReadingsAhead:
+        """For one run. Each trajectory keeps the share that it had in its cell's weight when the data ended."""
+        system, sensor, labels = self.grouper.system, self.grouper.sensor, last.last.labels
+        history = extend_history(system, sensor.drawn, *building[:2], row[None], repeated(u, 1))[1]
+        now, before = past_of(system, take(history, slice(-1, None))), past_of(system, last.history)
+        shares = safe_divide(belief.weights[:, 0], jnp.bincount(labels, length=len(belief.weights)))
+        log_weights = safe_log(jnp.where(history.alive[-1], shares.at[labels].get(mode="fill", fill_value=0), 0))
+        older = Older(belief.older[::-1, :, 0], before, last.history.row[-1])
+        return ReadingsAhead(*end_to_end(sensor.ahead(now, older, row, u)), log_weights)
+
     @jax.named_scope("build_cells")
     def build(self, building: Building, rows: Int[Array, " rows"], inputs: Inputs) -> tuple[Building, Cells]:
         grouper = self.grouper
-        paths, trail, scores = extend_trail(grouper.system, grouper.sensor.drawn, *building[:2], rows, inputs)
-        windows = windows_of(trail, self._history + 1)
+        paths, history, scores = extend_history(grouper.system, grouper.sensor.drawn, *building[:2], rows, inputs)
+        windows = windows_of(history, self._history + 1)
         real = paths.draws.numbers < grouper.n_samples
         locate = traced_once(grouper.locate, grouper.last_rows(take(windows, 0)))
 
-        def assign(window: Trail) -> tuple[Located, Assignment]:
+        def assign(window: History) -> tuple[Located, Assignment]:
             located = detached(locate)(grouper.last_rows(window))
             return located, grouper.assign(located, real)
 
         located, now = jax.vmap(assign)(detached(windows))
         before = jax.tree.map(lambda last, new: jnp.concatenate([last[None], new[:-1]]), building.last, now)
-        tallies = jax.vmap(partial(tally_of, grouper.system.form, grouper.sensor.paired))(located, now, before)
-        tallies = with_soft_borders(
-            tallies, grouper, locate, windows, now, before, self.gradient_steps, self.recursion.debias
+        all_sums = jax.vmap(partial(cell_sums_of, grouper.system.form, grouper.sensor.paired))(located, now, before)
+        all_sums = with_soft_borders(
+            all_sums, grouper, locate, windows, now, before, self.gradient_steps, self.recursion.debias
         )
         if scores is not None:
-            tallies = with_scores_of_choices(tallies, grouper, scores, located, now, before)
-        cells = jax.vmap(partial(grouper.cells, keep_samples=self.keep_samples))(tallies, windows, now)
-        return Building(paths, take(trail, slice(len(rows), None)), take(now, -1)), cells
+            all_sums = with_scores_of_choices(all_sums, grouper, scores, located, now, before)
+        cells = jax.vmap(partial(grouper.cells, keep_samples=self.keep_samples))(all_sums, windows, now)
+        return Building(paths, take(history, slice(len(rows), None)), take(now, -1)), cells
 
     def first_belief(self, runs: int) -> Belief:
         return first_belief(self.grouper.system, self.grouper.sensor, self.grouper.n_cells, runs)

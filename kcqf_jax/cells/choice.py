@@ -2,14 +2,14 @@
 
 import jax.numpy as jnp
 
-from .._support.trees import updated
-from .._support.types import Inputs
 from ..distributions.compound import is_gaussian_or_wrapped
 from ..engine.system import System
-from ..ensemble.errors import is_white_with_density, split_errors
-from ..noise import AR, Bias
-from ..readings.gaussian import has_many_channels
+from ..noise import AR, Bias, Noise
+from ..observation import Observation, TermKind, kind_of, of_blocks
+from ..observation.drawn import Errors
+from ..observation.terms import WHITE_WITH_DENSITY, split_off_density
 from .gaussian_sensors import Additive, Autoregressive, Kalman, StateDependent
+from .in_two_parts import InTwoParts
 from .many_channels import ManyChannels
 from .sensors import LawAtMean, Sensor
 from .sigma_points import SigmaPoints
@@ -17,26 +17,51 @@ from .sigma_points import SigmaPoints
 _KEYS_FOR_MEMORY = 6
 
 
-def sensor_for(system: System, n_keys: int | None, bandwidth: float, u: Inputs) -> Sensor:
+def sensor_for(system: System, n_keys: int | None, bandwidth: float) -> Sensor:
     """Without `n_keys`, as many rows of keys as the measurement noise calls for."""
-    sensor = _by_kind_of_noise(system, n_keys, bandwidth, u)
-    is_plain = isinstance(sensor, Kalman) and sensor.drawn is None and sensor.key_rows == 1
-    return ManyChannels(system, sensor) if is_plain and has_many_channels(system, u) else sensor  # pyright: ignore[reportArgumentType]
+    observation = system.observation
+    if not observation.has_law:
+        return SigmaPoints(system, None)
+    sensor = (_with_functions if observation.depends else _without_functions)(system, n_keys, bandwidth)
+    if isinstance(sensor, Kalman) and sensor.drawn is None and sensor.key_rows == 1 and observation.has_many_channels:
+        return ManyChannels(system, None, sensor)
+    return sensor
 
 
-def _by_kind_of_noise(system: System, n_keys: int | None, bandwidth: float, u: Inputs) -> Sensor:
+def _without_functions(system: System, n_keys: int | None, bandwidth: float) -> Sensor:
     noise = system.measurement_noise
-    if not system.reading_has_law:
-        return SigmaPoints(system)
-    if system.noise_depends:
-        return StateDependent(system) if is_gaussian_or_wrapped(system.example_law(u)) else LawAtMean(system, None)
-    errors = split_errors(noise, is_white_with_density, bandwidth)
+    errors = Errors.of(noise, WHITE_WITH_DENSITY, bandwidth)
     if errors.kernel:
-        return Additive(system, errors, n_keys or (1 if noise.white else 2))
-    if not is_white_with_density(errors.rest):
+        return Additive(system, errors.drawn, errors, n_keys or (1 if noise.white else 2))
+    if kind_of(errors.weighed) is TermKind.GAUSSIAN_MEMORY:
         n_keys = n_keys or (noise.order + 1 if isinstance(noise, AR) else _KEYS_FOR_MEMORY)
-        kinds = {type(term) for term in errors.rest.terms}
-        return (Autoregressive if n_keys > 1 and kinds - {Bias} == {AR} else Additive)(system, errors, n_keys)
-    if is_gaussian_or_wrapped(errors.rest.law(jnp.int32(0))):
-        return Additive(system, errors, n_keys or 1)
-    return LawAtMean(updated(system, measurement_noise=errors.rest), errors.drawn)
+        is_autoregressive = n_keys > 1 and {type(term) for term in errors.weighed.terms} - {Bias} == {AR}
+        return (Autoregressive if is_autoregressive else Additive)(system, errors.drawn, errors, n_keys)
+    if is_gaussian_or_wrapped(errors.weighed.law(jnp.int32(0))):
+        return Additive(system, errors.drawn, errors, n_keys or 1)
+    return LawAtMean(system.with_noise(errors.weighed), errors.drawn)
+
+
+def _weighed_and_drawn(system: System) -> tuple[System, Noise | None]:
+    """For a noise in which every block has a white term with a density."""
+    weighed, drawn = zip(
+        *(split_off_density(b.noise, WHITE_WITH_DENSITY) for b in system.observation.blocks), strict=True
+    )
+    return system.with_noise(of_blocks(weighed)), system.observation.with_zeros(drawn)
+
+
+def _is_weighed_by_its_law(block: Observation) -> bool:
+    weighed = split_off_density(block.noise, WHITE_WITH_DENSITY).weighed
+    return weighed is not None and kind_of(weighed) in TermKind.FUNCTION | TermKind.DENSITY
+
+
+def _with_functions(system: System, n_keys: int | None, bandwidth: float) -> Sensor:
+    blocks = system.observation.blocks
+    by_law, others = ([block for block in blocks if _is_weighed_by_its_law(block) == side] for side in (True, False))
+    if not (others and system.observation.is_mixed):
+        weighed, drawn = _weighed_and_drawn(system)
+        return (StateDependent if weighed.observation.is_gaussian else LawAtMean)(weighed, drawn)
+    first = LawAtMean(*_weighed_and_drawn(system.with_blocks(by_law)))
+    return InTwoParts.of(
+        system, first, by_law, _without_functions(system.with_blocks(others), n_keys, bandwidth), others
+    )

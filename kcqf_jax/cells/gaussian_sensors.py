@@ -4,6 +4,7 @@ Older keys have been counted at their own rows, so they only condition the newes
 noise, as the cells shrink.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -25,18 +26,20 @@ from .._support.numerics import (
     padded,
     safe_divide,
 )
-from .._support.roots import root_with_jitter, whitener_of_root, with_jitter
+from .._support.roots import with_jitter
 from .._support.spaces import FLAT, Space
 from .._support.tracing import inlined
-from .._support.trees import take
-from .._support.types import Inputs, Prediction, ReadingVector, Row, Square, Tree, Vector
-from ..ensemble.errors import Errors
-from ..noise import Noise
+from .._support.trees import row_numbers, take, updated
+from .._support.types import Inputs, Predicted, Prediction, ReadingVector, Row, Square, Tree, Vector
+from ..distributions.compound import on_circle
+from ..observation import LawAt, Observation, fixed_law
+from ..observation.drawn import Errors
+from ..observation.regression import GaussianErrors
 from ..readings.moments import Expected
 from ..record import Tails
 from .past import Past
-from .sensors import KeyRows, ReadPatterns, Sensor, Update, change_across_cells, with_valid_laws
-from .tally import CellCovariances, CellMeans, Coordinates, PerCell, variances_of
+from .sensors import KeyRows, Older, ReadPatterns, Sensor, Update, change_across_cells, with_valid_laws
+from .sums import CellCovariances, CellMeans, Coordinates, PerCell, variances_of
 
 _MOST_UNROLLED_READINGS = 6
 
@@ -92,23 +95,44 @@ class Additive(Kalman):
     n_keys: int
 
     @property
-    def drawn(self) -> Noise | None:
-        return self.errors.drawn
-
-    @property
     def key_rows(self) -> int:
         return self.n_keys
 
     def _space(self) -> Space:
         return self.system.space_of_readings().repeated(self.n_keys)
 
+    def _readings(self, past: Past) -> Float[Array, "rows channels samples"]:
+        return past.predicted if past.errors is None else past.predicted + self.errors.shrunk(past.errors)
+
+    def ahead(self, now: Past, older: Older, row: Row, u: Inputs) -> list[tuple[LawAt, Predicted]]:
+        errors, rows = self.errors, older.row - row_numbers(len(older.ys))
+        missed = self.system.space_of_readings().difference(
+            older.ys[..., None], self._readings(older.past)[: len(rows)], 1
+        )
+
+        def of_block(block: Observation) -> tuple[LawAt, Predicted]:
+            noise, own, at = block.noise, block.channels, jnp.maximum(rows, 0)
+            places, read = (
+                (jnp.repeat(at, block.size), jnp.tile(row_numbers(block.size), len(at))),
+                ~jnp.isnan(older.ys),
+            )
+            found = GaussianErrors(noise, errors.std_share).regression(*places, read[:, own].ravel(), row)
+            seen = jnp.nan_to_num(missed[:, own] - errors.mean_share * jax.vmap(noise.mean)(at)[..., None])
+            shift = matmul(matmul(found.gain, found.whiten), seen.reshape(-1, seen.shape[-1]))
+            law = on_circle(found.law(errors.mean_share * noise.mean(row)), noise.period)
+            return partial(fixed_law, law), self._readings(now)[0, own] + shift
+
+        if self.n_keys == 1 and not errors.kernel:
+            return Sensor.ahead(updated(self, system=self.system.with_noise(errors.weighed)), now, older, row, u)
+        return list(map(of_block, Observation(errors.weighed).blocks))
+
     def coordinates(self, past: Past, row: Row, u: Inputs) -> tuple[Coordinates, Space]:
-        readings = past.predicted if past.errors is None else past.predicted + self.errors.drawn_share * past.errors
+        readings = self._readings(past)
         return readings[: self.n_keys][::-1].reshape(-1, readings.shape[-1]), self._space()
 
     def _noise_at_keys(self, row: Row) -> tuple[Vector, Square]:
         """The noise's mean and covariance over the key readings."""
-        noise = self.errors.rest
+        noise = self.errors.weighed
         if self.n_keys == 1:
             mean, cov = noise.mean(row), noise.covariance(row, row)
         else:
@@ -141,15 +165,13 @@ class Autoregressive(Additive):
     def _change_of_basis(self, read: Bool[Array, " readings"]) -> tuple[Square, Square]:
         """A map of the key readings and the state, and the noise's covariance after it."""
         channels, size = self.system.channels, self.system.state_size
-        places = jnp.arange(len(read), dtype=jnp.int32)
-        root = self.errors.std_share * self.errors.rest.root_between(places // channels, places % channels)
-        older, newest = jnp.split(root_with_jitter(root), [len(read) - channels])
-        whiten = whitener_of_root(older, read[:-channels])[0]
-        gain = matmul(newest, matmul(whiten, older).T)
-        rest = newest - matmul(gain, matmul(whiten, older))
-        change = block_diag(whiten, jnp.eye(channels + size))
-        change = change.at[len(older) : len(read), : len(older)].set(-matmul(gain, whiten))
-        return change, block_diag(jnp.eye(len(older)), gram(rest), jnp.zeros((size, size)))
+        older = jnp.arange(count := len(read) - channels, dtype=jnp.int32)
+        errors = GaussianErrors(self.errors.weighed, self.errors.std_share)
+        whiten, gain, cov, _ = errors.regression(
+            older // channels, older % channels, read[:count], jnp.int32(self.n_keys - 1)
+        )
+        change = block_diag(whiten, jnp.eye(channels + size)).at[count : len(read), :count].set(-matmul(gain, whiten))
+        return change, block_diag(jnp.eye(count), cov, jnp.zeros((size, size)))
 
     def update(self, described: CellJoint, ys: KeyRows, read: ReadPatterns) -> Update:
         ys, read = ys.reshape(-1, ys.shape[-1]), read.reshape(-1, read.shape[-1])
@@ -178,7 +200,8 @@ class StateDependent(Kalman):
 
         predicted = jnp.where(past.predicted[0] < largest_value(), past.predicted[0], 1)
         space = self.system.space_of_readings(self.system.reading_law(predicted[:, 0], row, u)[0])
-        coordinates = jnp.concatenate([predicted, jax.vmap(expected, 1, 1)(predicted)])
+        readings = jax.vmap(expected, 1, 1)(predicted)
+        coordinates = jnp.concatenate([predicted, readings if past.errors is None else readings + past.errors[0]])
         return coordinates, space.padded(len(predicted), 0)
 
     def _noise_by_cell(
@@ -207,7 +230,7 @@ class StateDependent(Kalman):
     def blur(self, mean: CellMeans, cov: CellCovariances, row: Row, u: Inputs) -> PerCell:
         first, noise = self.system.prediction_size, diagonal(self._noise_by_cell(mean, row, u)[1], axis=0)
         _, widening = change_across_cells(self.system, mean[:first], variances_of(cov)[:first], row, u)
-        return safe_divide(self._unexplained(cov), noise).max(0) + 2 * widening
+        return 2 * widening + (safe_divide(self._unexplained(cov), noise).max(0) if self.drawn is None else 0)
 
 
 @inlined

@@ -1,4 +1,4 @@
-"""The derivative of a row's tally.
+"""The derivative of a row's sums over cells.
 
 A trajectory is in one cell or another, so the counts have no derivative, and the dynamics would get none. Instead
 the cells stay where they are, and trajectories flow across their borders as a softmax over the distances says.
@@ -26,23 +26,23 @@ from ..ensemble.replay import Move, Transitions, traced_transition
 from ..method import Split
 from .grouping import Assignment, Cells, Grouper, Locate, Located, terms_about_centres
 from .partition import Labels, squared_distances
-from .past import Features, Trail
-from .tally import Tally, count_terms, deviations_from, sum_by_cell, terms_of
+from .past import Features, History
+from .sums import CellSums, count_terms, deviations_from, sum_by_cell, terms_of
 
 _LEAST_FLOW, _AMPLE_FLOW = 0.01, 0.1  # trajectories
 
 
 def with_soft_borders(
-    tallies: Tally,
+    all_sums: CellSums,
     grouper: Grouper,
     locate: Locate,
-    windows: Trail,
+    windows: History,
     now: Assignment,
     before: Assignment,
     steps: int,
     steady: bool,
-) -> Tally:
-    """The tallies of some rows, differentiated `steps` steps back. See `_Flow.steady`."""
+) -> CellSums:
+    """The sums of some rows, differentiated `steps` steps back. See `_Flow.steady`."""
     # One step back, under white noise, nothing about the earlier cell can change.
     earlier_moves = steps > 1 or not grouper.system.process_noise.white or windows.errors is not None
     sizes = grouper.n_samples, grouper.summariser.depth, grouper.sensor.paired, steps
@@ -50,34 +50,34 @@ def with_soft_borders(
     move = traced_transition(
         grouper.system, *take((windows.states, windows.noise, windows.row, windows.inputs), (0, 0))
     )
-    return differentiated_as(flow.of_rows, tallies, locate, move, (windows, now, before, detached(tallies.moves)))
+    return differentiated_as(flow.of_rows, all_sums, locate, move, (windows, now, before, detached(all_sums.moves)))
 
 
 def with_scores_of_choices(
-    tallies: Tally,
+    all_sums: CellSums,
     grouper: Grouper,
     scores: Float[Array, "rows samples"],
     located: Located,
     now: Assignment,
     before: Assignment,
-) -> Tally:
-    """The tallies of some rows, in which each trajectory counts with the derivative of its discrete choices too."""
+) -> CellSums:
+    """The sums of some rows, in which each trajectory counts with the derivative of its discrete choices too."""
     of_rows = jax.vmap(partial(_weighted_tally, grouper.system.form, grouper.sensor.paired))
-    zeros = differentiated_as(of_rows, jax.tree.map(jnp.zeros_like, tallies), scores, detached((located, now, before)))
-    return jax.tree.map(jnp.add, tallies, zeros)
+    zeros = differentiated_as(of_rows, jax.tree.map(jnp.zeros_like, all_sums), scores, detached((located, now, before)))
+    return jax.tree.map(jnp.add, all_sums, zeros)
 
 
-def _weighted_tally(form: Form, paired: int | None, weights: PerSample, row: tuple) -> Tally:
+def _weighted_tally(form: Form, paired: int | None, weights: PerSample, row: tuple) -> CellSums:
     located, now, before = row
     cells = now.anchors.shape[1]
     terms = terms_about_centres(form, paired, located, now)
     moves = jnp.zeros((cells, cells)).at[now.labels, before.labels].add(weights, mode="drop")
-    return Tally(sum_by_cell(form, terms * weights[None], now.labels, cells), moves)
+    return CellSums(sum_by_cell(form, terms * weights[None], now.labels, cells), moves)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Flow:
-    """A tally with soft borders, of which only the derivative counts."""
+    """The sums over cells with soft borders, of which only the derivative counts."""
 
     form: Form
     split: Split
@@ -86,22 +86,22 @@ class _Flow:
     paired: int | None  # as for `terms_of`
     steps: int
     earlier_moves: bool  # whether the cell that a trajectory came from has a derivative too
-    # Whether no flow counts between cells that no trajectory has joined. A surprising reading can rest on such a pair,
-    # and then makes a gradient hundreds of times its usual size. A fit would average those in.
+    # Whether to leave out the derivative of a move between two cells if no trajectory made that move. A surprising
+    # reading can rest on such a move, and then makes a gradient hundreds of times its usual size, which spoils a fit.
     steady: bool
 
-    def of_rows(self, locate: Locate, move: Move, rows: tuple) -> Tally:
+    def of_rows(self, locate: Locate, move: Move, rows: tuple) -> CellSums:
         return lax.map(recomputed(lambda row: self._of_row(locate, move, *row)), rows)
 
     def _of_row(
         self,
         locate: Locate,
         move: Move,
-        window: Trail,
+        window: History,
         now: Assignment,
         before: Assignment,
         moves: Float[Array, "cells cells"],
-    ) -> Tally:
+    ) -> CellSums:
         last = take(window, slice(-self.steps, None))
         replayed = Transitions(move, window.states[-self.steps - 1], last.noise, last.row, last.inputs).replayed()
         window = window._replace(states=jnp.concatenate([window.states[: -self.steps], replayed]))
@@ -113,9 +113,9 @@ class _Flow:
         # gradient. So where few flow, the count changes only by the share that the soft one does.
         ample = 0 if self.steady else (flowing / _AMPLE_FLOW) ** 2
         sums = sum_by_cell(self.form, within, now.labels, cells) + soft.sums
-        return Tally(sums, soft.moves * ((counted + ample) / (flowing + ample + _LEAST_FLOW)))
+        return CellSums(sums, soft.moves * ((counted + ample) / (flowing + ample + _LEAST_FLOW)))
 
-    def _points_and_width(self, locate: Locate, window: Trail, assignment: Assignment) -> tuple[Features, Scalar]:
+    def _points_and_width(self, locate: Locate, window: History, assignment: Assignment) -> tuple[Features, Scalar]:
         """Standardised features that move only with the trajectories, and a cell's variance along one of them."""
         rows = take(window, slice(-self.depth, None))
         # The borders must not follow the parameters of the measurement, or its inputs.
@@ -125,14 +125,14 @@ class _Flow:
         return points, self.split.total(jnp.sum(offsets**2)) / (self.n_samples * len(points)) + 1e-12
 
     def _across_borders(
-        self, locate: Locate, window: Trail, located: Located, now: Assignment, before: Assignment
-    ) -> Tally:
+        self, locate: Locate, window: History, located: Located, now: Assignment, before: Assignment
+    ) -> CellSums:
         (points, width), earlier_points, earlier_width = self._points_and_width(locate, window, now), None, None
         if self.earlier_moves:
             earlier_points, earlier_width = self._points_and_width(locate, take(window, slice(-1)), before)
         (size, cells), samples = now.anchors.shape, len(now.labels)
 
-        def of_block(block: tuple) -> Tally:
+        def of_block(block: tuple) -> CellSums:
             (points, earlier_points, coordinates), (labels, earlier) = block
             soft = _membership(self.split, now, points, labels, width)
             deviations = located.space.difference(coordinates[:, None], now.anchors[..., None])
@@ -143,7 +143,7 @@ class _Flow:
                     self.form, _membership(self.split, before, earlier_points, earlier, earlier_width), labels, cells
                 )
                 moves += jnp.where(window.row[-1] > 0, leaving - detached(leaving), 0)
-            return Tally(sums, moves)
+            return CellSums(sums, moves)
 
         values, labels = (points, earlier_points, located.coordinates), (now.labels, before.labels)
         partners = size if self.paired is None else self.paired + 2
@@ -157,12 +157,12 @@ class _Flow:
             )
             return jnp.moveaxis(filled.reshape(*values.shape[:-1], number, length), -2, 0)
 
-        def add(total: Tally, block: tuple) -> tuple[Tally, None]:
+        def add(total: CellSums, block: tuple) -> tuple[CellSums, None]:
             return jax.tree.map(jnp.add, total, recomputed(of_block)(block)), None
 
         blocks = jax.tree.map(partial(in_blocks, 0), values), jax.tree.map(partial(in_blocks, cells), labels)
         return lax.scan(
-            add, Tally(jnp.zeros((cells, count_terms(size, self.paired))), jnp.zeros((cells, cells))), blocks
+            add, CellSums(jnp.zeros((cells, count_terms(size, self.paired))), jnp.zeros((cells, cells))), blocks
         )[0]
 
 

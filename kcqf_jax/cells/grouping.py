@@ -20,13 +20,13 @@ from ..engine.system import System
 from ..method import Split
 from .lasting import outlasts_the_cells
 from .partition import CANDIDATES_PER_CELL, Labels, Partition, choose_centres, nearest_cell
-from .past import Features, Past, Summariser, Trail, past_of
+from .past import Features, History, Past, Summariser, past_of
 from .sensors import Sensor
-from .tally import (
+from .sums import (
     CellMeans,
+    CellSums,
     Coordinates,
     PerCell,
-    Tally,
     cell_moments,
     count_moves,
     deviations_from,
@@ -78,11 +78,11 @@ class Located(NamedTuple):
     sound: SampleMask
 
 
-Locate = Callable[[Trail], Located]  # `Grouper.locate`, traced once for the cells and for their derivative
+Locate = Callable[[History], Located]  # `Grouper.locate`, traced once for the cells and for their derivative
 
 
 class Grouper(eqx.Module):
-    """Each method takes a window of the trail that ends at its row."""
+    """Each method takes a window of the history that ends at its row."""
 
     system: System
     sensor: Sensor
@@ -91,17 +91,17 @@ class Grouper(eqx.Module):
     n_cells: int
     split: Split
 
-    def last_rows(self, window: Trail) -> Trail:
+    def last_rows(self, window: History) -> History:
         return take(window, slice(-self.summariser.depth, None))
 
-    def locate(self, rows: Trail) -> Located:
+    def locate(self, rows: History) -> Located:
         """For the `last_rows` of a window."""
         past = past_of(self.system, self._on_a_line(rows))
         of_sensor, space = self.sensor.coordinates(past, rows.row[-1], take(rows.inputs, -1))
         space = space.padded(0, self.system.state_size)
         return _located(self.summariser.features(self.system, past), of_sensor, space, past, rows.alive[-1])
 
-    def _on_a_line(self, rows: Trail) -> Trail:
+    def _on_a_line(self, rows: History) -> History:
         """With each circle cut where the ensemble is thinnest. No cell then lies across the cut."""
         if not (space := self.system.space_of_states).has_angles:
             return rows
@@ -133,7 +133,7 @@ class Grouper(eqx.Module):
         anchors = jnp.zeros((located.coordinates.shape[0], cells))
         return Assignment(partition, jnp.zeros(samples, jnp.int32), anchors, jnp.zeros((), bool))
 
-    def _fresh_variance(self, window: Trail, now: Assignment) -> Float[Array, "cells n"]:
+    def _fresh_variance(self, window: History, now: Assignment) -> Float[Array, "cells n"]:
         """Summed over each cell: half the squared change of the state, had it got its neighbour's noise."""
         noise = window.noise[-1]
         swapped = jnp.roll(noise, 1, -1)
@@ -141,9 +141,9 @@ class Grouper(eqx.Module):
         halved = jnp.where(sound[None], self.system.space_of_states.difference(other, window.states[-1]), 0) ** 2 / 2
         return sum_by_cell(self.system.form, halved, now.labels, self.n_cells)
 
-    def cells(self, tally: Tally, window: Trail, now: Assignment, keep_samples: bool) -> Cells:
-        tally, row, u = jax.tree.map(self.split.total, tally), window.row[-1], take(window.inputs, -1)
-        (count, mean, cov), size = cell_moments(tally.sums, now.anchors, self.sensor.paired), self.system.state_size
+    def cells(self, cell_sums: CellSums, window: History, now: Assignment, keep_samples: bool) -> Cells:
+        cell_sums, row, u = jax.tree.map(self.split.total, cell_sums), window.row[-1], take(window.inputs, -1)
+        (count, mean, cov), size = cell_moments(cell_sums.sums, now.anchors, self.sensor.paired), self.system.state_size
         blur = fresh_variance = outlasted = None
         if self.system.wants_status:
             known = detached(self)
@@ -155,8 +155,8 @@ class Grouper(eqx.Module):
             detached(count),
             mean[-size:],
             cov[-size:, -size:],
-            transition_matrix(tally.moves, count),
-            detached(tally.moves).sum(0),
+            transition_matrix(cell_sums.moves, count),
+            detached(cell_sums.moves).sum(0),
             self.sensor.describe(mean, cov, row, u),
             blur,
             fresh_variance,
@@ -181,8 +181,8 @@ def terms_about_centres(
     return terms_of(deviations_from(form, now.anchors, located.coordinates, now.labels, located.space), paired)
 
 
-def tally_of(form: Form, paired: int | None, located: Located, now: Assignment, before: Assignment) -> Tally:
+def cell_sums_of(form: Form, paired: int | None, located: Located, now: Assignment, before: Assignment) -> CellSums:
     """The sums over each cell of one row, and the moves from the cells of the row before."""
     cells = now.anchors.shape[1]
     terms = terms_about_centres(form, paired, located, now)
-    return Tally(sum_by_cell(form, terms, now.labels, cells), count_moves(form, now.labels, before.labels, cells))
+    return CellSums(sum_by_cell(form, terms, now.labels, cells), count_moves(form, now.labels, before.labels, cells))

@@ -17,7 +17,9 @@ _MOST_CORRELATION = 0.2
 _FEWEST_ROWS_HELD = 8
 
 
-def _lasts(noise: Noise, row: Row) -> Truth:
+def _lasts(noise: Noise | None, row: Row) -> Truth:
+    if noise is None:
+        return jnp.asarray(False)
     lag = _LONG_LAG if noise.length is None else min(_LONG_LAG, noise.length - 1)
     if noise.white or 2 * lag < _LONG_LAG:
         return jnp.asarray(False)
@@ -32,4 +34,4 @@ def outlasts_the_cells(system: System, row: Row, cells: int, features: int) -> T
     if not system.has_memory:
         return jnp.asarray(False)
     rows_held = max(cells ** (2 / features) / 8, _FEWEST_ROWS_HELD)
-    return (row >= rows_held) & (_lasts(system.process_noise, row) | _lasts(system.measurement_noise, row))
+    return (row >= rows_held) & (_lasts(system.process_noise, row) | _lasts(system.observation.added, row))

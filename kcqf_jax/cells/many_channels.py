@@ -25,7 +25,7 @@ from ..readings.moments import Expected
 from .gaussian_sensors import CellJoint, Kalman
 from .past import Past
 from .sensors import KeyRows, ReadPatterns, Update, change_across_cells, with_valid_laws
-from .tally import CellCovariances, CellMeans, Coordinates, PerCell, variances_of
+from .sums import CellCovariances, CellMeans, Coordinates, PerCell, variances_of
 
 PerChannel = Float[Array, "channels #cells"]
 
@@ -46,7 +46,7 @@ class ManyChannels(Kalman):
         """Each cell's mean reading, and the variance of the noise."""
         system = self.system
         expected = mean[-system.state_size - system.channels : -system.state_size]
-        if not system.noise_depends:
+        if not system.observation.depends:
             noise = system.measurement_noise
             return expected + noise.mean(row)[:, None], noise.channel_stds(row)[:, None] ** 2
         at_cells = jax.vmap(lambda predicted: system.reading_law(predicted, row, u)[0].channel_variances(), 1, 1)
@@ -74,7 +74,7 @@ class ManyChannels(Kalman):
     def blur(self, mean: CellMeans, cov: CellCovariances, row: Row, u: Inputs) -> PerCell:
         unexplained = jnp.maximum(jax.vmap(self._roots, 2, (0, 0, 1))(cov)[2], 0)
         blur = safe_divide(unexplained, self._noise(mean, row, u)[1]).sum(0)
-        if not self.system.noise_depends:
+        if not self.system.observation.depends:
             return blur
         size = self.system.prediction_size
         return blur + 2 * change_across_cells(self.system, mean[:size], variances_of(cov)[:size], row, u)[1]

@@ -12,7 +12,7 @@ from .._support.types import Square, States, WholeRuns
 from ..engine.system import System
 from ..posterior import Posterior
 from .grouping import Cells
-from .tally import PerCell
+from .sums import PerCell
 
 
 def moved_members(

@@ -7,12 +7,13 @@ import equinox as eqx
 
 from .._support.checks import optional_count, require_memory
 from .._support.draws import Draws
-from .._support.trees import as_pytree, take, updated
-from .._support.types import Given, Inputs, MaybeKey, Series, WholeRuns
+from .._support.trees import as_pytree, updated
+from .._support.types import Given, Inputs, MaybeKey, Memory, Row, Series, WholeRuns
 from ..engine.system import System
 from ..ensemble.method import EnsembleMethod
 from ..estimate import Estimate
-from ..method import UNSPLIT, Split
+from ..method import ReadingsAhead, Split, Stepwise
+from ..method.split import UNSPLIT
 from .algorithm import CellFilter
 from .choice import sensor_for
 from .grouping import Grouper
@@ -22,7 +23,7 @@ from .recursion import Recursion
 _DEPTH_FOR_MEMORY = 3
 
 
-class CellKCQF(EnsembleMethod):
+class CellKCQF(EnsembleMethod, Stepwise):
     """The KCQF on cells. It uses every reading, and a run's cost does not depend on the number of samples.
 
     It suits a state of up to about four components that stays bounded. A random walk will do for a few hundred steps.
@@ -90,9 +91,9 @@ class CellKCQF(EnsembleMethod):
         depth = 1 if system.process_noise.white else self.depth or _DEPTH_FOR_MEMORY
         return FromModel(max(depth, key_rows), key_rows)
 
-    def _filter_for(self, system: System, u: Inputs, split: Split = UNSPLIT) -> CellFilter:
+    def _filter_for(self, system: System, split: Split = UNSPLIT) -> CellFilter:
         bandwidth = min(self.n_cells ** (-1 / (system.state_size + system.channels + 2)), 0.9)
-        sensor = sensor_for(system, self.n_keys, bandwidth, u)
+        sensor = sensor_for(system, self.n_keys, bandwidth)
         summariser = self._summariser(system, sensor.key_rows)
         cell_filter = CellFilter(
             Grouper(system, sensor, summariser, self.n_samples, self.n_cells, split),
@@ -108,12 +109,13 @@ class CellKCQF(EnsembleMethod):
         )
         return cell_filter
 
+    def _ahead_with_memory(self, system: System, carry: Memory, last: Memory, row: Row, u: Inputs) -> ReadingsAhead:
+        return self._filter_for(system).readings_ahead(carry[0], last[0], last[1], row, u)
+
     def smooth(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
-        return self._filter_for(system, take(inputs, 0)).smooth(ys, inputs, key)
+        return self._filter_for(system).smooth(ys, inputs, key)
 
     def sample_paths(
         self, system: System, ys: Series, inputs: Inputs, key: MaybeKey, draws: Draws
     ) -> tuple[Estimate, WholeRuns]:
-        return (
-            updated(self, keep_samples=True)._filter_for(system, take(inputs, 0)).sample_paths(ys, inputs, key, draws)
-        )
+        return updated(self, keep_samples=True)._filter_for(system).sample_paths(ys, inputs, key, draws)

@@ -95,7 +95,7 @@ class FromUser(Summariser):
         return jax.vmap(of_trajectory, in_axes=-1, out_axes=-1)(past)
 
 
-class Trail(NamedTuple):
+class History(NamedTuple):
     """Consecutive rows of the ensemble, oldest first. Only the initial state has a derivative; see `gradients`."""
 
     states: Float[Array, "rows n samples"]
@@ -106,35 +106,35 @@ class Trail(NamedTuple):
     inputs: Inputs
 
 
-def first_trail(system: System, paths: Paths, draws_errors: bool, length: int, u: Inputs) -> Trail:
+def first_history(system: System, paths: Paths, draws_errors: bool, length: int, u: Inputs) -> History:
     """Before the first row, every entry holds the initial state and no noise."""
     samples = paths.draws.count
     errors = jnp.zeros((system.channels, samples)) if draws_errors else None
-    one = Trail(paths.states, jnp.zeros((system.process_noise.size, samples)), errors, paths.alive, jnp.int32(-1), u)
+    one = History(paths.states, jnp.zeros((system.process_noise.size, samples)), errors, paths.alive, jnp.int32(-1), u)
     return repeated(one, length)
 
 
-def extend_trail(
-    system: System, drawn: Noise | None, paths: Paths, trail: Trail, rows: Int[Array, " new"], inputs: Inputs
-) -> tuple[Paths, Trail, Float[Array, "new samples"] | None]:
-    """The trail with these rows added, and the scores of the discrete choices that bear on each of them."""
+def extend_history(
+    system: System, drawn: Noise | None, paths: Paths, history: History, rows: Int[Array, " new"], inputs: Inputs
+) -> tuple[Paths, History, Float[Array, "new samples"] | None]:
+    """The history with these rows added, and the scores of the discrete choices that bear on each of them."""
     before, (paths, values, states, alive) = paths, advance_rows(system, drawn, paths, rows, inputs, follow=False)
     (noise, errors, own_scores), scores = values, scores_so_far(before, values)
     if scores is not None and own_scores is not None and system.process_noise.white and (drawn is None or drawn.white):
         # A trajectory's last cell stands for its earlier choices, whose scores would only add noise.
         scores = jnp.where((rows == 0)[:, None], scores, own_scores)
     # Rows before the first take its inputs, at which the model is sure to make sense.
-    older = repeated(take(inputs, 0), len(trail.row))
-    if trail.inputs is not None:
-        older = jax.tree.map(partial(jnp.where, rows[0] == 0), older, trail.inputs)
-    new = Trail(states, noise, errors, alive, rows, inputs)
-    trail = jax.tree.map(lambda old, added: jnp.concatenate([old, added]), trail._replace(inputs=older), new)
-    return paths, trail, scores
+    older = repeated(take(inputs, 0), len(history.row))
+    if history.inputs is not None:
+        older = jax.tree.map(partial(jnp.where, rows[0] == 0), older, history.inputs)
+    new = History(states, noise, errors, alive, rows, inputs)
+    history = jax.tree.map(lambda old, added: jnp.concatenate([old, added]), history._replace(inputs=older), new)
+    return paths, history, scores
 
 
 @inlined
 def windows_of(tree: Tree, length: int) -> Tree:
-    """Every stretch of `length` consecutive rows, along a new second axis."""
+    """Every run of `length` consecutive rows, along a new second axis."""
 
     def slide(rows: Shaped[Array, "rows ..."]) -> Shaped[Array, "windows length ..."]:
         return jnp.stack([rows[first : len(rows) - length + 1 + first] for first in range(length)], 1)
@@ -142,7 +142,7 @@ def windows_of(tree: Tree, length: int) -> Tree:
     return jax.tree.map(slide, tree)
 
 
-def past_of(system: System, window: Trail) -> Past:
+def past_of(system: System, window: History) -> Past:
     """The `Past` of every trajectory, from its last rows."""
     rows = window.states, jnp.maximum(window.row, 0), window.inputs
     if len(window.row) == 1:

@@ -18,15 +18,17 @@ from .._support.numerics import (
     safe_divide,
     safe_sqrt,
 )
-from .._support.spaces import Space
-from .._support.types import Inputs, ReadingVector, Row, Tree, Vector
-from ..engine.system import MOST_DENSE_CHANNELS, System
+from .._support.spaces import FLAT, Space
+from .._support.types import Inputs, Predicted, ReadingVector, Row, Tree, Vector
+from ..engine.system import System
 from ..noise import Noise
+from ..observation import LawAt, Observation
+from ..observation.description import MOST_DENSE_CHANNELS
 from ..readings.moments import Expected, reading_moments
 from ..readings.samples import tails_of_mixture
 from ..record import Tails
 from .past import Past
-from .tally import CellCovariances, CellMeans, Coordinates, PerCell, variances_of
+from .sums import CellCovariances, CellMeans, Coordinates, PerCell, variances_of
 
 KeyRows = Float[Array, "d channels runs"]  # oldest first; NaN where unread
 ReadPatterns = Bool[Array, "d channels patterns"]
@@ -42,15 +44,19 @@ class Update(NamedTuple):
     blur: Float[Array, "cells runs"] | None = None  # as `Sensor.blur`, where that depends on the readings
 
 
+class Older(NamedTuple):
+    """One run's last rows of data, newest first, for a forecast."""
+
+    ys: Float[Array, "rows channels"]  # those that are still keys
+    past: Past
+    row: Row  # the newest
+
+
 class Sensor(eqx.Module):
     """Cells keep the moments of the sensor's `coordinates`, followed by the state."""
 
     system: System
-
-    @property
-    def drawn(self) -> Noise | None:
-        """The part of the measurement noise that each trajectory draws, if any."""
-        return None
+    drawn: Noise | None  # the part of the measurement noise that each trajectory draws
 
     @property
     def key_rows(self) -> int:
@@ -85,23 +91,27 @@ class Sensor(eqx.Module):
     def tails(self, described: Tree, expected: Expected, weights: PerCell, y: ReadingVector) -> Tails:
         """For one run: the chances of a smaller and of a larger reading."""
 
+    def ahead(self, now: Past, older: Older, row: Row, u: Inputs) -> list[tuple[LawAt, Predicted]]:
+        """For each block of channels: the law of a reading to come, and what it takes of each trajectory."""
+
+        def of_block(block: Observation) -> Predicted:
+            predicted = now.predicted[0, block.entries]
+            return predicted if now.errors is None else block.shifted(predicted, now.errors[0, block.channels])
+
+        return [(partial(block.law_at, row=row, u=u), of_block(block)) for block in self.system.observation.blocks]
+
 
 class LawAtMean(Sensor):
-    """White noise of any law. `drawn_part` is added to the predictions first."""
-
-    drawn_part: Noise | None
-
-    @property
-    def drawn(self) -> Noise | None:
-        return self.drawn_part
+    """White noise of any law. Drawn errors join the predictions first."""
 
     @property
     def paired(self) -> int | None:
         return self.system.state_size if self.system.prediction_size > MOST_DENSE_CHANNELS else None
 
     def coordinates(self, past: Past, row: Row, u: Inputs) -> tuple[Coordinates, Space]:
-        predicted = past.predicted[0] if past.errors is None else past.predicted[0] + past.errors[0]
-        return predicted, self.system.space_of_readings()
+        observation, predicted = self.system.observation, past.predicted[0]
+        predicted = predicted if past.errors is None else observation.shifted(predicted, past.errors[0])
+        return predicted, FLAT if observation.depends else self.system.space_of_readings()
 
     def describe(self, mean: CellMeans, cov: CellCovariances, row: Row, u: Inputs) -> Tree:
         size = self.system.state_size

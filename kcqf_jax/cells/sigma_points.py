@@ -15,14 +15,13 @@ from .._support.derivatives import detached
 from .._support.numerics import finite_peak, largest_value, safe_divide, safe_log
 from .._support.roots import psd_cholesky
 from .._support.spaces import FLAT, Space
-from .._support.types import Inputs, ReadingVector, Row, Scalar, Tree, Vector
-from ..engine.system import log_densities_of
+from .._support.types import Inputs, ReadingVector, Row, Tree, Vector
 from ..noise.log_density import needs_a_distribution
 from ..readings.moments import Expected
 from ..record import Tails
 from .past import Past
 from .sensors import KeyRows, ReadPatterns, Sensor, Update
-from .tally import CellCovariances, CellMeans, Coordinates, PerCell
+from .sums import CellCovariances, CellMeans, Coordinates, PerCell
 
 _DEEPEST = 10.0  # how far below a cell's best point another counts as lying, where it is impossible
 
@@ -54,13 +53,10 @@ class SigmaPoints(Sensor):
 
     def update(self, described: Tree, ys: KeyRows, read: ReadPatterns) -> Update:
         (mean, offsets, predicted, row, u), size = described, self.system.state_size
-        finite = predicted < largest_value()
-
-        def of_point(y: ReadingVector, prediction: Vector) -> Scalar:
-            return self.system.reading_law(prediction, row, u)[0].marginal_log_prob(y, ~jnp.isnan(y))
+        finite, law_at = predicted < largest_value(), partial(self.system.reading_law, row=row, u=u)
 
         def of_run(y: ReadingVector) -> Vector:
-            logs = log_densities_of(self.system, partial(of_point, y), jnp.where(finite, predicted, 1))
+            logs = self.system.observation.log_prob(law_at, jnp.where(finite, predicted, 1), y)
             return jnp.where(finite.all(0), logs, -jnp.inf)
 
         logs = jax.vmap(of_run, 1, 1)(ys[0]).reshape(*offsets.shape[1:], -1)

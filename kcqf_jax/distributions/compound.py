@@ -29,6 +29,7 @@ from .._support.types import (
 from .base import Distribution, log_mix
 from .foreign import as_distribution
 from .independent import Independent, with_channels
+from .simple import normal_from_root
 from .structured import Structured
 
 
@@ -268,6 +269,14 @@ class Added(Distribution):
         return (self.a.size,)
 
     @property
+    def independent(self) -> bool:
+        return self.a.independent and self.b.independent
+
+    @property
+    def period(self) -> Vector | None:
+        return self.b.period if self.a.period is None else self.a.period
+
+    @property
     def has_density(self) -> bool:
         return False
 
@@ -285,6 +294,26 @@ class Added(Distribution):
     def moments(self) -> tuple[Vector, Square]:
         (a, a_root), (b, b_root) = self.a.moments(), self.b.moments()
         return a + b, triangular(jnp.concatenate([a_root, b_root], 1))
+
+    def channel_means(self) -> Vector:
+        return self.a.channel_means() + self.b.channel_means()
+
+    def channel_stds(self) -> Vector:
+        return safe_sqrt(self.a.channel_variances() + self.b.channel_variances())
+
+
+def sum_of_laws(a: Distribution, b: Distribution) -> Distribution:
+    """Of two independent vectors. It has a density if both are Gaussian."""
+    total = Added(a, b)
+    if not (is_gaussian_or_wrapped(a) and is_gaussian_or_wrapped(b)):
+        return total
+    mean, root = (total.channel_means(), total.channel_stds()) if total.independent else total.moments()
+    return on_circle(normal_from_root(mean, root), total.period)
+
+
+def on_circle(law: Distribution, period: Vector | None) -> Distribution:
+    """The law wrapped by these periods, unless there are none or it is wrapped already."""
+    return law if period is None or law.period is not None else updated(Wrapped(law), periods=period)
 
 
 def is_gaussian_or_wrapped(law: Distribution) -> bool:

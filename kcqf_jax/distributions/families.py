@@ -78,6 +78,30 @@ def stand_in(law: External) -> Distribution | None:
     return None
 
 
+def _covariances(law: External) -> Float[Array, "... size size"] | None:
+    if family_of(law) in ("MultivariateNormal", "LowRankMultivariateNormal"):
+        return jnp.broadcast_to(law.covariance_matrix, law.batch_shape + law.event_shape * 2)
+    if family_of(law) == "Independent" and hasattr(law, "base_dist") and family_of(law.base_dist) == "Normal":
+        return law.variance[..., None] * jnp.eye(law.event_shape[0])
+    return None
+
+
+def covariance_of_mixture(law: External) -> Square | None:
+    """Of NumPyro's mixtures of Gaussian vectors, which state only their variances."""
+    if family_of(law) not in ("MixtureSameFamily", "MixtureGeneral") or not hasattr(law, "component_mean"):
+        return None
+    if law.batch_shape or len(law.event_shape) != 1:
+        return None
+    parts = law.component_distributions if family_of(law) == "MixtureGeneral" else [law.component_distribution]
+    with jax.numpy_rank_promotion("allow"):
+        within = [own for own in map(_covariances, parts) if own is not None]
+        if len(within) < len(parts):
+            return None
+        offsets = law.component_mean - law.mean
+        each = jnp.stack(within).reshape(-1, *law.event_shape * 2) + offsets[:, :, None] * offsets[:, None]
+        return jnp.sum(law.mixing_distribution.probs[:, None, None] * each, 0)
+
+
 class _StandIn(Distribution):
     def sample(self, key: RandomKey, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         raise NotImplementedError("The library's own law draws.")

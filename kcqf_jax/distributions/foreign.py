@@ -18,9 +18,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._support.checks import is_traced
-from .._support.derivatives import detached, replaced_if_differentiated
+from .._support.derivatives import detached, detached_where, replaced_if_differentiated
 from .._support.layout import Kind, kind_of
-from .._support.numerics import gram, matmul, safe_sqrt, wrap
+from .._support.numerics import gram, matmul, safe_divide, safe_sqrt, wrap
 from .._support.roots import psd_cholesky, triangular, whitener_of_root
 from .._support.snapshots import Snapshot
 from .._support.spaces import Space
@@ -39,7 +39,7 @@ from .._support.types import (
     Vector,
 )
 from .base import Distribution
-from .families import base_of_independent, stand_in, stored_as_our_own
+from .families import base_of_independent, covariance_of_mixture, stand_in, stored_as_our_own
 from .libraries import (
     censoring_of,
     circle_of,
@@ -184,14 +184,29 @@ class Foreign(Distribution):
             return self._unless_invalid(mean), self._unless_invalid(spread)
         mean = self._stated("mean")
         spread = self._stated(*(["variance"] if self.independent else ["covariance_matrix", "covariance"]))
+        if spread is None and not self.independent:
+            spread = covariance_of_mixture(self.law)
         if mean is None or spread is None or not (self.independent or len(self.shape) == 1):
-            return self._moments_of_draws()
+            return self._as_stated(*self._moments_of_draws())
         mean = self._unless_invalid(self._finite_or(mean, "loc", 0.0))
         if not self.independent:
             return mean, self._unless_invalid(psd_cholesky(spread))
         finite = jnp.isfinite(spread)
         std = jnp.where(finite, safe_sqrt(jnp.where(finite, spread, 1)), jnp.nan)
         return mean, self._unless_invalid(self._finite_or(std, "scale", 1.0))
+
+    def _as_stated(self, mean: Vector, spread: Vector | Square) -> tuple[Vector, Vector | Square]:
+        """Draws miss what is rare, so they give only what the law does not state, such as its correlations.
+
+        A mean that is stated without a variance may be of another kind, such as a direction on a sphere.
+        """
+        if (variance := self._stated("variance")) is None:
+            return mean, spread
+        if (stated := self._stated("mean")) is not None:
+            mean = jnp.where(jnp.isfinite(stated.ravel()), self._unless_invalid(stated.ravel()), mean)
+        drawn, finite = spread**2 if self.independent else jnp.sum(spread**2, 1), jnp.isfinite(variance.ravel())
+        scale = safe_sqrt(jnp.where(finite, safe_divide(jnp.where(finite, variance.ravel(), 0), drawn), 1))
+        return mean, spread * (scale if self.independent else scale[:, None])
 
     def _moments_of_draws(self) -> tuple[Vector, Vector | Square]:
         draws = self.sample(jax.random.key(0), (self.moment_draws,)).reshape(self.moment_draws, -1).T
@@ -238,7 +253,7 @@ class Foreign(Distribution):
 
         So such a value gives way to a possible one. If none counts, the parameters are cut off instead.
         """
-        law = jax.tree.map(lambda p: jnp.where(counts.any(), p, detached(p)) if eqx.is_inexact_array(p) else p, self)
+        law = detached_where(~counts.any(), self)
         stand_ins = detached(value)
         if counts.size > 1:
             fixed, mean = detached(self), self._stated("mean")
@@ -318,16 +333,22 @@ class Foreign(Distribution):
         return super().tails(value)
 
 
+def _is_foreign(node: Given) -> bool:
+    return isinstance(node, Foreign)
+
+
+def is_users_own(law: Distribution) -> bool:
+    """Whether some part of it is a user's class, whose parameters may belong to its channels in any way."""
+    return any(_is_foreign(part) and family_of(part.law) is None for part in jax.tree.leaves(law, _is_foreign))
+
+
 def with_rough_moments(law: Distribution) -> Distribution:
     """For a use that needs only a law's place and scale. Moments that it does not state then come from few draws."""
 
-    def is_foreign(node: Given) -> bool:
-        return isinstance(node, Foreign)
-
     def rough(node: Given) -> Given:
-        return updated(node, moment_draws=_ROUGH_MOMENT_DRAWS) if is_foreign(node) else node
+        return updated(node, moment_draws=_ROUGH_MOMENT_DRAWS) if _is_foreign(node) else node
 
-    return jax.tree.map(rough, law, is_leaf=is_foreign)
+    return jax.tree.map(rough, law, is_leaf=_is_foreign)
 
 
 def is_distribution(law: Given) -> bool:

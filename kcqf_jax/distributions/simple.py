@@ -14,6 +14,7 @@ from .._support.checks import ANY_RANK, is_traced, parameter, positive, require,
 from .._support.derivatives import detached
 from .._support.numerics import gram, matmul, safe_sqrt
 from .._support.roots import psd_cholesky, whitener_of_root
+from .._support.trees import updated
 from .._support.types import (
     Channel,
     ChannelMask,
@@ -75,7 +76,7 @@ def _checked_root(cov: ArrayLike) -> Scalar | Square:
 class _Family(Distribution):
     @property
     def closed_form(self) -> bool:
-        return type(self).__module__ == __name__  # a user's subclass may do anything
+        return not {_Family, _ByChannel}.isdisjoint(type(self).__bases__)  # a family's subclass may do anything
 
 
 class Normal(_Family):
@@ -186,6 +187,11 @@ class Normal(_Family):
 
     def mass_beyond(self, reach: Vector) -> Vector:
         return 2 * special.ndtr(-reach / self.std.reshape(-1))
+
+
+def normal_from_root(mean: Vector, root: Square | Vector) -> Normal:
+    """From a lower-triangular root of the covariance, or from the standard deviations. Nothing is checked."""
+    return updated(object.__new__(Normal), loc=mean, scale=root)
 
 
 class _ByChannel(_Family):

@@ -3,6 +3,8 @@
 A method whose runs share one ensemble gets the whole batch. Any other filters blocks of runs side by side.
 """
 
+from functools import partial
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -11,18 +13,19 @@ from jaxtyping import Array, Key
 
 from .._support.checks import import_extra, is_traced
 from .._support.loops import even_blocks
-from .._support.trees import pad_rows, take
-from .._support.types import Batch, External, Given, Inputs, Tree
+from .._support.trees import pad_rows, take, updated
+from .._support.types import Batch, Given, Inputs, Tree
+from ..data import BATCH, Data, gather
 from ..engine.system import System
 from ..estimate import Estimate
-from ..method import UNSPLIT, Method, Split
+from ..method import Method, Split, Splittable
+from ..method.split import UNSPLIT
 from ..model import Model
 from .arguments import check_pair, key_for
-from .channels import many_sequences
-from .pipeline import Report, Result, Route, execute
+from .pipeline import Hook, Report, Result, Route, execute
 from .report import deliver
 from .shapes import check_inputs, require_steps
-from .sharding import as_mesh, over_mesh
+from .sharding import RUNS, as_mesh, over_mesh
 
 _PROGRESS_UPDATES = 20
 
@@ -35,21 +38,12 @@ def key_for_each_run(method: Method, key: Key[Array, "..."] | None, runs: int) -
 class _ManyRuns(Route):
     """Filter a batch, on a mesh of devices if there is one."""
 
-    per_run_inputs: bool = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
 
-    @property
-    def axes(self) -> int:
-        return 2
+    def hook(self, method: Method) -> Hook:
+        return partial(self._filter, method)
 
-    @property
-    def own_inputs(self) -> bool:
-        return self.per_run_inputs
-
-    def most_rows(self) -> int | None:
-        return None if self.mesh is None else 0  # results that lie on several devices stay there
-
-    def filter(self, method: Method, system: System, ys: Batch, inputs: Inputs, key: Given) -> Estimate:
+    def _filter(self, method: Method, system: System, ys: Batch, inputs: Inputs, key: Given) -> Estimate:
         own_inputs, key = self.own_inputs, key_for_each_run(method, key, len(ys))
         together = method.shares_samples and not own_inputs and key is not None and key.ndim == 0
         if key is not None and key.ndim == 0 and not together:
@@ -60,8 +54,9 @@ class _ManyRuns(Route):
             ys, run_inputs, random_keys = runs
             if together:
                 return method.filter_batch(system, ys, shared_inputs, shared_key, split)
-            method = method if split.axis is None else method._split_over(split)
-            if method is None:
+            if split.axis is not None and isinstance(method, Splittable):
+                method = method.split_over(split)
+            elif split.axis is not None:
                 raise ValueError(
                     "mesh can split the samples only where all runs share them: with either KCQF, one key and shared "
                     "inputs, or with kx.EnKF. Otherwise use a mesh whose only axis is 'runs'."
@@ -110,14 +105,20 @@ def execute_batch(
     own_inputs: bool,
     mesh: Mesh | None,
     progress: bool = False,
-) -> tuple[Result, External]:
-    """`execute` for a batch, from the arguments as the user gave them. Also the labels of its steps."""
-    model, ys, inputs, index = many_sequences(model, ys, inputs, own_inputs)
+) -> tuple[Result, Data]:
+    """`execute` for a batch, from the arguments as the user gave them. Also the data, for their labels."""
+    data = gather(model, ys, inputs, BATCH, own_inputs=own_inputs)
+    model, ys, inputs = data.arrays
     require_steps(ys, 2)
     if not is_traced(ys) and getattr(ys, "is_fully_addressable", True):
         method = method.for_batch(ys)
-    route, call = _ManyRuns(bool(own_inputs), as_mesh(mesh)), _with_progress if progress else execute
-    return call(route, report, method, model, ys, inputs, key_for(method, key, len(ys))), index
+    route, call = (
+        _ManyRuns(mesh := as_mesh(mesh), axes=2, own_inputs=bool(own_inputs)),
+        _with_progress if progress else execute,
+    )
+    if mesh is not None:  # results that lie on several devices stay there, and so cannot be cut after padding
+        route = updated(route, devices=mesh.shape.get(RUNS, 1), most_rows=0)
+    return call(route, report, method, model, ys, inputs, key_for(method, key, len(ys))), data
 
 
 def run_batch(
@@ -156,5 +157,5 @@ def run_batch(
         (8, 100)
     """
     check_pair(method, model)
-    result, index = execute_batch(Report(), method, model, ys, key, inputs, per_run_inputs, mesh, progress)
-    return deliver(result.by_row, index)
+    result, data = execute_batch(Report(), method, model, ys, key, inputs, per_run_inputs, mesh, progress)
+    return deliver(result.by_row, data)

@@ -14,26 +14,24 @@ from .._support.checks import count, is_traced
 from .._support.derivatives import detached
 from .._support.draws import Draws, Seed, Stream, key_from_seed
 from .._support.numerics import einsum, gram, largest_value
-from .._support.roots import psd_cholesky
 from .._support.spaces import Space
 from .._support.trees import row_numbers, take, updated
 from .._support.types import Given, Inputs, MaybeKey, Memory, ReadingVector, Row, Series, Vector
+from ..data import Labels, following, gather
 from ..engine.system import System
 from ..estimate import Estimate, Variances, changed, spread_of, variances_in
 from ..health.rows import Rows
-from ..kernels.conditioning import Gaussian
 from ..kernels.reductions import weighted_moments
-from ..kernels.transforms import points_with_moments_of
-from ..method import Method, ReadingsAhead, is_built_in
+from ..method import Method, PredictsReadings, ReadingsAhead
 from ..model import Model
 from ..noise.log_density import require_distribution
+from ..observation import TermKind, kind_of
 from ..posterior import Posterior
+from ..readings.ahead import readings_from_the_state
 from ..record import Faults, with_faults
 from .arguments import check_pair, checked_key, key_for
-from .channels import one_sequence
-from .pipeline import Report, Result, Route, execute
+from .pipeline import Hook, Report, Result, Route, execute
 from .report import warn_about
-from .timeline import following
 
 _DRAWS, _FEW_DRAWS = 8192, 256  # of each row's readings, at least. The second is for a filter of a large state.
 
@@ -48,23 +46,6 @@ class _LastRows(Report):
         every_row = super().result(system, estimate, rows, key).by_row
         ahead = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, self.count), every_row)
         return Result(estimate.status, changed(ahead, status=ahead.status | estimate.status[first - 1]))
-
-
-def _from_the_state(
-    method: Method, system: System, estimate: Estimate, draws: Draws, row: Row, u: Inputs
-) -> ReadingsAhead:
-    """For a method that says only where the state will be: by its samples, or else by its mean and covariance."""
-    if not system.measurement_noise.white:
-        raise TypeError(
-            f"readings=True needs a method that follows the memory of measurement_noise, but {type(method).__name__} "
-            "does not. Use kx.ParticleFilter, kx.EKF, kx.UKF or kx.CKF."
-        )
-    if estimate.posterior is not None and estimate.posterior.log_weights.ndim == 1:
-        states, log_weights = estimate.posterior.samples.T, estimate.posterior.log_weights
-    else:
-        states = points_with_moments_of(Gaussian(estimate.mean, psd_cholesky(estimate.cov)), draws.key, draws.count)
-        log_weights = jnp.zeros(states.shape[1])
-    return ReadingsAhead(partial(system.reading_law, row=row, u=u), system.predict(states, row, u), log_weights)
 
 
 def _described(system: System, ahead: ReadingsAhead, draws: Draws, row: Row, keep_cov: bool) -> Estimate:
@@ -83,8 +64,9 @@ def _described(system: System, ahead: ReadingsAhead, draws: Draws, row: Row, kee
     def averaged(values: Array) -> Array:
         return einsum("s,s...->...", weights, jnp.where((weights > 0).reshape(-1, *[1] * (values.ndim - 1)), values, 0))
 
+    has_own_laws = system.observation.depends or len(predicted) > system.channels
     means, within, finite = jax.vmap(moments, 1)(predicted)
-    within = jax.tree.map(averaged, within) if system.noise_depends else moments(predicted[:, 0])[1]
+    within = jax.tree.map(averaged, within) if has_own_laws else moments(predicted[:, 0])[1]
     means = jnp.where(weights[None] > 0, means.T, 0)
     mean, deviations = weighted_moments(space.unrolled(means, weights[None]), weights)
     mean, cov = space.wrapped(mean), jax.tree.map(jnp.add, spread_of(deviations, keep_cov), within)
@@ -94,7 +76,7 @@ def _described(system: System, ahead: ReadingsAhead, draws: Draws, row: Row, kee
 
     copies, noise = -(-draws.count // len(weights)), system.measurement_noise
     predicted, draws = jnp.tile(predicted, (1, copies)), updated(draws.part(1), count=copies * len(weights))
-    if noise.white and not noise.has_density and not noise.gaussian:  # its law is only a stand-in
+    if noise.white and kind_of(noise) is TermKind.DRAWS and not has_own_laws:  # its law is only a stand-in
         samples = predicted + noise.advance(noise.begin(draws.part(0)), draws.part(1), row)[1]
     else:
 
@@ -110,28 +92,29 @@ def _described(system: System, ahead: ReadingsAhead, draws: Draws, row: Row, kee
 class _WithReadings(Route):
     """Filter row by row. The estimates of the readings ahead come back in the place of the states' samples."""
 
-    def most_rows(self) -> int:
-        return 0
+    def hook(self, method: Method) -> Hook:
+        return partial(self._filter, method)
 
-    def filter(self, method: Method, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
-        keep_cov = method._keeps_cov(system) or system.channels == 1
-        if is_built_in(method) and method.shares_samples:
-            method = updated(method, keep_samples=True)
+    def _filter(self, method: Method, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
+        keep_cov = method.keeps_cov(system) or system.channels == 1
         draws = Draws.of(jax.random.key(0) if key is None else key, Stream.READINGS, _DRAWS if keep_cov else _FEW_DRAWS)
 
         def step(carry: Memory, item: tuple) -> tuple[Memory, Estimate]:
             carry, estimate = method.step(system, carry, *item)
             return carry, changed(estimate, posterior=None)
 
-        def step_ahead(carry: Memory, item: tuple) -> tuple[Memory, tuple[Estimate, Estimate]]:
-            (later, estimate), (_, row, u) = method.step(system, carry, *item), item
-            ahead = method._readings_ahead(system, carry, draws.at(row), row, u)
-            ahead = ahead or _from_the_state(method, system, estimate, draws.at(row), row, u)
-            return later, (changed(estimate, posterior=None), _described(system, ahead, draws.at(row), row, keep_cov))
+        rows, first = (ys, row_numbers(len(ys)), inputs), method.start(system, key, take(inputs, 0))
+        last, filtered = lax.scan(step, first, take(rows, slice(-self.ahead)))
 
-        rows, carry = (ys, row_numbers(len(ys)), inputs), method.start(system, key, take(inputs, 0))
-        carry, filtered = lax.scan(step, carry, take(rows, slice(-self.ahead)))
-        states, readings = lax.scan(step_ahead, carry, take(rows, slice(-self.ahead, None)))[1]
+        def step_ahead(carry: Memory, item: tuple) -> tuple[Memory, tuple[Estimate, Estimate]]:
+            (later, estimate), (_, row, u) = step(carry, item), item
+            if isinstance(method, PredictsReadings):
+                ahead = method.readings_ahead(system, carry, last, draws.at(row), row, u)
+            else:
+                ahead = readings_from_the_state(method, system, carry, draws.at(row), row, u)
+            return later, (estimate, _described(system, ahead, draws.at(row), row, keep_cov))
+
+        states, readings = lax.scan(step_ahead, last, take(rows, slice(-self.ahead, None)))[1]
         every_row = jax.tree.map(lambda *parts: jnp.concatenate(parts), filtered, states)
         return changed(every_row, posterior=readings)
 
@@ -169,10 +152,11 @@ def forecast(
         inputs: with a row for each reading, and then one for each step ahead.
         readings: describe the readings, noise included, in place of the states. The result's `posterior` then always
             holds at least 8,192 draws of each, so `posterior.quantile` gives their quantiles under any law. A noise
-            with no variance gives a variance of inf. Under measurement noise with memory, neither KCQF can do this.
+            with no variance gives a variance of inf.
 
     Returns:
-        An `Estimate` with the leading axis (steps,). Its `index` continues a regular index of dates.
+        An `Estimate` with the leading axis (steps,). Its `index` is that of the inputs for the steps ahead, or
+        continues a regular index of dates.
 
     Example:
         >>> kx.forecast(kx.EKF(), model, flow, steps=10).mean.shape
@@ -183,10 +167,15 @@ def forecast(
     check_pair(method, model)
     if readings:
         require_distribution("forecast(readings=True)", model.measurement_noise)
-    (model, ys, inputs, index), steps = one_sequence(model, ys, inputs), count("steps", steps)
-    call = (_WithReadings(ahead=steps), _Readings()) if readings else (Route(ahead=steps), _LastRows(steps))
+    data = gather(model, ys, inputs, ahead=(steps := count("steps", steps)))
+    call = (
+        (_WithReadings(ahead=steps, most_rows=0), _Readings()) if readings else (Route(ahead=steps), _LastRows(steps))
+    )
     key = checked_key(key, "forecast") if readings and key is not None and not method.random else key_for(method, key)
-    result = execute(*call, method, model, ys, inputs, key)
+    result = execute(*call, method, *data.arrays, key)
     if not is_traced(result):
-        warn_about(jax.device_put(np.concatenate([np.asarray(result.by_row)[: len(ys)], result.overall.status])))
-    return changed(result.overall, index=following(index, steps))
+        warn_about(jax.device_put(np.concatenate([np.asarray(result.by_row)[: len(data.ys)], result.overall.status])))
+    if data.ahead is None:
+        return changed(result.overall, index=following(data.index, steps))
+    index = None if data.ahead.in_a_column else data.ahead.index
+    return changed(result.overall, index=index, _labels=Labels((data.ahead,)))

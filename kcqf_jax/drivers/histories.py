@@ -1,6 +1,7 @@
 """Draw whole state paths from the posterior."""
 
 import math
+from functools import partial
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,15 +9,16 @@ import jax.numpy as jnp
 from .._support.checks import count, require_memory
 from .._support.draws import Draws, Stream
 from .._support.types import Given, Inputs, MaybeKey, Series, Tree
+from ..data import gather
 from ..engine.system import System
 from ..estimate import Estimate, changed
 from ..health.rows import Rows
-from ..method import Method
+from ..method import Method, PathSampler
+from ..method.abilities import require_ability
 from ..model import Model
 from ..posterior import Posterior
 from .arguments import check_pair, checked_key
-from .channels import one_sequence
-from .pipeline import Report, Result, Route, execute
+from .pipeline import Hook, Report, Result, Route, execute
 from .report import warn_about
 
 
@@ -25,14 +27,10 @@ class _DrawingPaths(Route):
 
     n_paths: int = eqx.field(static=True)
 
-    @property
-    def looks_back(self) -> bool:
-        return True
+    def hook(self, method: Method) -> Hook:
+        return partial(self._draw, method)
 
-    def most_rows(self) -> int:
-        return 0  # a path is drawn from its last row back, so padding would change it
-
-    def filter(self, method: Method, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
+    def _draw(self, method: Method, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
         count = self.n_paths
         require_memory(2 * count * len(ys) * system.state_size, f"n_paths={count:,}", "Draw fewer paths.")
         estimate, paths = method.sample_paths(system, ys, inputs, key, Draws.of(key, Stream.PATHS, count))
@@ -59,7 +57,7 @@ def sample_paths(
     """Draw whole histories of the state, given all the readings, to ask about a peak, a total or a first crossing.
 
     Args:
-        method: any filter but `PGM` and `EnKF`. The `KCQF` weighs its trajectories by every reading, so it suits
+        method: any filter but `PGM`. The `KCQF` weighs its trajectories by every reading, so it suits
             short runs.
         model: the system.
         ys: the readings, as for `run`.
@@ -77,7 +75,10 @@ def sample_paths(
         >>> driest_year = years[paths.argmin(1)]
     """
     check_pair(method, model)
-    (model, ys, inputs, _), key = one_sequence(model, ys, inputs), checked_key(key, "sample_paths")
-    status, paths = execute(_DrawingPaths(count("n_paths", n_paths)), _Paths(), method, model, ys, inputs, key)
+    require_ability(method, PathSampler, "sample_paths")
+    (model, ys, inputs), key = gather(model, ys, inputs).arrays, checked_key(key, "sample_paths")
+    # A path is drawn from its last row back, so padding would change it.
+    route = _DrawingPaths(count("n_paths", n_paths), looks_back=True, most_rows=0)
+    status, paths = execute(route, _Paths(), method, model, ys, inputs, key)
     warn_about(status)
     return (paths, status) if with_status else paths

@@ -1,6 +1,7 @@
 """Open what an earlier release saved."""
 
 import contextlib
+import os
 from pathlib import Path
 from typing import BinaryIO
 
@@ -15,6 +16,14 @@ from ..cells.many_channels import without_pairs_of_channels
 from ..ensemble.paths import Paths
 from ..kcqf.pool import Pool
 from ..noise import AR
+from ..status import warn
+
+_SAME_FORM = "Build like with the same method, settings and model, and the same family for each noise."
+_LEFT_OVER = "like must have the form of what was saved, but the file holds more arrays than like has."
+
+
+class _TooShort(ValueError, RuntimeError):
+    """Equinox raises a RuntimeError here, which a program may be catching."""
 
 
 def _in_todays_form(saved: Given, like: Given) -> Given:
@@ -31,6 +40,8 @@ def load(path: str | Path | BinaryIO, like: Tree) -> Tree:
     """Open a model, an online state or a prepared filter that `eqx.tree_serialise_leaves` saved, in any release.
 
     It does what `eqx.tree_deserialise_leaves` does, and also converts arrays whose layout has changed since.
+    A file holds only arrays, so it cannot tell apart two laws with the same number of parameters. If arrays are left
+    over, that is an error; or a warning for an open file, which may hold more objects.
 
     Args:
         path: the file, or its name.
@@ -44,15 +55,33 @@ def load(path: str | Path | BinaryIO, like: Tree) -> Tree:
         >>> eqx.tree_serialise_leaves(file := io.BytesIO(), kx.start(kx.EKF(), model))
         >>> state = kx.load(io.BytesIO(file.getvalue()), kx.start(kx.EKF(), model))
     """
+    if not isinstance(path, str | Path):
+        loaded = _of_any_release(path, like)
+        if path.seekable() and _has_another_array(path):
+            warn(f"{_LEFT_OVER} If the file holds several objects, all is well. {_SAME_FORM}")
+        return loaded
+    with Path(path).with_suffix(Path(path).suffix or ".eqx").open("rb") as file:
+        loaded = _of_any_release(file, like)
+        if _has_another_array(file):
+            raise ValueError(f"{_LEFT_OVER} {_SAME_FORM}")
+        return loaded
+
+
+def _has_another_array(file: BinaryIO) -> bool:
+    start = file.read(len(np.lib.format.MAGIC_PREFIX))
+    file.seek(-len(start), os.SEEK_CUR)
+    return start == np.lib.format.MAGIC_PREFIX
+
+
+def _of_any_release(file: BinaryIO, like: Tree) -> Tree:
     if not any(paths.scores is not None for paths in _all_paths(like)):
-        return _loaded(path, like)
-    start = None if isinstance(path, str | Path) else path.tell()
-    with contextlib.suppress(RuntimeError, EOFError):
-        return _loaded(path, like)
-    # The file is too short. A KCQF's state once had no scores, whose values are always 0.
-    if start is not None:
-        path.seek(start)  # pyright: ignore[reportAttributeAccessIssue]
-    saved = _loaded(path, _with_scores_of(like, [None] * len(_all_paths(like))))
+        return _loaded(file, like)
+    start = file.tell()
+    with contextlib.suppress(_TooShort):
+        return _loaded(file, like)
+    # A KCQF's state once had no scores, whose values are always 0.
+    file.seek(start)
+    saved = _loaded(file, _with_scores_of(like, [None] * len(_all_paths(like))))
     return _with_scores_of(saved, [jax.tree.map(jnp.zeros_like, paths.scores) for paths in _all_paths(like)])
 
 
@@ -69,7 +98,7 @@ def _with_scores_of(tree: Tree, scores: list[Given]) -> Tree:
     return jax.tree.map(lambda n: n._replace(scores=next(each)) if _is_paths(n) else n, tree, is_leaf=_is_paths)
 
 
-def _loaded(path: str | Path | BinaryIO, like: Tree) -> Tree:
+def _loaded(file: BinaryIO, like: Tree) -> Tree:
     arrays = []
 
     def read(file: BinaryIO, leaf: Given) -> Given:
@@ -77,14 +106,19 @@ def _loaded(path: str | Path | BinaryIO, like: Tree) -> Tree:
         arrays.append(value := eqx.default_deserialise_filter_spec(file, leaf))
         return jnp.zeros(leaf.shape, leaf.dtype) if isinstance(value, jax.Array) else value
 
-    eqx.tree_deserialise_leaves(path, like, read)
+    try:
+        eqx.tree_deserialise_leaves(file, like, read)
+    except (RuntimeError, EOFError) as error:
+        raise _TooShort(
+            f"like must have the form of what was saved, but only {len(arrays)} of its {len(jax.tree.leaves(like))} "
+            f"leaves could be read. The file is empty, cut short or of another form. {_SAME_FORM}"
+        ) from error
     saved = jax.tree.structure(like).unflatten(arrays)
     saved = jax.tree.map(_in_todays_form, saved, like, is_leaf=lambda node: isinstance(node, Pool | CellJoint | AR))
     for (place, wanted), found in zip(jax.tree.leaves_with_path(like), jax.tree.leaves(saved), strict=True):
         if isinstance(found, jax.Array | np.ndarray) and (found.shape, found.dtype) != (wanted.shape, wanted.dtype):
             raise ValueError(
                 f"like must have the form of what was saved, but like{jax.tree_util.keystr(place)} is {wanted.dtype} "
-                f"of shape {wanted.shape}, and the file has {found.dtype} of shape {found.shape}. Build it with the "
-                "same method, settings and model."
+                f"of shape {wanted.shape}, and the file has {found.dtype} of shape {found.shape}. {_SAME_FORM}"
             )
     return saved

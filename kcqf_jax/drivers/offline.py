@@ -6,26 +6,23 @@ from jax.sharding import Mesh
 
 from .._support.tracing import is_abstract
 from .._support.trees import updated
-from .._support.types import Given, Inputs, MaybeKey, PerStep, Series
+from .._support.types import Given, Inputs, PerStep
+from ..data import gather
 from ..engine.system import System
 from ..estimate import Estimate
 from ..health.rows import Rows
-from ..method import Method
+from ..method import Method, Smoother
+from ..method.abilities import require_ability
 from ..model import Model
 from .arguments import check_pair, key_for
 from .batch import execute_batch
-from .channels import one_sequence
-from .pipeline import Report, Result, Route, execute
+from .pipeline import Hook, Report, Result, Route, execute
 from .report import deliver, warn_about
 
 
 class _Smoothing(Route):
-    @property
-    def looks_back(self) -> bool:
-        return True
-
-    def filter(self, method: Method, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
-        return method.smooth(system, ys, inputs, key)
+    def hook(self, method: Method) -> Hook:
+        return method.smooth
 
 
 class _Likelihood(Report):
@@ -55,10 +52,11 @@ def run(method: Method, model: Model, ys: Given, *, key: Given = None, inputs: I
     Args:
         method: a filter, such as `kx.CellKCQF(4096)` or `kx.EKF()`.
         model: the system.
-        ys: the readings, with the steps first: an array, a list, or a pandas, Polars or xarray object. Named
-            channels may be a dict, or a frame's columns. NaN marks a gap.
+        ys: the readings, with the steps first: an array, a list, or a pandas, Polars, Arrow or xarray object.
+            Named channels may be a dict, or a frame's columns. NaN marks a gap.
         key: a random seed from `jax.random.key`, for the methods that sample.
         inputs: any pytree of arrays with a row for each step. Row i is the u of both functions for `ys[i]`.
+            A frame gives a vector, or a dict if the model asks for its columns by name.
 
     Returns:
         An `Estimate` with the leading axis (steps,).
@@ -69,8 +67,8 @@ def run(method: Method, model: Model, ys: Given, *, key: Given = None, inputs: I
         798 +/- 63
     """
     check_pair(method, model)
-    model, ys, inputs, index = one_sequence(model, ys, inputs)
-    return deliver(execute(Route(), Report(), method, model, ys, inputs, key_for(method, key)).by_row, index)
+    data = gather(model, ys, inputs)
+    return deliver(execute(Route(), Report(), method, *data.arrays, key_for(method, key)).by_row, data)
 
 
 def smooth(method: Method, model: Model, ys: Given, *, key: Given = None, inputs: Inputs = None) -> Estimate:
@@ -94,8 +92,11 @@ def smooth(method: Method, model: Model, ys: Given, *, key: Given = None, inputs
         48
     """
     check_pair(method, model)
-    model, ys, inputs, index = one_sequence(model, ys, inputs)
-    return deliver(execute(_Smoothing(), Report(), method, model, ys, inputs, key_for(method, key)).by_row, index)
+    require_ability(method, Smoother, "smooth")
+    data = gather(model, ys, inputs)
+    return deliver(
+        execute(_Smoothing(looks_back=True), Report(), method, *data.arrays, key_for(method, key)).by_row, data
+    )
 
 
 def log_likelihood(
@@ -158,5 +159,4 @@ def scored(
         return execute_batch(report, method, model, ys, key, inputs, per_run_inputs, mesh)[0]
     if per_run_inputs or mesh is not None:
         raise ValueError("per_run_inputs and mesh apply to a batch, but batched is False. Pass batched=True.")
-    model, ys, inputs, _ = one_sequence(model, ys, inputs)
-    return execute(Route(), report, method, model, ys, inputs, key_for(method, key))
+    return execute(Route(), report, method, *gather(model, ys, inputs).arrays, key_for(method, key))

@@ -1,20 +1,19 @@
 """Filter a live stream, a reading at a time or in pieces."""
 
 import weakref
-from functools import partial
 from typing import NamedTuple
 
 import jax
 
 from .._support.checks import is_traced, optional_count
 from .._support.types import Given, Inputs
+from ..data import Axes, gather
 from ..estimate import Estimate
 from ..method import Method
 from ..model import FromInputs, Model
 from ..noise.base import shortest
-from .arguments import as_inputs, check_pair, key_for
-from .channels import channels_of_model, many_sequences, one_sequence, readings_by_name
-from .report import deliver
+from .arguments import check_pair, key_for
+from .report import deliver, warn_about
 from .shapes import require_steps
 from .streams import State, first_state, take_rows, take_step
 
@@ -85,7 +84,8 @@ def start(
         >>> state = kx.start(kx.EKF(), model)
     """
     check_pair(method, model)
-    runs, u = optional_count("runs", runs), as_inputs(u, "u")
+    runs = optional_count("runs", runs)
+    u = gather(model, inputs=u, axes=Axes(runs is not None, steps=False), own_inputs=per_run_inputs).inputs
     if per_run_inputs and runs is None:
         raise ValueError("per_run_inputs applies to a batch, but runs is None. Pass the number of runs.")
     for leaf in jax.tree.leaves(u) if per_run_inputs else []:
@@ -118,14 +118,14 @@ def step(method: Method, model: Model, state: State, y: Given, u: Inputs = None)
     length = _checked_length(method, model)
     _require_state(method, state)
     _require_room(state, length, 1)
-    u = None if u is None else as_inputs(u, "u")
-    if y is not None:
-        find = partial(channels_of_model, model, u, int(state.own_inputs), None)
-        model, y = readings_by_name(model, find, y, int(state.runs is not None), "y")
+    readings = {} if y is None else {"ys": y}
+    axes = Axes(state.runs is not None, steps=False)
+    model, y, u = gather(model, **readings, inputs=u, axes=axes, own_inputs=state.own_inputs).arrays
     state, estimate = (
         take_step(method, model, state, y, u) if state.runs is None else _step_runs(method, model, state, y, u)
     )
-    return state, deliver(estimate)
+    warn_about(estimate.status)
+    return state, estimate
 
 
 def _step_runs(method: Method, model: Model, state: State, y: Given, u: Inputs) -> tuple[State, Estimate]:
@@ -175,7 +175,7 @@ def advance(
             "per_run_inputs needs a state in which each run started on its own, but this one is not. Make it with "
             "kx.start(..., runs=, per_run_inputs=True)."
         )
-    data = one_sequence(model, ys, inputs) if state.runs is None else many_sequences(model, ys, inputs, own_inputs)
+    data = gather(model, ys, inputs, Axes(state.runs is not None), own_inputs=own_inputs)
     _require_room(state, shortest(*model.noises.values()), require_steps(data.ys, 1 + (state.runs is not None)))
     state, estimate = take_rows(method, data.model, state, data.ys, data.inputs, own_inputs)
-    return state, deliver(estimate, data.index)
+    return state, deliver(estimate, data)

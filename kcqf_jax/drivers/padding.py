@@ -6,7 +6,7 @@ done with NumPy, since JAX would compile even a slice again for each length. Ins
 padded.
 
 Each length still compiles for itself in `sample_paths` and `advance`, with a mesh or with readings that were placed on
-a device, with a user's own method, with `KCQF(keys=)` or with "all" under noise with memory, and with a
+a device, with a method that is not `Stepwise`, with `KCQF(keys=)` or with "all" under noise with memory, and with a
 `FractionalGaussian` or `Sampled` noise that has no `steps=`.
 """
 
@@ -18,7 +18,8 @@ import numpy as np
 
 from .._support.tracing import outside_transformations
 from .._support.types import Given, Inputs, Tree
-from ..method import Method
+from ..method import Method, Stepwise
+from ..method.abilities import is_stepwise
 from ..model import Model
 from ..noise import AR, FractionalGaussian, KarhunenLoeve, Noise, Sampled, Switching
 from ..noise.base import shortest
@@ -73,7 +74,9 @@ def padding_for(call: Tree, method: Method, model: Model, ys: Given, inputs: Inp
     if _has_own_program(call, ys.shape[: shape.axis] + ys.shape[shape.axis + 1 :], length):
         return None
     noises = model.noises.values()
-    if not method._takes_padding(model) or any(_depends_on_length(term) for noise in noises for term in noise.terms):
+    if not (isinstance(method, Stepwise) and is_stepwise(method) and method.takes_padding(model)):
+        return None
+    if any(_depends_on_length(term) for noise in noises for term in noise.terms):
         return None
     if not all(_on_one_device(array) for array in (ys, *arrays)):
         return None

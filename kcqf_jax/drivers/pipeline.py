@@ -4,56 +4,47 @@ A call chooses a `Route`, which says which of the method's hooks does the work, 
 made of the estimates. Both are pytrees, so each combination is one compiled program.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 from jaxtyping import Array, Float
 
-from .._support.forms import Form, in_form_of_platform
-from .._support.tracing import compiled
+from .._support.calls import compiled
+from .._support.checks import require_room_for
+from .._support.forms import Form
 from .._support.trees import row_numbers, updated
-from .._support.types import Batch, Given, Inputs, Row, Series, Tree
+from .._support.types import Given, Inputs, Row, Tree
 from ..engine.system import System
-from ..estimate import Estimate, changed
+from ..estimate import Estimate
 from ..health.monitor import judge, without_fill_values
 from ..health.rows import Rows
 from ..method import Method
 from ..model import Model
-from ..posterior import Posterior
 from .padding import Shape, padding_for
 from .predicting import Predicting
 from .shapes import bind_to_data
+
+Hook = Callable[[System, Array, Inputs, Given], Estimate]  # with the arguments of `Method.filter`
 
 
 class Route(eqx.Module):
     """Filter one sequence, and `ahead` unread rows after it. Subclasses use the method's other hooks."""
 
     ahead: int = eqx.field(static=True, default=0, kw_only=True)
-
-    @property
-    def axes(self) -> int:
-        """How many axes the readings have before their channels: one for the steps, and perhaps one for the runs."""
-        return 1
-
-    @property
-    def own_inputs(self) -> bool:
-        return False
-
-    @property
-    def looks_back(self) -> bool:
-        return False
-
-    def most_rows(self) -> int | None:
-        """The length up to which readings may be padded, if there is a limit."""
-        return None
+    axes: int = eqx.field(static=True, default=1, kw_only=True)  # before the channels: the steps, and perhaps the runs
+    own_inputs: bool = eqx.field(static=True, default=False, kw_only=True)
+    looks_back: bool = eqx.field(static=True, default=False, kw_only=True)
+    devices: int = eqx.field(static=True, default=1, kw_only=True)  # that share the runs
+    most_rows: int | None = eqx.field(static=True, default=None, kw_only=True)  # that the readings may be padded to
 
     def bind(self, method: Method, model: Model, ys: Float[Array, "..."], inputs: Inputs) -> tuple[System, Rows]:
-        system, ys = bind_to_data(method, model, ys, inputs, self.axes, self.own_inputs, self.ahead)
+        system, ys = bind_to_data(method, model, ys, inputs, self.axes, self.own_inputs, self.ahead, self.devices)
         return system, Rows(ys, row_numbers(ys.shape[-2]), inputs, self.own_inputs)
 
-    def filter(self, method: Method, system: System, ys: Series | Batch, inputs: Inputs, key: Given) -> Estimate:
-        return method.filter(system, ys, inputs, key)
+    def hook(self, method: Method) -> Hook:
+        return method.filter
 
 
 class Result(NamedTuple):
@@ -75,36 +66,12 @@ class Report(eqx.Module):
         return False
 
     def result(self, system: System, estimate: Estimate, rows: Rows, key: Given) -> Result:
-        return Result(in_users_shapes(system, estimate))
-
-
-def in_users_shapes(system: System, estimate: Estimate) -> Estimate:
-    """The estimate with the state as the user wrote it, and not as a vector."""
-    layout, space, angles = system.state_layout, system.space_of_states, system.model.angles
-    posterior, scalar = estimate.posterior, layout.shape == ()
-    if posterior is not None:
-        samples = layout.unpack(space.wrapped(posterior.samples, -1))
-        posterior = Posterior(samples, posterior.log_weights, scalar, layout, angles)
-    mean = layout.as_floats().unpack(space.wrapped(estimate.mean, -1))
-    cov = estimate.cov[..., 0, 0] if scalar else estimate._spread
-    return changed(estimate, mean=mean, cov=cov, posterior=posterior, innovation=None, angles=angles)
-
-
-def _in_one_form(
-    form: Form, route: Route, report: Report, method: Method, system: System, rows: Rows, key: Given
-) -> Result:
-    system, (ys, bad_readings) = updated(system, form=form), without_fill_values(rows.ys)
-    rows = rows._replace(ys=ys)
-    with jax.named_scope("filter"):
-        estimate = route.filter(method, system, ys, rows.inputs, key)
-        if report.lacks_predictions(estimate):
-            estimate = route.filter(Predicting.around(method, system), system, ys, rows.inputs, key)
-    estimate, _ = judge(method, system, estimate, rows, bad_readings, smoothed=route.looks_back)
-    return report.result(system, estimate, rows, key)
+        return Result(estimate.in_users_shapes(system.state_layout, system.model.angles))
 
 
 @compiled
 def _filter_and_judge(
+    form: Form,
     route: Route,
     report: Report,
     method: Method,
@@ -116,8 +83,17 @@ def _filter_and_judge(
 ) -> Result:
     """`length` is that of the readings before they were padded, if they were."""
     system, rows = route.bind(method, model, ys, inputs)
-    system = report.asking(system if length is None else updated(system, data_rows=length + route.ahead))
-    return in_form_of_platform(_in_one_form, route, report, method, system, rows, key)
+    system = report.asking(updated(system, form=form, data_rows=None if length is None else length + route.ahead))
+    ys, bad_readings = without_fill_values(rows.ys)
+    rows = rows._replace(ys=ys)
+    with jax.named_scope("filter"):
+        estimate = route.hook(method)(system, ys, rows.inputs, key)
+        if report.lacks_predictions(estimate):
+            estimate = route.hook(Predicting.around(method, system))(system, ys, rows.inputs, key)
+    estimate, _ = judge(method, system, estimate, rows, bad_readings, smoothed=route.looks_back)
+    result = report.result(system, estimate, rows, key)
+    require_room_for(result, "The result", "Ask for fewer steps, runs or samples at a time.", route.devices)
+    return result
 
 
 def execute(
@@ -125,7 +101,7 @@ def execute(
 ) -> Result:
     """For arguments that have been converted to arrays and checked."""
     call = route, report, method, model
-    shape = Shape(route.axes - 1, int(route.own_inputs), route.ahead, route.most_rows())
+    shape = Shape(route.axes - 1, int(route.own_inputs), route.ahead, route.most_rows)
     padding = padding_for(call, method, model, ys, inputs, shape)
     if padding is None:
         return _filter_and_judge(*call, ys, inputs, key, None)

@@ -3,24 +3,23 @@
 import jax.numpy as jnp
 
 from .._support.roots import psd_cholesky
-from .._support.types import Inputs, MaybeKey, Memory, ReadingVector, Row
+from .._support.types import Inputs, Memory, ReadingVector, Row
 from ..engine.system import System
 from ..estimate import Estimate, changed
 from ..kernels.conditioning import Gaussian
 from ..kernels.transforms import unscented
 from ..method import Method
+from ..method.abilities import Wrapper
 from ..noise.log_density import require_distribution
 from ..readings.gaussian import gaussian_innovation, joint_by, kalman_update
 
 
-class Predicting(Method):
+class Predicting(Wrapper):
     """Takes each of the method's steps twice. With the reading missing, the step gives the state's prediction.
 
     That is taken to be Gaussian, and the unscented transform carries it to the reading. On a linear Gaussian model
     this is exact.
     """
-
-    method: Method
 
     @staticmethod
     def around(method: Method, system: System) -> "Predicting":
@@ -33,9 +32,6 @@ class Predicting(Method):
                 "let step fill in Estimate.log_likelihood. Or use one of the package's own filters."
             )
         return Predicting(method)
-
-    def start(self, system: System, key: MaybeKey, u: Inputs) -> Memory:
-        return self.method.start(system, key, u)
 
     def step(self, system: System, carry: Memory, y: ReadingVector, row: Row, u: Inputs) -> tuple[Memory, Estimate]:
         _, predicted = self.method.step(system, carry, jnp.full_like(y, jnp.nan), row, u)

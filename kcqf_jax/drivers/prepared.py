@@ -1,28 +1,29 @@
 """Draw and rank a KCQF's ensemble once, to weight it by any number of sequences."""
 
+from functools import partial
+
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from .._support.checks import count
-from .._support.forms import Form, in_form_of_platform
-from .._support.tracing import filter_jit
+from .._support.calls import filter_jit
+from .._support.checks import count, require_room_for
+from .._support.extensions import in_form_of_platform
+from .._support.forms import Form
 from .._support.trees import row_numbers, take, updated
-from .._support.types import Batch, External, Given, Inputs, MaybeKey, Memory, Series
+from .._support.types import Batch, Given, Inputs, MaybeKey, Memory, Series
+from ..data import BATCH, ONE_RUN, Axes, Channels, Stamps, gather
 from ..engine.binding import bind
 from ..engine.system import System
 from ..estimate import Estimate
 from ..health.rows import Rows
-from ..method import Method
+from ..method import Method, Preparable
+from ..method.abilities import require_ability
 from ..model import Model
 from ..status import warn
-from .arguments import as_inputs, check_pair, key_for
-from .channels import Channels, readings_by_name
-from .labels import Labels, each_in_order_of, index_of, index_of_inputs, many_histories, one_history, turned_inputs
-from .pipeline import Report, Route, execute
+from .arguments import check_pair, key_for
+from .pipeline import Hook, Report, Route, execute
 from .report import deliver
 from .shapes import as_rows, bind_for, check_inputs, require_steps
-from .tables import is_unlabelled
-from .timeline import warn_about_labels
 
 
 class Prepared(eqx.Module):
@@ -32,37 +33,36 @@ class Prepared(eqx.Module):
     system: System
     inputs: Inputs
     ensemble: Memory
-    labels: Labels | None = None  # of the inputs, as they were given
+    labels: Stamps | None = None  # of the inputs, as they were given
 
     def __call__(self, ys: Given) -> Estimate:
         """Filter one sequence, of at most the prepared number of steps."""
-        ys = one_history(ys, self.inputs is not None)
-        return self._filter(ys, 1, index_of(ys))
+        return self._filter(ys, ONE_RUN)
 
     def batch(self, ys: Given) -> Estimate:
         """Filter many, as `run_batch` does."""
-        ys, index = many_histories(ys, self.inputs is not None)
-        return self._filter(ys, 2, index)
+        return self._filter(ys, BATCH)
 
-    def _filter(self, ys: Given, leading: int, index: External) -> Estimate:
-        warn_about_labels(index, self.inputs is not None)
+    def _filter(self, ys: Given, axes: Axes) -> Estimate:
+        bound = {"channels": Channels.of(self.system), "inputs_may_tell": self.inputs is not None}
+        data = gather(self.system.model, ys, axes=axes, **bound)
         if self.labels is not None:
-            _warn_unless_paired(index, self.labels.index)
-        model, ys = readings_by_name(self.system.model, lambda: Channels.of(self.system), ys, leading)
-        route = _Weighting(updated(self, labels=None), leading)
-        return deliver(execute(route, Report(), self.method, model, ys, None, None).by_row, index)
+            for stamps in data.labels.stamps:
+                _warn_unless_paired(stamps, self.labels)
+        route = _Weighting(updated(self, labels=None), axes=axes.leading, most_rows=self.system.steps)
+        return deliver(execute(route, Report(), self.method, *data.arrays, None).by_row, data)
 
 
-def _warn_unless_paired(index: External, given: External) -> None:
+def _warn_unless_paired(stamps: Stamps | None, given: Stamps) -> None:
     """The inputs were prepared in the order of their labels, and can no longer be moved."""
-    prepared = given.sort_values()
-    if index is None or is_unlabelled(index):
-        if not prepared.equals(given):
+    prepared = given.in_order()
+    if stamps is None or stamps.is_default:
+        if prepared != given:
             warn("The inputs were prepared in the order of their labels, but ys has none. It is taken in that order.")
-    elif not prepared[: len(index)].equals(index):
+    elif prepared[: len(stamps)] != stamps:
         warn(
-            f"ys runs from {index[0]} to {index[-1]}, but the inputs that were prepared run from {prepared[0]} to "
-            f"{prepared[-1]}. The rows are paired by position. Reindex ys, or pass .to_numpy() if that is meant."
+            f"ys runs from {stamps.span}, but the inputs that were prepared run from {prepared.span}. The rows are "
+            "paired by position. Reindex ys, or pass .to_numpy() if that is meant."
         )
 
 
@@ -70,18 +70,10 @@ class _Weighting(Route):
     """The model is bound already, and the inputs are those that were prepared."""
 
     prepared: Prepared
-    leading: int = eqx.field(static=True)
-
-    @property
-    def axes(self) -> int:
-        return self.leading
-
-    def most_rows(self) -> int | None:
-        return self.prepared.system.steps
 
     def bind(self, method: Method, model: Model, ys: Float[Array, "..."], inputs: Inputs) -> tuple[System, Rows]:
         system, steps = self.prepared.system, require_steps(ys, self.axes)
-        if not system.reading_has_law:  # the form of a reading was not known then
+        if not system.observation.has_law:  # the form of a reading was not known then
             system = bind(model, system.steps, take(self.prepared.inputs, 0))
         ys = as_rows(system, ys, self.axes)
         if steps > (system.steps or 0):
@@ -90,7 +82,10 @@ class _Weighting(Route):
             )
         return system, Rows(ys, row_numbers(steps), take(self.prepared.inputs, slice(steps)))
 
-    def filter(self, method: Method, system: System, ys: Series | Batch, inputs: Inputs, key: Given) -> Estimate:
+    def hook(self, method: Method) -> Hook:
+        return partial(self._filter, method)
+
+    def _filter(self, method: Method, system: System, ys: Series | Batch, inputs: Inputs, key: Given) -> Estimate:
         batch = ys if self.axes == 2 else ys[None]
         estimate = method.filter_prepared(system, self.prepared.ensemble, batch, self.prepared.inputs)
         return estimate if self.axes == 2 else take(estimate, 0)
@@ -106,9 +101,9 @@ def _prepare_in_one_form(
 def _prepare(method: Method, model: Model, steps: int, key: MaybeKey, inputs: Inputs) -> Prepared:
     check_inputs(inputs, (steps,))
     system = bind_for(method, model, steps, take(inputs, 0))
-    return Prepared(
-        method, system, inputs, in_form_of_platform(_prepare_in_one_form, method, system, steps, inputs, key)
-    )
+    ensemble = in_form_of_platform(_prepare_in_one_form, method, system, steps, inputs, key)
+    require_room_for(ensemble, f"Preparing steps={steps:,}", "Prepare fewer steps, or use kx.run_batch.")
+    return Prepared(method, system, inputs, ensemble)
 
 
 def prepare(method: Method, model: Model, *, steps: int, key: Given, inputs: Inputs = None) -> Prepared:
@@ -119,7 +114,7 @@ def prepare(method: Method, model: Model, *, steps: int, key: Given, inputs: Inp
         model: the system.
         steps: the most steps that a sequence will have.
         key: a random seed from `jax.random.key`.
-        inputs: as for `run`. Those with labels are put in the order of their labels.
+        inputs: as for `run`. Those with dates or numbers as labels are put in that order.
 
     Returns:
         A pytree of arrays that can be called. `prepared(ys)` gives what `run` gives, and `prepared.batch(ys)` what
@@ -131,9 +126,9 @@ def prepare(method: Method, model: Model, *, steps: int, key: Given, inputs: Inp
         (20,)
     """
     check_pair(method, model)
-    index = index_of_inputs(inputs := turned_inputs(inputs))
-    if index is not None and index.is_unique:
-        inputs = each_in_order_of(index.sort_values(), inputs, "inputs", strict=False)
-    prepared = _prepare(method, model, count("steps", steps), key_for(method, key), as_inputs(inputs))
-    has_labels = index is not None and index.is_unique and not is_unlabelled(index)
-    return updated(prepared, labels=Labels(index)) if has_labels else prepared
+    require_ability(method, Preparable, "prepare")
+    data = gather(model, inputs=inputs, sort=True)
+    prepared = _prepare(method, model, count("steps", steps), key_for(method, key), data.inputs)
+    (stamps,) = data.labels.stamps
+    has_labels = stamps is not None and stamps.is_unique and not stamps.is_default
+    return updated(prepared, labels=stamps) if has_labels else prepared

@@ -3,7 +3,8 @@
 import numpy as np
 
 from .._support.checks import is_traced
-from .._support.types import External, StatusBits
+from .._support.types import StatusBits
+from ..data import Data
 from ..estimate import Estimate, changed
 from ..status import Status, warn
 
@@ -32,7 +33,11 @@ def warn_about(status: StatusBits, hint: str = "see Estimate.status") -> None:
     warn("\n".join(lines))
 
 
-def deliver(estimate: Estimate, index: External = None) -> Estimate:
+def deliver(estimate: Estimate, data: Data) -> Estimate:
     """Warn about bad steps, and label the rows."""
     warn_about(estimate.status)
-    return estimate if index is None else changed(estimate, index=index)
+    return labelled(estimate, data)
+
+
+def labelled(estimate: Estimate, data: Data) -> Estimate:
+    return changed(estimate, index=data.index, _labels=data.labels)

@@ -99,8 +99,9 @@ def bind_to_data(
     leading: int,
     own_inputs: bool = False,
     ahead: int = 0,
+    devices: int = 1,
 ) -> tuple[System, Series | Batch]:
-    """The bound model, and the readings with a channel axis and `ahead` unread rows added."""
+    """The bound model, and the readings with a channel axis and `ahead` unread rows added. `devices` share the runs."""
     steps = require_steps(ys, leading) + ahead
     note = "A forecast needs inputs for the data and for the steps ahead." if ahead else ""
     if leading == 2 and not own_inputs:
@@ -117,12 +118,13 @@ def bind_to_data(
     ys = as_rows(system, ys, leading)
     ys = jnp.pad(ys, [(0, 0)] * (leading - 1) + [(0, ahead), (0, 0)], constant_values=jnp.nan) if ahead else ys
     kept = getattr(method, "n_samples", getattr(method, "n_members", 0)) * getattr(method, "keep_samples", False)
-    columns = system.state_size if method._keeps_cov(system) else 2
+    columns = system.state_size if method.keeps_cov(system) else 2
     require_memory(
         ys.size // system.channels * (system.state_size + 1) * (columns + kept),
         f"The estimates for ys of shape {ys.shape}",
         "Filter fewer runs at a time"
         + (", or drop keep_samples." if kept else ".")
         + " Or leave the covariances out, with keep_cov=False." * (columns > 100 and hasattr(method, "keep_cov")),
+        devices,
     )
     return system, ys

@@ -15,7 +15,8 @@ from jax.sharding import AxisType, Mesh, PartitionSpec
 from .._support.trees import pad_rows, take
 from .._support.types import Given, Tree
 from ..estimate import Estimate
-from ..method import UNSPLIT, Split
+from ..method import Split
+from ..method.split import UNSPLIT
 
 RUNS, SAMPLES = "runs", "samples"
 

@@ -6,18 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from .._support.calls import filter_jit
 from .._support.checks import count, is_traced, optional_count, require_memory
 from .._support.draws import Draws, Stream
-from .._support.tracing import filter_jit
 from .._support.trees import row_numbers, take
 from .._support.types import Given, Inputs, Predicted, RandomKey, Row, States, Tree, Truth
+from ..data import Axes, gather
 from ..engine.binding import bind
 from ..ensemble.paths import Paths, advance_measured, begin_measured
 from ..model import Model, require_model
 from ..noise.log_density import require_distribution
 from ..status import warn
-from .arguments import as_inputs, checked_key
-from .labels import aligned, turned_inputs
+from .arguments import checked_key
 from .shapes import check_inputs
 
 
@@ -44,10 +44,11 @@ class Simulation(NamedTuple):
 
 
 @filter_jit
-def _simulate(model: Model, steps: int, runs: int, key: RandomKey, inputs: Inputs) -> Simulation:
+def _simulate(model: Model, steps: int, runs: int, key: RandomKey, inputs: Inputs, copies: int = 1) -> Simulation:
+    """`copies` tells how many such calls run side by side."""
     system = bind(model, steps, take(inputs, 0))
-    size = runs * steps * (system.state_size + system.channels)
-    require_memory(2 * size, f"Simulating runs={runs:,} of steps={steps:,}", "Use fewer runs or steps.")
+    size = copies * runs * steps * (system.state_size + system.channels)
+    require_memory(2 * size, f"Simulating runs={copies * runs:,} of steps={steps:,}", "Use fewer runs or steps.")
 
     def advance(paths: Paths, item: tuple[Row, Inputs]) -> tuple[Paths, tuple[States, Predicted]]:
         paths, readings = advance_measured(system, paths, *item)
@@ -92,13 +93,12 @@ def simulate(
     require_distribution("simulate", model.measurement_noise)
     steps, runs = count("steps", steps), optional_count("runs", runs)
     own_inputs = bool(per_run_inputs) and runs is not None
-    inputs = turned_inputs(inputs, runs=own_inputs)
-    inputs = as_inputs(inputs if own_inputs else aligned(None, inputs, strict=False))
+    inputs = gather(model, inputs=inputs, axes=Axes(own_inputs), own_inputs=own_inputs).inputs
     seed = checked_key(key, "simulate")
     assert seed is not None
     if own_inputs and runs is not None:
         check_inputs(inputs, (runs, steps))
-        of_one_run = jax.vmap(lambda key, inputs: take(_simulate(model, steps, 1, key, inputs), 0))
+        of_one_run = jax.vmap(lambda key, inputs: take(_simulate(model, steps, 1, key, inputs, runs), 0))
         result = of_one_run(jax.random.split(seed, runs), inputs)
     else:
         check_inputs(inputs, (steps,))

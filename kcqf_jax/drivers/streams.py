@@ -2,27 +2,28 @@
 
 import collections
 from collections.abc import Callable
+from functools import partial
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._support.forms import Form, in_form_of_platform
-from .._support.loops import map_in_blocks, scan_thriftily
-from .._support.tracing import compiled, filter_jit
+from .._support.calls import compiled, filter_jit
+from .._support.checks import require_room_for
+from .._support.forms import Form
+from .._support.loops import map_in_blocks, scan_rows
 from .._support.trees import repeated, row_numbers, swap_leading, take, updated, zero_row
-from .._support.types import Given, Inputs, MaybeKey, Memory, ReadingVector, Row, Tree
+from .._support.types import Given, Inputs, MaybeKey, Memory, Row, Tree
 from ..engine.system import System
-from ..ensemble.method import EnsembleMethod
 from ..estimate import Estimate
 from ..health.monitor import judge, without_fill_values
 from ..health.rows import Rows
 from ..health.surprise import Alarms, no_alarms
-from ..method import Method, is_built_in
+from ..method import Method, SharesSamples
+from ..method.abilities import is_stepwise
 from ..model import Model
 from .batch import key_for_each_run
-from .pipeline import in_users_shapes
 from .shapes import as_rows, bind_for, check_inputs, require_steps
 
 
@@ -42,8 +43,8 @@ def _first_carry(method: Method, system: System, state: State, key: Given, u: In
     if state.runs is None:
         return method.start(system, key, u)
     if state.shared:
-        assert isinstance(method, EnsembleMethod)
-        return method._filter_for(system, u).start(key, u, state.runs)
+        assert isinstance(method, SharesSamples)
+        return method.start_batch(system, key, u, state.runs)
     key = key_for_each_run(method, key, state.runs)
 
     def of_run(key: MaybeKey, u: Inputs) -> Memory:
@@ -56,11 +57,13 @@ def _first_carry(method: Method, system: System, state: State, key: Given, u: In
 @filter_jit
 def first_state(method: Method, model: Model, key: Given, u: Inputs, runs: int | None, own_inputs: bool) -> State:
     system = bind_for(method, model, None, take(u, 0) if own_inputs else u, probe=u is not None)
-    can_share = isinstance(method, EnsembleMethod) and is_built_in(method) and not own_inputs
+    can_share = isinstance(method, SharesSamples) and is_stepwise(method) and not own_inputs
     shared = runs is not None and can_share and key.ndim == 0
     alarms = no_alarms(system.channels_with_law, () if runs is None else (runs,))
     state = State(jnp.zeros((), jnp.int32), None, alarms, type(method).__name__, runs, own_inputs, shared)
-    return updated(state, carry=_first_carry(method, system, state, key, u))
+    state = updated(state, carry=_first_carry(method, system, state, key, u))
+    require_room_for(state, f"The state of runs={runs or 1:,}", "Use fewer runs or samples.")
+    return state
 
 
 def _require_own_state(method: Method, system: System, state: State, u: Inputs) -> None:
@@ -75,8 +78,8 @@ def _require_own_state(method: Method, system: System, state: State, u: Inputs) 
         return carry, no_alarms(system.channels_with_law, () if state.runs is None else (state.runs,))
 
     held, wanted = shapes((state.carry, state.alarms)), shapes(eqx.filter_eval_shape(at_start))
-    # A custom method's carry may change its form, and a state that was started with no example holds no inputs yet.
-    if held == wanted or not is_built_in(method):
+    # Any other method's carry may change its form, and a state that was started with no example holds no inputs yet.
+    if held == wanted or not is_stepwise(method):
         return
     spare, lacking = (collections.Counter(a) - collections.Counter(b) for a, b in ((held, wanted), (wanted, held)))
     if not (spare and lacking) and len(lacking) <= len(jax.tree.leaves(u)) * 2:
@@ -90,29 +93,30 @@ def _require_own_state(method: Method, system: System, state: State, u: Inputs) 
 
 @compiled
 def take_step(
-    method: Method, model: Model, state: State, y: Float[Array, "..."] | None, u: Inputs
+    form: Form, method: Method, model: Model, state: State, y: Float[Array, "..."] | None, u: Inputs
 ) -> tuple[State, Estimate]:
     """One row of one run."""
     system = bind_for(method, model, None, u)
     _require_own_state(method, system, state, u)
     y = jnp.full(system.channels, jnp.nan) if y is None else as_rows(system, y, 0)
-    return in_form_of_platform(_step_in_one_form, method, system, state, y, u)
-
-
-def _step_in_one_form(
-    form: Form, method: Method, system: System, state: State, y: ReadingVector, u: Inputs
-) -> tuple[State, Estimate]:
     system, row = updated(system, form=form), state.steps_taken
     ys, bad_readings = without_fill_values(y[None])
     carry, estimate = method.step(system, state.carry, ys[0], row, u)
     rows = Rows(ys, row[None], repeated(u, 1))
     estimate, alarms = judge(method, system, repeated(estimate, 1), rows, bad_readings, state.alarms)
-    return updated(state, steps_taken=row + 1, carry=carry, alarms=alarms), in_users_shapes(system, take(estimate, 0))
+    state = updated(state, steps_taken=row + 1, carry=carry, alarms=alarms)
+    return state, take(estimate, 0).in_users_shapes(system.state_layout, system.model.angles)
 
 
 @compiled
 def take_rows(
-    method: Method, model: Model, state: State, ys: Float[Array, "..."] | None, inputs: Inputs, own_inputs: bool
+    form: Form,
+    method: Method,
+    model: Model,
+    state: State,
+    ys: Float[Array, "..."] | None,
+    inputs: Inputs,
+    own_inputs: bool,
 ) -> tuple[State, Estimate]:
     """Many rows, of one run or a batch. For `ys`, None is one unread row of each run."""
     leading = () if state.runs is None else (state.runs,)
@@ -124,22 +128,19 @@ def take_rows(
     system = bind_for(method, model, None, u := zero_row(inputs, 1 + own_inputs))
     _require_own_state(method, system, state, u)
     ys = jnp.full((*leading, 1, system.channels), jnp.nan) if ys is None else as_rows(system, ys, len(leading) + 1)
+    system, (ys, bad_readings) = updated(system, form=form), without_fill_values(ys)
     rows = Rows(ys, state.steps_taken + row_numbers(steps), inputs, own_inputs)
-    return in_form_of_platform(_rows_in_one_form, method, system, state, rows)
-
-
-def _rows_in_one_form(form: Form, method: Method, system: System, state: State, rows: Rows) -> tuple[State, Estimate]:
-    system, (ys, bad_readings) = updated(system, form=form), without_fill_values(rows.ys)
-    rows = rows._replace(ys=ys)
     with jax.named_scope("filter"):
         carry, estimate = _filtered(method, system, state, rows)
     estimate, alarms = judge(method, system, estimate, rows, bad_readings, state.alarms)
     state = updated(state, steps_taken=state.steps_taken + len(rows.numbers), carry=carry, alarms=alarms)
-    return state, in_users_shapes(system, estimate)
+    result = state, estimate.in_users_shapes(system.state_layout, system.model.angles)
+    require_room_for(result, f"The state, with the estimates of {steps:,} steps,", "Advance by fewer steps at a time.")
+    return result
 
 
 def _filtered(method: Method, system: System, state: State, rows: Rows) -> tuple[Memory, Estimate]:
-    may_change_form = rows.inputs is not None or not is_built_in(method)
+    may_change_form = rows.inputs is not None or not is_stepwise(method)
 
     def through(step: Callable[..., Tree], carry: Memory, ys: Array, inputs: Inputs, copies: int) -> Tree:
         return _scanned(
@@ -156,8 +157,8 @@ def _filtered(method: Method, system: System, state: State, rows: Rows) -> tuple
     if not state.shared:
         each = state.carry, rows.ys, rows.inputs if rows.own_inputs else None
         return map_in_blocks(jax.vmap(of_run), each, method.runs_at_once(system))
-    assert isinstance(method, EnsembleMethod)
-    step = method._filter_for(system, rows.first_inputs).step
+    assert isinstance(method, SharesSamples)
+    step = partial(method.step_batch, system)
     carry, estimate = through(step, state.carry, swap_leading(rows.ys), rows.inputs, 1)
     return carry, swap_leading(estimate)
 
@@ -169,7 +170,7 @@ def _scanned(step: Callable[..., Tree], carry: Memory, rows: Tree, copies: int, 
         return jax.tree.structure(tree), [(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in jax.tree.leaves(tree)]
 
     if not may_change_form or form(jax.eval_shape(step, carry, take(rows, 0))[0]) == form(carry):
-        return scan_thriftily(step, carry, rows, copies)
+        return scan_rows(step, carry, rows, copies=copies, with_carry=True)
     carry, first = step(carry, take(rows, 0))
-    carry, rest = scan_thriftily(step, carry, take(rows, slice(1, None)), copies)
+    carry, rest = scan_rows(step, carry, take(rows, slice(1, None)), copies=copies, with_carry=True)
     return carry, jax.tree.map(lambda one, others: jnp.concatenate([one[None], others]), first, rest)

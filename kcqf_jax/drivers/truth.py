@@ -4,49 +4,45 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._support.calls import filter_jit
 from .._support.derivatives import detached
 from .._support.layout import Layout
 from .._support.numerics import diagonal, spacing
-from .._support.tracing import filter_jit
 from .._support.trees import take
-from .._support.types import External, Given, PerStep, Scalar, Vector
+from .._support.types import Given, PerStep, Scalar, Vector
+from ..data import Labels, Stamps, to_array, true_states, true_values
 from ..estimate import Estimate, Variances, layout_of_estimate, space_of_estimate
 from ..kernels.state_densities import gaussian_log_densities, kernel_log_density
-from .arguments import to_array
-from .channels import columns_of, leaves_end_to_end
-from .labels import each_in_order_of, turned_inputs
 from .simulation import Simulation
-from .tables import column_labels
 
 _LEAST_STD = 1e-12
 
 
+def _labels_of(estimate: Estimate) -> Labels:
+    """Of an estimate that a user made, or whose index was changed or dropped, only the index counts."""
+    labels, index = estimate._labels or Labels(), estimate.index
+    first, *others = labels.stamps or [None]
+    if index is None and not others and first is not None and not (first.in_a_column or first.is_default):
+        return Labels()
+    if index is None or not hasattr(index, "nlevels"):
+        return labels
+    if any(own is not None and index.equals(own.index) for own in labels.stamps):
+        return labels
+    return Labels((Stamps.of_index(index),))
+
+
 def in_the_estimates_order(estimate: Estimate, truth: Given) -> Given:
-    return _in_order_of(estimate.index, truth, estimate.status.ndim > 1, "truth")
+    return to_array("truth", true_values("truth", truth, estimate.status.ndim, _labels_of(estimate)))
 
 
-def _in_order_of(index: External, truth: Given, runs: bool, name: str) -> Given:
-    truth = turned_inputs(truth, runs)
-    return truth if index is None else each_in_order_of(index, truth, name, int(runs))
-
-
-def flattened_states(layout: Layout, leading: tuple[int, ...], index: External, truth: Given, name: str) -> PerStep:
-    """The states as vectors, behind the `leading` axes of runs and steps. `index` labels the steps."""
-    truth = truth.states if isinstance(truth, Simulation) else _in_order_of(index, truth, len(leading) > 1, name)
-    if layout.is_array:
-        states = to_array(name, truth)
-    elif column_labels(truth, len(leading)) is not None:
-        states = columns_of(layout, truth, name, len(leading))
-    else:
-        states = leaves_end_to_end(layout, truth, name, len(leading))
-    if states.shape != leading + layout.shape:
-        raise ValueError(f"{name} must have the estimate's shape, {leading + layout.shape}, but has {states.shape}.")
-    return jnp.asarray(states, float).reshape(*leading, layout.size)
+def flattened_states(layout: Layout, leading: tuple[int, ...], labels: Labels, truth: Given, name: str) -> PerStep:
+    """The states as vectors, behind the `leading` axes of runs and steps."""
+    return true_states(name, truth.states if isinstance(truth, Simulation) else truth, layout, leading, labels)
 
 
 def as_true_states(estimate: Estimate, truth: Given, name: str = "truth") -> PerStep:
     """The flattened states, behind the estimate's leading axes."""
-    return flattened_states(layout_of_estimate(estimate), estimate.status.shape, estimate.index, truth, name)
+    return flattened_states(layout_of_estimate(estimate), estimate.status.shape, _labels_of(estimate), truth, name)
 
 
 @filter_jit

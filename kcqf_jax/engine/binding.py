@@ -3,8 +3,9 @@
 from .._support.types import Inputs
 from ..distributions.structured import Known, layout_of_law
 from ..model import FromInputs, Model, starting_at
-from ..noise import Dependent, LogDensity
+from ..noise import LogDensity
 from ..noise.bundle import layout_of_noise
+from ..observation import has_function
 from .kinds import Arguments, settle_kinds
 from .sensing import Sensing, after_encoder, channels_of, sensing_of
 from .system import System
@@ -34,10 +35,10 @@ def bind(model: Model, steps: int | None, u: Inputs, *, probe: bool = True) -> S
     try:
         sensing = sensing_of(model, measured, arguments.x, u)
     except MISTAKES:
-        if probe or isinstance(measured, Dependent):
+        if probe or has_function(measured):
             raise
         channels = channels_of(layout_of_noise(measured))
-        sensing = Sensing(channels, channels)
+        sensing = Sensing(measured, channels, channels)
     layouts = arguments.x, arguments.w, sensing.prediction, sensing.reading
     optional = {"reading_fields": sensing.fields, "initial_from": initial_from}
-    return System(model, process, measured, *layouts, sensing.alike, steps, **optional)
+    return System(model, process, sensing.noise, *layouts, sensing.alike, steps, **optional)

@@ -7,18 +7,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._support.layout import Layout
+from .._support.layout import Kind, Layout
 from .._support.trees import updated
 from .._support.types import Given, Inputs, Tree
+from ..distributions.compound import is_gaussian_or_wrapped
 from ..distributions.structured import layout_of_law
 from ..model import Model
 from ..noise import Dependent, LogDensity, Noise, Reading
-from ..noise.bundle import layout_of_noise
+from ..noise.bundle import Bundle, layout_of_noise, leaves_of_noise
+from ..noise.white import Signature
+from ..observation import Observation, has_function
 from ..status import warn
 from .tracing import MISTAKES, described, shape_of_leaf, traced
 
 
 class Sensing(NamedTuple):
+    noise: Noise  # in which each function has its signature
     prediction: Layout  # of what `measurement` returns
     reading: Layout
     alike: bool = True  # whether the prediction has an entry for each channel, which is that reading without noise
@@ -56,52 +60,52 @@ def _as_channels(result: Tree) -> Layout:
     return _layout_of_result(result, lambda node: not isinstance(node, dict)).as_floats()
 
 
-def _drawn_given(noise: Dependent, prediction: Layout, u: Inputs) -> Layout:
-    traced("measurement_noise", noise.function, u, predicted=prediction)
-    law = eqx.filter_eval_shape(lambda: noise.given(prediction.unpack(jnp.ones(prediction.size)), jnp.int32(1), u))
+def _traced_function(name: str, term: Dependent, prediction: Layout, u: Inputs) -> tuple[Dependent, Layout]:
+    """The term with its signature, and the layout of what its law draws."""
+    traced(name, term.function, u, predicted=prediction)
+    law = eqx.filter_eval_shape(lambda: term.given(prediction.unpack(jnp.ones(prediction.size)), jnp.int32(1), u))
     if any(getattr(part, "density_shape", ()) is None for part in getattr(law, "laws", [law])):
-        raise ValueError("measurement_noise returned a law with no density. Give it a log_prob method.")
-    return layout_of_law(law)
+        raise ValueError(f"{name} returned a law with no density. Give it a log_prob method.")
+    signature = Signature(prediction, law.shape, is_gaussian_or_wrapped(law), law.independent)
+    return updated(term, _signature=signature), layout_of_law(law)
 
 
-def _check_match(channels: Layout, drawn: Layout) -> None:
+def _check_match(name: str, channels: Layout, drawn: Layout) -> None:
     if _is_named(channels) and _is_named(drawn):
-        sizes = channels.leaves_of("measurement_noise", drawn.structure.unflatten(drawn.sizes))
-        for name, size, shape, own in zip(channels.names(""), sizes, channels.shapes, channels.sizes, strict=True):
+        sizes = channels.leaves_of(name, drawn.structure.unflatten(drawn.sizes))
+        for leaf, size, shape, own in zip(channels.names(""), sizes, channels.shapes, channels.sizes, strict=True):
             if size != own:
-                raise ValueError(
-                    f"measurement_noise{name} has size {size}, but measurement returns shape {shape} there."
-                )
+                raise ValueError(f"{name}{leaf} has size {size}, but measurement returns shape {shape} there.")
     elif _is_named(drawn):
         raise ValueError(
-            f"measurement_noise has the channels {', '.join(drawn.names(''))}, but measurement returns no dict. "
+            f"{name} has the channels {', '.join(drawn.names(''))}, but measurement returns no dict. "
             "Return a dict with those names."
         )
     elif min(len(drawn.shape), len(channels.shape)) > 1 and drawn.shape != channels.shape:
         raise ValueError(
-            f"measurement_noise has shape {drawn.shape}, but measurement returns shape {channels.shape}. Give the "
+            f"{name} has shape {drawn.shape}, but measurement returns shape {channels.shape}. Give the "
             f"noise that shape, as in kx.Normal(jnp.zeros({channels.shape}), var=1.0)."
         )
     elif drawn.size != channels.size:
         returned = f"the channels {channels.labels}" if _is_named(channels) else f"shape {channels.shape}"
         raise ValueError(
-            f"measurement_noise has size {drawn.size}, but measurement returns {returned}. Give the noise one entry "
+            f"{name} has size {drawn.size}, but measurement returns {returned}. Give the noise one entry "
             f"per channel, as in kx.Normal(jnp.zeros({channels.size}), var=1.0), or for named channels a dict."
         )
 
 
-def _for_a_reading_law(noise: Reading, result: Tree, u: Inputs) -> Sensing:
+def _for_a_reading_law(name: str, noise: Reading, result: Tree, u: Inputs) -> Sensing:
     if not isinstance(result, dict):
         with contextlib.suppress(*MISTAKES):
             channels = _as_channels(result)
-            drawn = _drawn_given(noise, channels, u)
+            term, drawn = _traced_function(name, noise, channels, u)
             if drawn.is_array and drawn.size == channels.size and len(channels.shape) < 2:
-                return Sensing(channels, channels, fields=_fields_of(_layout_of_result(result)))
+                return Sensing(term, channels, channels, fields=_fields_of(_layout_of_result(result)))
     prediction = _layout_of_result(result)
-    drawn = _drawn_given(noise, prediction, u)
+    term, drawn = _traced_function(name, noise, prediction, u)
     # `simulate` has always given these readings as vectors, so their own shape is only a second form.
     fields = drawn.as_floats() if len(drawn.shape) > 1 else _fields_of(drawn)
-    return Sensing(prediction, channels_of(drawn), alike=False, fields=fields)
+    return Sensing(term, prediction, channels_of(drawn), alike=False, fields=fields)
 
 
 def after_encoder(noise: LogDensity) -> LogDensity:
@@ -127,7 +131,62 @@ def _for_a_log_density(noise: LogDensity, result: Tree, u: Inputs) -> Sensing:
                 f"The f of kx.noise.LogDensity must return a scalar, but returned shape {returned.shape} for "
                 f"{described('y', noise.layout)}. Sum over the reading's entries. For a batch, use kx.run_batch."
             )
-    return Sensing(prediction, noise.layout or Layout.of_shape(()), alike=False)
+    reading = noise.layout or Layout.of_shape(())
+    return Sensing(updated(noise, _signature=Signature(prediction, (reading.size,))), prediction, reading, alike=False)
+
+
+def _for_added_errors(name: str, noise: Noise, result: Tree, written: list[str], u: Inputs) -> Sensing:
+    channels = _as_channels(result)
+    if (function := Observation(noise).function) is None:
+        drawn = layout_of_noise(noise)
+    else:
+        term, drawn = _traced_function(name, function, channels, u)
+        noise = noise.map_terms(lambda own: term if own is function else own)
+        if any(own.size != term.size for own in noise.terms):
+            shapes = [own.shape for own in noise.terms]
+            raise ValueError(f"The terms of the Sum in {name} must have one size, but have shapes {shapes}.")
+    _check_match(name, channels, drawn)
+    if written and written != list(result) and not _is_named(drawn):
+        warn(
+            f"{name} has no names, so its entries go to the channels in sorted order: {channels.labels}. "
+            "Give it as a dict, or write the measurement's dict in that order."
+        )
+    fields, of_noise = _fields_of(_layout_of_result(result)), _fields_of(drawn)
+    if fields and of_noise and fields.labels != of_noise.labels and set(fields.labels) == set(of_noise.labels):
+        raise ValueError(
+            f"{name} has the channels {of_noise.labels}, but measurement returns them in the order "
+            f"{fields.labels}. Use one named tuple for both."
+        )
+    return Sensing(noise, channels, channels, fields=fields or (None if _is_named(channels) else of_noise))
+
+
+def _for_one_noise(name: str, noise: Noise, result: Tree, written: list[str], u: Inputs) -> Sensing:
+    if isinstance(noise, LogDensity):
+        return _for_a_log_density(noise, result, u)
+    if isinstance(noise, Reading):
+        return _for_a_reading_law(name, noise, result, u)
+    return _for_added_errors(name, noise, result, written, u)
+
+
+def _leaf_by_leaf(noise: Bundle, result: Tree, u: Inputs) -> Sensing:
+    """For a dict of noises in which some are functions. Each goes with the prediction's entry of its name."""
+    leaves = Layout.of(noise.parts, lambda _: ((), Kind.FLOAT), lambda node: isinstance(node, Noise))
+    if not _is_named(leaves):
+        raise TypeError(
+            f"measurement_noise must be a dict if some of its leaves are functions, but got {leaves.structure}. Name "
+            "the channels, there and in what measurement returns."
+        )
+    names, parts = leaves.names("measurement_noise"), leaves.leaves_of("What measurement returns", result)
+    each = [_for_one_noise(*own, [], u) for own in zip(names, leaves_of_noise(noise), parts, strict=True)]
+
+    def together(layouts: list[Layout]) -> Layout:
+        shapes = jax.eval_shape(lambda: [layout.unpack(jnp.ones(layout.size)) for layout in layouts])
+        return Layout.of_arrays(leaves.structure.unflatten(shapes))
+
+    layouts = together([own.prediction for own in each]), together([own.reading for own in each])
+    return Sensing(
+        Bundle(leaves.structure.unflatten([own.noise for own in each])), *layouts, all(s.alike for s in each)
+    )
 
 
 def sensing_of(model: Model, noise: Noise, state: Layout, u: Inputs) -> Sensing:
@@ -135,22 +194,6 @@ def sensing_of(model: Model, noise: Noise, state: Layout, u: Inputs) -> Sensing:
         return result, list(result) if isinstance(result, dict) else []
 
     result, written = traced("measurement", model.measurement, u, with_its_order, x=state)
-    if isinstance(noise, LogDensity):
-        return _for_a_log_density(noise, result, u)
-    if isinstance(noise, Reading):
-        return _for_a_reading_law(noise, result, u)
-    channels = _as_channels(result)
-    drawn = _drawn_given(noise, channels, u) if isinstance(noise, Dependent) else layout_of_noise(noise)
-    _check_match(channels, drawn)
-    if written and written != list(result) and not _is_named(drawn):
-        warn(
-            f"measurement_noise has no names, so its entries go to the channels in sorted order: {channels.labels}. "
-            "Give it as a dict, or write the measurement's dict in that order."
-        )
-    fields, of_noise = _fields_of(_layout_of_result(result)), _fields_of(drawn)
-    if fields and of_noise and fields.labels != of_noise.labels and set(fields.labels) == set(of_noise.labels):
-        raise ValueError(
-            f"measurement_noise has the channels {of_noise.labels}, but measurement returns them in the order "
-            f"{fields.labels}. Use one named tuple for both."
-        )
-    return Sensing(channels, channels, fields=fields or (None if _is_named(channels) else of_noise))
+    if isinstance(noise, Bundle) and has_function(noise):
+        return _leaf_by_leaf(noise, result, u)
+    return _for_one_noise("measurement_noise", noise, result, written, u)

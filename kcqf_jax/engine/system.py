@@ -4,34 +4,30 @@ Users write functions of one sample, in shapes of their own. Methods want vector
 tables that are already computed. `System` stands between the two.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
-from .._support.derivatives import detached, differentiated_as
+from .._support.derivatives import detached_where, traced_once
 from .._support.forms import CPU, Form
 from .._support.layout import Layout
-from .._support.loops import scan_first, scan_outputs
+from .._support.loops import scan_rows
 from .._support.numerics import largest_value
+from .._support.samples import over_samples
 from .._support.spaces import Space
-from .._support.tracing import inlined, traced_once
 from .._support.trees import updated
 from .._support.types import (
-    Given,
     Inputs,
-    Memory,
     NoiseValues,
-    PerSample,
     Predicted,
     Prediction,
-    ReadingVector,
     Row,
     SampleMask,
-    Scalar,
     States,
     StateVector,
     Tree,
@@ -39,19 +35,9 @@ from .._support.types import (
 )
 from ..distributions import Distribution
 from ..model import FromInputs, Model, starting_at
-from ..noise import Dependent, LogDensity, Noise
+from ..noise import Noise
 from ..noise.base import shortest
-
-# With more independent channels than this, no method forms a matrix of channels by channels. The Gaussian filters then
-# give an exact reading the noise of its rounding, so readings that contradict each other are SURPRISED, not IMPOSSIBLE.
-MOST_DENSE_CHANNELS = 16
-BySample = Float[Array, "_ samples"]  # of a function that is mapped over the samples
-
-
-def _as_vector(layout: Layout, function: Callable[..., Given], *arguments: Tree) -> Vector:
-    # An accelerator would round the state to a few digits in a model's A @ x.
-    with jax.default_matmul_precision("highest"):
-        return layout.pack(function(*arguments))
+from ..observation import Observation, entries_of, of_blocks
 
 
 class System(eqx.Module):
@@ -74,7 +60,7 @@ class System(eqx.Module):
         initial_from: the function of the inputs that gave `model.initial`, if one did.
         wants_tails: whether `diagnose` asks for each reading's exact place in its prediction.
         wants_status: whether the caller will see the status. If not, a method may leave out what only checks need.
-        data_rows: how many rows hold data, if the rest are padding. Only the package's own methods get padding.
+        data_rows: how many rows hold data, if the rest are padding. Only a `Stepwise` method gets padding.
         form: how to lay out the work for the device that this call is compiled for.
         separate_runs: how many runs of a batch each go through the method on their own.
 
@@ -143,18 +129,28 @@ class System(eqx.Module):
         return not (self.process_noise.white and self.measurement_noise.white)
 
     @property
-    def noise_depends(self) -> bool:
-        return isinstance(self.measurement_noise, Dependent)
+    def observation(self) -> Observation:
+        """The description of the measurement noise."""
+        return Observation(self.measurement_noise)
 
-    @property
-    def reading_has_law(self) -> bool:
-        """False under a `LogDensity`. `reading_law` then has a `marginal_log_prob`, but no draws and no moments."""
-        return not isinstance(self.measurement_noise, LogDensity)
+    def with_noise(self, measurement_noise: Noise) -> "System":
+        """With another noise on the same channels, such as one of its terms."""
+        return updated(self, measurement_noise=measurement_noise)
+
+    def with_blocks(self, blocks: Sequence[Observation]) -> "System":
+        """With only these blocks of the reading's channels."""
+        entries, noise = entries_of(blocks), of_blocks([block.noise for block in blocks])
+        measurement = Partial(partial(_some_entries, entries), self.prediction_layout, self.model.measurement)
+        layouts = {
+            "prediction_layout": Layout.of_shape(entries.shape),
+            "reading_layout": Layout.of_shape((noise.size,)),
+        }
+        return updated(self.with_noise(noise), model=updated(self.model, measurement=measurement), **layouts)
 
     @property
     def channels_with_law(self) -> int:
         """How many channels a filter keeps something of. A `LogDensity`'s are not known before its first reading."""
-        return self.channels * self.reading_has_law
+        return self.channels * self.observation.has_law
 
     @property
     def space_of_states(self) -> Space:
@@ -163,24 +159,31 @@ class System(eqx.Module):
 
     def space_of_readings(self, law: Distribution | None = None) -> Space:
         """Likewise. Where the noise depends on the prediction, that takes the `law` of some reading."""
-        return Space(self.measurement_noise.period if law is None else self.period(law))
+        if law is not None and self.observation.depends:
+            return Space(law.period)
+        return Space(self.measurement_noise.period if self.predicts_readings else None)
 
     def transition(self, x: StateVector, w: Vector, row: Row, u: Inputs) -> StateVector:
         """The next state, of shape (n,), from a state and a value of the process noise."""
-        state, noise = self.state_layout.unpack(x), self.noise_layout.unpack(w)
-        moved = _as_vector(self.state_layout, self.model.transition, state, noise, row, u)
-        return self.space_of_states.wrapped(jnp.where(row == 0, x, moved) if self.model.initial_is_measured else moved)
+
+        def move(x: StateVector, w: Vector) -> StateVector:
+            state, noise = self.state_layout.unpack(x), self.noise_layout.unpack(w)
+            return self.state_layout.pack(self.model.transition(state, noise, row, u))
+
+        if not self.model.initial_is_measured:
+            return self.space_of_states.wrapped(move(x, w))
+        # The move of the first row is left out. Its derivative may be NaN, and 0 times that is still NaN. So what goes
+        # into it is cut off there, along with the parameters that it closes over.
+        function, *arguments = detached_where(row == 0, (traced_once(move, x, w), x, w))
+        return self.space_of_states.wrapped(jnp.where(row == 0, x, function(*arguments)))
 
     def measurement(self, x: StateVector, row: Row, u: Inputs) -> Prediction:
         """What the model predicts for that state, as a vector."""
-        return _as_vector(self.prediction_layout, self.model.measurement, self.state_layout.unpack(x), row + 1, u)
+        return self.prediction_layout.pack(self.model.measurement(self.state_layout.unpack(x), row + 1, u))
 
     def reading_law(self, predicted: Prediction, row: Row, u: Inputs) -> tuple[Distribution, Vector]:
         """A law and an origin: under white noise, the reading is the origin plus a draw from the law."""
-        noise = self.measurement_noise
-        if not isinstance(noise, Dependent):
-            return noise.law(row), predicted
-        return noise.given(self.prediction_layout.unpack(predicted), row + 1, u), noise.origin(predicted, self.channels)
+        return self.observation.law_at(predicted, row, u)
 
     def example_law(self, u: Inputs) -> Distribution:
         """The law of some reading, to tell its family."""
@@ -188,7 +191,7 @@ class System(eqx.Module):
 
     def for_channels(self, sound: Bool[Array, "predictions samples"]) -> Bool[Array, "#channels samples"]:
         """Which channels have all the predictions that they need."""
-        if self.predicts_readings:
+        if self.predicts_readings and len(sound) == self.channels:
             return sound
         return jnp.broadcast_to(sound.all(0), (self.channels_with_law or 1, sound.shape[1]))
 
@@ -199,16 +202,13 @@ class System(eqx.Module):
         rounded = jnp.clip(jnp.round(states), like.min(1, keepdims=True), like.max(1, keepdims=True))
         return jnp.where(whole[:, None], rounded, states)
 
-    def scan_rows(
-        self, step: Callable[[Memory, Tree], tuple[Memory, Tree]], carry: Memory, rows: Tree, reverse: bool = False
-    ) -> Tree:
-        """The outputs of `lax.scan`. It spends no time on padding, and a gradient of it needs little memory."""
-        if reverse:  # a backward pass carries no more than the stored rows that it reads
-            return scan_first(self.data_rows, step, carry, rows, reverse)[1]
-        return scan_outputs(self.data_rows, step, carry, rows, self.separate_runs, self.form.rows_at_once)
+    @property
+    def scan_rows(self) -> Callable[..., Tree]:
+        """`scan_rows(step, carry, rows, reverse=False)` gives the outputs of `lax.scan`.
 
-    def period(self, law: Distribution) -> ReadingVector | None:
-        return law.period if self.noise_depends else self.measurement_noise.period
+        It spends no time on padding, and a gradient of it needs little memory.
+        """
+        return partial(scan_rows, count=self.data_rows, copies=self.separate_runs, unroll=self.form.rows_at_once)
 
     def propagate(self, states: States, noise: NoiseValues, row: Row, u: Inputs) -> tuple[States, SampleMask]:
         """The next states, (n, samples), and which are sound. One that blows up stays where it was."""
@@ -222,39 +222,5 @@ class System(eqx.Module):
         return jnp.where(sound, predicted, largest_value())
 
 
-def log_densities_of(
-    system: System, log_density: Callable[[Vector], Scalar], predicted: Float[Array, "_ samples"]
-) -> PerSample:
-    """Map over the samples. One whose prediction makes no valid law gets -inf, and does not spoil the gradient."""
-    if not system.noise_depends:
-        return jax.vmap(log_density, in_axes=-1)(predicted)
-    values, sound = over_samples(lambda prediction: log_density(prediction)[None], predicted)
-    return jnp.where(sound[0], values[0], -jnp.inf)
-
-
-def over_samples(
-    function: Callable[..., Vector], *arguments: Float[Array, "_ samples"]
-) -> tuple[Float[Array, "size samples"], Bool[Array, "size samples"]]:
-    """Map over the last axis, and tell which results are sound.
-
-    A sample that blows up would turn the whole gradient into NaN, even at weight 0. So the derivative is
-    taken with a sound sample in its place.
-    """
-    mapped = traced_once(jax.vmap(function, in_axes=-1, out_axes=-1), *arguments)
-    result = detached(mapped)(*detached(arguments))
-    sound = jnp.abs(result) < largest_value()
-    return differentiated_as(_at_sound_samples, result, mapped, arguments, sound), sound
-
-
-def _at_sound_samples(
-    mapped: Callable[..., Predicted], arguments: tuple[BySample, ...], sound: Bool[Array, "size samples"]
-) -> Float[Array, "size samples"]:
-    return mapped(*_with_stand_ins(arguments, sound))
-
-
-@inlined
-def _with_stand_ins(arguments: tuple[BySample, ...], sound: Bool[Array, "size samples"]) -> list[BySample]:
-    """The arguments, with those of one sound sample in place of any that blew up."""
-    whole = sound.all(0)
-    donor = jnp.argmax(whole)
-    return [jnp.where(whole[None], a, detached(lax.dynamic_index_in_dim(a, donor, 1))) for a in arguments]
+def _some_entries(entries: np.ndarray, layout: Layout, measurement: Callable[..., Tree], *arguments: Tree) -> Vector:
+    return layout.pack(measurement(*arguments))[entries]

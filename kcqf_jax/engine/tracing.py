@@ -23,6 +23,11 @@ def described(label: str, layout: Layout) -> str:
     return ", ".join(f"{n} of shape {s}{k}" for n, s, k in zip(layout.names(label), shapes, kinds, strict=True))
 
 
+def indexes_by_name(error: Exception) -> bool:
+    """Whether a function failed on something like u["push"], where it was given an array."""
+    return "string index" in str(error)
+
+
 def _check_signature(name: str, function: Callable[..., Given], labels: list[str]) -> None:
     try:
         signature = inspect.signature(getattr(function, "func", function))
@@ -61,8 +66,16 @@ def traced(
         cause, cure = str(error), "Check the sizes of initial and of the noise against what the function expects."
         if u is None and "None" in cause:
             cure = "It seems to use u, which is None: pass inputs= (or u= to kx.start and kx.step)."
+        elif indexes_by_name(error):
+            cure = (
+                "It asks an array for a name. If that is u, pass inputs as a dict or as a frame with that column, "
+                "and take all its columns by name. If it is x or w, give initial or process_noise as a dict."
+            ) + " In a dict of noises, predicted is already the entry of that name." * name.startswith(
+                "measurement_noise["
+            )
         elif isinstance(error, KeyError):
-            cause, cure = f"there is no leaf {error}.", "Use the names that the model gives."
+            of_inputs = f" The inputs have {list(u)}." if isinstance(u, dict) else ""
+            cause, cure = f"there is no leaf {error}.", f"Use the names that the model gives.{of_inputs}"
         elif "Indexer must have integer" in cause:
             cure = "A leaf that indexes an array must start as an integer in initial, and be returned as one."
         raise (TypeError if isinstance(error, TypeError) else ValueError)(

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from .._support.checks import require_memory
 from .._support.snapshots import Snapshot
+from .._support.tracing import with_usual_settings
 from ..engine.tracing import MISTAKES
 
 Table = np.ndarray | Array
@@ -43,6 +44,7 @@ def _distances_in_reach(distance: Snapshot, reach: float, sites: int, channels: 
     """The site, the channel and the distance of every pair in reach, by site. No table of all pairs is kept."""
 
     @jax.jit
+    @with_usual_settings
     def of_sites(numbers: Int[Array, " block"]) -> Float[Array, "block channels"]:
         def between(i: Array, j: Array) -> Array:
             if jnp.shape(found := distance(i, j)) != ():

@@ -5,19 +5,22 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.typing import ArrayLike
 
 from .._support.checks import count, is_traced, optional_count, positive, require_memory
 from .._support.derivatives import recomputed
 from .._support.draws import Draws, Stream
-from .._support.loops import scan_first
+from .._support.loops import map_in_blocks, scan_first
 from .._support.numerics import joined
 from .._support.snapshots import Snapshot
-from .._support.trees import row_numbers, updated
-from .._support.types import Given, Inputs, MaybeKey, ReadingVector, Row, Scalar, Series
+from .._support.trees import row_numbers, take, updated
+from .._support.types import Given, Inputs, MaybeKey, ReadingVector, Row, Scalar, Series, WholeRuns
 from ..engine.system import System
 from ..estimate import Estimate, changed
-from ..method import UNSPLIT, Method, ReadingsAhead, Split, needs_keys
+from ..method import Method, PathSampler, PredictsReadings, ReadingsAhead, Smoother, Split, Splittable, Stepwise
+from ..method.refusals import needs_keys
+from ..method.split import UNSPLIT
 from ..model import Model
 from ..noise.bundle import leaves_of_noise
 from ..noise.log_density import require_distribution
@@ -29,7 +32,7 @@ from .recursion import Earlier, Ensemble, EnsembleFilter
 _MOST_STATES_FOR_A_COVARIANCE = 128
 
 
-class EnKF(Method):
+class EnKF(Smoother, PathSampler, PredictsReadings, Splittable, Stepwise):
     """The ensemble Kalman filter, in a deterministic square-root form, for states of thousands of components.
 
     The members draw the process noise as it is. Of the measurement noise it uses the mean and the covariance, memory
@@ -37,15 +40,20 @@ class EnKF(Method):
 
     Args:
         n_members: the size of the ensemble. With localisation, 20 to 50 are usual, however large the state.
-        inflation: multiplies the members' distances from their mean before each update. Try 1.01 to 1.05.
+        inflation: multiplies the members' distances from their mean before each update. Try 1.01 to 1.05. No
+            component leaves an update wider than it came, so one that no reading narrows is not inflated.
         distance: `distance(i, j)` is from component i of the flattened state to channel j. Write it for two JAX
             integers. It is evaluated once for every pair, when a call is compiled.
         radius: a channel counts for less with its distance, by Gaspari and Cohn's taper, and for nothing from twice
             this on. Give both `distance` and `radius`, or neither.
-        lag: how many later rows `kx.smooth` uses for each row.
+        lag: how many later rows `kx.smooth` and `kx.sample_paths` use for each row.
         keep_cov: whether the result holds `cov`, and not only `std`. By default it does for up to 128 components.
         keep_samples: return each step's members as `Estimate.posterior`.
         n_keys: how many of the measurement noise's past values to remember, as for `EKF`.
+        rotate: after each update, mix the members at random, and keep their mean and covariance. That stops one
+            member from drifting far out. By default it is done if there are more members than it takes to span the
+            state, since fewer lose the truth more often with it. It is never done if the state holds whole numbers,
+            or the process noise has a memory that is not Gaussian.
 
     Example:
         >>> round_a_ring = lambda i, j: jnp.minimum(abs(i - j), 40 - abs(i - j))
@@ -60,6 +68,7 @@ class EnKF(Method):
     keep_cov: bool | None = eqx.field(static=True)
     keep_samples: bool = eqx.field(static=True)
     n_keys: int | None = eqx.field(static=True)
+    rotate: bool | None = eqx.field(static=True)
     _split: Split = eqx.field(static=True, repr=False)
 
     def __init__(
@@ -73,6 +82,7 @@ class EnKF(Method):
         keep_cov: bool | None = None,
         keep_samples: bool = False,
         n_keys: int | None = None,
+        rotate: bool | None = None,
     ) -> None:
         self.n_members = count("n_members", n_members, minimum=2)
         self.inflation = positive("inflation", inflation, max_rank=0)
@@ -93,6 +103,7 @@ class EnKF(Method):
         self.keep_cov = None if keep_cov is None else bool(keep_cov)
         self.keep_samples = bool(keep_samples)
         self.n_keys = optional_count("n_keys", n_keys)
+        self.rotate = None if rotate is None else bool(rotate)
         self._split = UNSPLIT
 
     def check(self, model: Model) -> None:
@@ -106,11 +117,11 @@ class EnKF(Method):
         if self.n_keys is None and not noise.finite_state:
             raise needs_keys(self, "measurement_noise", next(term for term in noise.terms if not term.finite_state))
 
-    def _keeps_cov(self, system: System) -> bool:
+    def keeps_cov(self, system: System) -> bool:
         by_default = system.state_size <= _MOST_STATES_FOR_A_COVARIANCE
         return system.state_size == 1 or (by_default if self.keep_cov is None else self.keep_cov)
 
-    def _split_over(self, split: Split) -> Method:
+    def split_over(self, split: Split) -> Method:
         return updated(self, _split=split)
 
     def runs_at_once(self, system: System) -> int:
@@ -140,7 +151,10 @@ class EnKF(Method):
             self._require_places(system)
             neighbours = neighbours_of(self.distance, self.radius, system.state_size, system.channels)
             analysis = Local(self.inflation, neighbours, system.form, self._split)
-        return EnsembleFilter(system, analysis, self.n_keys, self._keeps_cov(system), self.keep_samples, self._split)
+        rotate = self.n_members > system.state_size + 1 if self.rotate is None else self.rotate
+        return EnsembleFilter(
+            system, analysis, self.n_keys, self.keeps_cov(system), self.keep_samples, self._split, rotate
+        )
 
     def start(self, system: System, key: MaybeKey, u: Inputs) -> Ensemble:
         floats = 8 * self.n_members * (system.state_size + system.channels)
@@ -152,7 +166,9 @@ class EnKF(Method):
         carry, _, record = recomputed(self._filter_for(system).step)(carry, nothing, y, row, u)
         return carry, record.as_estimate()
 
-    def _readings_ahead(self, system: System, carry: Ensemble, draws: Draws, row: Row, u: Inputs) -> ReadingsAhead:
+    def readings_ahead(
+        self, system: System, carry: Ensemble, last: Ensemble, draws: Draws, row: Row, u: Inputs
+    ) -> ReadingsAhead:
         return self._filter_for(system).readings_ahead(carry, row, u)
 
     def smooth(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
@@ -175,3 +191,22 @@ class EnKF(Method):
         places = jnp.where(numbers + lag < length, numbers + lag, steps + jnp.maximum(length - 1 - numbers, 0))
         every = jax.tree.map(lambda *parts: joined(parts), old, jax.vmap(described, 1)(left))
         return with_checks_of(jax.tree.map(lambda leaf: leaf.at[places].get(mode="clip"), every), filtered)
+
+    def sample_paths(
+        self, system: System, ys: Series, inputs: Inputs, key: MaybeKey, draws: Draws
+    ) -> tuple[Estimate, WholeRuns]:
+        """The smoother's members are the paths. Where more are wanted, further ensembles are run with other seeds."""
+        method, ensemble = updated(self, keep_samples=True, keep_cov=False), self._filter_for(system)
+
+        def of_ensemble(key: MaybeKey) -> tuple[Estimate, WholeRuns]:
+            smoothed, first = method.smooth(system, ys, inputs, key), self.start(system, key, None)
+            assert smoothed.posterior is not None
+            return changed(smoothed, posterior=None), ensemble.aligned(
+                first, smoothed.posterior.samples.mT, ys, self.lag
+            )
+
+        keys = jax.random.split(draws.key, -(-draws.count // self.n_members)).at[0].set(key)
+        estimates, paths = map_in_blocks(jax.vmap(of_ensemble), keys, self.runs_at_once(system) // (self.lag + 1))
+        status = lax.reduce(estimates.status, jnp.int32(0), lax.bitwise_or, (0,))
+        paths = jnp.moveaxis(paths, 0, 2).reshape(len(ys), system.state_size, -1)
+        return changed(take(estimates, 0), status=status), paths[..., : draws.count]

@@ -1,6 +1,7 @@
 """Move the members and update them, row by row. To look back, the update also takes their earlier states along."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable
 from functools import partial
@@ -9,35 +10,39 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._support.derivatives import detached
 from .._support.draws import Draws
 from .._support.numerics import joined, largest_value, padded, safe_divide
+from .._support.trees import row_numbers, take
 from .._support.types import (
+    ChannelMask,
     Inputs,
     Memory,
     Predicted,
     ReadingVector,
     Row,
     SampleMask,
+    Series,
     States,
     Tree,
+    WholeRuns,
 )
-from ..distributions.structured import Structured
 from ..engine.system import System
 from ..estimate import spread_of
 from ..method import ReadingsAhead, Split
-from ..noise.base import normal_from_root
 from ..noise.bundle import leaves_by_channels
+from ..observation.description import end_to_end
 from ..posterior import Posterior
-from ..readings.moments import fixed_law
 from ..readings.tracking import Remembered
 from ..record import Faults, Innovation, Record
-from .analysis import Analysis, Members, mean_and_deviations
-from .errors import Errors, of_dependent_noise, whitened
+from .analysis import Analysis, Members, Phases, mean_and_deviations, random_phases, rotated
+from .errors import Errors, whitened
 
 Earlier = Float[Array, "n lag members"]  # newest first
+_ROTATION = 2**20  # the label of its draws, beyond those of the noise's leaves
 
 
 class Ensemble(NamedTuple):
@@ -98,16 +103,16 @@ class EnsembleFilter:
     keep_cov: bool
     keep_samples: bool
     split: Split
+    rotate: bool
 
     @property
-    def _errors(self) -> list[tuple[slice, Errors]]:
-        leaves = [] if self.system.noise_depends else leaves_by_channels(self.system.measurement_noise)
-        return [(channels, Errors(leaf, self.n_keys)) for channels, leaf in leaves]
+    def _errors(self) -> list[Errors]:
+        return [Errors(block, self.n_keys) for block in self.system.observation.blocks]
 
     def start(self, draws: Draws) -> Ensemble:
         first, leaves = draws.part(0), leaves_by_channels(self.system.process_noise)
         past_noise = [leaf.begin(first.part(1 + i)) for i, (_, leaf) in enumerate(leaves)]
-        past_errors = [errors.begin(draws.count) for _, errors in self._errors]
+        past_errors = [] if self.system.observation.added is None else [e.begin(draws.count) for e in self._errors]
         return Ensemble(draws.part(1), first.part(0).sample(self.system.model.initial), past_noise, past_errors)
 
     @jax.named_scope("move")
@@ -128,25 +133,41 @@ class EnsembleFilter:
     ) -> tuple[Tree, list[Remembered]]:
         """The results of `whitened` for all channels, and the noise's memories after these readings."""
         system, found, later = self.system, [], []
-        if system.noise_depends:
-            means, root = of_dependent_noise(system, predicted, row, u)
-            space, parts = (
-                system.space_of_readings(system.reading_law(predicted[:, 0], row, u)[0]),
-                [(slice(None), means, root, None)],
-            )
-        else:
-            each = [
-                (channels, errors.expect(own, row)) for (channels, errors), own in zip(self._errors, past, strict=True)
-            ]
-            space, parts = system.space_of_readings(), [(c, predicted[c] + own.shifts, *own[1:]) for c, own in each]
-        for channels, means, root, remember in parts:
-            own_space = jax.tree.map(lambda period, channels=channels: period[channels], space)
+        space = system.space_of_readings(system.reading_law(predicted[:, 0], row, u)[0])
+        for errors, own_past in itertools.zip_longest(self._errors, past):
+            channels = errors.block.channels
+            means, root, remember = errors.expect(own_past, predicted[errors.block.entries], row, u)
+            own_space = take(space, channels)
             means = own_space.unrolled(means)
             own = own_space.nearest_to(means.mean(1), y[channels])
             readings, constant, expected = whitened(means, root, own)
             found.append((readings, constant[None], expected.against(own).T))
             later += [] if remember is None else [remember(jnp.nan_to_num(own)[:, None] - means, readings.read)]
         return jax.tree.map(lambda *values: joined(values), *found), later
+
+    @property
+    def _rotates(self) -> bool:
+        """A rotation mixes the members, which would spoil whole numbers, and a memory that is not Gaussian."""
+        leaves = leaves_by_channels(self.system.process_noise)
+        is_plain = all(term.white or term.gaussian for _, leaf in leaves for term in leaf.terms)
+        return self.rotate and is_plain and not self.system.state_layout.whole.any()
+
+    def _phases(self, last: Ensemble, read: ChannelMask, row: Row) -> Phases | None:
+        """Without a rotation, the updates let one member drift far out and the others huddle."""
+        if not self._rotates:
+            return None
+        return jnp.where(read.any(), random_phases(last.draws.at(row).part(_ROTATION).key, last.draws.count), 1)
+
+    def aligned(self, first: Ensemble, members: WholeRuns, ys: Series, lag: int) -> WholeRuns:
+        """Smoothed members as paths. Each row gets the rotations that came after it left the smoother."""
+        if not self._rotates:
+            return members
+        rows = row_numbers(len(ys))
+        phases = jax.vmap(partial(self._phases, first))(~jnp.isnan(ys), rows)
+        assert phases is not None
+        missed = jnp.cumprod(phases[::-1], 0)[::-1].at[rows + lag + 1].get(mode="fill", fill_value=1)
+        centre = members.mean(-1, keepdims=True)
+        return centre + rotated(members - centre, missed[:, None])
 
     def step(
         self, last: Ensemble, earlier: Earlier, y: ReadingVector, row: Row, u: Inputs
@@ -164,10 +185,12 @@ class EnsembleFilter:
         sizes = [leaf.size for _, leaf in leaves_by_channels(system.process_noise)]
         of_noise, noise_back = _as_members(past_noise, sizes, count)
         of_noise, sites_back = _as_members([of_noise.swapaxes(0, 1)], [system.state_size], count)
-        sizes, memories = [e.noise.size for _, e in self._errors], [_turned(past.own) for past in past_errors]
-        of_channels, errors_back = _as_members(memories or [None], sizes or [system.channels], count)
+        sizes, memories = [errors.block.size for errors in self._errors], [_turned(past.own) for past in past_errors]
+        of_channels, errors_back = _as_members(memories or [None] * len(sizes), sizes, count)
         with jax.named_scope("update"):
-            analysed = self.analysis.update(joined([moved[:, None], earlier, of_noise], 1), of_channels, readings)
+            of_sites = joined([moved[:, None], earlier, of_noise], 1)
+            is_past = np.isin(np.arange(of_sites.shape[1]), 1 + np.arange(earlier.shape[1]))
+            analysed = self.analysis.update(of_sites, of_channels, readings, is_past, self._phases(last, read, row))
         states, earlier, of_noise = jnp.split(analysed.of_sites, [1, 1 + earlier.shape[1]], 1)
         states, past_noise = system.kept_whole(states[:, 0], moved), noise_back(sites_back(of_noise)[0].swapaxes(0, 1))
         memories = errors_back(analysed.of_channels)
@@ -191,7 +214,11 @@ class EnsembleFilter:
         residual, signal, noise = moments
         signal = signal * detached(self.analysis.inflation) ** 2
         return Innovation(
-            jnp.stack([residual, signal, noise]), reliable=jnp.asarray(True), only_moments=True, members=count
+            jnp.stack([residual, signal, noise]),
+            reliable=jnp.asarray(True),
+            only_moments=True,
+            members=count,
+            repeats_rounding=not self._rotates,
         )
 
     def readings_ahead(self, last: Ensemble, row: Row, u: Inputs) -> ReadingsAhead:
@@ -199,6 +226,6 @@ class EnsembleFilter:
         log_weights = jnp.where(alive, 0.0, -jnp.inf)
         if system.measurement_noise.white:
             return ReadingsAhead(partial(system.reading_law, row=row, u=u), predicted, log_weights)
-        each = [errors.expect(own, row) for (_, errors), own in zip(self._errors, last.past_errors, strict=True)]
-        law = Structured([normal_from_root(jnp.zeros(len(own.root)), own.root) for own in each])
-        return ReadingsAhead(partial(fixed_law, law), predicted + joined([own.shifts for own in each]), log_weights)
+        pairs = zip(self._errors, last.past_errors, strict=True)
+        each = [errors.ahead(own, predicted[errors.block.entries], row, u) for errors, own in pairs]
+        return ReadingsAhead(*end_to_end(each), log_weights)

@@ -7,12 +7,16 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from .._support.checks import count, optional_count, require
+from .._support.draws import Draws
 from .._support.trees import take, updated
 from .._support.types import Batch, Inputs, MaybeKey, Memory, ReadingVector, Row, Series
 from ..engine.system import System
 from ..estimate import Estimate
-from ..method import UNSPLIT, Method, Split, require_some_noise
+from ..method import Method, PathSampler, PredictsReadings, Preparable, ReadingsAhead, SharesSamples, Smoother, Split
+from ..method.refusals import require_some_noise
+from ..method.split import UNSPLIT
 from ..model import Model
+from ..readings.ahead import readings_from_the_state
 
 
 class EnsembleFilter(Protocol):
@@ -35,7 +39,7 @@ class EnsembleFilter(Protocol):
     def filter_stored(self, stored: Memory, ys: Batch, inputs: Inputs) -> Estimate: ...
 
 
-class EnsembleMethod(Method):
+class EnsembleMethod(SharesSamples, Preparable, Smoother, PathSampler, PredictsReadings):
     """A subclass builds an `EnsembleFilter`, and gets every hook from it but the two that look back."""
 
     n_samples: int = eqx.field(static=True)
@@ -57,15 +61,10 @@ class EnsembleMethod(Method):
         self._likelihood = False
 
     @abc.abstractmethod
-    def _filter_for(self, system: System, u: Inputs, split: Split = UNSPLIT) -> EnsembleFilter:
-        """`u` is an example of one row's inputs."""
+    def _filter_for(self, system: System, split: Split = UNSPLIT) -> EnsembleFilter: ...
 
     def _block_size(self, system: System) -> int:
         return self.block_size or system.form.block_size
-
-    @property
-    def shares_samples(self) -> bool:
-        return True
 
     def check(self, model: Model) -> None:
         require_some_noise(self, model)
@@ -77,11 +76,29 @@ class EnsembleMethod(Method):
         return updated(self, debias=self.debias is not False)
 
     def start(self, system: System, key: MaybeKey, u: Inputs) -> Memory:
-        return self._filter_for(system, u).start(key, u)
+        return self.start_batch(system, key, u, 1)
 
     def step(self, system: System, carry: Memory, y: ReadingVector, row: Row, u: Inputs) -> tuple[Memory, Estimate]:
-        carry, estimate = self._filter_for(system, u).step(carry, y[None], row, u)
+        carry, estimate = self.step_batch(system, carry, y[None], row, u)
         return carry, take(estimate, 0)
+
+    def start_batch(self, system: System, key: MaybeKey, u: Inputs, runs: int) -> Memory:
+        return self._filter_for(system).start(key, u, runs)
+
+    def step_batch(
+        self, system: System, carry: Memory, y: Float[Array, "runs channels"], row: Row, u: Inputs
+    ) -> tuple[Memory, Estimate]:
+        return self._filter_for(system).step(carry, y, row, u)
+
+    def readings_ahead(
+        self, system: System, carry: Memory, last: Memory, draws: Draws, row: Row, u: Inputs
+    ) -> ReadingsAhead:
+        if system.measurement_noise.white:
+            return readings_from_the_state(updated(self, keep_samples=True), system, carry, draws, row, u)
+        return self._ahead_with_memory(system, carry, last, row, u)
+
+    @abc.abstractmethod
+    def _ahead_with_memory(self, system: System, carry: Memory, last: Memory, row: Row, u: Inputs) -> ReadingsAhead: ...
 
     def filter(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
         return take(self.filter_batch(system, ys[None], inputs, key, UNSPLIT), 0)
@@ -89,10 +106,10 @@ class EnsembleMethod(Method):
     def filter_batch(self, system: System, ys: Batch, inputs: Inputs, key: MaybeKey, split: Split) -> Estimate:
         if self.keep_samples and split.axis is not None:
             raise ValueError("keep_samples cannot gather samples that a mesh splits. Split only the runs.")
-        return self._filter_for(system, take(inputs, 0), split).filter_runs(ys, inputs, key)
+        return self._filter_for(system, split).filter_runs(ys, inputs, key)
 
     def prepare(self, system: System, steps: int, inputs: Inputs, key: MaybeKey) -> Memory:
-        return self._filter_for(system, take(inputs, 0)).store(steps, inputs, key)
+        return self._filter_for(system).store(steps, inputs, key)
 
     def filter_prepared(self, system: System, prepared: Memory, ys: Batch, inputs: Inputs) -> Estimate:
-        return self._filter_for(system, take(inputs, 0)).filter_stored(prepared, ys, inputs)
+        return self._filter_for(system).filter_stored(prepared, ys, inputs)

@@ -117,27 +117,26 @@ def advance_rows(
     return paths._replace(states=states[-1], alive=alive[-1], scores=scores), drawn, states, alive
 
 
-def _all_errors(system: System) -> Noise | None:
-    return None if system.noise_depends else system.measurement_noise
-
-
 def begin_measured(system: System, draws: Draws) -> Paths:
     """`begin_paths` for trajectories that draw their readings too."""
-    return begin_paths(system, _all_errors(system), draws)._replace(scores=None)
+    return begin_paths(system, system.observation.added, draws)._replace(scores=None)
 
 
 def advance_measured(system: System, paths: Paths, row: Row, u: Inputs) -> tuple[Paths, Predicted]:
     """The paths one row on, and their noisy readings, (channels, samples). A blown-up one reads NaN."""
-    paths, (_, error, _) = advance_paths(system, _all_errors(system), paths, row, u)
+    observation = system.observation
+    paths, (_, error, _) = advance_paths(system, observation.added, paths, row, u)
     predicted = system.predict(paths.states, row, u)
-    if error is not None:
-        readings = system.space_of_readings().wrapped(predicted + error)
+
+    def read(predicted: Prediction, error: ReadingVector | None, seed: Seed) -> ReadingVector:
+        law, origin = system.with_noise(observation.functions).reading_law(predicted, row, u)
+        value = origin + law.sample(key_from_seed(seed)).reshape(-1)
+        space = system.space_of_readings(system.reading_law(predicted, row, u)[0])
+        return space.wrapped(value if error is None else value + error)
+
+    if observation.depends or error is None:
+        seeds = paths.draws.at(row).part(1 if error is None else 2).each(jax.random.key_data)
+        readings = jax.vmap(read, in_axes=-1, out_axes=-1)(predicted, error, seeds)
     else:
-
-        def read(predicted: Prediction, seed: Seed) -> ReadingVector:
-            law, origin = system.reading_law(predicted, row, u)
-            return system.space_of_readings(law).wrapped(origin + law.sample(key_from_seed(seed)).reshape(-1))
-
-        seeds = paths.draws.at(row).part(1).each(jax.random.key_data)
-        readings = jax.vmap(read, in_axes=-1, out_axes=-1)(predicted, seeds)
+        readings = system.space_of_readings().wrapped(predicted + error)
     return paths, jnp.where(paths.alive[None] & system.for_channels(predicted < largest_value()), readings, jnp.nan)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._support.tracing import traced_once
+from .._support.derivatives import traced_once
 from .._support.trees import take
 from .._support.types import Inputs, NoiseRows, NoiseValues, Row, States
 from ..engine.system import System

@@ -37,8 +37,8 @@ def allowed_log_density(system: System, innovation: Innovation, readings: Standa
     if innovation.measured is None:
         return None if gaussian_state and (noise.gaussian or innovation.by_density) else _heavy_tailed(readings, WILD)
     law = system.example_law(rows.first_inputs)
-    stated = law if system.noise_depends else noise
-    if not (gaussian_state and (stated.gaussian or stated.has_density)):
+    stated = [part for part in (law, system.observation.added) if part is not None]
+    if not (gaussian_state and all(part.gaussian or part.has_density for part in stated)):
         allowed.append(_heavy_tailed(readings, WILD))
     if law.has_density and law.discrete:
         allowed.append(_heavy_tailed(readings, _WILD_FOR_COUNTS))

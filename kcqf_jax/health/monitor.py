@@ -14,7 +14,7 @@ from ..method import Method
 from ..noise.base import least_span
 from ..record import Faults, with_faults
 from ..status import Status
-from .precision import coarse_memory, coarse_readings, coarse_state
+from .precision import coarse_memory, coarse_readings, coarse_state, stalled_updates
 from .residuals import residuals_of
 from .rows import Rows
 from .surprise import Alarms, no_alarms, raise_alarms
@@ -41,29 +41,37 @@ def judge(
 ) -> tuple[Estimate, Alarms | None]:
     """The estimates with their whole status, and what later rows must know of these.
 
-    `alarms` is what earlier rows left. A `smoothed` estimate is also in doubt before a surprising reading.
+    `alarms` is what earlier rows left. A `smoothed` estimate is also flagged before a surprising reading.
     """
-    if system.steps is None and system.length is not None:
-        estimate = _ended(estimate, jnp.broadcast_to(rows.numbers >= system.length, estimate.status.shape))
-    estimate = _checked_for_nan(estimate)
-    if not system.wants_status:
-        return estimate, alarms
-
-    known, judged, rows = detached((system, estimate, rows))
-    coarse, in_doubt = coarse_readings(known, rows) | coarse_state(known, judged, rows.first_inputs), Faults()
-    if (too_smooth := coarse_memory(method, known)) is not None:
-        coarse |= too_smooth
-    if judged.innovation is not None:
-        alarms = no_alarms(system.channels, rows.ys.shape[:-2]) if alarms is None else alarms
-        residuals = residuals_of(known, judged, rows)
-        alarms, in_doubt = raise_alarms(system.form, alarms, residuals, smoothed, method._parallel_in_time)
-        assert in_doubt.surprised is not None
-        # An impossible reading was ignored, and has a flag of its own.
-        in_doubt = in_doubt._replace(surprised=(estimate.status & int(Status.IMPOSSIBLE) == 0) & in_doubt.surprised)
+    faults = Faults(bad_reading=bad_readings)
+    if isinstance(estimate, Estimate):  # any other result has no moments to check
+        if system.steps is None and system.length is not None:
+            estimate = _ended(estimate, jnp.broadcast_to(rows.numbers >= system.length, estimate.status.shape))
+        estimate = _checked_for_nan(estimate)
+        if not system.wants_status:
+            return estimate, alarms
+        found, alarms = _faults_in_moments(method, *detached((system, estimate, rows)), alarms, smoothed)
+        faults = faults.joined(found)
     span = least_span(system.process_noise, system.measurement_noise)
-    beyond_span = None if span is None else jnp.broadcast_to(rows.numbers >= span, coarse.shape)
-    faults = Faults(bad_reading=bad_readings, beyond_span=beyond_span, coarse=coarse).joined(in_doubt)
-    return with_faults(estimate, faults), alarms
+    beyond_span = None if span is None else jnp.broadcast_to(rows.numbers >= span, estimate.status.shape)
+    return with_faults(estimate, faults._replace(beyond_span=beyond_span)), alarms
+
+
+def _faults_in_moments(
+    method: Method, system: System, estimate: Estimate, rows: Rows, alarms: Alarms | None, smoothed: bool
+) -> tuple[Faults, Alarms | None]:
+    coarse = coarse_readings(system, rows) | coarse_state(system, estimate, rows.first_inputs)
+    for also in (coarse_memory(method, system), stalled_updates(system, estimate, rows.numbers)):
+        coarse = coarse if also is None else coarse | also
+    if estimate.innovation is None:
+        return Faults(coarse=coarse), alarms
+    alarms = no_alarms(system.channels, rows.ys.shape[:-2]) if alarms is None else alarms
+    residuals = residuals_of(system, estimate, rows)
+    alarms, raised = raise_alarms(system.form, alarms, residuals, smoothed, method.parallel_in_time)
+    assert raised.surprised is not None
+    # An impossible reading was ignored, and has a flag of its own.
+    surprised = (estimate.status & int(Status.IMPOSSIBLE) == 0) & raised.surprised
+    return Faults(coarse=coarse).joined(raised._replace(surprised=surprised)), alarms
 
 
 def _ended(estimate: Estimate, past_end: Bool[Array, "..."]) -> Estimate:

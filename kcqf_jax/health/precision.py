@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from .._support.numerics import diagonal, epsilon, spacing
 from .._support.roots import definite_cholesky, triangular
@@ -12,14 +12,11 @@ from .._support.trees import row_numbers
 from .._support.types import Inputs, ReadingVector, Row, StateVector, Truth, Values
 from ..distributions.foreign import with_rough_moments
 from ..engine.system import System
-from ..ensemble.method import EnsembleMethod
 from ..estimate import Estimate, variances_in
-from ..method import Method
-from ..noise.autoregressive import AR
-from ..noise.bias import Bias
+from ..method import Method, SharesSamples
 from ..noise.bundle import draws_keys
-from ..noise.sum import is_better_as_a_root
 from ..noise.white import White
+from ..observation.regression import is_known_as_a_root
 from ..status import Status
 from .rows import Rows
 
@@ -30,7 +27,7 @@ _FLOATS_IN_A_NOISE = 64
 _MOST_NUDGED_ALONE = 128
 
 
-def doubt_from_rounding(rounding: Values) -> Values:
+def log_error_from_rounding(rounding: Values) -> Values:
     """The log of how many times too coarse `Residuals.rounding` is, or 0 if it is fine."""
     times = _FLOATS_IN_A_NOISE * rounding
     return jnp.log(jnp.where(times > 1, times, 1))
@@ -45,10 +42,10 @@ def coarse_readings(system: System, rows: Rows) -> Bool[Array, "..."]:
     def noise_variance(row: Row, u: Inputs, y: ReadingVector) -> ReadingVector:
         if not system.predicts_readings:
             y = system.measurement(system.model.initial.channel_means(), row, u)
-        law = system.reading_law(jnp.nan_to_num(y) if system.noise_depends else y, row, u)[0]
+        law = system.reading_law(jnp.nan_to_num(y) if system.observation.depends else y, row, u)[0]
         return with_rough_moments(law).channel_variances()
 
-    if not system.reading_has_law:
+    if not system.observation.has_law:
         return jnp.zeros(rows.ys.shape[:-1], bool)
     if isinstance(noise := system.measurement_noise, White):  # every row has the same
         return _swallows_noise(rows.ys, jnp.broadcast_to(noise.distribution.channel_variances(), rows.ys.shape))
@@ -62,8 +59,29 @@ def _swallows_noise(ys: Values, variance: Values) -> Bool[Array, "..."]:
 
 def coarse_state(system: System, estimate: Estimate, u: Inputs) -> Bool[Array, "..."]:
     """Steps where a component lies so far from 0 that its spread is lost. One that is known exactly is fine."""
-    noisy = (system.example_law(u).channel_variances() != 0).all() if system.reading_has_law else jnp.asarray(True)
+    noisy = (system.example_law(u).channel_variances() != 0).all() if system.observation.has_law else jnp.asarray(True)
     return _spread_is_lost(estimate, _own_variance(system, u), noisy, system.state_layout.whole)
+
+
+def stalled_updates(system: System, estimate: Estimate, numbers: Int[Array, " steps"]) -> Bool[Array, "..."] | None:
+    """Steps where each reading moves the estimate by less than a float, although all of them together should move it.
+
+    A reading whose variance has the share s from the state moves the mean by about sqrt(s) of its standard
+    deviation, and narrows that by s / 2 of itself. Only filters that add such steps up can lose them.
+    """
+    if estimate.ess is not None or estimate.innovation is None:
+        return None
+    return _is_stalled(estimate, numbers, system.state_layout.whole)
+
+
+@inlined
+def _is_stalled(estimate: Estimate, numbers: Int[Array, " steps"], whole: Bool[np.ndarray, " n"]) -> Bool[Array, "..."]:
+    residual, signal, noise = jnp.unstack(estimate.innovation.moments, axis=-2)
+    share = jnp.where(jnp.isnan(residual), 0, signal / (signal + noise)).sum(-1)
+    variance, gap = variances_in(estimate._spread), spacing(estimate.mean)
+    step = variance * (share**2 if estimate.innovation.repeats_rounding else 4 * share)[..., None]
+    is_lost = (variance > 0) & (step < gap**2) & jnp.broadcast_to(~whole, gap.shape)
+    return is_lost.any(-1) & (share < 0.1) & (share * jnp.broadcast_to(numbers, share.shape) > 0.3)
 
 
 def _own_variance(system: System, u: Inputs) -> StateVector:
@@ -105,14 +123,14 @@ def _spread_is_lost(
 def coarse_memory(method: Method, system: System) -> Truth | None:
     """Whether a row of Gaussian measurement noise follows from the rows before to within rounding.
 
-    That harms only a method that factors the noise's covariance. Both KCQFs do, and the others if it has no finite
-    state. A noise that knows a root of its covariance keeps twice the digits.
+    That harms only a method that factors the noise's covariance. One whose runs share their samples does, and any
+    other if the noise has no finite state. A noise that knows a root of its covariance keeps twice the digits.
     """
     noise = system.measurement_noise
-    if noise.white or not noise.gaussian or (noise.finite_state and not isinstance(method, EnsembleMethod)):
+    if noise.white or not noise.gaussian or (noise.finite_state and not isinstance(method, SharesSamples)):
         return None
     rows = row_numbers(min(system.length or 3, 3))
-    if is_better_as_a_root(noise) and all(term.white or isinstance(term, AR | Bias) for term in noise.terms):
+    if is_known_as_a_root(noise):
         root = noise.root_between(jnp.repeat(rows, noise.size), jnp.tile(row_numbers(noise.size), len(rows)))
         return jnp.any(diagonal(triangular(root)) < 200 * epsilon() * jnp.linalg.norm(root, axis=1))
     cov = noise.covariance_matrix(rows)

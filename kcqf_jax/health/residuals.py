@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy import special
 from jaxtyping import Array, Bool, Float
 
@@ -27,6 +28,8 @@ from ..record import RELIABLE_ESS, Innovation, PerChannel, Tails
 from .heavy_tails import WILD, Standardised, allowed_log_density
 from .rows import Rows
 from .shape import censored_readings, error_from_shape
+
+_VAGUE = 10.0
 
 
 class Residuals(NamedTuple):
@@ -71,6 +74,9 @@ def residuals_of(system: System, estimate: Estimate, rows: Rows) -> Residuals:
         readings = readings._replace(z=jnp.where(censored, jnp.nan, readings.z))
         misled = misled if misled is None or innovation.by_density else jnp.maximum(misled, 2.0 * censored)
     residuals = _against_prediction(readings, log_density, reliable, discount)._replace(misled=misled)
+    if innovation.members is not None:  # a chaotic state passes its errors on, so no one site's share sets their life
+        shares = jnp.where(jnp.isnan(residuals.z), jnp.nan, residuals.state_share)
+        residuals = residuals._replace(state_share=jnp.broadcast_to(jnp.nanmean(shares, -1)[..., None], shares.shape))
     return residuals if residuals.z.ndim == rows.ys.ndim else _of_first_to_compare(residuals, readings)
 
 
@@ -136,7 +142,7 @@ def _of_first_to_compare(by_component: Residuals, readings: Standardised) -> Res
 def normal_scores(system: System, innovation: Innovation, rows: Rows, key: RandomKey) -> Series:
     """Each reading's quantile in its prediction, on the standard normal scale. `key` breaks the ties of counts."""
     tails = innovation.tails
-    if tails is None and innovation.measured is not None:
+    if tails is None and innovation.measured is not None and not system.observation.is_mixed:
         law = system.example_law(rows.first_inputs)
         if law.has_density and not is_gaussian_or_wrapped(law):
             tails = rows.map(partial(_tails_at_row, system), rows.ys, *innovation.measured)
@@ -150,6 +156,14 @@ def normal_scores(system: System, innovation: Innovation, rows: Rows, key: Rando
     scores = jnp.where(below < above, special.ndtri(below), -special.ndtri(above))
     beyond_floats = jnp.where(below < above, jnp.fmin(z, -5), jnp.fmax(z, 5))
     return jnp.where(jnp.isnan(rows.ys), jnp.nan, jnp.where(jnp.minimum(below, above) > 1e-30, scores, beyond_floats))
+
+
+def vague_predictions(innovation: Innovation) -> Bool[Array, "steps channels"]:
+    """Where the state gave a reading far more variance than its noise did, and than some later reading had in all."""
+    moments = innovation.moments
+    residual, signal, noise = jnp.unstack(moments if moments.ndim == 3 else moments[:, 0], axis=-2)
+    totals = jnp.where(jnp.isnan(residual) | ~(signal + noise > 0), jnp.inf, signal + noise)
+    return signal > _VAGUE * jnp.maximum(noise, lax.cummin(totals, reverse=True))
 
 
 def _tails_at_row(system: System, row: Row, u: Inputs, y: ReadingVector, mean: Vector, std: Vector) -> Tails:

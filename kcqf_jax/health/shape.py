@@ -14,7 +14,6 @@ from jaxtyping import Array, Bool, Float
 
 from .._support.numerics import safe_divide
 from .._support.types import ChannelMask, Inputs, ReadingVector, Row, Vector
-from ..distributions.compound import is_gaussian_or_wrapped
 from ..engine.system import System
 from ..record import Innovation, PerChannel
 from .heavy_tails import Standardised
@@ -27,7 +26,7 @@ Points = Float[Array, "points channels"]
 
 def censored_readings(system: System, rows: Rows) -> Bool[Array, "... channels"] | None:
     """Which readings are only a bound on a value, or None if none can be."""
-    if not system.noise_depends or system.example_law(rows.first_inputs).censored() is None:
+    if not system.observation.depends or system.example_law(rows.first_inputs).censored() is None:
         return None
 
     def of_row(row: Row, u: Inputs) -> ChannelMask:
@@ -44,14 +43,12 @@ def error_from_shape(system: System, innovation: Innovation, readings: Standardi
     far_out = jnp.where(jnp.abs(readings.z) > _FAR_OUT, jnp.abs(readings.z), 0)
     if not system.process_noise.gaussian:  # the state may have jumped, and the estimate not have followed
         errors.append(far_out * jnp.sqrt(safe_divide(readings.noise, readings.signal)))
-    if not (noise.gaussian or innovation.by_density):
-        law = system.example_law(rows.first_inputs) if noise.white and noise.has_density else None
-        is_known = law is not None and law.has_density
-        if law is None or not is_gaussian_or_wrapped(law):
-            if is_known and innovation.measured is not None and system.predicts_readings:
-                errors.append(rows.map(partial(_against_quadrature, system), readings, *innovation.measured))
-            else:
-                errors.append(far_out * jnp.sqrt(safe_divide(readings.signal, readings.noise)))
+    if not (system.observation.is_gaussian or innovation.by_density):
+        is_known = noise.white and noise.has_density and system.example_law(rows.first_inputs).has_density
+        if is_known and innovation.measured is not None and system.predicts_readings:
+            errors.append(rows.map(partial(_against_quadrature, system), readings, *innovation.measured))
+        else:
+            errors.append(far_out * jnp.sqrt(safe_divide(readings.signal, readings.noise)))
     return jnp.nan_to_num(jnp.stack(errors)).max(0) if errors else None
 
 
@@ -79,7 +76,7 @@ def _against_quadrature(
         law, origin = system.reading_law(mean + point * std, row, u)
         return law.channel_log_probs(jnp.nan_to_num(readings.y) - origin)
 
-    slope = jnp.sign(centre_at(0.1) - centre_at(0.0)) if system.noise_depends else 1.0
+    slope = jnp.sign(centre_at(0.1) - centre_at(0.0)) if system.observation.depends else 1.0
     moved = slope * jnp.nan_to_num(readings.z) * jnp.sqrt(readings.signal) / readings.std
     narrowed = jnp.maximum(jnp.sqrt(readings.noise) / readings.std, 1e-6)
     points, log_spacing = _grid([jnp.zeros_like(moved), moved], [jnp.ones_like(moved), narrowed])

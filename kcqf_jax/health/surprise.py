@@ -1,15 +1,14 @@
 """`Status.SURPRISED`: the readings do not fit what the filter predicted.
 
 Each channel has three CUSUM tests. They weigh the filter's prediction against three other explanations of its
-residuals: that they lie two standard deviations too high, or too low, or are far wider, alone or with
-all the other channels. Each sum is the log of a
-likelihood ratio, so on data from the model it passes a level h at a rate of about exp(-h). One wild reading passes it
-at once, and mildly odd ones add up.
+residuals: that they lie two standard deviations too high, or too low, or are far wider, alone or with all the other
+channels. Each sum is the log of a likelihood ratio, so on data from the model it passes a level h at a rate of about
+exp(-h). One wild reading passes it at once, and mildly odd ones add up.
 
-The filter is still off for a while after its residuals look fine again. So an alarm leaves a doubt, which is the log
-of how many standard deviations off the filter may be. It fades only as fast as new readings replace what the filter
-believed. A reading whose noise spans few floats leaves a second doubt, which fades alike and is `Status.COARSE`.
-An update that was misled by the noise's shape leaves a third, which is `Status.MISLED`.
+The filter is still off for a while after its residuals look fine again. So an alarm sets an estimate of that error: the
+log of how many standard deviations off the filter may be. It fades only as fast as new readings replace what the filter
+believed, and steps are flagged until it has gone. Two more such errors fade alike. One comes from a reading whose noise
+spans few floats, and is `Status.COARSE`. The other comes from an update that the noise's shape misled: `Status.MISLED`.
 """
 
 import math
@@ -28,7 +27,7 @@ from .._support.numerics import LOG_2PI
 from .._support.tracing import inlined
 from ..kernels.reductions import clamped_sums
 from ..record import Faults
-from .precision import doubt_from_rounding
+from .precision import log_error_from_rounding
 from .residuals import Residuals, gaussian_log_density
 
 _ALARM = 13.0
@@ -36,25 +35,25 @@ _HEADROOM = 2.0  # how far above the alarm a sum can go
 _SHIFT = 2.0
 _LEAST_STATE_SHARE = 0.01
 
-Doubt = Float[Array, "kinds *runs"]  # from surprise, from rounding, and if that can happen from being misled
+LogErrors = Float[Array, "kinds *runs"]  # from surprise, from rounding, and if that can happen from being misled
 
 
 class Alarms(NamedTuple):
     """What the tests carry from row to row.
 
-    Between calls `doubt` has two entries, since users have saved it so. Of the first and the third doubt only the
-    larger matters, so they share a place, in which the third is negative.
+    Saved states have room for only two errors. Of the error from surprise and that from being misled, only the larger
+    matters. So between calls the first entry holds that one, with a minus sign if it comes from being misled.
     """
 
     sums: Float[Array, "3 channels *runs"]
-    doubt: Doubt
+    log_error: LogErrors
 
 
 class _Evidence(NamedTuple):
     """What a row adds to the tests. For many rows, the steps come first."""
 
     log_ratios: Float[Array, "..."]  # for each explanation and channel
-    doubt: Float[Array, "..."]  # of each kind, that the row leaves. The first counts only with an alarm.
+    log_error: Float[Array, "..."]  # of each kind, that the row leaves. The first counts only with an alarm.
     fading: Float[Array, "..."]
 
 
@@ -66,33 +65,33 @@ def no_alarms(channels: int, runs: tuple[int, ...] = ()) -> Alarms:
 def raise_alarms(
     form: Form, alarms: Alarms, residuals: Residuals, both_ways: bool = False, parallel: bool = False
 ) -> tuple[Alarms, Faults]:
-    """Which steps are in doubt, and why. With `both_ways`, so are the steps before them."""
+    """Which steps are flagged, and why. With `both_ways`, so are the steps before them."""
     evidence, may_be_misled = _evidence_of(residuals), residuals.misled is not None
     if may_be_misled:
-        alarms = alarms._replace(doubt=jnp.maximum(jnp.concatenate([alarms.doubt, -alarms.doubt[:1]]), 0))
-    no_doubt = jnp.zeros_like(alarms.doubt)
+        alarms = alarms._replace(log_error=jnp.maximum(jnp.concatenate([alarms.log_error, -alarms.log_error[:1]]), 0))
+    no_error = jnp.zeros_like(alarms.log_error)
     if parallel:
-        alarms, (in_doubt, raised) = _forward_in_parallel(alarms, evidence)
+        alarms, (flagged, raised) = _forward_in_parallel(alarms, evidence)
         if both_ways:
-            in_doubt |= clamped_sums(no_doubt, -evidence.fading, raised, jnp.inf, reverse=True) > 0
+            flagged |= clamped_sums(no_error, -evidence.fading, raised, jnp.inf, reverse=True) > 0
     else:
-        alarms, (in_doubt, raised) = light_scan(form, _forward, alarms, evidence)
+        alarms, (flagged, raised) = light_scan(form, _forward, alarms, evidence)
         if both_ways:
-            in_doubt |= light_scan(form, _backward, no_doubt, (raised, evidence.fading), reverse=True)[1]
-    faults = Faults(surprised=in_doubt[:, 0].T, coarse=in_doubt[:, 1].T)
+            flagged |= light_scan(form, _backward, no_error, (raised, evidence.fading), reverse=True)[1]
+    faults = Faults(surprised=flagged[:, 0].T, coarse=flagged[:, 1].T)
     if not may_be_misled:
         return alarms, faults
-    surprised, rounded, misled = alarms.doubt
+    surprised, rounded, misled = alarms.log_error
     shared = jnp.stack([jnp.where(misled > surprised, -misled, surprised), rounded])
-    return alarms._replace(doubt=shared), faults._replace(misled=in_doubt[:, 2].T)
+    return alarms._replace(log_error=shared), faults._replace(misled=flagged[:, 2].T)
 
 
-def _in_doubt(doubt: Doubt, raised: Doubt) -> Bool[Array, "kinds *runs"]:
-    """Which doubts show at a row. The smaller of the two that share a place shows only where it is raised."""
-    if len(doubt) == 2:
-        return doubt > 0
-    shows = jnp.stack([doubt[0] >= doubt[2], doubt[1] > 0, doubt[2] > doubt[0]])
-    return (shows & (doubt > 0)) | (raised > 0)
+def _flagged(log_error: LogErrors, raised: LogErrors) -> Bool[Array, "kinds *runs"]:
+    """Which errors flag a row. Of surprise and being misled, the smaller does so only at the row that raises it."""
+    if len(log_error) == 2:
+        return log_error > 0
+    shows = jnp.stack([log_error[0] >= log_error[2], log_error[1] > 0, log_error[2] > log_error[0]])
+    return (shows & (log_error > 0)) | (raised > 0)
 
 
 @inlined
@@ -106,41 +105,43 @@ def _evidence_of(residuals: Residuals) -> _Evidence:
         wide = jnp.logaddexp(wide, all_wide) - math.log(2)
     ratios = jnp.stack([*(log_odds + gaussian_log_density(z + shift) for shift in (-_SHIFT, _SHIFT)), wide], 1)
     share = jnp.where(read, jnp.where(share > _LEAST_STATE_SHARE, share, _LEAST_STATE_SHARE), 1).min(1)
-    doubts = [1 + (width.max(1) - jnp.log(share)) / 2, doubt_from_rounding(rounding.max(1))]
+    log_errors = [1 + (width.max(1) - jnp.log(share)) / 2, log_error_from_rounding(rounding.max(1))]
     if misled is not None:  # from one standard deviation, until it has faded to well within one
-        doubts.append(jnp.log(jnp.where(misled > 1, 1.25 * jnp.minimum(misled, 1e15), 1)).max(1))
+        log_errors.append(jnp.log(jnp.where(misled > 1, 1.25 * jnp.minimum(misled, 1e15), 1)).max(1))
     fading = jnp.where(read.any(1), 0.7 * share, 0)[:, None]
-    return _Evidence(jnp.where(read[:, None], ratios, 0), jnp.stack(doubts, 1), fading)
+    return _Evidence(jnp.where(read[:, None], ratios, 0), jnp.stack(log_errors, 1), fading)
 
 
 def _level(alarms: Alarms) -> float:
     return _ALARM + math.log(alarms.sums.shape[1])
 
 
-def _raised(level: float, sums: Float[Array, "3 channels *runs"], doubt: Doubt) -> Doubt:
-    """The doubts that count at a row with these sums."""
-    counts = (sums > level).any((0, 1))[None] | (np.arange(len(doubt)) > 0).reshape(-1, *[1] * (doubt.ndim - 1))
-    return jnp.where(counts, doubt, 0)
+def _raised(level: float, sums: Float[Array, "3 channels *runs"], log_error: LogErrors) -> LogErrors:
+    """The errors that count at a row with these sums."""
+    counts = (sums > level).any((0, 1))[None] | (np.arange(len(log_error)) > 0).reshape(-1, *[1] * (log_error.ndim - 1))
+    return jnp.where(counts, log_error, 0)
 
 
 @inlined
-def _forward(alarms: Alarms, row: _Evidence) -> tuple[Alarms, tuple[Bool[Array, "kinds *runs"], Doubt]]:
-    """Add one row to the sums, and fade the doubts."""
+def _forward(alarms: Alarms, row: _Evidence) -> tuple[Alarms, tuple[Bool[Array, "kinds *runs"], LogErrors]]:
+    """Add one row to the sums, and fade the errors."""
     sums = lax.clamp(0.0, alarms.sums + row.log_ratios, _level(alarms) + _HEADROOM)
-    raised = _raised(_level(alarms), sums, row.doubt)
-    doubt = jnp.maximum(alarms.doubt - row.fading, raised)
-    return Alarms(sums, doubt), (_in_doubt(doubt, raised), raised)
+    raised = _raised(_level(alarms), sums, row.log_error)
+    log_error = jnp.maximum(alarms.log_error - row.fading, raised)
+    return Alarms(sums, log_error), (_flagged(log_error, raised), raised)
 
 
 def _forward_in_parallel(alarms: Alarms, rows: _Evidence) -> tuple[Alarms, tuple[Array, Array]]:
     """What a scan of `_forward` gives."""
     sums = clamped_sums(alarms.sums, rows.log_ratios, 0.0, _level(alarms) + _HEADROOM)
-    raised = jax.vmap(partial(_raised, _level(alarms)))(sums, rows.doubt)
-    doubt = clamped_sums(alarms.doubt, -rows.fading, raised, jnp.inf)
-    return Alarms(sums[-1], doubt[-1]), (jax.vmap(_in_doubt)(doubt, raised), raised)
+    raised = jax.vmap(partial(_raised, _level(alarms)))(sums, rows.log_error)
+    log_error = clamped_sums(alarms.log_error, -rows.fading, raised, jnp.inf)
+    return Alarms(sums[-1], log_error[-1]), (jax.vmap(_flagged)(log_error, raised), raised)
 
 
-def _backward(doubt: Doubt, row: tuple[Doubt, Float[Array, "1 *runs"]]) -> tuple[Doubt, Bool[Array, "kinds *runs"]]:
+def _backward(
+    log_error: LogErrors, row: tuple[LogErrors, Float[Array, "1 *runs"]]
+) -> tuple[LogErrors, Bool[Array, "kinds *runs"]]:
     raised, fading = row
-    doubt = jnp.maximum(doubt - fading, raised)
-    return doubt, doubt > 0
+    log_error = jnp.maximum(log_error - fading, raised)
+    return log_error, log_error > 0

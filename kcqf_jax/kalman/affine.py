@@ -5,8 +5,9 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from .._support.affine import Dependence, dependence_of
 from .._support.derivatives import recomputed
+from .._support.extensions import dependence_of
+from .._support.extensions.plain import Dependence
 from .._support.trees import row_numbers, updated
 from .._support.types import Batch, Inputs, Series, StateVector, Vector
 from ..engine.system import System
@@ -23,7 +24,7 @@ def is_affine(system: System, u: Inputs) -> bool:
         row = jnp.zeros((), jnp.int32)  # it is traced, and so stands for every row
         law, origin = system.reading_law(system.measurement(x, row, u), row, u)
         mean, root = law.moments()
-        return (system.transition(x, w, row, u), origin + mean), root, system.period(law)
+        return (system.transition(x, w, row, u), origin + mean), root, system.space_of_readings(law).period
 
     means, root, period = dependence_of(outputs, jnp.zeros(system.state_size), jnp.zeros(system.process_noise.size))
     return max(means) <= Dependence.AFFINE and root is Dependence.NONE and period is None

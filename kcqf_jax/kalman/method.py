@@ -15,18 +15,20 @@ from .._support.derivatives import recomputed
 from .._support.draws import Draws
 from .._support.layout import Kind
 from .._support.spaces import Space
-from .._support.trees import take, updated
+from .._support.trees import row_numbers, take, updated
 from .._support.types import Batch, Inputs, MaybeKey, ReadingVector, Row, Scalar, Series, WholeRuns
 from ..engine.system import System
 from ..estimate import Estimate
 from ..kernels.conditioning import Gaussian
 from ..kernels.gaps import have_same_gaps
 from ..kernels.transforms import SigmaPoints, Transformed, VectorMap, linearised, points_with_moments_of
-from ..method import Method, ReadingsAhead, is_built_in, needs_keys
+from ..method import PathSampler, PredictsReadings, ReadingsAhead, Smoother, Stepwise
+from ..method.abilities import is_stepwise
+from ..method.refusals import needs_keys
 from ..model import FromInputs, Model
 from ..noise.bundle import draws_keys
 from ..noise.log_density import require_distribution
-from ..readings.choice import terms_by_moments
+from ..observation.terms import terms_by_moments
 from ..status import warn
 from . import smoother
 from .affine import is_affine, with_one_covariance
@@ -37,7 +39,7 @@ _MAX_ITERATIONS = 30
 _USE_SAMPLES = "Use kx.ParticleFilter or kx.CellKCQF."
 
 
-class GaussianFilter(Method):
+class GaussianFilter(Smoother, PathSampler, PredictsReadings):
     """A filter that holds the state as one Gaussian. A subclass says how to pass that through a function."""
 
     n_keys: int | None = eqx.field(static=True)
@@ -74,7 +76,7 @@ class GaussianFilter(Method):
         return False
 
     @property
-    def _parallel_in_time(self) -> bool:
+    def parallel_in_time(self) -> bool:
         return self.parallel
 
     @property
@@ -127,7 +129,9 @@ class GaussianFilter(Method):
         carry, record = recomputed(self._filter_for(system).step)(carry, y, row, u)
         return carry, record.as_estimate()
 
-    def _readings_ahead(self, system: System, carry: State, draws: Draws, row: Row, u: Inputs) -> ReadingsAhead:
+    def readings_ahead(
+        self, system: System, carry: State, last: State, draws: Draws, row: Row, u: Inputs
+    ) -> ReadingsAhead:
         kalman = self._filter_for(system)
         points = points_with_moments_of(kalman.move(carry, row, u), draws.key, draws.count)
         return ReadingsAhead(
@@ -140,14 +144,15 @@ class GaussianFilter(Method):
     def filter(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
         if self.parallel:
             return self._parallel_for(system, inputs).filter(ys, inputs)
-        return super().filter(system, ys, inputs, key)
+        first, rows = self.start(system, key, take(inputs, 0)), (ys, row_numbers(ys.shape[0]), inputs)
+        return system.scan_rows(lambda carry, row: self.step(system, carry, *row), first, rows)
 
     def filter_each(
         self, system: System, ys: Batch, inputs: Inputs, keys: Key[Array, " runs"] | None, own_inputs: bool
     ) -> Estimate:
         each_alone = partial(super().filter_each, system, ys, inputs, keys, own_inputs)
         # On a CPU, a second program would take longer to compile than it saves.
-        may_share = system.form.accelerator and is_built_in(self) and len(ys) > 1 and not (own_inputs or self.parallel)
+        may_share = system.form.accelerator and is_stepwise(self) and len(ys) > 1 and not (own_inputs or self.parallel)
         has_one_covariance = not self._by_density or system.measurement_noise.gaussian
         if not (may_share and has_one_covariance and is_affine(system, take(inputs, 0))):
             return each_alone()
@@ -165,7 +170,7 @@ class GaussianFilter(Method):
         return smoother.sample_paths(self._filter_for(system), ys, inputs, draws)
 
 
-class EKF(GaussianFilter):
+class EKF(GaussianFilter, Stepwise):
     """The extended Kalman filter, with Jacobians by automatic differentiation. It is exact on a linear Gaussian model.
 
     Args:
@@ -184,7 +189,7 @@ class EKF(GaussianFilter):
     transform = staticmethod(linearised)  # pyright: ignore[reportAssignmentType]
 
 
-class UKF(GaussianFilter):
+class UKF(GaussianFilter, Stepwise):
     """The unscented Kalman filter.
 
     Args:
@@ -237,7 +242,7 @@ class UKF(GaussianFilter):
         return SigmaPoints.of(len(law.mean), self.alpha, self.beta, kappa)(function, law, space)
 
 
-class CKF(GaussianFilter):
+class CKF(GaussianFilter, Stepwise):
     """The cubature Kalman filter: 2n equally weighted points.
 
     Args:

@@ -1,6 +1,6 @@
 """The Kalman filter and smoother, parallel in time.
 
-The K rows are cut into blocks of about log K. Every block is summed up as one `Stretch`, and an associative scan
+The K rows are cut into blocks of about log K. Every block is summed up as one `Segment`, and an associative scan
 joins those, which gives the state before each block. From there the ordinary filter runs through all blocks side by
 side. Each of the three stages takes about log K steps.
 
@@ -29,7 +29,7 @@ from .._support.trees import either, repeated, row_numbers, updated
 from .._support.types import Inputs, ReadingVector, Series, Square, Tree, Truth, Vector
 from ..estimate import Estimate
 from ..kernels.conditioning import Gaussian, condition, condition_on_many
-from ..kernels.stretches import Evidence, Stretch, composed, compressed, joined_so_far, narrowed, normals_given
+from ..kernels.segments import Evidence, Segment, composed, compressed, joined_so_far, narrowed, normals_given
 from ..kernels.transforms import linearised
 from ..readings.gaussian import Joint
 from ..record import Faults, with_faults
@@ -100,7 +100,7 @@ def _as_the_filter_sees_it(kalman: KalmanFilter, state: Gaussian, row: Array, u:
 
 
 def _least_noise(model: Joint, excess: Vector) -> Vector:
-    """For a reading that the state before its stretch fixes exactly, and which would say infinitely much about that.
+    """For a reading that the state before its segment fixes exactly, and which would say infinitely much about that.
 
     It is a thousandth of what one row's process noise does to the reading, or failing that the reading's rounding.
     """
@@ -114,7 +114,7 @@ def _least_noise(model: Joint, excess: Vector) -> Vector:
 def _one_row_longer(
     mean: Float[Array, "whole _"], root: Square, model: Joint, at: Vector, y: ReadingVector, kalman: KalmanFilter
 ) -> tuple[Float[Array, "whole _"], Square, Evidence]:
-    """A stretch's mean and root after one more row, and that row's evidence. `model` was linearised `at` a state."""
+    """A segment's mean and root after one more row, and that row's evidence. `model` was linearised `at` a state."""
     whole, read = len(root), ~jnp.isnan(y)
     deviation = joined([kalman.space(whole).difference(mean[:, :1], at[:, None]), mean[:, 1:]], 1)
 
@@ -153,8 +153,8 @@ class ParallelFilter:
         mean = self._space(starts).nearest_to(jnp.roll(starts[..., 0], -1, 0), ends.mean, axis=1)
         return _mismatched(starts, _packed(Gaussian(mean, ends.root)), rows, tolerance)
 
-    def _summed_up(self, start: Gaussian, rows: _Rows) -> tuple[Stretch, Gaussian | None]:
-        """One block as a stretch, of the state less `start.mean`. If not affine, also where the filter ends."""
+    def _summed_up(self, start: Gaussian, rows: _Rows) -> tuple[Segment, Gaussian | None]:
+        """One block as a segment, of the state less `start.mean`. If not affine, also where the filter ends."""
 
         def step(carry: tuple, y: ReadingVector, row: Array, u: Inputs) -> tuple[tuple, Evidence]:
             mean, root, state = carry
@@ -170,21 +170,21 @@ class ParallelFilter:
         first = _packed(Gaussian(start.mean, unit)), 0 * unit, None if self.affine else start
         (mean, root, end), evidence = _through_block(step, first, rows)
         evidence = jnp.where(rows.real[:, None, None], evidence, 0)
-        return Stretch(mean, root, compressed(evidence.reshape(-1, evidence.shape[-1]))), end
+        return Segment(mean, root, compressed(evidence.reshape(-1, evidence.shape[-1]))), end
 
-    def _stretches(self, starts: States, rows: _Rows) -> tuple[Stretch, Gaussian | None]:
+    def _segments(self, starts: States, rows: _Rows) -> tuple[Segment, Gaussian | None]:
         """Each block's, with the state after it measured from the next block's start."""
-        stretches, ends = jax.vmap(self._summed_up)(_unpacked(starts), rows)
+        segments, ends = jax.vmap(self._summed_up)(_unpacked(starts), rows)
         following = joined([starts[1:, :, :1], starts[-1:, :, :1]])
-        offsets = self._space(starts).difference(stretches.mean[..., :1], following, axis=1)
-        return stretches._replace(mean=joined([offsets, stretches.mean[..., 1:]], 2)), ends
+        offsets = self._space(starts).difference(segments.mean[..., :1], following, axis=1)
+        return segments._replace(mean=joined([offsets, segments.mean[..., 1:]], 2)), ends
 
     def _improved(self, prior: Gaussian, rows: _Rows, starts: States) -> tuple[States, Truth]:
         """Better states before the blocks, and whether those given were already right."""
         starts = starts.at[0].set(_packed(prior))
-        stretches, ends = self._stretches(starts, rows)
-        first = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[:1]), stretches)._replace(root=prior.root[None])
-        before = jax.tree.map(lambda one, others: joined([one, others[:-1]]), first, stretches)
+        segments, ends = self._segments(starts, rows)
+        first = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[:1]), segments)._replace(root=prior.root[None])
+        before = jax.tree.map(lambda one, others: joined([one, others[:-1]]), first, segments)
         so_far = joined_so_far(before, self._state_size)
         better = _packed(Gaussian(starts[..., 0] + so_far.mean[..., 0], so_far.root))
         if ends is None:
@@ -222,7 +222,7 @@ class ParallelFilter:
         starts = self._starts(rows)
         linked = functools.partial(_through_block, functools.partial(smoother.linked_step, self.kalman))
         ends, (estimates, roots, links) = jax.vmap(linked)(_unpacked(starts), rows)
-        evidence = joined_so_far(self._stretches(starts, rows)[0], self._state_size, reverse=True).evidence
+        evidence = joined_so_far(self._segments(starts, rows)[0], self._state_size, reverse=True).evidence
         later = joined([evidence[1:], jnp.zeros_like(evidence[:1])])
         offsets = self._space(starts).difference(ends.mean, jnp.roll(starts[..., 0], -1, 0), axis=1)
         last = jax.vmap(normals_given)(later, Gaussian(offsets, ends.root))
@@ -258,7 +258,7 @@ def _mismatched(starts: States, ends: States, rows: _Rows, tolerance: float) -> 
 
 
 def _flagged(estimates: Estimate, unconverged: Bool[Array, " blocks"], steps: int) -> Estimate:
-    """The rows of all blocks in order. Under `jit` a likelihood has no status, so one that is in doubt is -inf."""
+    """The rows of all blocks in order. Under `jit` a likelihood has no status, so one that has not settled is -inf."""
     terms, unconverged = estimates.log_likelihood, jnp.broadcast_to(unconverged[:, None], estimates.status.shape)
     assert terms is not None
     innovation = None if estimates.innovation is None else updated(estimates.innovation, log_density=terms)

@@ -21,9 +21,10 @@ from .._support.trees import row_numbers, swap_leading, take, updated
 from .._support.types import Batch, Inputs, MaybeKey, Memory, Row, Tree, Truth
 from ..estimate import Estimate
 from ..kernels.gaps import by_patterns, have_same_gaps
+from ..method import ReadingsAhead
 from ..record import Faults, Record, with_faults
 from .ensemble import Ensemble, Trajectories
-from .frame import RowData
+from .frame import Frame, RowData
 from .gradients import cut_pool
 from .pool import Pool, PoolLayout
 from .prediction import Predictor
@@ -95,15 +96,22 @@ class KeyFilter(eqx.Module):
     def start(self, key: MaybeKey, u: Inputs, runs: int = 1) -> Streamed:
         return Streamed(self.ensemble.begin(key, u), self.layout.empty(runs, runs, u), self.selection.start(key, u))
 
-    def step(
-        self, carry: Streamed, y: Float[Array, "runs channels"], row: Row, u: Inputs, same_gaps: Truth | None = None
-    ) -> tuple[Streamed, Estimate]:
-        """Runs that have the `same_gaps` share their keys' places, which makes weighing them faster."""
+    def _advanced(
+        self, carry: Streamed, y: Float[Array, "runs channels"], row: Row, u: Inputs
+    ) -> tuple[Streamed, Frame, Tree]:
+        """The carry with this row in it, the ensemble there, and what the rule for keys has worked out."""
         read = ~jnp.isnan(y)
         trajectories, frame = self.ensemble.advance(carry.trajectories, row, u)
         pool = self.layout.push(carry.pool, jnp.where(read, y, 0), read[: len(carry.pool.window.row)], frame, row, u)
         memory, precomputed = self.selection.advance(carry.selection_memory, frame, row, u)
-        frame, lagged = self.ensemble.gradient.apply(trajectories.tape, frame, row)
+        return Streamed(trajectories, pool, memory), frame, precomputed
+
+    def step(
+        self, carry: Streamed, y: Float[Array, "runs channels"], row: Row, u: Inputs, same_gaps: Truth | None = None
+    ) -> tuple[Streamed, Estimate]:
+        """Runs that have the `same_gaps` share their keys' places, which makes weighing them faster."""
+        carry, frame, precomputed = self._advanced(carry, y, row, u)
+        pool, (frame, lagged) = carry.pool, self.ensemble.gradient.apply(carry.trajectories.tape, frame, row)
         system = self.ensemble.system
         if system.steps is None and len(y) > 1 and not system.form.accelerator:  # a live batch
             same_gaps = (pool.window.row == pool.window.row[:1]).all()
@@ -118,7 +126,15 @@ class KeyFilter(eqx.Module):
                 return weigh(pool)
             return lax.cond(same_gaps, lambda: weigh(pool.for_first_run()), lambda: weigh(pool))
 
-        return Streamed(trajectories, pool, memory), recomputed(by_gaps)(pool)
+        return carry, recomputed(by_gaps)(pool)
+
+    def readings_ahead(self, carry: Streamed, row: Row, u: Inputs) -> ReadingsAhead:
+        """For one run: the law of an unread row's readings, given the keys that its estimate has."""
+        y = jnp.full((1, self.layout.channels), jnp.nan)
+        carry, frame, precomputed = self._advanced(carry, y, row, u)
+        data = RowData(row, frame, carry.pool.table, carry.pool.candidates(), y, u)
+        key_readings = take(self.selection.choose(data, precomputed), (0, 0))
+        return ReadingsAhead(*self.predictor.given_older(self.ensemble.n_samples, data, key_readings, False)[:3])
 
     def filter_runs(self, ys: Batch, inputs: Inputs, key: MaybeKey) -> Estimate:
         if self._is_quicker_stored(ys.shape[1]):

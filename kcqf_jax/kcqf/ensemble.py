@@ -15,10 +15,11 @@ from .._support.tracing import inlined
 from .._support.trees import row_numbers, take
 from .._support.types import Inputs, MaybeKey, Predicted, Row
 from ..engine.system import System
-from ..ensemble.errors import Errors
 from ..ensemble.paths import Paths, advance_paths, advance_rows, begin_paths, scores_so_far
 from ..kernels.reductions import nearest_to_zero_between, reduce_together
 from ..method import Split
+from ..noise import Noise
+from .centres import as_predictions
 from .densities import Density
 from .frame import DEAD, Frame
 from .gradients import PathGradient, Tape, Truncated
@@ -33,7 +34,6 @@ class Ensemble(eqx.Module):
     """Draws `n_samples` trajectories, or this device's share of them, a row at a time."""
 
     system: System
-    errors: Errors
     density: Density
     gradient: PathGradient
     n_samples: int
@@ -43,17 +43,25 @@ class Ensemble(eqx.Module):
     def samples_here(self) -> int:
         return self.split.share(self.n_samples)
 
+    @property
+    def drawn(self) -> Noise | None:
+        """The part of the measurement noise that each trajectory draws."""
+        return self.density.errors.drawn
+
+    def _added_by(self, errors: Float[Array, "*rows channels samples"]) -> Float[Array, "*rows predictions samples"]:
+        return as_predictions(self.system, self.density.errors.shrunk(errors))
+
     def begin(self, key: MaybeKey, u: Inputs) -> Trajectories:
-        paths = begin_paths(self.system, self.errors.drawn, self.split.draws(key, Stream.ENSEMBLE, self.n_samples))
-        errors = None if self.errors.drawn is None else jnp.zeros((self.system.channels, self.samples_here))
+        paths = begin_paths(self.system, self.drawn, self.split.draws(key, Stream.ENSEMBLE, self.n_samples))
+        errors = None if self.drawn is None else jnp.zeros((self.system.prediction_size, self.samples_here))
         noise = jnp.zeros((self.system.process_noise.size, self.samples_here))
         return Trajectories(paths, self.gradient.begin(Tape(paths.states, noise, errors, u)))
 
     def advance(self, before: Trajectories, row: Row, u: Inputs) -> tuple[Trajectories, Frame]:
         """Eq. 1 for every trajectory."""
-        paths, (noise, errors, _) = advance_paths(self.system, self.errors.drawn, before.paths, row, u)
+        paths, (noise, errors, _) = advance_paths(self.system, self.drawn, before.paths, row, u)
         paths = paths._replace(states=self.gradient.carried(paths.states))
-        errors = None if errors is None else self.errors.drawn_share * errors
+        errors = None if errors is None else self._added_by(errors)
         tape = self.gradient.record(before.tape, Tape(before.paths.states, noise, errors, u), row)
         return Trajectories(paths, tape), self._frame(paths, errors, row, u)
 
@@ -65,8 +73,8 @@ class Ensemble(eqx.Module):
     def every_row(self, steps: int, inputs: Inputs, key: MaybeKey) -> Frame:
         """The frames of `advance`, steps first. Only the transition goes row after row."""
         first, rows = self.begin(key, take(inputs, 0)).paths, row_numbers(steps)
-        _, drawn, states, alive = advance_rows(self.system, self.errors.drawn, first, rows, inputs, follow=True)
-        errors = None if drawn.errors is None else self.errors.drawn_share * drawn.errors
+        _, drawn, states, alive = advance_rows(self.system, self.drawn, first, rows, inputs, follow=True)
+        errors = None if drawn.errors is None else self._added_by(drawn.errors)
 
         def frame(moved: tuple, errors: Predicted | None, row: Row, u: Inputs) -> Frame:
             return self._frame(first._replace(states=moved[0], alive=moved[1], scores=moved[2]), errors, row, u)

@@ -10,13 +10,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._support.derivatives import detached, differentiated_as, recomputed
+from .._support.extensions import sum_of_products
 from .._support.forms import Form
 from .._support.loops import map_in_blocks
 from .._support.numerics import LEAST_LOG_WEIGHT, einsum
 from .._support.tracing import inlined
 from .._support.trees import take
 from .._support.types import PerSample, Scalar, Tree
-from ..kernels.fused import sum_of_products, weighted_sums, weights_below
+from ..kernels.fused import sums_weighted_by, weighted_sums, weights_below
 from .densities.gaussian import GaussianDensity, Whitened
 from .frame import Frame
 from .quotient import PerGroup, Sums
@@ -103,5 +104,6 @@ def _totals(white: Whitened, peak: PerRun, log_prior: PerSample) -> tuple[PerRun
     ]
     values = [*(error**2 for error in errors), *errors, jnp.ones_like(errors[0])]
     coefficients = [*-precision, *(2 * precision * moved), log_prior - jnp.sum(precision * moved**2, 0)]
-    weights = weights_below(peak[None], sum_of_products(values, [column[:, None] for column in coefficients]))
+    log_weights = sum_of_products(values, [column[:, None] for column in coefficients], sums_weighted_by)
+    weights = weights_below(peak[None], log_weights)
     return weights.sum(0), jnp.sum(weights**2, 0)

@@ -13,8 +13,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, Shaped
 
-from .._support.derivatives import detached, differentiated_as, gradient_weight, recomputed, with_derivative_of
-from .._support.tracing import inlined, traced_once
+from .._support.derivatives import (
+    detached,
+    differentiated_as,
+    gradient_weight,
+    recomputed,
+    traced_once,
+    with_derivative_of,
+)
+from .._support.tracing import inlined
 from .._support.trees import repeated, row_numbers, take
 from .._support.types import Inputs, Predicted, Row, States
 from ..engine.system import System
@@ -33,7 +40,7 @@ class Tape(NamedTuple):
 
     states: Float[Array, "*lags n samples"]
     noise: Float[Array, "*lags size samples"]
-    errors: Float[Array, "*lags channels samples"] | None
+    errors: Float[Array, "*lags predictions samples"] | None
     inputs: Inputs
 
 

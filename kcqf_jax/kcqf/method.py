@@ -10,15 +10,16 @@ from jaxtyping import Array, Float
 from .._support.checks import count, optional_count, require, require_memory
 from .._support.draws import Draws
 from .._support.trees import take, updated
-from .._support.types import Given, Inputs, MaybeKey, Series, WholeRuns
-from ..engine.system import MOST_DENSE_CHANNELS, System
-from ..ensemble.errors import has_joint_density, split_errors
+from .._support.types import Given, Inputs, MaybeKey, Memory, Row, Series, WholeRuns
+from ..engine.system import System
 from ..ensemble.method import EnsembleMethod
 from ..estimate import Estimate
 from ..kernels.fused import MOST_FUSED_COMPONENTS
-from ..method import UNSPLIT, Method, Split
+from ..method import Method, ReadingsAhead, Split, Stepwise
+from ..method.split import UNSPLIT
 from ..model import Model
 from ..noise import LogDensity
+from ..observation.description import MOST_DENSE_CHANNELS
 from .algorithm import EveryKeyFilter, KeyFilter
 from .angles import AngleWeigher
 from .blocks import BlockWeigher
@@ -46,7 +47,7 @@ _AUTO_MOST_KEYS = 12
 _HISTORY = 64
 
 
-class KCQF(EnsembleMethod):
+class KCQF(EnsembleMethod, Stepwise):
     """The Key Conditional Quotient Filter, for noise of any law and any memory.
 
     Args:
@@ -136,10 +137,10 @@ class KCQF(EnsembleMethod):
     def forgets_readings(self) -> bool:
         return self.n_keys != "all"
 
-    def _takes_padding(self, model: Model) -> bool:
+    def takes_padding(self, model: Model) -> bool:
         keys_for_each_row = self.named is not None and np.ndim(self.named) == 3
         window_is_whole_run = self.n_keys == "all" and not model.measurement_noise.white
-        return super()._takes_padding(model) and not (keys_for_each_row or window_is_whole_run)
+        return not (keys_for_each_row or window_is_whole_run)
 
     def check(self, model: Model) -> None:
         super().check(model)
@@ -150,7 +151,7 @@ class KCQF(EnsembleMethod):
                 'none to rank. Give n_keys a number or "all", and leave out window, per_component, lags and keys.'
             )
 
-    def _keeps_cov(self, system: System) -> bool:
+    def keeps_cov(self, system: System) -> bool:
         return self.keep_cov or system.state_size == 1
 
     def runs_at_once(self, system: System) -> int:
@@ -232,7 +233,7 @@ class KCQF(EnsembleMethod):
     def _weigher(self, system: System, density: Density, split: Split, n_keys: int, per_component: bool) -> Weigher:
         form, keys_weighed = system.form, n_keys + self._likelihood * system.channels_with_law
         few_moments = self._likelihood or not (per_component or system.state_size > MOST_FUSED_COMPONENTS)
-        keep_cov = self._keeps_cov(system)
+        keep_cov = self.keeps_cov(system)
         if system.model.angles:
             return AngleWeigher(density, self._block_size(system), split, system.space_of_states, keep_cov=keep_cov)
         if form.accelerator and keep_cov and few_moments and keys_weighed <= MOST_UNROLLED_KEYS:
@@ -248,26 +249,22 @@ class KCQF(EnsembleMethod):
             "Use fewer samples, or split them over more devices with run_batch(mesh=).",
         )
 
-    def _filter_for(
-        self, system: System, u: Inputs, split: Split = UNSPLIT, ahead: bool = False
-    ) -> KeyFilter | FullFilter:
-        system = with_centres(system)
-        reach, n_keys = self._reach(system, ahead) if system.reading_has_law else self._latest_readings(ahead)
+    def _filter_for(self, system: System, split: Split = UNSPLIT, ahead: bool = False) -> KeyFilter | FullFilter:
+        reach, n_keys = self._reach(system, ahead) if system.observation.has_law else self._latest_readings(ahead)
         self._check_size(system, reach, split)
         per_component = self.per_component and system.state_size > 1 and self.n_keys != "all"
         bandwidth = self.bandwidth or min(self.n_samples ** (-1 / (n_keys + 4)), 0.9)
-        errors = split_errors(system.measurement_noise, has_joint_density, bandwidth)
-        density = density_for(system, errors, u)
-        ensemble = Ensemble(system, errors, density, self._gradient(system, reach), self.n_samples, split)
+        density, system = density_for(system, bandwidth), with_centres(system)
+        ensemble = Ensemble(system, density, self._gradient(system, reach), self.n_samples, split)
         weigher = self._weigher(system, density, split, n_keys, per_component)
         summary = Summary(self.min_ess, self.keep_samples, per_component)
         predictor = Predictor(system, weigher, self.n_samples)
         if self.n_keys == "all" and system.measurement_noise.white:
             return FullFilter(ensemble, weigher, summary, predictor, ahead, bool(self.debias))
-        if not system.reading_has_law:
+        if not system.observation.has_law:
             return RecentFilter(ensemble, weigher, summary, predictor, ahead, bool(self.debias), n_keys)
         most_rows = min(max(self.history or _HISTORY, reach.length + 1), system.steps or math.inf)
-        whole_row = system.prediction_size if system.noise_depends else None
+        whole_row = system.prediction_size if system.observation.depends else None
         layout = PoolLayout(reach.length, int(most_rows), system.channels, ensemble.samples_here, whole_row)
         selection = self._selection(system, reach, n_keys, weigher, per_component, layout)
         parts = ensemble, selection, weigher, summary, predictor, layout, self.same_gaps
@@ -275,14 +272,23 @@ class KCQF(EnsembleMethod):
             return (ChannelLikelihood if per_component else RowLikelihood)(*parts, debias=bool(self.debias))
         return EveryKeyFilter(*parts) if self.n_keys == "all" else KeyFilter(*parts)
 
+    def _ahead_with_memory(self, system: System, carry: Memory, last: Memory, row: Row, u: Inputs) -> ReadingsAhead:
+        method = self
+        if self.per_component and self.n_keys != "all":  # a reading needs one set of keys for the whole state
+            reach, n_keys = self._reach(system, ahead=False)
+            method = updated(self, per_component=False, n_keys=n_keys, window=reach.length)
+        parts = method._filter_for(system)
+        assert isinstance(parts, KeyFilter)
+        return parts.readings_ahead(carry, row, u)
+
     def smooth(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
-        smoother = self._filter_for(system, take(inputs, 0), ahead=True)
+        smoother = self._filter_for(system, ahead=True)
         return take(smoother.filter_stored(smoother.store(len(ys), inputs, key, gaps_known=True), ys[None], inputs), 0)
 
     def sample_paths(
         self, system: System, ys: Series, inputs: Inputs, key: MaybeKey, draws: Draws
     ) -> tuple[Estimate, WholeRuns]:
-        parts = self._filter_for(system, take(inputs, 0))
+        parts = self._filter_for(system)
         stored = parts.store(len(ys), inputs, key, gaps_known=True)
         filtered = take(parts.filter_stored(stored, ys[None], inputs), 0)
         return draw_histories(parts.ensemble.system, parts.weigher, stored.frames, filtered, ys, inputs, draws)

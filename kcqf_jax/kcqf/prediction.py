@@ -17,7 +17,8 @@ from .._support.tracing import inlined
 from .._support.trees import repeated, take, updated
 from .._support.types import ChannelMask, Inputs, PerSample, Predicted, ReadingVector, Row, Scalar, Tree, Vector
 from ..engine.system import System
-from ..readings.moments import Expected, LawAt
+from ..observation import LawAt
+from ..readings.moments import Expected
 from ..readings.samples import expected_from_samples, tails_of_samples
 from ..record import RELIABLE_ESS, Innovation, Tails
 from .densities.base import MOST_UNROLLED_KEYS
@@ -62,7 +63,7 @@ class Predictor(eqx.Module):
         u: Inputs,
     ) -> Innovation | None:
         """For weights that hold every older reading."""
-        if not (self.system.wants_status and self.system.reading_has_law):
+        if not (self.system.wants_status and self.system.observation.has_law):
             return None
         log_weights, frame, y = detached((log_weights, frame, y))
         law_at = self.weigher.density.law_at(row, u)
@@ -77,7 +78,7 @@ class Predictor(eqx.Module):
 
         return jax.vmap(of_run)(log_weights, y)
 
-    def _given_older(
+    def given_older(
         self, samples: int, data: RowData, older: Readings, shared: bool
     ) -> tuple[LawAt, Predicted, PerSample, Scalar]:
         """The readings' law, and for the first trajectories their predictions, log weights and a constant."""
@@ -93,11 +94,11 @@ class Predictor(eqx.Module):
     ) -> Innovation:
         """For one run's keys, or those of one component of its state. With `shared`, many runs have the same places."""
         older, is_key, discount = _older_and_new(keys, data.row, len(y))
-        law_at, predicted, log_weights, constant = self._given_older(self._samples, data, older, shared)
+        law_at, predicted, log_weights, constant = self.given_older(self._samples, data, older, shared)
         expected, log_older = self._expected(law_at, predicted, log_weights)
         log_density, tails = log_joint - log_older - constant - math.log(self.n_samples / self._samples), None
         if self.system.wants_tails:
-            law_at, predicted, log_weights, _ = self._given_older(self.n_samples, data, older, shared)
+            law_at, predicted, log_weights, _ = self.given_older(self.n_samples, data, older, shared)
             tails = tails_of_samples(self.system, law_at, predicted, log_weights, y)
         return Innovation(expected.against(jnp.where(is_key, y, jnp.nan)), log_density, discount=discount, tails=tails)
 

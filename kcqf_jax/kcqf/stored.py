@@ -47,5 +47,7 @@ def draw_whole(ensemble: Ensemble, weigher: Weigher, steps: int, inputs: Inputs,
 def whole_table(system: System, frames: Frame, inputs: Inputs) -> Table:
     """The predictions of every row, with a slot for each scalar reading."""
     predicted = frames.predicted[:, : system.channels].reshape(-1, frames.predicted.shape[-1])
-    for_density = Predictions(frames.predicted, inputs) if system.noise_depends else Predictions(predicted[:, None])
+    for_density = (
+        Predictions(frames.predicted, inputs) if system.observation.depends else Predictions(predicted[:, None])
+    )
     return Table(predicted, frames.noise_variance.ravel(), for_density)

@@ -4,8 +4,6 @@ XLA stores an array that is dear to compute and is used several times. So here e
 operand of one `lax.reduce`, and all that uses them happens in the function that combines two partial results.
 """
 
-import functools
-import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,14 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
 from .._support.derivatives import detached, differentiated_as
 from .._support.numerics import finite_peak, safe_divide
 from .._support.tracing import inlined
-from .._support.types import States, Tree
+from .._support.types import States
 
 MOST_FUSED_COMPONENTS = 8  # with more, the entries of a covariance would not fit one kernel's registers
 
@@ -103,42 +99,6 @@ def _plainly(
     return total, jnp.sum(weights**2, -1), near + shift, second - shift[..., None] * shift[..., None, :]
 
 
-def sum_of_products(values: Sequence[Array], coefficients: Sequence[Array]) -> Array:
-    """The sum of `values[i] * coefficients[i]`. The coefficients have one shape, which broadcasts to the values'.
-
-    The reverse derivatives of all the coefficients are one `sums_weighted_by` the incoming derivative.
-    """
-    return _products.bind(*values, *coefficients)
-
-
-_products = Primitive("sum_of_products")
-
-
-def _halves(operands: Sequence[Tree]) -> tuple[Sequence[Tree], Sequence[Tree]]:
-    return operands[: len(operands) // 2], operands[len(operands) // 2 :]
-
-
-def _evaluate(*operands: Array) -> Array:
-    return functools.reduce(operator.add, map(operator.mul, *_halves(operands)))
-
-
-def _tangent(primals: Sequence[Array], tangents: Sequence[Tree]) -> tuple[Array, Array]:
-    (values, coefficients), (of_values, of_coefficients) = _halves(primals), _halves(tangents)
-    terms = [t * c for t, c in zip(of_values, coefficients, strict=True) if not isinstance(t, ad.Zero)]
-    if moving := [(v, t) for v, t in zip(values, of_coefficients, strict=True) if not isinstance(t, ad.Zero)]:
-        terms.append(sum_of_products(*zip(*moving, strict=True)))
-    return _products.bind(*primals), functools.reduce(operator.add, terms)
-
-
-def _transposed(cotangent: Tree, *operands: Tree) -> list[Array | None]:
-    """`_tangent` leaves only the coefficients unknown."""
-    if isinstance(cotangent, ad.Zero):
-        return [None] * len(operands)
-    values, shape = _halves(operands)[0], operands[-1].aval.shape
-    axes = tuple(axis for axis, size in enumerate(shape) if size != cotangent.shape[axis])
-    return [None] * len(values) + [total.reshape(shape) for total in sums_weighted_by(cotangent, values, axes)]
-
-
 def sums_weighted_by(weights: Array, values: Sequence[Array], axes: tuple[int, ...]) -> list[Array]:
     """The sum of `weights` times each of the values."""
 
@@ -154,22 +114,3 @@ def sums_weighted_by(weights: Array, values: Sequence[Array], axes: tuple[int, .
     empty = [np.ones((), weights.dtype)] + [np.zeros((), weights.dtype)] * len(values)
     factor, *sums = lax.reduce(detached([weights, *values]), empty, add, axes)
     return differentiated_as(plainly, [factor * total for total in sums], weights, values)
-
-
-def _mapped(operands: Sequence[Array], axes: Sequence[int | None]) -> tuple[Array, int]:
-    size = next(operand.shape[axis] for operand, axis in zip(operands, axes, strict=True) if axis is not None)
-    first = [
-        operand[None] if axis is None else jnp.moveaxis(operand, axis, 0)
-        for operand, axis in zip(operands, axes, strict=True)
-    ]
-    values, coefficients = _halves(first)
-    values = [jnp.broadcast_to(value, (size, *value.shape[1:])) for value in values]
-    return sum_of_products(values, jnp.broadcast_arrays(*coefficients)), 0
-
-
-_products.def_impl(_evaluate)
-_products.def_abstract_eval(lambda *operands: operands[0])
-mlir.register_lowering(_products, mlir.lower_fun(_evaluate, multiple_results=False))
-ad.primitive_jvps[_products] = _tangent
-ad.primitive_transposes[_products] = _transposed
-batching.primitive_batchers[_products] = _mapped

@@ -16,10 +16,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._support.derivatives import detached, replaced_if_differentiated
+from .._support.derivatives import detached, detached_where, replaced_if_differentiated, traced_once
 from .._support.forms import Form
 from .._support.numerics import LOG_2PI, epsilon, finite_peak, safe_divide
-from .._support.tracing import inlined, traced_once
+from .._support.tracing import inlined
 from .._support.trees import either
 from .._support.types import Scalar, Truth, Values
 from .reductions import reduce_together
@@ -32,6 +32,8 @@ _REACH = 6.5  # standard deviations of the prior, beyond which it has a mass of 
 _MOST_ROUNDS = 8  # each narrows the search about sevenfold
 _TOLERANCE, _LOOSEST = 0.02, 0.2  # between the even and the odd nodes, whose average is far better than either
 _NEGLIGIBLE = 1e-6
+# In standard deviations of the prior. Beyond that, moving the nodes adds more rounding than it mends.
+_WIDEST_FOLLOWED = 1000.0
 
 
 class Weighed(NamedTuple):
@@ -194,13 +196,16 @@ def _on_last_grid(
 ) -> tuple[Scalar, Scalar, Scalar]:
     """The same sums, to be differentiated.
 
-    The nodes move with a narrow likelihood, whose steep slopes would otherwise have to cancel, and with one that has
-    edges, which would otherwise have no derivative. Nothing else is evaluated where the likelihood is 0.
+    The nodes move with a narrow likelihood, whose steep slopes would otherwise have to cancel. They also move with one
+    that has an edge or may have a kink among them, since fixed nodes miss the first derivative of the one and the
+    second of the other. Nothing else is evaluated where the likelihood is 0.
     """
-    function, peak = jax.tree.map(lambda leaf: jnp.where(counts, leaf, detached(leaf)), (function, peak))
+    function, peak = detached_where(~counts, (function, peak))
     (nodes, spacings), inside = _placed(grid), weights > 0
     has_edge = jnp.any(~inside & (jnp.abs(nodes) < 4)) | ~grid.open_ends.all()
-    follows = (jnp.abs(peak.centre) < 1e9) & (peak.width > 0) & ((peak.width < 1) | (has_edge & (peak.width < 1e9)))
+    has_kink = (jnp.abs(peak.centre) < _REACH) & (peak.width < _WIDEST_FOLLOWED)
+    follows = (peak.width < 1) | has_kink | (has_edge & (peak.width < 1e9))
+    follows &= (jnp.abs(peak.centre) < 1e9) & (peak.width > 0)
     centre, width = jnp.where(follows, peak.centre, 0), jnp.where(follows, peak.width, 1)
     stretch = width / detached(width)
     nodes += centre - detached(centre) + (stretch - 1) * (nodes - detached(centre))

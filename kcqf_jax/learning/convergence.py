@@ -70,7 +70,9 @@ def _can_still_gain(objective: Objective, stepper: Stepper, descent: Descent) ->
 def warn_about_descent(objective: Objective, stepper: Stepper, descent: Descent, answer: Vector, routine: int) -> None:
     """Up to `routine` skipped steps are a part of how the stepper works."""
     started = np.isfinite(descent.good.loss)
-    if descent.skipped > routine or not started:
+    if not started and (fault := objective.what_is_not_finite(descent.good.point)):
+        warn(f"fit could not take a step, since at the start {fault}.")
+    elif descent.skipped > routine or not started:
         warn(
             f"fit skipped {descent.skipped} of {len(descent.losses)} steps, whose loss or gradient was not finite. Try "
             "a smaller learning rate, a better start, or parameters that cannot turn invalid, such as log variances."

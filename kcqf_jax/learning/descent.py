@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._support.tracing import filter_jit
+from .._support.calls import filter_jit
 from .._support.trees import either
 from .._support.types import Memory, Row, Scalar, Truth, Vector
 from .objective import Objective, sizes_of

@@ -13,16 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from .._support.calls import filter_jit
 from .._support.checks import is_traced
 from .._support.numerics import epsilon, gram, matmul
-from .._support.tracing import filter_jit
 from .._support.types import Given, Inputs, Scalar, Square, StatusBits, Tree, Truth, Vector
 from ..drivers.report import warn_about
 from ..method import Method
 from ..model import Model
 from ..status import warn
 from .objective import Objective, named_entries, objective_at
-from .surface import explore, first_survey, is_precise
+from .surface import explore, first_search, is_precise
 
 _MOST_ROUNDS = 30
 _FAR_FROM_THE_MAXIMUM = 2.0  # standard errors
@@ -88,10 +88,10 @@ def _by_derivatives(objective: Objective, point: Vector) -> Curvature:
 
 def _by_a_quadratic(objective: Objective, point: Vector) -> Curvature:
     staying = jnp.asarray(False)
-    survey = explore(objective, first_survey(point, 1), jnp.int32(_MOST_ROUNDS), staying)
-    frame, slope, matrix, _, _, error = survey.fitted
-    least = jnp.maximum(3 * error, 0.05 * survey.reach**2)
-    return Curvature(frame, slope, matrix, least, is_precise(survey, staying))
+    search = explore(objective, first_search(point, 1), jnp.int32(_MOST_ROUNDS), staying)
+    frame, slope, matrix, _, _, error = search.fitted
+    least = jnp.maximum(3 * error, 0.05 * search.reach**2)
+    return Curvature(frame, slope, matrix, least, is_precise(search, staying))
 
 
 @jax.jit
@@ -149,18 +149,20 @@ def uncertainty(
     curvature = (_by_a_quadratic if objective.noisy else _by_derivatives)(objective, point)
     cov, free, distance = _inverted(curvature)
     if not is_traced(cov):
-        _warn_about_errors(
-            named_entries(objective.layout, free) or "params" * bool(free.any()), distance, curvature.precise
-        )
+        named = named_entries(objective.layout, free) or "params" * bool(free.any())
+        _warn_about_errors(objective, point, named, distance, curvature.precise)
     warn_about(status := objective.status(point), "see Uncertainty.status")
     ok = curvature.precise & ~free.any() & (distance <= _FAR_FROM_THE_MAXIMUM) & ((status != 0).mean() <= _MOST_FLAGGED)
     flat = jax.tree.map(lambda leaf: leaf > 0, objective.layout.unpack(free.astype(float)))
     return Uncertainty(objective.layout.unpack(jnp.sqrt(jnp.diag(cov))), cov, flat, ok, status)
 
 
-def _warn_about_errors(free: str, distance: Scalar, precise: Truth) -> None:
-    if not precise:
+def _warn_about_errors(objective: Objective, point: Vector, free: str, distance: Scalar, precise: Truth) -> None:
+    if not precise and objective.noisy:
         warn("The likelihood is too noisy near params, or not finite, to give errors. Use more samples, or check them.")
+    elif not precise:
+        fault = objective.what_is_not_finite(point) or "the second derivative of the loss is not finite"
+        warn(f"There are no errors to give, since at params {fault}.")
     elif free:
         warn(
             f"The likelihood is flat, or curves upwards, along a direction of {free}, whose errors are inf. Either "

@@ -20,7 +20,7 @@ from .descent import descend, first_descent
 from .objective import Objective, objective_at
 from .result import Fit
 from .steppers import OwnRates, Polish, UsersOptimizer
-from .surface import explore, first_survey, is_precise
+from .surface import explore, first_search, is_precise
 
 Advance = Callable[[Callable[..., Tree], Tree, int], Tree]  # (the loop, its state, the step to stop before)
 Found = tuple[Vector, Array, Array]  # the fields of `Fit`, with the parameters as a vector
@@ -61,11 +61,11 @@ def _by_gradient(objective: Objective, start: Vector, optimizer: Given, steps: i
 
 def _by_values(objective: Objective, start: Vector, steps: int, advance: Advance) -> Found:
     climbing = jnp.asarray(True)
-    survey = advance(partial(explore, objective, climbing=climbing), first_survey(start, steps), steps)
-    if not is_traced(survey) and not is_precise(survey, climbing):
-        noise = f"the likelihood's noise is {survey.fitted.noise:.2g}, and should be below 1. More samples lower it"
-        warn(NOT_CONVERGED.format(noise if jnp.isfinite(survey.values).any() else "no point had a finite likelihood"))
-    return survey.centre, survey.losses, jnp.isinf(survey.losses).sum()
+    search = advance(partial(explore, objective, climbing=climbing), first_search(start, steps), steps)
+    if not is_traced(search) and not is_precise(search, climbing):
+        noise = f"the likelihood's noise is {search.fitted.noise:.2g}, and should be below 1. More samples lower it"
+        warn(NOT_CONVERGED.format(noise if jnp.isfinite(search.values).any() else "no point had a finite likelihood"))
+    return search.centre, search.losses, jnp.isinf(search.losses).sum()
 
 
 def fit(

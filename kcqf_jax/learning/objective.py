@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._support.calls import filter_jit
 from .._support.checks import is_traced, optional_count
 from .._support.draws import as_threefry
 from .._support.layout import Layout
-from .._support.tracing import filter_jit
 from .._support.trees import take, zero_row
 from .._support.types import Given, Inputs, PerStep, RandomKey, Row, Scalar, StatusBits, Tree, Vector
+from ..data import Axes, gather
 from ..drivers import log_likelihood, run, run_batch
 from ..drivers.arguments import check_pair, checked_key
-from ..drivers.channels import many_sequences, one_sequence
 from ..drivers.offline import scored
 from ..drivers.shapes import check_inputs, require_steps
-from ..drivers.truth import flattened_states, mean_loss
+from ..drivers.truth import flattened_states, log_densities_at, mean_loss
 from ..engine.binding import bind
 from ..estimate import Estimate
 from ..method import Method
@@ -76,6 +76,37 @@ class Objective(eqx.Module):
         return -total.mean() / ys.shape[self.batched]
 
     @filter_jit
+    def _row_slopes(self, point: Vector, direction: Vector) -> tuple[PerStep, PerStep]:
+        """Each row's term of the loss, and its slope. Forward derivatives cannot reach back to an earlier row."""
+
+        def terms(point: Vector) -> PerStep:
+            model = self.build(self.params(point))
+            if self.states is not None:
+                return log_densities_at(self._estimate(model, self.ys, self.inputs, self.key), self.states, True)
+            call = self._as_given(self.ys), self.key, self.inputs, self.batched, self.per_run_inputs
+            return scored(self.method, model, *call, None, False).by_row[0]
+
+        return jax.jvp(terms, (point,), (direction,))
+
+    @filter_jit
+    def _gradient(self, point: Vector) -> Vector:
+        return jax.grad(self.loss)(point, jnp.int32(0))
+
+    def what_is_not_finite(self, point: Vector) -> str | None:
+        """Name the first row, and the parameter, at which the loss or its gradient is not finite. It compiles anew."""
+        bad = ~np.isfinite(self._gradient(point))
+        terms, slopes = self._row_slopes(point, jnp.zeros_like(point).at[np.argmax(bad)].set(1))
+        if rows := _rows_with(~np.isfinite(terms)):
+            return f"the loss is not finite, first at row {rows[0]}. Look at the status of kx.run there"
+        if not bad.any():
+            return None
+        place = f", first at row {rows[0]}" if (rows := _rows_with(~np.isfinite(slopes))) else ""
+        return (
+            f"the loss is finite, but its gradient by {named_entries(self.layout, bad) or 'params'} is not{place}. "
+            "Look for a square root, a log or a division at 0 in the model, in a branch of jnp.where too"
+        )
+
+    @filter_jit
     def status(self, point: Vector) -> StatusBits:
         """That of every step of the data, for the filter at these parameters."""
         model = self.build(self.params(point))
@@ -83,6 +114,10 @@ class Objective(eqx.Module):
             return self._estimate(model, self.ys, self.inputs, self.key).status
         call = self._as_given(self.ys), self.key, self.inputs, self.batched, self.per_run_inputs
         return scored(self.method, model, *call, None, True).by_row[1]
+
+
+def _rows_with(marks: np.ndarray) -> list[int]:
+    return np.flatnonzero(marks.reshape(-1, marks.shape[-1]).any(0)).tolist()
 
 
 @filter_jit
@@ -128,8 +163,8 @@ def objective_at(
         raise ValueError(f"params must hold a float to train, but got {params!r}. Write 4.0 and not 4.")
     trained = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), trained)
     check_pair(method, model := build(eqx.combine(trained, fixed)))
-    given = many_sequences(model, ys, inputs, per_run_inputs) if batched else one_sequence(model, ys, inputs)
-    model, ys, inputs, index = given
+    given = gather(model, ys, inputs, Axes(bool(batched)), own_inputs=per_run_inputs)
+    model, ys, inputs = given.arrays
     steps = require_steps(ys, 1 + batched)
     batch_size = optional_count("batch_size", batch_size)
     if batch_size is not None and not (batched and batch_size <= len(ys)):
@@ -140,7 +175,7 @@ def objective_at(
         check_inputs(inputs, ys.shape[:2])
     if states is not None:
         of_state = _layout_of_state(model, inputs, 1 + bool(batched and per_run_inputs), steps)
-        states = flattened_states(of_state, ys.shape[: 1 + batched], index, states, "states")
+        states = flattened_states(of_state, ys.shape[: 1 + batched], given.labels, states, "states")
         if not is_traced(states) and np.isnan(states).all():
             raise ValueError("states must hold some known values to train on, but is NaN throughout.")
     reading = model.measurement_noise.layout if isinstance(model.measurement_noise, LogDensity) else None

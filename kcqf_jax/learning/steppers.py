@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Int
 
 from .._support.layout import Layout
 from .._support.numerics import safe_divide
-from .._support.types import External, Memory, Scalar, Truth, Vector
+from .._support.types import External, Memory, Scalar, Tree, Truth, Vector
 from .objective import sizes_of
 
 
@@ -45,16 +45,29 @@ class UsersOptimizer(Stepper):
     layout: Layout
 
     def begin(self, point: Vector) -> Memory:
-        return self.optimizer.init(self.layout.unpack(point))
+        """Optax's `lookahead` keeps a second, slow copy of the parameters, and wants to be handed both."""
+        params = self.layout.unpack(point)
+        state = self.optimizer.init(params)
+        return state, params if isinstance(state, optax.LookaheadState) else None
 
     def step(self, state: Memory, here: Slope, loss_at: Callable[[Vector], Scalar]) -> tuple[Vector, Memory]:
-        gradient = self.layout.unpack(here.gradient)
-        extra = {"value": here.loss, "grad": gradient, "value_fn": lambda tree: loss_at(self.layout.pack(tree))}
-        # Line searches and schedules get those, also through a wrapper that is no Optax transformation itself.
-        parameters = inspect.signature(self.optimizer.update).parameters.values()
-        extra = extra if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters) else {}
-        updates, state = self.optimizer.update(gradient, state, self.layout.unpack(here.point), **extra)
-        return self.layout.pack(updates), state
+        (state, slow), params, gradient = state, self.layout.unpack(here.point), self.layout.unpack(here.gradient)
+
+        def loss_of(tree: Tree, obj_fn: External = None) -> Scalar:
+            """A line search refuses any extra argument that its function does not take."""
+            return loss_at(self.layout.pack(tree))
+
+        extra = {"value": here.loss, "grad": gradient, "value_fn": loss_of, "obj_fn": loss_of}
+        # Line searches, schedules and second-order methods get those, also through a wrapper that is no Optax
+        # transformation itself.
+        parameters = inspect.signature(self.optimizer.update).parameters
+        if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+            extra = {name: value for name, value in extra.items() if name in parameters}
+        if slow is None:
+            updates, state = self.optimizer.update(gradient, state, params, **extra)
+            return self.layout.pack(updates), (state, None)
+        updates, state = self.optimizer.update(gradient, state, optax.LookaheadParams(params, slow), **extra)
+        return self.layout.pack(updates.fast), (state, optax.apply_updates(slow, updates.slow))
 
 
 class Rates(NamedTuple):

@@ -13,9 +13,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._support.calls import filter_jit
 from .._support.loops import map_in_blocks
 from .._support.numerics import matmul, push, safe_divide
-from .._support.tracing import filter_jit
 from .._support.trees import either
 from .._support.types import Row, Scalar, Square, Truth, Vector
 from .objective import Objective, sizes_of
@@ -38,7 +38,7 @@ class Quadratic(NamedTuple):
     curvature_error: Scalar
 
 
-class Survey(NamedTuple):
+class Search(NamedTuple):
     number: Row  # of the next round
     centre: Vector
     frame: Square
@@ -55,7 +55,7 @@ class Survey(NamedTuple):
         return jnp.clip(2 * jnp.sqrt(self.fitted.noise), 0.3, 1.8)
 
 
-def first_survey(point: Vector, steps: int) -> Survey:
+def first_search(point: Vector, steps: int) -> Search:
     size = len(point)
     if size > _MOST_PARAMETERS:
         raise ValueError(
@@ -69,16 +69,16 @@ def first_survey(point: Vector, steps: int) -> Survey:
     unknown = Quadratic(jnp.eye(size), jnp.zeros(size), jnp.zeros((size, size)), infinite, infinite, infinite)
     frame, widest = jnp.diag(0.15 * sizes_of(point)), 3 * jnp.maximum(jnp.abs(point), 1)
     values = jnp.full(points.shape[:2], -jnp.inf, float)
-    return Survey(jnp.int32(0), point, frame, widest, points, values, unknown, jnp.int32(0), jnp.zeros(steps))
+    return Search(jnp.int32(0), point, frame, widest, points, values, unknown, jnp.int32(0), jnp.zeros(steps))
 
 
-def _design(objective: Objective, survey: Survey) -> Float[Array, "points size"]:
+def _design(objective: Objective, search: Search) -> Float[Array, "points size"]:
     """Random directions at a few distances, each with its opposite."""
-    pairs, size = survey.points.shape[1] // 2, len(survey.centre)
-    directions = jax.random.normal(jax.random.fold_in(objective.key, ~survey.number), (pairs, size))
+    pairs, size = search.points.shape[1] // 2, len(search.centre)
+    directions = jax.random.normal(jax.random.fold_in(objective.key, ~search.number), (pairs, size))
     lengths = np.resize(_DISTANCES, pairs) * size**0.5
     offsets = directions * (lengths / jnp.linalg.norm(directions, axis=1))[:, None]
-    return survey.centre[None] + matmul(jnp.concatenate([offsets, -offsets]), survey.frame.T)
+    return search.centre[None] + matmul(jnp.concatenate([offsets, -offsets]), search.frame.T)
 
 
 def _scatter_near_the_centres(
@@ -92,11 +92,11 @@ def _scatter_near_the_centres(
     return jnp.linalg.norm(residuals - roots * level[:, None]) / jnp.sqrt(jnp.maximum(spare, 1))
 
 
-def _regress(survey: Survey) -> Quadratic:
+def _regress(search: Search) -> Quadratic:
     """Weighted least squares, with a level for each round's key. Far points and very low values count for little."""
-    (rounds, points, size), finite = survey.points.shape, jnp.isfinite(survey.values)
-    z = jnp.linalg.solve(survey.frame, (survey.points - survey.centre[None, None]).reshape(-1, size).T).T
-    values = jnp.where(finite, survey.values - jnp.nan_to_num(survey.values.max(1, keepdims=True)), 0)
+    (rounds, points, size), finite = search.points.shape, jnp.isfinite(search.values)
+    z = jnp.linalg.solve(search.frame, (search.points - search.centre[None, None]).reshape(-1, size).T).T
+    values = jnp.where(finite, search.values - jnp.nan_to_num(search.values.max(1, keepdims=True)), 0)
     typical = jnp.nanmedian(jnp.where(finite, -values, jnp.nan), 1, keepdims=True) + 2
     nearness = 1 / (1 + (jnp.sum(z**2, 1).reshape(rounds, points) / (3 * size)) ** 4)
     weights = jnp.where(finite, nearness / (1 + (values / (3 * typical)) ** 4), 0)
@@ -114,66 +114,66 @@ def _regress(survey: Survey) -> Quadratic:
     errors = jnp.linalg.norm(residuals) * jnp.sqrt(jnp.diag(inverse) / jnp.maximum(spare, 1))
     noise = _scatter_near_the_centres(residuals.reshape(rounds, points), weights)
     curvature = jnp.zeros((size, size)).at[first, second].set(solution[size:]).at[second, first].set(solution[size:])
-    return Quadratic(survey.frame, solution[:size], curvature, noise, errors[:size].max(), errors[size:].max())
+    return Quadratic(search.frame, solution[:size], curvature, noise, errors[:size].max(), errors[size:].max())
 
 
-def _moved(survey: Survey, climbing: Truth) -> Survey:
+def _moved(search: Search, climbing: Truth) -> Search:
     """Step towards the quadratic's maximum, and stretch the frame to suit it."""
-    bends, axes = jnp.linalg.eigh(survey.fitted.curvature)
-    slope = jnp.where(climbing, matmul(survey.fitted.slope, axes), 0)
-    least = jnp.maximum(jnp.abs(slope) / _LONGEST_STEP, 2 * survey.fitted.curvature_error + 0.05 * survey.reach**2)
+    bends, axes = jnp.linalg.eigh(search.fitted.curvature)
+    slope = jnp.where(climbing, matmul(search.fitted.slope, axes), 0)
+    least = jnp.maximum(jnp.abs(slope) / _LONGEST_STEP, 2 * search.fitted.curvature_error + 0.05 * search.reach**2)
     step = slope / jnp.maximum(bends, least)
     # While the maximum is far away the frame stays long in its direction.
-    wanted = jnp.maximum(survey.reach / jnp.sqrt(jnp.maximum(bends, 1e-6)), jnp.abs(step) / 2)
-    frame = matmul(survey.frame, axes)
-    room = jnp.min(jnp.maximum(survey.widest, jnp.abs(survey.centre) / 2)[:, None] / jnp.abs(frame), 0)
+    wanted = jnp.maximum(search.reach / jnp.sqrt(jnp.maximum(bends, 1e-6)), jnp.abs(step) / 2)
+    frame = matmul(search.frame, axes)
+    room = jnp.min(jnp.maximum(search.widest, jnp.abs(search.centre) / 2)[:, None] / jnp.abs(frame), 0)
     stretch = jnp.minimum(jnp.clip(wanted, 1 / 3, 2), jnp.maximum(room, 1))
-    gains_little = jnp.sum(slope * step) < jnp.clip(survey.fitted.noise, 0.004, 0.1)
+    gains_little = jnp.sum(slope * step) < jnp.clip(search.fitted.noise, 0.004, 0.1)
     settled = gains_little & (jnp.abs(jnp.log(stretch)) < 0.3).all() & (jnp.abs(step) < 2).all()
-    return survey._replace(
-        centre=survey.centre + matmul(frame, step),
+    return search._replace(
+        centre=search.centre + matmul(frame, step),
         frame=frame * stretch[None],
-        settled=jnp.where(settled, survey.settled + 1, 0),
+        settled=jnp.where(settled, search.settled + 1, 0),
     )
 
 
-def _after_failures(survey: Survey, climbing: Truth) -> Survey:
+def _after_failures(search: Search, climbing: Truth) -> Search:
     """Many points had no likelihood: draw in about the best, or if there is none look farther."""
-    values = survey.values[0]
+    values = search.values[0]
     found = jnp.isfinite(values).any()
-    centre = jnp.where(found & climbing, survey.points[0, jnp.argmax(values)], survey.centre)
-    frame = survey.frame * jnp.where(found | ~climbing, 0.6, 1.5)
-    return survey._replace(centre=centre, frame=frame, settled=jnp.zeros_like(survey.settled))
+    centre = jnp.where(found & climbing, search.points[0, jnp.argmax(values)], search.centre)
+    frame = search.frame * jnp.where(found | ~climbing, 0.6, 1.5)
+    return search._replace(centre=centre, frame=frame, settled=jnp.zeros_like(search.settled))
 
 
-def is_precise(survey: Survey, climbing: Truth) -> Truth:
+def is_precise(search: Search, climbing: Truth) -> Truth:
     """Whether the maximum is known to a twentieth of its standard error, or the curvature to 6%."""
-    *_, slope_error, curvature_error = survey.fitted
-    small = jnp.where(climbing, slope_error < 0.05 * survey.reach, curvature_error < 0.06 * survey.reach**2)
-    return ((survey.settled >= 2) & small) | (survey.settled >= _ROUNDS_KEPT)
+    *_, slope_error, curvature_error = search.fitted
+    small = jnp.where(climbing, slope_error < 0.05 * search.reach, curvature_error < 0.06 * search.reach**2)
+    return ((search.settled >= 2) & small) | (search.settled >= _ROUNDS_KEPT)
 
 
 @filter_jit
-def explore(objective: Objective, survey: Survey, until: Row, climbing: Truth) -> Survey:
+def explore(objective: Objective, search: Search, until: Row, climbing: Truth) -> Search:
     """Take the rounds before `until`, or as many as it needs. Unless `climbing`, the centre stays where it is."""
 
     def log_likelihoods(points: Float[Array, "points size"], number: Row) -> Float[Array, " points"]:
         return -objective.rows * jax.vmap(objective.loss, (0, None))(points, number)
 
-    def one_round(survey: Survey) -> Survey:
-        points = _design(objective, survey)
-        values = map_in_blocks(lambda block: log_likelihoods(block, survey.number), points, _AT_ONCE)
-        later = jnp.arange(len(survey.losses)) >= survey.number
-        survey = survey._replace(
-            number=survey.number + 1,
-            points=push(survey.points, points),
-            values=push(survey.values, values),
-            losses=jnp.where(later, -values[0] / objective.rows, survey.losses),
+    def one_round(search: Search) -> Search:
+        points = _design(objective, search)
+        values = map_in_blocks(lambda block: log_likelihoods(block, search.number), points, _AT_ONCE)
+        later = jnp.arange(len(search.losses)) >= search.number
+        search = search._replace(
+            number=search.number + 1,
+            points=push(search.points, points),
+            values=push(search.values, values),
+            losses=jnp.where(later, -values[0] / objective.rows, search.losses),
         )
-        fitted = _regress(survey)
-        survey = survey._replace(fitted=fitted._replace(noise=fitted.noise * objective.noisy))
-        moved = _moved(survey, climbing)
+        fitted = _regress(search)
+        search = search._replace(fitted=fitted._replace(noise=fitted.noise * objective.noisy))
+        moved = _moved(search, climbing)
         usable = (jnp.isfinite(values).mean() > 0.8) & jnp.isfinite(moved.centre).all()
-        return either(usable, moved, _after_failures(survey, climbing))
+        return either(usable, moved, _after_failures(search, climbing))
 
-    return lax.while_loop(lambda survey: (survey.number < until) & ~is_precise(survey, climbing), one_round, survey)
+    return lax.while_loop(lambda search: (search.number < until) & ~is_precise(search, climbing), one_round, search)

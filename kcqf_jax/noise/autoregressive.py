@@ -19,7 +19,8 @@ from .._support.roots import Deviations, triangular
 from .._support.trees import updated
 from .._support.types import Given, NoiseRows, NoiseValues, Parameter, Row, Scalar, Square, Tree, Values, Vector
 from ..distributions import Distribution, as_distribution
-from .base import MANY_ENTRIES, Noise, Places, normal_from_root
+from ..distributions.simple import normal_from_root
+from .base import MANY_ENTRIES, Noise, Places
 from .state_space import StateSpace, autoregressive_space
 
 _DOUBLINGS = 24  # lags beyond 2^24 count as that lag

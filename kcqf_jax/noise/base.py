@@ -17,19 +17,15 @@ from .._support.checks import require_memory
 from .._support.draws import Draws
 from .._support.numerics import diagonal, safe_sqrt
 from .._support.roots import Deviations, definite_cholesky, psd_cholesky, with_jitter
-from .._support.trees import updated
+from .._support.tracing import with_usual_settings
 from .._support.types import Channel, Given, Memory, NoiseRows, NoiseValues, Row, Scalar, Square, Vector
-from ..distributions import Distribution, Normal
+from ..distributions import Distribution
+from ..distributions.simple import normal_from_root
 from .state_space import StateSpace, keyed_space, white_space
 
 # Above this size, a noise whose channels are independent forms no matrix of them unless a method asks for one.
 MANY_ENTRIES = 128
 Places = Int[Array, " values"]
-
-
-def normal_from_root(mean: Vector, root: Square | Vector) -> Normal:
-    """From a lower-triangular root of the covariance, or from the standard deviations. Nothing is checked."""
-    return updated(object.__new__(Normal), loc=mean, scale=root)
 
 
 class Noise(eqx.Module):
@@ -185,6 +181,7 @@ def least_span(*noises: Noise) -> int | None:
     return min((noise.span for noise in noises if noise.span is not None), default=None)
 
 
+@with_usual_settings
 def kernel_matrix(kernel: Callable[[Row, Row], Given], rows: Int[Array, " rows"], size: int) -> Square:
     blocks = jax.vmap(jax.vmap(lambda i, j: jnp.asarray(kernel(i, j), float), (None, 0)), (0, None))(rows, rows)
     return blocks.reshape(len(rows), len(rows), size, size).swapaxes(1, 2).reshape(len(rows) * size, -1)

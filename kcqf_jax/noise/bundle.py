@@ -17,8 +17,9 @@ from ..distributions import Distribution, is_distribution
 from ..distributions.structured import Structured, at_each_leaf, joined_periods, kind_drawn
 from .base import Noise, Places, least_span, shortest
 from .key import Key
+from .log_density import LogDensity
 from .state_space import StateSpace, side_by_side
-from .white import Dependent, White, as_noise
+from .white import White, as_noise
 
 
 def _is_noise(node: Given) -> bool:
@@ -149,17 +150,17 @@ def layout_of_noise(noise: Noise) -> Layout:
 
 
 def as_noise_tree(name: str, given: Given) -> Noise:
-    """From a noise, a law or a function, or from a pytree of noises and laws."""
+    """From a noise, a law or a function, or from a pytree of those."""
 
     def is_leaf(node: Given) -> bool:
         return _is_noise(node) or is_distribution(node) or callable(node)
 
     def convert(leaf_name: str, leaf: Given) -> Noise:
         noise = as_noise(leaf_name, leaf)
-        if isinstance(noise, Dependent | Bundle):
+        if isinstance(noise, LogDensity | Bundle):
             raise TypeError(
-                f"{leaf_name} must be a distribution or a single noise, but got {type(noise).__name__}. Where a law "
-                "depends on the prediction, give one function that returns a dict of laws."
+                f"{leaf_name} must be a distribution, a function or a single noise, but got {type(noise).__name__}, "
+                "which describes a whole reading."
             )
         return noise
 

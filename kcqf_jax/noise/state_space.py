@@ -74,3 +74,8 @@ def side_by_side(spaces: Sequence[StateSpace]) -> StateSpace:
 def added_spaces(a: StateSpace, b: StateSpace) -> StateSpace:
     output, fresh = jnp.concatenate([a.output, b.output], 1), jnp.concatenate([a.fresh, b.fresh], 1)
     return side_by_side([a, b])._replace(mean=a.mean + b.mean, output=output, fresh=fresh)
+
+
+def with_white(space: StateSpace, root: Square) -> StateSpace:
+    """Plus a white noise of mean zero, with this root."""
+    return added_spaces(space, white_space(jnp.zeros(len(root)), root))

@@ -14,7 +14,6 @@ from .._support.trees import updated
 from .._support.types import Given, Memory, NoiseValues, Row, Square, Vector
 from .autoregressive import AR
 from .base import MANY_ENTRIES, Noise, Places, least_span, shortest
-from .bias import Bias
 from .bundle import Bundle
 from .fractional import FractionalGaussian
 from .kernels import GaussianProcess
@@ -22,7 +21,7 @@ from .key import Key
 from .power_law import PowerLaw
 from .state_space import StateSpace, added_spaces
 from .switching import Switching
-from .white import Dependent, Memoryless, White, as_noise
+from .white import Dependent, Memoryless, Reading, White, as_noise
 
 
 class Sum(Noise):
@@ -30,10 +29,12 @@ class Sum(Noise):
 
     Args:
         a: a noise or a distribution.
-        b: another, of the same size.
+        b: another, of the same size. In a measurement noise, one term may be a function of `(predicted, k, u)` that
+            returns its distribution. `predicted` is what `measurement` gave, without the other terms.
 
     Example:
         >>> sensor = kx.noise.Sum(kx.noise.PowerLaw(1.0, std=0.3), kx.Normal(std=0.1))
+        >>> own_error_bars = kx.noise.Sum(lambda predicted, k, u: kx.Normal(std=u), kx.noise.Bias(std=0.5))
     """
 
     a: Noise
@@ -42,11 +43,13 @@ class Sum(Noise):
 
     def __init__(self, a: Given, b: Given) -> None:
         self.a, self.b = as_noise("a", a), as_noise("b", b)
-        if isinstance(self.a, Dependent) or isinstance(self.b, Dependent):
+        if any(isinstance(term, Reading) for term in self.terms):
             raise TypeError(
-                "The terms of a Sum must not depend on the prediction, but one does. "
-                "Carry the other term in the state, and add it in the measurement function."
+                "The terms of a Sum must be errors that add, but one is a Reading or a LogDensity, which describes the "
+                "whole reading. Carry the other term in the state, and add it in the measurement function."
             )
+        if sum(isinstance(term, Dependent) for term in self.terms) > 1:
+            raise TypeError("At most one term of a Sum may be a function, but two are. Let one return their joint law.")
         if isinstance(self.a, Key | Bundle) or isinstance(self.b, Key | Bundle):
             raise TypeError(
                 "The terms of a Sum must be numbers, but one is a Key or a pytree. Put the Sum inside a dict of noises."
@@ -66,7 +69,8 @@ class Sum(Noise):
 
     def bind(self, steps: int | None) -> Noise:
         a, b = self.a.bind(steps), self.b.bind(steps)
-        if a.size != b.size:
+        # A function's size is known only once it has been traced, and is checked then.
+        if not any(isinstance(term, Dependent) for term in self.terms) and a.size != b.size:
             raise ValueError(f"The terms of a Sum must have one size, but have shapes {a.shape} and {b.shape}.")
         return updated(self, a=a, b=b)
 
@@ -167,12 +171,6 @@ def _rank(terms: list[Noise]) -> tuple[int, ...]:
     widths = [0.0 if None in widths else width or 0.0 for width in widths]
     order = [(-width, not term.white, term.gaussian) for width, term in zip(widths, terms, strict=True)]
     return tuple(sorted(range(len(terms)), key=order.__getitem__))
-
-
-def is_better_as_a_root(noise: Noise) -> bool:
-    """Whether a lasting term knows its root, beside which the covariance could lose what is new in each row."""
-    has_ar = any(isinstance(term, AR) for term in noise.terms)
-    return has_ar or (any(isinstance(term, Bias) for term in noise.terms) and any(term.white for term in noise.terms))
 
 
 def without_memory(noise: Noise) -> Noise:

@@ -24,7 +24,8 @@ from .._support.trees import updated
 from .._support.types import Given, NoiseValues, Row, Square, Vector
 from ..distributions import Distribution, Mixture, as_distribution
 from ..distributions.independent import with_channels
-from .base import Noise, normal_from_root
+from ..distributions.simple import normal_from_root
+from .base import Noise
 from .state_space import StateSpace
 
 # The chance of each regime, for each chain. Where the regime is known, that is 1 or 0.

@@ -1,10 +1,13 @@
 """Noise without memory."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 
 from .._support.draws import Draws
+from .._support.layout import Layout
 from .._support.numerics import gram
 from .._support.trees import as_pytree
 from .._support.types import Given, Inputs, NoiseValues, Prediction, ReadingVector, Row, Square, Tree, Vector
@@ -119,8 +122,19 @@ class Memoryless(Fresh):
         return jnp.where(i == j, self.noise.covariance(i, i), 0)
 
 
+class Signature(NamedTuple):
+    """What tracing a noise's function showed, when the model was bound."""
+
+    prediction: Layout  # of what it takes
+    shape: tuple[int, ...]  # of its law
+    gaussian: bool = False  # perhaps wrapped round a circle
+    independent: bool = False
+
+
 class Dependent(Fresh):
     """White measurement noise whose law changes. A bare function given as `measurement_noise` means this.
+
+    It may also be one term of a `Sum`, or a leaf of a dict of noises. There it gets its own entry of the prediction.
 
     Args:
         law: `law(predicted, k, u)` returns the error's distribution, which needs a density. `predicted` is what
@@ -131,12 +145,21 @@ class Dependent(Fresh):
     """
 
     function: Callable[..., Given]
+    _signature: Signature | None = eqx.field(static=True, default=None, kw_only=True, repr=False)
 
     def __init__(self, law: Callable[..., Given]) -> None:
         self.function = as_pytree("law", law)
 
     def given(self, predicted: Tree, k: Row, u: Inputs) -> Distribution:
         return as_joint_law("What measurement_noise returns", self.function(predicted, k, u))
+
+    @property
+    def signature(self) -> Signature:
+        return self._signature or self._needs_a_prediction()
+
+    def law_at(self, predicted: Prediction, row: Row, u: Inputs) -> Distribution:
+        """`given`, for a vector that starts with the prediction."""
+        return self.given(self.signature.prediction.unpack(predicted), row + 1, u)
 
     def origin(self, predicted: Prediction, channels: int) -> ReadingVector:
         """The reading is this, plus a draw from the law."""
@@ -146,10 +169,17 @@ class Dependent(Fresh):
     def has_density(self) -> bool:
         return True
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.signature.shape
+
+    @property
+    def has_independent_channels(self) -> bool:
+        return self._signature is not None and self._signature.independent
+
     def _needs_a_prediction(self, *_: Given) -> Given:
         raise TypeError(f"{type(self).__name__} noise has a law only once a measurement is predicted.")
 
-    shape = property(_needs_a_prediction)  # pyright: ignore[reportAssignmentType]
     advance = mean = covariance = _needs_a_prediction  # pyright: ignore[reportAssignmentType]
 
 
@@ -158,7 +188,8 @@ class Reading(Dependent):
 
     Args:
         law: `law(predicted, k, u)` returns a distribution with a density, or a dict of them by channel. `predicted`
-            is what `measurement(x, k, u)` gave, which may be any pytree. The reading's shape is the law's.
+            is what `measurement(x, k, u)` gave, which may be any pytree. The reading's shape is the law's. As a
+            leaf of a dict of noises, it gets the entry of that name.
 
     Example:
         >>> returns = kx.noise.Reading(lambda day, k, u: kx.Normal(day["mean"], std=day["std"]))

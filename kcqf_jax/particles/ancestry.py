@@ -38,7 +38,7 @@ class Ancestry(NamedTuple):
     stuck: Bool[Array, " n"]  # the components in which relatives are still copies
     variance: StateVector  # the estimate's, when it was last sound
     varied: Bool[Array, " n"]  # whether the particles differed at the row before
-    doubt: StateVector  # the squared error that a collapse has left
+    collapse_error: StateVector  # the squared error that a collapse has left
 
 
 def first_ancestry(size: int) -> Ancestry:
@@ -95,8 +95,8 @@ def follow_families(
     # Readings that move the cloud also wash out what it has lost.
     remaining = jnp.minimum(safe_divide(variance, before), 1) ** 2
     # A reading that few particles fit narrows the cloud too, but can move it no farther than its own edge.
-    doubt = jnp.where(heaviest > _LEADING_SHARE, last.doubt, last.doubt * remaining)
-    degenerate = (stuck | (varies & (doubt > _NEGLIGIBLE_SHARE * variance))).any()
-    doubt = jnp.maximum(doubt, jnp.where(heaviest > 1 / 3, before / samples ** (2 / len(states)), 0))
+    collapse_error = jnp.where(heaviest > _LEADING_SHARE, last.collapse_error, last.collapse_error * remaining)
+    degenerate = (stuck | (varies & (collapse_error > _NEGLIGIBLE_SHARE * variance))).any()
+    collapse_error = jnp.maximum(collapse_error, jnp.where(heaviest > 1 / 3, before / samples ** (2 / len(states)), 0))
     reference = jnp.where(stuck, jnp.maximum(last.variance * remaining, variance), variance)
-    return Ancestry(stuck, reference, before > 0, doubt), crowded & ~stuck.any(), degenerate
+    return Ancestry(stuck, reference, before > 0, collapse_error), crowded & ~stuck.any(), degenerate

@@ -34,7 +34,7 @@ _STANDARD_ERRORS = 4.5
 _SHORTEST_SETTLED_LAG = 8
 _MOST_CORRELATION = 0.6
 
-Ladder = Float[Array, "samples lags"]
+WeightsByLag = Float[Array, "samples lags"]
 Descendants = Float[Array, "samples lags n"]  # each ancestor's weighted sum of its descendants' standardised states
 
 
@@ -52,21 +52,28 @@ def _handed_down(weights: Float[Array, "samples *lags"], survivors: Ancestors) -
 
 
 def _lags_at(row: Row, steps: int, data_rows: Row | None) -> Int[Array, " lags"]:
-    """First 0 and last the whole run. Between them each start lasts twice as long as it takes to come again."""
+    """How far ahead each set of weights looks from this row. The first looks nowhere, and the last to the run's end.
+
+    Between them are pairs. Each set of a pair starts afresh every 4, 8, 16, ... rows, half a period after the other.
+    """
     halves = np.repeat(2 ** np.arange(min(_LEVELS, steps.bit_length() - 1)), 2)
-    ladder, rows = (halves * np.resize([1, 3], len(halves)) - row) % (4 * halves), steps
+    lags, rows = (halves * np.resize([1, 3], len(halves)) - row) % (4 * halves), steps
     if data_rows is not None:  # the levels that only padding adds repeat the whole run
-        ladder, rows = jnp.where(2 * halves <= data_rows, ladder, steps), data_rows
-    return jnp.minimum(jnp.concatenate([jnp.zeros(1, int), ladder, jnp.full(1, steps)]), rows - 1 - row)
+        lags, rows = jnp.where(2 * halves <= data_rows, lags, steps), data_rows
+    return jnp.minimum(jnp.concatenate([jnp.zeros(1, int), lags, jnp.full(1, steps)]), rows - 1 - row)
 
 
 def _choose_lag(
-    ladder: Ladder, descendants: Descendants, lags: Int[Array, " lags"], states: States, whole: Bool[np.ndarray, " n"]
+    by_lag: WeightsByLag,
+    descendants: Descendants,
+    lags: Int[Array, " lags"],
+    states: States,
+    whole: Bool[np.ndarray, " n"],
 ) -> tuple[Int[Array, ""], Truth]:
     """Which lag to use, and whether even that is not to be trusted."""
-    deviations = states - weighted_moments(states, ladder[:, 0])[0][:, None]
-    mean, ess = matmul(deviations, ladder), 1 / jnp.sum(ladder**2, 0)
-    variance = jnp.maximum(matmul(deviations**2, ladder) - mean**2, 0) + 1e-5 * mean**2
+    deviations = states - weighted_moments(states, by_lag[:, 0])[0][:, None]
+    mean, ess = matmul(deviations, by_lag), 1 / jnp.sum(by_lag**2, 0)
+    variance = jnp.maximum(matmul(deviations**2, by_lag) - mean**2, 0) + 1e-5 * mean**2
 
     def longest(among: Bool[Array, " lags"]) -> Int[Array, ""]:
         return jnp.argmax(jnp.where(among, lags, -1))
@@ -80,7 +87,7 @@ def _choose_lag(
     )
     overruled = (longer & (moved | narrowed).any(0) & (ess > 5)[None]).any(1)
 
-    enough = lags[longest(ess >= max(_ENOUGH_SHARE * len(ladder), FEWEST_FOR_A_HISTORY))]
+    enough = lags[longest(ess >= max(_ENOUGH_SHARE * len(by_lag), FEWEST_FOR_A_HISTORY))]
     chosen = jnp.argmin(jnp.where((lags >= enough) & ~overruled, lags, lags[-1] + 1))
     shrinkage = jnp.where(whole, 1, variance[:, chosen] / (variance[:, longest(2 * lags <= lags[chosen])] + 1e-30))
     still_learning = (variance[:, chosen] > 0) & (shrinkage < jnp.exp(-2 * error[0, 0, chosen]))
@@ -106,12 +113,12 @@ def smooth_by_ancestry(system: System, filtered: Estimate, history: Generation) 
     @recomputed
     def backward(later: tuple, item: tuple[Generation, Row]) -> tuple[tuple, Estimate]:
         (states, own, survivors, kalman), lags = item[0], _lags_at(item[1], steps, system.data_rows)
-        ladder = jnp.where(lags[None] == 0, own[:, None], _handed_down(later[0], survivors))
+        by_lag = jnp.where(lags[None] == 0, own[:, None], _handed_down(later[0], survivors))
         states = space.unrolled(states, own[None])
         fresh = _weighted_and_standardised(*detached((states, own)))
         descendants = jnp.where(lags[None, :, None] == 0, fresh[:, None], _handed_down(later[1], survivors))
-        chosen, doubtful = _choose_lag(detached(ladder), descendants, lags, detached(states), whole)
-        weights: PerSample = ladder[:, chosen]
+        chosen, unreliable = _choose_lag(detached(by_lag), descendants, lags, detached(states), whole)
+        weights: PerSample = by_lag[:, chosen]
         states = space.unrolled(states, weights[None])
         mean, deviations = weighted_moments(states, weights)
         cov, gathered = spread_of(deviations, keep_cov), None
@@ -119,11 +126,11 @@ def smooth_by_ancestry(system: System, filtered: Estimate, history: Generation) 
             gathered = Gathered(*(_handed_down(sums, survivors) for sums in later[2])).started(own, lags == 0)
             shift, added = Gathered(*(sums[:, chosen] for sums in gathered)).moments(kalman, states, mean)
             cov = jax.tree.map(jnp.add, cov, added if keep_cov else Variances(jnp.diag(added)))
-            mean, gathered = mean + shift, gathered.earlier(kalman, ladder)
+            mean, gathered = mean + shift, gathered.earlier(kalman, by_lag)
         posterior = None if filtered.posterior is None else Posterior(states.T, safe_log(weights))
         ess = 1 / jnp.sum(detached(weights) ** 2)
-        record = Record(mean, cov, Faults(degenerate=doubtful), ess, posterior=posterior)
-        return (ladder, descendants, gathered), record.as_estimate()
+        record = Record(mean, cov, Faults(degenerate=unreliable), ess, posterior=posterior)
+        return (by_lag, descendants, gathered), record.as_estimate()
 
     shape = samples, len(_lags_at(jnp.int32(0), steps, None))
     kept = None if history.kalman is None else history.kalman.root.shape[-2]

@@ -19,11 +19,13 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from .._support.affine import Dependence, dependence_of
 from .._support.derivatives import detached
 from .._support.draws import Draws
+from .._support.extensions import dependence_of
+from .._support.extensions.plain import Dependence
 from .._support.numerics import LOG_2PI, diagonal, joined, matmul, padded, safe_divide, safe_sqrt
 from .._support.roots import triangular, whitener_of_root
+from .._support.samples import over_samples
 from .._support.spaces import Space
 from .._support.trees import either
 from .._support.types import (
@@ -41,15 +43,16 @@ from .._support.types import (
 )
 from ..distributions import Distribution
 from ..distributions.structured import Known, laws_by_channels
-from ..engine.system import over_samples
 from ..noise.bundle import leaves_by_channels
 from ..noise.white import White
-from ..readings.moments import LawAt, reading_moments
+from ..observation import LawAt
+from ..readings.moments import reading_moments
 from ..readings.tracking import Remembered, first_tracked, having_seen, next_value
 from ..record import Innovation
+from .choice import weighting_for
 from .partly_drawn import PartlyDrawn
 from .proposal import Advanced, Proposal, Swarm
-from .weighting import weighting_for
+from .weighting import Seen
 
 _UNGUIDED_SHARE = 0.1
 _LINEARISATIONS = 6  # of a model that is not affine, each at the last one's best guess
@@ -180,10 +183,11 @@ class Guided(Proposal):
 
         def of_particle(centre: Array, own_root: Array, shift: Array, drawn: Array, fresh: Array) -> Array:
             def predicted(normals: Vector) -> Prediction:
-                return predict(centre + matmul(own_root.reshape(root.shape[:2]), normals), row) + shift
+                own = predict(centre + matmul(own_root.reshape(root.shape[:2]), normals), row)
+                return padded(own, (0, len(shift) - len(own))) + shift
 
             mean, factor = _posterior(
-                partial(_linearised, law_at, predicted, y), columns, is_affine and not system.noise_depends
+                partial(_linearised, law_at, predicted, y), columns, is_affine and not system.observation.depends
             )
             steered = mean + solve_triangular(factor, fresh, lower=True, trans="T")
             misses = jnp.stack([jnp.sum(fresh**2), jnp.sum(matmul(drawn - mean, factor) ** 2)])
@@ -209,10 +213,8 @@ class Guided(Proposal):
         system, sources = self.system, self._sources(swarm, draws.part(0), row)
         if not len(sources.drawn):  # as for a simulator from a known start
             return super().advance(swarm, log_weights, y, draws, row, u)
-        origin = jnp.zeros((system.prediction_size, draws.count))
-        errors = weighting_for(system, self.n_keys).weigh(
-            swarm.past_errors, origin, log_weights, y, draws.part(1), row, u
-        )
+        unmoved = Seen(jnp.zeros((system.prediction_size, draws.count)), log_weights, y, draws.part(1), row, u)
+        errors = weighting_for(system, self.n_keys).weigh(swarm.past_errors, unmoved)
         normals, log_ratio, unguided = self._steer(sources, errors.law_at, errors.predicted, y, draws.part(3), row, u)
         states, alive = self._propagate(sources, normals, row, u)
         weighed, finite = self._weigh(swarm, states, log_weights, y, draws, row, u)
@@ -232,6 +234,7 @@ class Guided(Proposal):
             lambda counts: Swarm(states, sources.remember(normals), weighed.remember(~jnp.isnan(y) & counts)),
             innovation,
             unguided,
+            faults=weighed.faults,
         )
 
 

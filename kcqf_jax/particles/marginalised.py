@@ -8,7 +8,6 @@ others are known. If they do not, each particle holds an extended Kalman filter.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -21,7 +20,7 @@ from jaxtyping import Array, Float, Int
 
 from .._support.derivatives import detached
 from .._support.draws import Draws
-from .._support.numerics import joined, largest_value, matmul, padded, small_matmul
+from .._support.numerics import einsum, joined, largest_value, matmul, padded, small_matmul, spacing
 from .._support.roots import Deviations, project_out, stacked, triangular, widened
 from .._support.trees import take, updated
 from .._support.types import Inputs, Memory, PerSample, ReadingVector, Row, StateVector, Tree, Truth, Vector
@@ -38,9 +37,10 @@ from ..record import Faults, Innovation, Tails
 from .kalman_parts import KalmanPart
 from .partly_drawn import GivenChoices, PartlyDrawn
 from .proposal import Advanced, Proposal, Swarm
-from .steps import over_particles
+from .steps import of_particles_where, over_particles
 
 _POINTS_AHEAD = 8192
+_MOST_BEND = 3.0  # standard deviations of a Gaussian part, by which its transition may leave a straight line
 
 
 class _Filter(NamedTuple):
@@ -62,7 +62,7 @@ class _Arguments(NamedTuple):
 class _Moved(NamedTuple):
     whole: Gaussian  # the state and the memories. The sampled parts have no spread.
     normals: Gaussian  # the normals that it came from, given the sampled parts
-    entangled: Truth  # whether a whole number depends on what is not sampled
+    entangled: Truth  # whether the transition jumps with what is not sampled
 
 
 class Marginalised(Proposal):
@@ -90,20 +90,24 @@ class Marginalised(Proposal):
     ) -> _Moved:
         """The state is a function of normals. `moves` tells which of them have any way into that function."""
         sampled, whole, unit = self.sampled, self.system.state_layout.whole, jnp.eye(len(drawn))
-        free, guess, first = unit, jnp.zeros_like(drawn), None
+        free, guess, first, at_draw = unit, jnp.zeros_like(drawn), None, unit
         if len(sampled):
-            first, _, slopes, _ = linearised(function, Gaussian(drawn, unit))
-            # A normal may pick a regime, which has no slope. If it moves no Gaussian part, it might as well be sampled.
-            free = jnp.diag((~moves | (slopes[np.array(self.places)] != 0).any(0)).astype(float))
+            first, _, at_draw, _ = linearised(function, Gaussian(drawn, unit))
+            # Slopes miss a random number that only picks a regime, since the regime jumps. So a number that moves no
+            # Gaussian part is counted as sampled.
+            free = jnp.diag((~moves | (at_draw[np.array(self.places)] != 0).any(0)).astype(float))
             if len(continuous := sampled[~whole[sampled]]):
-                shown = small_matmul(slopes[continuous], free)
+                shown = small_matmul(at_draw[continuous], free)
                 free = project_out(stacked(shown, free), len(continuous), magnitudes=jnp.abs(shown))[0]
             guess = drawn - matmul(free, drawn)
         mean, _, slopes, _ = linearised(function, Gaussian(guess, free))
         entangled = jnp.asarray(False)
         if first is not None:
             is_sampled = np.isin(np.arange(len(mean)), sampled)
-            entangled = jnp.any(whole & (mean != first))
+            # The line through the guess should come near what the draw gave. A regime has no slope, so it must match.
+            misses = jnp.abs(first - mean - matmul(slopes, drawn))
+            allowed = jnp.linalg.norm(at_draw, axis=1) * np.where(is_sampled, 1, _MOST_BEND)
+            entangled = jnp.any(detached(misses) > jnp.where(whole, 0, detached(allowed + 16 * spacing(first))))
             mean, slopes = jnp.where(is_sampled, first, mean), jnp.where(is_sampled[:, None], 0, slopes)
         root = widened(memories.root, len(drawn))
         moved = Gaussian(joined([mean, memories.mean + matmul(root, guess)]), joined([slopes, matmul(root, free)]))
@@ -194,7 +198,7 @@ class Marginalised(Proposal):
             return self._updated(updater, self._moved(state, own, given, drawn, row, u), own, y, row, u)
 
         (states, filters, log_density, part, faults, innovations), sound = over_particles(of_particle, *arguments)
-        states, filters = jax.tree.map(partial(_where_sound, sound), (states, filters), arguments[:2])
+        states, filters = of_particles_where(sound, (states, filters), arguments[:2])
         return Advanced(
             states,
             sound,
@@ -208,21 +212,20 @@ class Marginalised(Proposal):
         )
 
     def readings_ahead(self, swarm: Swarm, log_weights: PerSample, draws: Draws, row: Row, u: Inputs) -> ReadingsAhead:
-        def points(state: StateVector, own: _Filter, given: GivenChoices, drawn: Vector) -> Deviations:
-            return points_with_moments_of(
-                self._moved(state, own, given, drawn, row, u).whole, draws.key, _POINTS_AHEAD // draws.count
-            )
+        def moved(state: StateVector, own: _Filter, given: GivenChoices, drawn: Vector) -> Gaussian:
+            whole = self._moved(state, own, given, drawn, row, u).whole
+            return Gaussian(whole.mean, triangular(whole.root))
 
-        found, sound = over_particles(points, *self._drawn(swarm, draws.part(0), row)[1])
+        (means, roots), sound = over_particles(moved, *self._drawn(swarm, draws.part(0), row)[1])
+        # Each particle gets opposite pairs of its own, out of one set of normals whose moments are exact.
+        size, pairs = len(means), max(_POINTS_AHEAD // draws.count, 8 * len(means)) // 2
+        normals = points_with_moments_of(Gaussian(jnp.zeros(size), jnp.eye(size)), draws.key, 2 * pairs * draws.count)
+        found = means[:, None] + einsum("iks,kps->ips", roots, normals.reshape(size, 2 * pairs, draws.count))
         log_weights = jnp.where(sound, log_weights, -jnp.inf)
         regimes = jax.tree.map(lambda own: matmul(own, jax.nn.softmax(log_weights)), swarm.past_errors.own.regimes)
         updater = update_for(True, self.system, linearised, self.n_keys, u)
         law_at, predicted = updater.readings_at(found.reshape(len(found), -1), regimes, row, u)
         return ReadingsAhead(law_at, predicted, jnp.tile(log_weights, found.shape[1]))
-
-
-def _where_sound(sound: Array, new: Array, old: Array) -> Array:
-    return jnp.where(jnp.broadcast_to(sound, new.shape), new, old)
 
 
 def _of_all(each: Innovation, weights: PerSample, y: ReadingVector) -> Innovation:

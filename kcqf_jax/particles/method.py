@@ -27,22 +27,24 @@ from ..distributions.structured import layout_of_law
 from ..engine.system import System
 from ..estimate import Estimate, spread_of, variances_in
 from ..kernels.resampling import RESAMPLERS, Ancestors
-from ..method import Method, ReadingsAhead, needs_keys, require_some_noise
+from ..method import PathSampler, PredictsReadings, ReadingsAhead, Smoother, Stepwise
+from ..method.refusals import needs_keys, require_some_noise
 from ..model import FromInputs, Model
 from ..noise.log_density import require_distribution
 from ..noise.white import White
+from ..observation import has_function
+from ..observation.terms import terms_by_moments
 from ..posterior import Posterior
-from ..readings.choice import terms_by_moments
 from ..readings.tracking import Remembered
 from ..record import Faults, Record
 from .ancestry import Ancestry, first_ancestry, follow_families
+from .choice import needs_no_keys
 from .genealogy import Generation, paths_by_ancestry, smooth_by_ancestry
 from .guided import Guided
 from .marginalised import Marginalised
 from .proposal import Advanced, Proposal, Swarm
 from .steps import Weights, resample, weigh
 from .tracking import require_keys_for_process
-from .weighting import weighs_exactly
 
 _NOTICED_SHARE = 0.01  # of the weight, that the particles with a fault must hold
 _PROPOSALS = {"prior": Proposal, "linearised": Guided}
@@ -79,7 +81,7 @@ class _Cloud(NamedTuple):
         return Swarm(states, *map(Remembered, (past_noise, past_errors), self.shared))
 
 
-class ParticleFilter(Method):
+class ParticleFilter(Smoother, PathSampler, PredictsReadings, Stepwise):
     """The particle filter. By default it is the bootstrap filter.
 
     Args:
@@ -152,9 +154,9 @@ class ParticleFilter(Method):
             require_distribution("ParticleFilter with gaussian= or proposal=", noise, is_filter=True)
         if self.gaussian and not isinstance(model.initial, FromInputs):
             layout_of_law(model.initial).places_of("gaussian", self.gaussian)
-        if not self.gaussian and weighs_exactly(noise):
+        if not self.gaussian and needs_no_keys(noise):
             return
-        by_moments = terms_by_moments(noise) if self.gaussian else [noise]
+        by_moments = terms_by_moments(noise) if self.gaussian or has_function(noise) else [noise]
         if (isinstance(noise, White) and not noise.has_density) or not all(term.has_variance for term in by_moments):
             raise ValueError(
                 "ParticleFilter needs the density of measurement_noise, or for a sum its variance, but it has none. "
@@ -168,7 +170,7 @@ class ParticleFilter(Method):
             return _PROPOSALS[self.proposal](system, self.n_keys)
         return Marginalised(system, self.n_keys, system.state_layout.places_of("gaussian", self.gaussian), looks_back)
 
-    def _keeps_cov(self, system: System) -> bool:
+    def keeps_cov(self, system: System) -> bool:
         return self.keep_cov or system.state_size == 1
 
     def runs_at_once(self, system: System) -> int:
@@ -186,11 +188,13 @@ class ParticleFilter(Method):
         return _Cloud.of(draws.part(1), swarm, row_numbers(self.n_samples), _scored(log_weights, scores), ancestry)
 
     def step(self, system: System, carry: _Cloud, y: ReadingVector, row: Row, u: Inputs) -> tuple[_Cloud, Estimate]:
-        thrifty = recomputed if system.form.accelerator else recomputed_but_for_draws
-        carry, (estimate, _) = thrifty(partial(self._step, self._proposal_for(system)))(carry, y, row, u)
+        checkpointed = recomputed if system.form.accelerator else recomputed_but_for_draws
+        carry, (estimate, _) = checkpointed(partial(self._step, self._proposal_for(system)))(carry, y, row, u)
         return carry, estimate
 
-    def _readings_ahead(self, system: System, carry: _Cloud, draws: Draws, row: Row, u: Inputs) -> ReadingsAhead:
+    def readings_ahead(
+        self, system: System, carry: _Cloud, last: _Cloud, draws: Draws, row: Row, u: Inputs
+    ) -> ReadingsAhead:
         return self._proposal_for(system).readings_ahead(carry.swarm, carry.log_weights, carry.draws.at(row), row, u)
 
     def _with_history(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> tuple[Estimate, Generation]:
@@ -226,7 +230,7 @@ class ParticleFilter(Method):
             moved.log_density,
             moved.alive,
             moved.sound,
-            self._keeps_cov(system),
+            self.keeps_cov(system),
         )
         with jax.named_scope("resample"):
             drawn = RESAMPLERS[self.resampling](draws.part(2).key, detached(weights.values))
@@ -248,7 +252,7 @@ class ParticleFilter(Method):
     ) -> Record:
         cov, samples = weights.cov, moved.states
         if moved.kalman is not None:
-            cov = jax.tree.map(jnp.add, cov, spread_of(moved.kalman.rows(weights.values), self._keeps_cov(system)))
+            cov = jax.tree.map(jnp.add, cov, spread_of(moved.kalman.rows(weights.values), self.keeps_cov(system)))
             samples += moved.kalman.offsets(draws.normal(moved.kalman.root.shape[1])) if self.keep_samples else 0
         faults = Faults(impossible=~weights.possible, blown_up=~weights.all_sound, degenerate=degenerate)
         of_particles = jax.tree.map(lambda fact: jnp.sum(fact * weights.values) > _NOTICED_SHARE, moved.faults)
@@ -259,7 +263,7 @@ class ParticleFilter(Method):
             ess=jnp.where(weights.possible, weights.ess, 0),
             log_likelihood=weights.log_likelihood,
             posterior=Posterior(samples.T, weights.logs) if self.keep_samples else None,
-            innovation=moved.innovation() if system.wants_status and system.reading_has_law else None,
+            innovation=moved.innovation() if system.wants_status and system.observation.has_law else None,
         )
 
 

@@ -21,6 +21,7 @@ from .._support.derivatives import detached
 from .._support.draws import Draws, Stream
 from .._support.numerics import einsum, epsilon, gram, largest_value, matmul, safe_divide, safe_sqrt
 from .._support.roots import Deviations, project_out, stacked, triangular
+from .._support.samples import over_samples
 from .._support.trees import take
 from .._support.types import (
     Inputs,
@@ -33,13 +34,14 @@ from .._support.types import (
     States,
     Truth,
 )
-from ..engine.system import System, over_samples
+from ..engine.system import System
 from ..estimate import Estimate
 from ..kernels.conditioning import Gaussian, rounding_of
 from ..kernels.reductions import weighted_moments
 from ..kernels.resampling import systematic
 from ..kernels.transforms import unscented, unwound
-from ..method import Method, ReadingsAhead, needs_keys
+from ..method import PredictsReadings, ReadingsAhead, Stepwise
+from ..method.refusals import needs_keys
 from ..model import Model
 from ..noise.log_density import require_distribution
 from ..posterior import Posterior
@@ -48,7 +50,6 @@ from ..readings.gaussian import (
     Joint,
     Update,
     expected_reading,
-    has_many_channels,
     joint_by,
     kalman_update,
     space_of_readings,
@@ -73,7 +74,7 @@ class _Mixed(NamedTuple):
     past_errors: Float[Array, "memory samples"]  # drawn from the measurement noise's `state_space`
 
 
-class PGM(Method):
+class PGM(PredictsReadings, Stepwise):
     """The particle Gaussian mixture filter. Of the measurement noise it uses the mean and the covariance.
 
     Args:
@@ -129,12 +130,14 @@ class PGM(Method):
         draws = Draws.of(key, Stream.PARTICLES, self.n_samples)
         errors = jnp.zeros((0, self.n_samples))
         if not system.measurement_noise.white:
-            root = system.measurement_noise.state_space(jnp.int32(0), self.n_keys).first
+            root = system.observation.state_space(jnp.int32(0), self.n_keys).first
             errors = matmul(root, draws.part(3).normal(len(root)))
         past_noise = ProcessDraws.of(system.process_noise, self.n_keys).begin(draws.part(2))
         return _Mixed(draws.part(1), draws.part(0).sample(system.model.initial), past_noise, errors)
 
-    def _readings_ahead(self, system: System, carry: _Mixed, draws: Draws, row: Row, u: Inputs) -> ReadingsAhead:
+    def readings_ahead(
+        self, system: System, carry: _Mixed, last: _Mixed, draws: Draws, row: Row, u: Inputs
+    ) -> ReadingsAhead:
         own = carry.draws.at(row).part(0)
         states, alive, _ = move(system, self.n_keys, carry.states, carry.past_noise, own, row, u)
         points, updater = jnp.concatenate([states, carry.past_errors]), ByMoments(system, unscented, self.n_keys)
@@ -161,7 +164,7 @@ class PGM(Method):
             changes = jnp.where(weights[None] > 0, jnp.nan_to_num(turned(points[:size] - start[:, None], changes)), 0)
         shift, spread = weighted_moments(changes, weights)
         rest = None
-        if has_many_channels(system, u):
+        if system.observation.has_many_channels:
             deviations, spread, rest = _in_few_columns(deviations, spread)
         reading, magnitudes = Gaussian(origin + shift, spread), rounding_of(spread, origin + shift)
         joint = with_noise(system, Gaussian(mean, deviations), reading, magnitudes, space, self.n_keys, row, u)

@@ -18,7 +18,8 @@ from ..distributions import Mixture
 from ..noise import Noise, Switching
 from ..noise.bundle import leaves_by_channels
 from ..noise.white import White
-from .tracking import ProcessDraws, nothing_like
+from ..observation.terms import nothing_like
+from .tracking import ProcessDraws
 
 
 class GivenChoices(NamedTuple):

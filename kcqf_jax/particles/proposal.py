@@ -17,9 +17,10 @@ from ..method import ReadingsAhead
 from ..readings.samples import expected_from_samples, tails_of_samples
 from ..readings.tracking import Remembered
 from ..record import Faults, Innovation
+from .choice import weighting_for
 from .steps import move
 from .tracking import ProcessDraws, floats_remembered
-from .weighting import Weighed, weighting_for
+from .weighting import Seen, Weighed
 
 _SAMPLES_FOR_MOMENTS = 128
 _LEAST_LOG_WEIGHT_FOR_MOMENTS = -69.0  # so that those few have some weight, whatever the others have
@@ -80,7 +81,7 @@ class Proposal(eqx.Module):
         predicted: Predicted = self.system.predict(states, row, u)
         finite, weighting = predicted < largest_value(), weighting_for(self.system, self.n_keys)
         predicted = jnp.where(finite, predicted, 1)
-        weighed = weighting.weigh(swarm.past_errors, predicted, log_weights, y, draws.part(1), row, u)
+        weighed = weighting.weigh(swarm.past_errors, Seen(predicted, log_weights, y, draws.part(1), row, u))
         return weighed, (self.system.for_channels(finite) | jnp.isnan(y)[:, None]).all(0)
 
     def advance(
@@ -97,6 +98,7 @@ class Proposal(eqx.Module):
             weighed.log_density,
             lambda counts: Swarm(states, past_noise, weighed.remember(~jnp.isnan(y) & counts)),
             lambda: self._innovation(weighed, jnp.where(sound, detached(log_weights), -jnp.inf), y),
+            faults=weighed.faults,
         )
 
     def readings_ahead(self, swarm: Swarm, log_weights: PerSample, draws: Draws, row: Row, u: Inputs) -> ReadingsAhead:

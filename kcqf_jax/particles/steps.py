@@ -15,6 +15,7 @@ from .._support.derivatives import detached, differentiated_as
 from .._support.draws import Draws
 from .._support.forms import Form
 from .._support.numerics import LEAST_LOG_WEIGHT, columns
+from .._support.samples import over_samples
 from .._support.spaces import Space
 from .._support.tracing import inlined
 from .._support.trees import row_numbers, take
@@ -31,7 +32,7 @@ from .._support.types import (
     Truth,
     Vector,
 )
-from ..engine.system import System, over_samples
+from ..engine.system import System
 from ..estimate import Variances, spread_of
 from ..kernels.fused import MOST_FUSED_COMPONENTS, weighted_sums
 from ..kernels.reductions import nearest_to_zero, reduce_together, weighted_moments
@@ -75,6 +76,11 @@ def over_particles(function: Callable[..., Tree], *arguments: Tree) -> tuple[Tre
     results, finite = over_samples(of_particle, as_rows(arguments)[0])
     sound = finite.all(0)
     return jax.vmap(ways_back[0], -1, -1)(jnp.where(sound[None], results, 0)), sound
+
+
+def of_particles_where(chosen: SampleMask, new: Tree, old: Tree) -> Tree:
+    """The new values of the chosen particles, and the old values of the others."""
+    return jax.tree.map(lambda a, b: jnp.where(jnp.broadcast_to(chosen, a.shape), a, b), new, old)
 
 
 class Weights(NamedTuple):

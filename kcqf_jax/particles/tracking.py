@@ -6,12 +6,12 @@ import jax.numpy as jnp
 
 from .._support.draws import Draws
 from .._support.types import Memory, NoiseValues, Row, Square, Vector
-from ..distributions.simple import Normal
 from ..engine.system import System
-from ..method import Method, needs_keys
+from ..method import Method
+from ..method.refusals import needs_keys
 from ..model import Model
 from ..noise.base import Noise
-from ..noise.white import White
+from ..observation.terms import nothing_like
 from ..readings.tracking import Remembered, first_tracked, having_seen, next_value
 
 # A noise with no fresh part would leave resampled copies alike for ever. This share of its variance is made white.
@@ -44,10 +44,6 @@ class ByMoments(Noise):
 def is_exact_term(term: Noise) -> bool:
     """Whether particles can take this term of a process noise with no keys."""
     return term.white or (term.finite_state and term.has_conditional)
-
-
-def nothing_like(term: Noise) -> Noise:
-    return White(Normal(jnp.zeros(term.shape), std=0.0))
 
 
 class ProcessDraws(eqx.Module):
@@ -99,5 +95,5 @@ def require_keys_for_process(method: Method, model: Model, n_keys: int | None) -
 
 def floats_remembered(system: System, n_keys: int | None) -> int:
     """About how many each particle holds of the two noises."""
-    noises = [noise for noise in (system.process_noise, system.measurement_noise) if not noise.white]
+    noises = [noise for noise in (system.process_noise, system.observation.added) if noise and not noise.white]
     return sum(len(jax.eval_shape(lambda n=noise: n.state_space(jnp.int32(0), n_keys or 1).first)) for noise in noises)

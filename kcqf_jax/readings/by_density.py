@@ -5,54 +5,55 @@ whatever the size of the state, and the state follows the number as it does in t
 quotient in one dimension, and is also known as assumed density filtering. For a mixture of Gaussians it has a closed
 form, and any other law is integrated by `kernels.quadrature`.
 
-Of a `Sum`, one term is weighed so. The others join the Gaussian, with their memory.
+The order of the channels can matter, and `in_turn` sees to that. Of a `Sum`, one term is weighed so. The others
+join the Gaussian, with their memory.
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._support.derivatives import detached
 from .._support.forms import Form
 from .._support.numerics import LOG_2PI, joined, matmul, wrap
 from .._support.roots import stacked, whitener_of_root, widened
-from .._support.trees import row_numbers, take
+from .._support.trees import take
 from .._support.types import (
     Channel,
     ChannelMask,
     Inputs,
     Memory,
+    Prediction,
     ReadingVector,
     Row,
     Scalar,
-    Square,
-    Tree,
     Truth,
     Vector,
 )
 from ..distributions import Distribution, Mixture, Wrapped
 from ..distributions.compound import Added, is_gaussian_or_wrapped
+from ..distributions.simple import normal_from_root
 from ..distributions.structured import Structured, laws_by_channels
 from ..kernels.conditioning import Gaussian
 from ..kernels.directions import length_and_direction, merged, with_moments_along
 from ..kernels.quadrature import Peak, Weighed, mixed, mixture_of, side_by_side, weigh_by_gaussian, weigh_normal
-from ..noise import Switching
-from ..noise.base import normal_from_root
-from ..noise.state_space import StateSpace
+from ..noise import Dependent, Noise, Switching
+from ..noise.state_space import StateSpace, constant_space
 from ..noise.state_space import side_by_side as spaces_side_by_side
+from ..observation import Observation, fixed_law
+from ..observation.terms import Parts, split_off_shape
 from ..record import Faults, Innovation
+from .agreement import Comparison, has_a_rival, usual_errors
 from .by_moments import ByMoments
 from .gaussian import Joint, Update, reading_by, space_of_readings, with_memory
-from .moments import fixed_law
+from .in_turn import Factor, Outcome, over_channels
 from .samples import tails_about_a_gaussian
-from .terms import split_terms
 
 
 class Errors(NamedTuple):
@@ -71,22 +72,11 @@ class _Readings(NamedTuple):
     read: Bool[Array, "*channels"]
     period: Float[Array, "*channels"] | None
 
-
-class Outcome(NamedTuple):
-    log_density: Scalar
-    unresolved: Truth
-    chances: Memory = None  # of each law for each chain, given the readings
-
-
-def over_channels(
-    step: Callable[[Gaussian, Channel, Tree], tuple[Gaussian, Outcome]], belief: Gaussian, size: int, by_channel: Tree
-) -> tuple[Gaussian, Outcome]:
-    """Take the channels one after another. The chances come back with the channels last."""
-    if size == 1:
-        belief, outcome = step(belief, 0, take(by_channel, 0))
-        return belief, outcome._replace(chances=take(outcome.chances, np.s_[:, None]))
-    belief, each = lax.scan(lambda belief, item: step(belief, *item), belief, (row_numbers(size), by_channel))
-    return belief, Outcome(each.log_density.sum(), each.unresolved.any(), jax.tree.map(jnp.transpose, each.chances))
+    def beside(self, belief: Gaussian, centres: Vector, stds: Vector) -> Comparison:
+        """For errors with these means and standard deviations."""
+        loadings, residuals, belief = detached((self.loadings, self.residuals, belief))
+        residuals = wrap(residuals - centres - matmul(loadings, belief.mean), self.period)
+        return Comparison(matmul(loadings, belief.root), residuals, stds, self.read)
 
 
 def _one_by_one(form: Form, belief: Gaussian, readings: _Readings, errors: Errors) -> tuple[Gaussian, Outcome]:
@@ -94,8 +84,9 @@ def _one_by_one(form: Form, belief: Gaussian, readings: _Readings, errors: Error
     parts = [law.mixed_from() for law in errors.laws]
     tables = [[(chance, part.channel_means(), part.channel_stds()) for chance, part in own] for own in parts]
 
-    def step(belief: Gaussian, channel: Channel, item: tuple) -> tuple[Gaussian, Outcome]:
+    def step(belief: Gaussian, channel: Channel, item: tuple, wanted: Truth | bool) -> tuple[Gaussian, Outcome, Factor]:
         reading, chances, entries = item
+        reading = reading._replace(read=reading.read & wanted)
         slope, direction = length_and_direction(jnp.sum(reading.loadings[:, None] * belief.root, 0))
         residual = reading.residuals - jnp.sum(reading.loadings * belief.mean)
 
@@ -114,10 +105,18 @@ def _one_by_one(form: Form, belief: Gaussian, readings: _Readings, errors: Error
         ]
         weighed, chances = mixed(chances, side_by_side(of_laws)) if len(of_laws) > 1 else (of_laws[0], chances)
         belief = with_moments_along(belief, direction, weighed.mean, weighed.variance)
-        return belief, Outcome(weighed.log_total, weighed.unresolved, chances)
+        return (
+            belief,
+            Outcome(weighed.log_total, weighed.unresolved, chances),
+            Factor.of(reading.loadings, belief, weighed),
+        )
 
-    size = len(readings.read)
-    return over_channels(step, belief, size, (readings, jnp.broadcast_to(errors.chances.T, (size, len(parts))), tables))
+    def compared() -> Comparison:
+        return readings.beside(belief, *usual_errors(errors.laws, errors.chances))
+
+    size, is_gaussian = len(readings.read), len(parts) == 1 and is_gaussian_or_wrapped(errors.laws[0])
+    by_channel = readings, jnp.broadcast_to(errors.chances.T, (size, len(parts))), tables
+    return over_channels(step, belief, size, by_channel, None if is_gaussian else compared)
 
 
 def peak_at(offset: Scalar, slope: Scalar, std: Scalar) -> Peak:
@@ -159,6 +158,10 @@ def _with_one_choice(form: Form, belief: Gaussian, readings: _Readings, errors: 
     return merged(shares, list(beliefs)), Outcome(weighed.log_total, weighed.unresolved, shares[:, None])
 
 
+def _no_noise(size: int) -> Distribution:
+    return normal_from_root(jnp.zeros(size), jnp.zeros(size))
+
+
 def dependent_channels() -> ValueError:
     return ValueError(
         'update="density" weighs the channels one by one, but in the law of measurement_noise they depend on each '
@@ -166,53 +169,94 @@ def dependent_channels() -> ValueError:
     )
 
 
-def as_update(belief: Gaussian, outcomes: list[Outcome], regimes: Memory = None) -> Update:
+def as_update(belief: Gaussian, outcomes: list[Outcome], rival: Truth | None, regimes: Memory = None) -> Update:
     log_likelihood = jnp.stack([outcome.log_density for outcome in outcomes]).sum()
-    unresolved = jnp.stack([outcome.unresolved for outcome in outcomes]).any()
+    unresolved = jnp.stack([outcome.unresolved for outcome in outcomes] + ([] if rival is None else [rival])).any()
     faults = Faults(impossible=log_likelihood == -jnp.inf, unconverged=unresolved)
     return Update(belief.mean, belief.root, log_likelihood, faults, jnp.asarray(False), regimes)
 
 
 @dataclasses.dataclass(frozen=True)
 class ByDensity(ByMoments):
-    """For errors that are added to what `measurement` gives. `regimes` has each `Switching` term's chances."""
+    """For errors that are added to what `measurement` gives. `regimes` has each `Switching` term's chances.
 
-    def memory(self, row: Row) -> StateSpace | None:
-        if self.system.noise_depends:
+    A term that is a function is taken at the prediction from the state's mean.
+    """
+
+    @functools.cached_property
+    def _parts(self) -> list[tuple[Observation, Parts]]:
+        return [(block, split_off_shape(block.noise)) for block in self.system.observation.blocks]
+
+    def memory(self, row: Row, predicted: Prediction | None = None, u: Inputs = None) -> StateSpace | None:
+        def of_block(block: Observation, rest: Noise | None) -> StateSpace:
+            if rest is None:
+                return constant_space(jnp.zeros(block.size), jnp.zeros((block.size, 0)))
+            return Observation(rest).state_space(row, self.n_keys, take(predicted, block.entries), u)
+
+        if self.system.observation.added is None:
             return None
-        leaves = split_terms(self.system.measurement_noise)
-        return spaces_side_by_side([terms.rest_as_a_system(row, self.n_keys) for terms in leaves])
+        return spaces_side_by_side([of_block(block, parts.rest) for block, parts in self._parts])
 
     def first_regimes(self) -> Memory:
-        shaped = [] if self.system.noise_depends else [t.shaped for t in split_terms(self.system.measurement_noise)]
-        return [term.first_regimes() for term in shaped if isinstance(term, Switching)] or None
+        return [term.first_regimes() for _, (term, _) in self._parts if isinstance(term, Switching)] or None
 
-    def _errors(self, regimes: Memory, row: Row, u: Inputs) -> list[tuple[Errors, Switching | None]]:
-        certain = jnp.ones((1, 1))
-        if self.system.noise_depends:  # but not on the prediction
-            law = self.system.reading_law(jnp.ones(self.system.prediction_size), row, u)[0]
-            return [(Errors(channels, [own], certain), None) for channels, own in laws_by_channels(law)]
+    def regimes_unread(self, regimes: Memory) -> Memory:
+        """The chances one row later, if that row was not read."""
+        terms = [term for _, (term, _) in self._parts if isinstance(term, Switching)]
+        return [term.next_regimes(own) for term, own in zip(terms, regimes or [], strict=True)] or None
+
+    def _predicted(self, state: Gaussian | Joint, row: Row, u: Inputs) -> Prediction | None:
+        system = self.system
+        return system.measurement(state.mean[: system.state_size], row, u) if system.observation.depends else None
+
+    def _errors(
+        self, regimes: Memory, predicted: Prediction | None, row: Row, u: Inputs
+    ) -> list[tuple[Errors, Switching | None]]:
         found, regimes = [], iter(regimes or [])
-        for terms in split_terms(self.system.measurement_noise):
-            if isinstance(term := terms.shaped, Switching):
-                found.append((Errors(terms.channels, term.components, next(regimes)), term))
+        for block, (term, _) in self._parts:
+            if isinstance(term, Switching):
+                found.append((Errors(block.channels, term.components, next(regimes)), term))
+                continue
+            if isinstance(term, Dependent) and predicted is not None:
+                law = term.law_at(predicted[block.entries], row, u)
             else:
-                nothing = normal_from_root(jnp.zeros(terms.size), jnp.zeros(terms.size))
-                found.append((Errors(terms.channels, [nothing if term is None else term.law(row)], certain), None))
+                law = _no_noise(block.size) if term is None else term.law(row)
+            for own, part in laws_by_channels(law):
+                channels = slice(block.first_channel + own.start, block.first_channel + own.stop)
+                found.append((Errors(channels, [part], jnp.ones((1, 1))), None))
         return found
 
-    def _law(self, regimes: Memory, row: Row, u: Inputs) -> Distribution:
-        each = self._errors(regimes, row, u)
+    def _law(self, regimes: Memory, predicted: Prediction | None, row: Row, u: Inputs) -> Distribution:
+        each = self._errors(regimes, predicted, row, u)
         return Structured([own.laws[0] if term is None else term.law_given(own.chances) for own, term in each])
 
-    def _fresh_law(self, mean: Vector, root: Square, regimes: Memory, row: Row, u: Inputs) -> Distribution:
-        return Added(normal_from_root(mean, root), self._law(regimes, row, u))
+    def law_given(
+        self, gaussian: Distribution, regimes: Memory, row: Row, u: Inputs, predicted: Prediction
+    ) -> tuple[Distribution, Vector]:
+        """A function that joins the Gaussian is not in `gaussian`, since it needs the prediction."""
+        laws = [
+            _no_noise(block.size)
+            if block.function is None or block.function is term
+            else block.function.law_at(predicted[block.entries], row, u)
+            for block, (term, _) in self._parts
+        ]
+        gaussian = Added(gaussian, Structured(laws)) if self.system.observation.depends else gaussian
+        return Added(gaussian, self._law(regimes, predicted, row, u)), self.system.observation.origin(predicted)
 
     def joint(self, prior: Gaussian, row: Row, u: Inputs) -> Joint:
         """Its reading lacks the terms that are weighed by their laws."""
-        system, state = self.system, take(prior, slice(self.system.state_size))
-        space, memory = space_of_readings(system, state.mean, row, u), self.memory(row)
-        reading, magnitudes = reading_by(self.transform, partial(system.measurement, row=row, u=u), state, space)
+        system, observation, at_mean = self.system, self.system.observation, self._predicted(prior, row, u)
+        state, memory = take(prior, slice(system.state_size)), self.memory(row, at_mean, u)
+
+        def reading_of(x: Vector) -> ReadingVector:
+            origin = observation.origin(predicted := system.measurement(x, row, u))
+            if at_mean is None or not observation.is_mixed:
+                return origin
+            here, there = (observation.law_of_functions(at, row, u).channel_means() for at in (predicted, at_mean))
+            return origin + (here - there)  # a function's mean may follow the prediction
+
+        space = space_of_readings(system, state.mean, row, u)
+        reading, magnitudes = reading_by(self.transform, reading_of, state, space)
         if memory is None:
             return Joint(*prior, *reading, magnitudes, reading.root[:, :0], space)
         return with_memory(prior, reading._replace(mean=reading.mean + memory.mean), magnitudes, space, memory)
@@ -229,18 +273,22 @@ class ByDensity(ByMoments):
         else:
             rows, loadings = jnp.eye(width), joint.readings
         readings = _Readings(loadings, jnp.where(read, y - joint.expected, 0), read, joint.space.period)
-        belief, outcomes, later = Gaussian(jnp.zeros(len(rows)), rows), [], []
-        for errors, term in self._errors(regimes, row, u):
+        belief = prior = Gaussian(jnp.zeros(len(rows)), rows)
+        each, outcomes, later, rival = self._errors(regimes, self._predicted(joint, row, u), row, u), [], [], None
+        for errors, term in each:
             belief, outcome = _weigh(self.system.form, belief, take(readings, errors.channels), errors)
             outcomes.append(outcome)
             later += [] if term is None else [term.next_regimes(outcome.chances)]
+        if channels > 1 and self.system.wants_status:
+            usual = [joined(part) for part in zip(*(usual_errors(*errors[1:]) for errors, _ in each), strict=True)]
+            rival = has_a_rival(readings.beside(prior, *usual), readings.beside(belief, *usual))
         shift, root = take(belief, slice(whole)) if has_few else through(widened(joint.states, width), belief)
-        return as_update(Gaussian(joint.mean + shift, root), outcomes, later or None)
+        return as_update(Gaussian(joint.mean + shift, root), outcomes, rival, later or None)
 
     def innovation(
         self, joint: Joint, regimes: Memory, update: Update, y: ReadingVector, row: Row, u: Inputs
     ) -> Innovation:
-        law, alone = detached(self._law(regimes, row, u)), joint.reading_moments()
+        law, alone = detached(self._law(regimes, self._predicted(joint, row, u), row, u)), joint.reading_moments()
         expected = alone._replace(
             centre=alone.centre + law.channel_means(), noise=alone.noise + law.channel_variances()
         )
@@ -249,9 +297,7 @@ class ByDensity(ByMoments):
             # A term that is all in the Gaussian has no spread of its own, so the grid's steps are blurred.
             std = jnp.sqrt(alone.signal + alone.noise)
             tails = tails_about_a_gaussian(partial(fixed_law, law), y, alone.centre, std)
-        is_whole = self.system.noise_depends or all(
-            terms.rest is None or terms.rest.gaussian for terms in split_terms(self.system.measurement_noise)
-        )
+        is_whole = all(rest is None or Observation(rest).is_gaussian for _, (_, rest) in self._parts)
         return Innovation(
             expected.against(y), reliable=jnp.asarray(True), tails=tails, only_moments=True, by_density=is_whole
         )

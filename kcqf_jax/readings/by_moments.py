@@ -8,16 +8,17 @@ from jaxtyping import Array, Float
 
 from .._support.numerics import matmul
 from .._support.roots import triangular
-from .._support.types import ChannelMask, Inputs, Memory, Predicted, ReadingVector, Row, Square, Vector
+from .._support.types import ChannelMask, Inputs, Memory, Predicted, Prediction, ReadingVector, Row, Square, Vector
 from ..distributions import Distribution
+from ..distributions.compound import sum_of_laws
+from ..distributions.simple import normal_from_root
 from ..engine.system import System
 from ..kernels.conditioning import Gaussian
 from ..kernels.transforms import Transform
-from ..noise.base import normal_from_root
 from ..noise.state_space import StateSpace
+from ..observation import LawAt
 from ..record import Innovation
 from .gaussian import Joint, Update, gaussian_innovation, joint_by, kalman_update
-from .moments import LawAt, fixed_law
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,10 +32,10 @@ class ByMoments:
     transform: Transform
     n_keys: int | None
 
-    def memory(self, row: Row) -> StateSpace | None:
-        """The part of the noise that joins the Gaussian, if any does."""
-        noise = self.system.measurement_noise
-        return None if noise.white else noise.state_space(row, self.n_keys)
+    def memory(self, row: Row, predicted: Prediction | None = None, u: Inputs = None) -> StateSpace | None:
+        """The part of the noise that joins the Gaussian, if any does. A function's part takes a prediction."""
+        observation = self.system.observation
+        return None if observation.noise.white else observation.state_space(row, self.n_keys, predicted, u)
 
     def first_memories(self) -> list[Square]:
         """Roots of the covariances of both noises' memories, before the first row."""
@@ -68,8 +69,15 @@ class ByMoments:
         predicted, memory = self.system.predict(points[: self.system.state_size], row, u), self.memory(row)
         if memory is None:
             return partial(self.system.reading_law, row=row, u=u), predicted
-        law = self._fresh_law(memory.mean, triangular(memory.fresh), regimes, row, u)
-        return partial(fixed_law, law), predicted + matmul(memory.output, points[len(points) - len(memory.carry) :])
+        observation, remembered = self.system.observation, points[len(points) - len(memory.carry) :]
+        law_at = partial(self.law_given, normal_from_root(memory.mean, triangular(memory.fresh)), regimes, row, u)
+        return law_at, observation.shifted(predicted, matmul(memory.output, remembered))
 
-    def _fresh_law(self, mean: Vector, root: Square, regimes: Memory, row: Row, u: Inputs) -> Distribution:
-        return normal_from_root(mean, root)
+    def law_given(
+        self, gaussian: Distribution, regimes: Memory, row: Row, u: Inputs, predicted: Prediction
+    ) -> tuple[Distribution, Vector]:
+        """A `LawAt`, once it is given the law of what `memory` adds to the reading."""
+        observation = self.system.observation
+        if observation.depends:
+            gaussian = sum_of_laws(gaussian, observation.law_of_functions(predicted, row, u))
+        return gaussian, observation.origin(predicted)

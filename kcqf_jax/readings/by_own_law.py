@@ -1,8 +1,9 @@
 """The density update for a reading whose law depends on the state, as that of a count or of a return does.
 
 For each channel, the state moves along the line on which that channel's law changes, and the model's own functions
-give the likelihood at each point of it. Nothing is linearised but the line's direction. Where `measurement` gives the
-law several numbers, such as a mean and a spread, a second direction is integrated over too.
+give the likelihood at each point of it. Nothing is linearised but the line's direction. A channel's law may
+depend on several of the numbers that `measurement` gives, such as a mean and a spread. Unless its traced operations
+rule that out, a second direction is integrated over too. If a third matters, the row is flagged.
 """
 
 import dataclasses
@@ -16,28 +17,34 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._support.derivatives import detached
-from .._support.numerics import matmul, safe_divide, safe_log, safe_sqrt, wrap
+from .._support.extensions import dependence_of, is_entrywise
+from .._support.extensions.plain import Dependence
+from .._support.numerics import joined, matmul, padded, safe_divide, safe_log, safe_sqrt, wrap
 from .._support.roots import Deviations, widened
 from .._support.trees import take
 from .._support.types import Channel, ChannelMask, Inputs, Memory, Prediction, ReadingVector, Row, Scalar, Truth, Vector
 from ..distributions import Distribution
-from ..distributions.foreign import with_rough_moments
+from ..distributions.foreign import is_users_own, with_rough_moments
 from ..distributions.structured import laws_by_channels
 from ..kernels.conditioning import Gaussian
 from ..kernels.directions import Direction, length_and_direction, with_moments_along
 from ..kernels.quadrature import Weighed, mixed, mixture_of, weigh_normal
 from ..kernels.transforms import points_with_moments_of
+from ..observation import LawAt
 from ..record import Innovation
-from .by_density import Outcome, as_update, dependent_channels, over_channels, peak_at, through
+from .agreement import Comparison, has_a_rival, usual_errors
+from .by_density import as_update, dependent_channels, peak_at, through
 from .by_moments import ByMoments
-from .gaussian import Joint, Update, has_many_channels, reading_by, space_of_readings
-from .moments import LawAt, reading_moments
+from .gaussian import Joint, Update, reading_by, space_of_readings
+from .in_turn import Factor, Outcome, over_channels
+from .moments import reading_moments
 from .samples import tails_of_mixture
 
 _OUTER_NODES, _OUTER_WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 _LEAST_OUTER_VARIANCE = 0.25  # that those nodes resolve
 _POINTS_FOR_TAILS = 4096
 _SECANT = 0.5  # standard deviations
+_MOST_LEFT_OUT = 0.3  # of the log-likelihood's slope, as a share and for each standard deviation
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,22 +85,30 @@ class _OneReading:
         )
 
 
-def _first_with_length(rows: Deviations, least: Vector | float) -> Direction:
-    """The direction of the first row that is longer than `least`, or 0."""
+def _first_with_length(rows: Deviations, least: Float[Array, " rows"] | float, values: Deviations) -> Vector:
+    """The row of `values` at the first of `rows` that is longer than `least`, or 0."""
     is_long = jnp.sum(detached(rows) ** 2, 1) > least**2
     is_first = is_long & (jnp.cumsum(is_long) == 1)
-    return length_and_direction(jnp.sum(jnp.where(is_first[:, None], rows, 0), 0))[1]
+    return jnp.sum(jnp.where(is_first[:, None], values, 0), 0)
 
 
-def _directions(reading: _OneReading, measure: Callable[[Vector], Prediction], state: Gaussian) -> list[Direction]:
-    """That in which the law's mean changes, or failing that its likelihood; and one across it."""
+def _directions(
+    reading: _OneReading, measure: Callable[[Vector], Prediction], state: Gaussian
+) -> tuple[Vector, Direction, Direction, Truth]:
+    """The slopes of the law's mean by the state, or failing that of its likelihood; their direction; one across it;
+    and whether a third would matter."""
     # Uneven steps, so that no symmetry of the measurement hides a dependence.
     nearby = state.mean + matmul(state.root, jnp.cos(jnp.arange(state.root.shape[1]) + 0.5) / 2)
     slopes = jax.vmap(jax.jacfwd(lambda x: reading.clues(measure(x))))(jnp.stack([state.mean, nearby]))
-    rows = matmul(jnp.where(jnp.isfinite(slopes), slopes, 0).reshape(4, -1), state.root)
-    first = _first_with_length(rows, 0.0)
+    slopes = jnp.where(jnp.isfinite(slopes), slopes, 0).reshape(4, -1)
+    rows = matmul(slopes, state.root)
+    first = length_and_direction(_first_with_length(rows, 0.0, rows))[1]
     across = rows - matmul(rows, first)[:, None] * first[None]
-    return [first, _first_with_length(across[np.array([1, 3])], 1e-3 * jnp.linalg.norm(detached(rows[1::2]), axis=1))]
+    lengths = jnp.linalg.norm(detached(rows[1::2]), axis=1)
+    second = length_and_direction(_first_with_length(across[1::2], 1e-3 * lengths, across[1::2]))[1]
+    left_out = jnp.linalg.norm(detached(across[3] - matmul(across[3], second) * second))
+    falls_short = reading.read & (left_out > _MOST_LEFT_OUT * jnp.maximum(lengths[1], 1))
+    return _first_with_length(rows, 0.0, slopes), first, second, falls_short
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,6 +131,22 @@ class ByOwnLaw(ByMoments):
         stds = safe_sqrt(moments(detached(state.mean))[1])
         return Joint(*prior, *reading, magnitudes, reading.root[:, :0], space, stds)
 
+    def _reads_one_number(self, row: Row, u: Inputs) -> bool:
+        """Whether each channel's law is sure to depend on one entry of the prediction: the only one, or its own."""
+        system = self.system
+        if system.prediction_size == 1:
+            return True
+        if not system.predicts_readings or len(laws_by_channels(law := system.example_law(u))) > 1 or is_users_own(law):
+            return False
+        return is_entrywise(lambda predicted: system.reading_law(predicted, row, u), jnp.ones(system.prediction_size))
+
+    def _compared(self, belief: Gaussian, y: ReadingVector, row: Row, u: Inputs) -> Comparison:
+        joint = self.joint(detached(belief), row, u)
+        law, origin = self._law_at(row, u, self.system.measurement(joint.mean[: self.system.state_size], row, u))
+        each = (usual_errors([own], jnp.ones((1, 1))) for _, own in laws_by_channels(law))
+        centres, stds = (joined(part) for part in zip(*each, strict=True))
+        return Comparison(joint.readings, joint.space.difference(y, origin + centres), stds, ~jnp.isnan(y))
+
     def _along(self, reading: _OneReading, predict: Callable[[Scalar], Prediction]) -> Weighed:
         """`predict` gives what `measurement` does at each z."""
         here, there, parts = predict(jnp.zeros(())), predict(jnp.asarray(_SECANT, float)), []
@@ -127,17 +158,21 @@ class ByOwnLaw(ByMoments):
         weighed = mixture_of([jnp.asarray(1 / count, float)] * count, parts)  # their likelihoods hold their chances
         return weighed._replace(log_total=weighed.log_total + math.log(count) * reading.read)
 
-    def _in_the_state(self, reading: _OneReading, belief: Gaussian, row: Row, u: Inputs) -> tuple[Gaussian, Weighed]:
+    def _in_the_state(
+        self, reading: _OneReading, belief: Gaussian, one_number: bool, row: Row, u: Inputs
+    ) -> tuple[Gaussian, Weighed, Vector | None]:
+        """Also the loadings of the one direction, if there is only one."""
         system, measure = self.system, partial(self.system.measurement, row=row, u=u)
         state = take(belief, slice(system.state_size))
         if system.state_size == 1:
-            first, second = length_and_direction(state.root[0])[1], None
+            slopes, first, second, falls_short = jnp.ones(1), length_and_direction(state.root[0])[1], None, False
         else:
-            first, second = _directions(reading, measure, state)
+            slopes, first, second, falls_short = _directions(reading, measure, state)
         step = jnp.sum(state.root * first[None], 1)
-        if second is None or system.predicts_readings:
+        if second is None or one_number:
             weighed = self._along(reading, lambda z: measure(state.mean + z * step))
-            return with_moments_along(belief, first, weighed.mean, weighed.variance), weighed
+            loadings = padded(slopes, (0, len(belief.mean) - len(slopes)))
+            return with_moments_along(belief, first, weighed.mean, weighed.variance), weighed, loadings
 
         across, nodes = matmul(state.root, second), jnp.asarray(_OUTER_NODES, float)
         lines = jax.vmap(lambda t: self._along(reading, lambda z: measure(state.mean + z * step + t * across)))(nodes)
@@ -151,47 +186,59 @@ class ByOwnLaw(ByMoments):
         of_first, of_second, std = matmul(belief.root, first), matmul(belief.root, second), safe_sqrt(variance)
         root = belief.root + jnp.outer(of_first * slope * std + of_second * (std - 1), second)
         belief = with_moments_along(Gaussian(belief.mean + of_second * mean, root), first, weighed.mean, left)
-        return belief, weighed._replace(unresolved=weighed.unresolved | (variance < _LEAST_OUTER_VARIANCE))
+        unresolved = weighed.unresolved | falls_short | (variance < _LEAST_OUTER_VARIANCE)
+        return belief, weighed._replace(unresolved=unresolved), None
 
     def _in_its_prediction(
         self, reading: _OneReading, normals: Gaussian, image: Gaussian, place: Channel
-    ) -> tuple[Gaussian, Weighed]:
-        """With many channels, `measurement` is linearised once and not evaluated again for each of them."""
+    ) -> tuple[Gaussian, Weighed, Vector | None]:
+        """The same result for an affine `measurement`, which then need not be evaluated again for each channel."""
         slope, direction = length_and_direction(matmul(image.root[place], normals.root))
         centre, is_own = (
             image.mean[place] + matmul(image.root[place], normals.mean),
             jnp.arange(len(image.mean)) == place,
         )
         weighed = self._along(reading, lambda z: jnp.where(is_own, centre + slope * z, image.mean))
-        return with_moments_along(normals, direction, weighed.mean, weighed.variance), weighed
+        return with_moments_along(normals, direction, weighed.mean, weighed.variance), weighed, image.root[place]
 
     @jax.named_scope("update")
     def update(
         self, joint: Joint, regimes: Memory, y: ReadingVector, row: Row, u: Inputs, read: ChannelMask | None = None
     ) -> Update:
-        system, belief, image, outcomes = self.system, Gaussian(joint.mean, joint.states), None, []
-        if system.predicts_readings and has_many_channels(system, u):
-            measure = partial(system.measurement, row=row, u=u)
+        system, prior, image, outcomes = self.system, Gaussian(joint.mean, joint.states), None, []
+        belief, measure, one_number = prior, partial(system.measurement, row=row, u=u), self._reads_one_number(row, u)
+        has_many = one_number and system.predicts_readings and system.observation.has_many_channels
+        if has_many and dependence_of(measure, jnp.zeros(system.state_size)) <= Dependence.AFFINE:
             image = reading_by(self.transform, measure, joint.state(system.state_size), joint.space)[0]
             belief = Gaussian(jnp.zeros(image.root.shape[1]), jnp.eye(image.root.shape[1]))
 
-        def step(leaf: int, first: int, belief: Gaussian, channel: Channel, y: Scalar) -> tuple[Gaussian, Outcome]:
-            reading = _OneReading(partial(self._law_at, row, u), leaf, channel, jnp.nan_to_num(y), ~jnp.isnan(y))
+        def step(
+            leaf: int, first: int, belief: Gaussian, channel: Channel, y: Scalar, wanted: Truth | bool
+        ) -> tuple[Gaussian, Outcome, Factor | None]:
+            reading = _OneReading(
+                partial(self._law_at, row, u), leaf, channel, jnp.nan_to_num(y), ~jnp.isnan(y) & wanted
+            )
             if image is None:
-                belief, weighed = self._in_the_state(reading, belief, row, u)
+                belief, weighed, loadings = self._in_the_state(reading, belief, one_number, row, u)
             else:
-                belief, weighed = self._in_its_prediction(reading, belief, image, first + channel)
-            return belief, Outcome(weighed.log_total, weighed.unresolved)
+                belief, weighed, loadings = self._in_its_prediction(reading, belief, image, first + channel)
+            factor = None if loadings is None else Factor.of(loadings, belief, weighed)
+            return belief, Outcome(weighed.log_total, weighed.unresolved), factor
 
+        before = self._compared(prior, y, row, u) if system.channels > 1 else None
         for leaf, (channels, law) in enumerate(laws_by_channels(system.example_law(u))):
             if not law.independent:
                 raise dependent_channels()
-            belief, outcome = over_channels(partial(step, leaf, channels.start), belief, law.size, y[channels])
+            of_leaf = partial(step, leaf, channels.start)
+            compared = None if before is None else partial(take, before, channels)
+            belief, outcome = over_channels(of_leaf, belief, law.size, y[channels], compared)
             outcomes.append(outcome)
         if image is not None:
             shift, root = through(widened(joint.states, len(belief.mean)), belief)
             belief = Gaussian(joint.mean + shift, root)
-        return as_update(belief, outcomes)
+        if before is None or not system.wants_status:
+            return as_update(belief, outcomes, None)
+        return as_update(belief, outcomes, has_a_rival(before, self._compared(belief, y, row, u)))
 
     def innovation(
         self, joint: Joint, regimes: Memory, update: Update, y: ReadingVector, row: Row, u: Inputs

@@ -17,7 +17,7 @@ from .._support.spaces import Space
 from .._support.tracing import inlined
 from .._support.trees import take
 from .._support.types import ChannelMask, Inputs, Memory, ReadingVector, Row, Scalar, StateVector, Truth, Vector
-from ..engine.system import MOST_DENSE_CHANNELS, System
+from ..engine.system import System
 from ..kernels.conditioning import Conditioned, Gaussian, condition, condition_on_many, rounding_of
 from ..kernels.transforms import Transform, VectorMap
 from ..noise import Noise
@@ -89,16 +89,8 @@ def expected_reading(system: System, x: StateVector, row: Row, u: Inputs) -> Rea
 
 def space_of_readings(system: System, x: StateVector, row: Row, u: Inputs) -> Space:
     """For a model whose noise may depend on the prediction."""
-    law = system.reading_law(system.measurement(x, row, u), row, u)[0] if system.noise_depends else None
+    law = system.reading_law(system.measurement(x, row, u), row, u)[0] if system.observation.depends else None
     return system.space_of_readings(law)
-
-
-def has_many_channels(system: System, u: Inputs) -> bool:
-    """Whether the channels are independent, and too many for a matrix of channels by channels."""
-    if system.channels <= MOST_DENSE_CHANNELS:
-        return False
-    noise = system.measurement_noise
-    return system.example_law(u).independent if system.noise_depends else noise.has_independent_channels
 
 
 def joint_by(transform: Transform, system: System, prior: Gaussian, n_keys: int | None, row: Row, u: Inputs) -> Joint:
@@ -128,12 +120,12 @@ def with_noise(
     u: Inputs,
 ) -> Joint:
     """Add the measurement noise to a reading that has only its mean so far, and move its memory on."""
-    (expected, readings), noise = reading, system.measurement_noise
-    if not noise.white:
-        return with_memory(prior, reading, magnitudes, space, noise.state_space(row, n_keys))
-    predicted = system.measurement(prior.mean[: system.state_size], row, u) if system.noise_depends else expected
+    (expected, readings), observation = reading, system.observation
+    predicted = system.measurement(prior.mean[: system.state_size], row, u) if observation.depends else expected
+    if not observation.noise.white:
+        return with_memory(prior, reading, magnitudes, space, observation.state_space(row, n_keys, predicted, u))
     law, _ = system.reading_law(predicted, row, u)
-    if has_many_channels(system, u) and system.channels > readings.shape[1]:
+    if observation.has_many_channels and system.channels > readings.shape[1]:
         stds = law.channel_stds() + jnp.where(law.finite_variance(), 0, jnp.nan)
         return Joint(*prior, *reading, magnitudes, readings[:, :0], space, stds)
     return _with_fresh(prior, reading, magnitudes, law.checked_moments()[1], space)
@@ -180,7 +172,7 @@ def kalman_update(
         shifts, root, log_density, *_ = condition_on_many(joint.states, readings, residual, joint.stds, read)
         faults, singular = Faults(impossible=jnp.asarray(False)), (joint.stds == 0).any()
         update = Update(joint.mean + shifts[:, 0], root, log_density, faults, singular)
-    if not (system.noise_depends and system.wants_status):
+    if not (system.observation.depends and system.wants_status):
         return update
     state = joint.state(system.state_size)
     unused = jnp.any(read & _changes_only_the_spread(system, detached(state), row, u))

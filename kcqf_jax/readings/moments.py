@@ -1,6 +1,5 @@
 """The mean and the variance that a filter predicts for each channel's reading."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,9 +10,7 @@ from .._support.numerics import spacing
 from .._support.spaces import FLAT, Space
 from .._support.tracing import inlined
 from .._support.types import ReadingVector, Values, Vector
-from ..distributions import Distribution
-
-LawAt = Callable[[Vector], tuple[Distribution, Vector]]  # as `System.reading_law` at one row
+from ..observation import LawAt
 
 # On the integers, a density sums to 1 only if it is not much narrower than their spacing.
 VARIANCE_OF_ROUNDING = 0.25
@@ -31,11 +28,6 @@ class Expected(NamedTuple):
     def against(self, y: Float[Array, "channels *runs"]) -> Float[Array, "3 channels *runs"]:
         """`Innovation.moments` for these readings."""
         return detached(jnp.stack(jnp.broadcast_arrays(self.space.difference(y, self.centre), self.signal, self.noise)))
-
-
-def fixed_law(law: Distribution, predicted: Vector) -> tuple[Distribution, Vector]:
-    """A `LawAt`, once it is given a law that is the same for every prediction."""
-    return law, predicted
 
 
 def predicted_std(variance: Values, y: Values) -> Values:

@@ -15,9 +15,11 @@ from .._support.types import PerSample, Predicted, ReadingVector, Scalar, Values
 from ..engine.system import System
 from ..kernels.fused import weighted_sums
 from ..kernels.reductions import sums_together
-from ..method import UNSPLIT, Split
+from ..method import Split
+from ..method.split import UNSPLIT
+from ..observation import LawAt
 from ..record import Tails
-from .moments import Expected, LawAt, predicted_std, reading_moments
+from .moments import Expected, predicted_std, reading_moments
 
 _GRID = np.linspace(-6, 6, 241)
 Total = Callable[[Values], Values]  # adds up the sums of several devices
@@ -41,14 +43,15 @@ def expected_from_samples(
         mean, variance, total = _weighted_moments(values, jnp.exp(log_weights - top), space, split.total)
         return mean, variance, top + jnp.log(total)
 
-    if not system.predicts_readings:  # the means of the laws stand for the predictions
+    if not system.predicts_readings or len(predicted) > system.channels:
+        # The means of the laws stand for the predictions.
         means, variances = map(jnp.nan_to_num, jax.vmap(partial(reading_moments, law_at), 1, 1)(predicted))
         mean, variance, log_total = moments(means)
         noise = split.total(jnp.sum(jnp.exp(log_weights - log_total)[None] * variances, -1))
         return Expected(mean, variance, noise, space), log_total
     mean, variance, log_total = moments(predicted)
     centre, noise = reading_moments(law_at, mean)
-    if system.noise_depends:
+    if system.observation.depends:
         variance = (reading_moments(law_at, mean + jnp.sqrt(variance))[0] - centre) ** 2
     return Expected(centre, variance, noise, space), log_total
 

@@ -13,9 +13,8 @@ from jaxtyping import Array, Bool
 from .._support.numerics import matmul
 from .._support.roots import triangular
 from .._support.types import Memory, NoiseValues
-from ..distributions.simple import Normal
+from ..distributions.simple import Normal, normal_from_root
 from ..kernels.conditioning import condition
-from ..noise.base import normal_from_root
 from ..noise.state_space import StateSpace
 
 

@@ -257,3 +257,21 @@ def test_a_law_is_taken_at_its_word(case):
     if any(isinstance(value, tuple) for value in CASES[case][2]):
         draws, (mean, root), _, _, log_density = ours(-1, points)
         assert not np.isfinite(draws).all() and not np.isfinite(root).all() and not np.isfinite(log_density).any()
+
+
+@pytest.mark.long
+def test_a_rare_component_counts_in_a_mixtures_moments():
+    weights, means = nd.Categorical(jnp.array([0.999, 0.001])), jnp.array([[0.0, 0.0], [30.0, -30.0]])
+    covs, scales = jnp.stack([jnp.eye(2), 1e4 * jnp.array([[1, 0.5], [0.5, 1]])]), jnp.array([[1.0, 1.0], [100, 100]])
+    between = 0.999 * 0.001 * np.outer(means[1], means[1])
+
+    def after_a_step(law):
+        model = kx.Model(jnp.zeros(2), lambda x, w, k, u: w, law, lambda x, k, u: x[0], kx.Normal(std=1.0))
+        return kx.run(kx.EKF(), model, [np.nan])[0]
+
+    each = [nd.MultivariateNormal(mean, cov) for mean, cov in zip(means, covs, strict=True)]
+    for law in (nd.MixtureSameFamily(weights, nd.MultivariateNormal(means, covs)), nd.MixtureGeneral(weights, each)):
+        np.testing.assert_allclose(after_a_step(law).cov, 0.999 * covs[0] + 0.001 * covs[1] + between, rtol=1e-3)
+    other = after_a_step(nd.MixtureSameFamily(weights, nd.Laplace(means, scales).to_event(1)))
+    np.testing.assert_allclose(other.mean, [0.03, -0.03], rtol=1e-3)
+    np.testing.assert_allclose(other.std**2, 2 * (0.999 + 10) + between[0, 0], rtol=1e-3)

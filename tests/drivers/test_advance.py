@@ -14,7 +14,7 @@ from ..linear import KEY, assert_same
 METHODS = linear.METHODS | {"KCQF, all": kx.KCQF(512, "all"), "EnKF": kx.EnKF(16)}
 SYSTEM, MODEL = linear.scalar()
 BATCH = np.stack([SYSTEM.readings(gaps=0.2 * (seed > 0), seed=seed) for seed in range(3)])
-BATCH[1, 4] = 30  # its doubt must outlast the first piece
+BATCH[1, 4] = 30  # its alarm must outlast the first piece
 INPUTS = np.random.default_rng(0).normal(size=(3, 12, 2)).astype(np.float32)
 
 

@@ -45,7 +45,10 @@ MISTAKES = {
     "no steps": ({"ys": YS[:0]}, "at least one step"),
     "ragged": ({"ys": [[1, 2], [3]]}, "Pad"),
     "text": ({"ys": pd.DataFrame({"a": [1.0], "b": ["x"]})}, "column 'b' holds text"),
-    "dates": ({"ys": pd.DataFrame({"a": [1.0], "t": pd.to_datetime(["2020"])})}, "column 't'.*index"),
+    "dates": (
+        {"ys": pd.DataFrame({"a": [1.0], "day": pd.to_datetime(["2020"]), "t": pd.to_datetime(["2021"])})},
+        "column 't'.*index",
+    ),
     "text array": ({"ys": [["1", "2"]]}, "real numbers"),
     "short inputs": ({"inputs": {"dt": np.ones(3)}}, r"inputs\['dt'\].*\(3,\)"),
     "NaN inputs": ({"inputs": np.full(5, np.nan)}, "inputs must be finite"),
@@ -71,6 +74,8 @@ def test_every_method_and_driver_explains(mistake):
     change, message = MISTAKES[mistake]
     for method in METHODS.values():
         for driver in DRIVERS.values():
+            if driver is kx.smooth and not isinstance(method, kx.method.Smoother):
+                continue
             arguments = {"model": MODEL, "ys": YS, "key": KEY, **change}
             with pytest.raises((ValueError, TypeError), match=f"(?s){message}"):
                 driver(method, arguments.pop("model"), arguments.pop("ys"), **arguments)

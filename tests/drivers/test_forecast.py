@@ -29,13 +29,12 @@ METHODS = linear.METHODS | {
 def test_the_moments_and_quantiles_of_a_linear_model(make, name):
     (system, model), method = make(), METHODS[name]
     ys = system.readings()[:2]
-    if method.shares_samples and make is with_memory:
-        with pytest.raises(TypeError, match="readings=True needs a method that follows the memory"):
-            kx.forecast(method, model, ys, steps=2, key=KEY, readings=True)
-        return
     gain = np.linalg.solve(system.yy[:4, :4], system.yy[:4, 4:8]).T
     mean, cov = (gain @ ys.ravel()).reshape(2, 2), system.yy[4:8, 4:8] - gain @ system.yy[:4, 4:8]
     std, ahead = np.sqrt(np.diag(cov)).reshape(2, 2), kx.forecast(method, model, ys, steps=2, key=KEY, readings=True)
+    if name == "cells" and make is with_memory:  # two components and three memories are too much for so few cells
+        assert (ahead.status & kx.Status.WIDE_CELLS).all()
+        return
     error = 1e-4 if ahead.ess is None else float(ahead.ess.min()) ** -0.5
     np.testing.assert_array_less(abs(ahead.mean - mean), 5 * error * std)
     np.testing.assert_allclose(ahead.cov, [cov[:2, :2], cov[2:, 2:]], atol=5 * 2**0.5 * error * cov.max())
@@ -73,3 +72,24 @@ def test_a_reflection_is_expected_to_last(name):
 def test_a_noise_with_no_variance_still_has_quantiles():
     ahead = kx.forecast(METHODS["density"], still(kx.StudentT(1.0, 0.0, 30.0)), [np.nan], steps=1, readings=True)
     assert ahead.cov[0] == np.inf and ahead.posterior.quantile(0.75)[0] == pytest.approx(31, abs=4.5)
+
+
+class MyKCQF(kx.KCQF):
+    pass
+
+
+class MyCells(kx.CellKCQF):
+    pass
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "method",
+    [MyKCQF(2048, 1), MyCells(2048, 16), kx.KCQF(2048, 1, per_component=True)],
+    ids=["a subclass", "a subclass of the cells", "per component"],
+)
+def test_the_readings_ahead_keep_two_peaks(method):
+    peaks = kx.Mixture([1, 1], [kx.Normal([-3.0, 0.0], std=0.3), kx.Normal([3.0, 0.0], std=0.3)])
+    model = kx.Model(np.zeros(2), lambda x, w, k, u: w, peaks, lambda x, k, u: x[0], kx.Normal(std=0.3))
+    posterior = kx.forecast(method, model, [3.0], steps=1, key=KEY, readings=True).posterior
+    assert posterior.expectation(lambda y: abs(y) < 1) < 0.005  # one Gaussian would put 26% there

@@ -2,12 +2,14 @@ import re
 import shutil
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.sharding import PartitionSpec
 
 import kcqf_jax as kx
 
@@ -101,3 +103,28 @@ def test_lowers_for_accelerators_at_full_precision_with_no_callback(name):
     program = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda", "tpu"])(1.0).mlir_module()
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)", program)
     assert all("HIGHEST" in line for line in program.splitlines() if "stablehlo.dot_general" in line)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["EKF", "KCQF", "cells", "particle"])
+def test_calls_inside_a_users_shard_map(name):
+    """The gradient is by a parameter that all devices share, so their parts of it must be added up."""
+    method, by_run, whole = linear.METHODS[name], PartitionSpec("mine"), PartitionSpec()
+    ys, keys = kx.simulate(kx.systems.local_level(), 5, runs=4, key=KEY).measurements, jax.random.split(KEY, 4)
+
+    def results(q, ys, keys):
+        model = kx.systems.local_level(q=q)
+        state = kx.start(method, model, key=keys, runs=len(ys))
+        means = kx.run_batch(method, model, ys, key=keys).mean, kx.advance(method, model, state, ys)[1].mean
+        return kx.log_likelihood(method, model, ys, key=keys, batched=True), means
+
+    def with_gradient(function):
+        def total(q):
+            scores, means = function(q, ys, keys)
+            return scores.sum(), means
+
+        return jax.jit(jax.value_and_grad(total, has_aux=True))(1500.0)
+
+    mesh = jax.make_mesh((2,), ("mine",), axis_types=(jax.sharding.AxisType.Auto,))
+    sharded = jax.shard_map(results, mesh=mesh, in_specs=(whole, by_run, by_run), out_specs=by_run)
+    jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-3), with_gradient(sharded), with_gradient(results))

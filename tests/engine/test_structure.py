@@ -248,7 +248,7 @@ MISTAKES = [
     ({"ys": {"first": [1.0], "sum": [1.0, 2.0]}}, r"one length.*ys\['sum'\]"),
     ({"ys": {"first": [1.0], "sum": [[1.0, 2.0]]}}, r"ys\['sum'\] must have shape \(steps\)"),
     ({"ys": FRAME.drop(columns="sum")}, r"not \['sum'\]"),
-    ({"ys": FRAME.assign(sum="x")}, r"ys\['sum'\] must hold real numbers"),
+    ({"ys": FRAME.assign(sum="x")}, "ys must hold real numbers, but its column 'sum'"),
 ]
 
 

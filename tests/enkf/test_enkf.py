@@ -57,9 +57,12 @@ def test_many_members_are_the_kalman_filter_and_smoother(make, distance):
     assert estimate.ok.all()
 
 
-@pytest.mark.parametrize("members, radius", [(5, 2.0), (5, None), pytest.param(9, None, marks=pytest.mark.long)])
+@pytest.mark.parametrize(
+    "members, radius",
+    [(5, 2.0), (5, None), *(pytest.param(*pair, marks=pytest.mark.long) for pair in [(9, None), (49, 2.0)])],
+)
 def test_one_update_is_the_kalman_update_of_the_members_covariance(members, radius):
-    """With 5 members, the 12 channels are first rotated into fewer."""
+    """With 5 members, the 12 channels are first rotated into fewer. Inflation leaves no site wider than it was."""
     model, distance = kx.systems.lorenz96(12), ring(12)
     method = kx.EnKF(members, inflation=1.2, distance=radius and distance, radius=radius, keep_samples=True)
     y = np.array(kx.simulate(model, 1, key=KEY).measurements, float)
@@ -70,7 +73,8 @@ def test_one_update_is_the_kalman_update_of_the_members_covariance(members, radi
         taper = gaspari_cohn(np.asarray(distance(site, np.arange(12))) / radius) if radius else np.ones(12)
         seen = np.flatnonzero((taper > 0) & ~np.isnan(y[0]))
         gain = linalg.solve(cov[np.ix_(seen, seen)] + np.diag(1 / taper[seen]), cov[seen, site])
-        exact = mean[site] + gain @ (y[0] - mean)[seen], np.sqrt(cov[site, site] - gain @ cov[seen, site])
+        variance = min(cov[site, site] - gain @ cov[seen, site], before[:, site].var(ddof=1))
+        exact = mean[site] + gain @ (y[0] - mean)[seen], np.sqrt(variance)
         np.testing.assert_allclose([after.mean[site], after.std[site]], exact, atol=1e-4)
 
 
@@ -166,9 +170,9 @@ def test_gradients_match_differences(method):
         own = kx.EnKF(method.n_members, inflation=p[3], distance=method.radius and ring(9), radius=method.radius)
         return kx.log_likelihood(own, model, ys, key=KEY)
 
-    point, steps = np.array([7.5, 0.7, 0.8, 1.1]), 0.01 * np.eye(4)
+    point, steps = np.array([7.5, 0.7, 0.8, 1.1]), 0.002 * np.eye(4)
     above, below = np.split(jax.jit(jax.vmap(score))(np.concatenate([point + steps, point - steps])), 2)
-    np.testing.assert_allclose(jax.jit(jax.grad(score))(point), (above - below) / 0.02, rtol=0.01, atol=0.01)
+    np.testing.assert_allclose(jax.jit(jax.grad(score))(point), (above - below) / 0.004, rtol=0.01, atol=0.01)
 
 
 @pytest.mark.optimised
@@ -346,3 +350,86 @@ def test_an_ar_noise_of_many_channels_is_the_one_with_whole_tables(monkeypatch, 
     for ours, theirs in zip([*by_channel, kx.load(tmp_path / "old.eqx", like)(ys)], [*whole, whole[1]], strict=True):
         assert_same(ours, theirs)
     jax.clear_caches()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("distance", [None, everywhere])
+def test_the_smoother_inflates_each_row_once(distance):
+    model = linear.model_of(0.9, 1.0, kx.Normal(std=[1.0]), kx.Normal(std=[1.0]))
+    method = kx.EnKF(500, inflation=1.05, lag=50, distance=distance, radius=distance and 1.0)
+    exact = kx.smooth(kx.EKF(), model, np.zeros(100)).std
+    # The inflation adds under 5%, and a standard deviation of 500 members has an error of 3%.
+    np.testing.assert_allclose(kx.smooth(method, model, np.zeros(100), key=KEY).std, exact, rtol=0.05 + 4 * 0.032)
+
+
+@pytest.mark.optimised
+@pytest.mark.long
+def test_a_component_that_no_reading_narrows_is_not_inflated():
+    model = linear.model_of(np.eye(2), [1.0, 0.0], kx.Normal(var=[1.0, 0.01]), kx.Normal(std=[1.0]))
+    few, many = (kx.run(kx.EnKF(n, inflation=1.02), model, np.zeros(500), key=KEY)[-1] for n in (20, 2000))
+    assert few.std[1] < 2 * 6**0.5  # chance correlations make so few members too sure, if anything
+    np.testing.assert_allclose([many.mean[1], many.std[1]], [0, 6**0.5], atol=5 * (6 / 2000) ** 0.5)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("members", [4, 5])
+def test_a_rotation_moves_the_members_and_keeps_their_moments(members):
+    system, model = linear.vector()
+    turned, plain = (
+        kx.run(kx.EnKF(members, keep_samples=True, rotate=rotate), model, system.readings()[:1], key=KEY)
+        for rotate in (None, False)
+    )
+    assert_same(turned, plain)
+    assert abs(turned.posterior.samples - plain.posterior.samples).max() > 0.01
+
+
+def lorenz63(x, w, k, u):
+    def slope(x):
+        return jnp.stack([10 * (x[1] - x[0]), x[0] * (28 - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]])
+
+    def runge_kutta(_, x):
+        c = slope(x + 0.005 * (b := slope(x + 0.005 * (a := slope(x)))))
+        return x + 0.01 / 6 * (a + 2 * b + 2 * c + slope(x + 0.01 * c))
+
+    return jax.lax.fori_loop(0, 25, runge_kutta, x)
+
+
+@pytest.mark.optimised
+@pytest.mark.long
+def test_many_members_reach_the_published_error_on_lorenz63():
+    """DAPPER's sakov2012 gives 0.56 with 100 members."""
+    start, errors = kx.Normal([1.509, -1.531, 25.46], var=2.0), kx.Normal(jnp.zeros(3), var=2.0)
+    model = kx.Model(start, lorenz63, kx.Normal(std=0.0), lambda x, k, u: x, errors)
+    truth = kx.simulate(model, 1000, runs=8, key=KEY)
+    estimates = kx.run_batch(kx.EnKF(100, inflation=1.01), model, truth.measurements, key=KEY)
+    linear.assert_mean_is(np.sqrt(np.mean((estimates.mean - truth.states)[:, 64:] ** 2, -1)).mean(1), 0.55)
+
+
+@pytest.mark.optimised
+@pytest.mark.long
+def test_the_flag_of_a_passing_error_passes_too():
+    model, method = kx.systems.lorenz96(), kx.EnKF(7, inflation=1.04, distance=ring(40), radius=7.3)
+    ys = np.array(kx.simulate(model, 3000, runs=4, key=KEY).measurements)
+    assert kx.run_batch(method, model, ys, key=KEY).ok.mean() > 0.95
+    ys[:, 500, 0] += 12
+    flagged = ~kx.run_batch(method, model, ys, key=KEY).ok
+    assert flagged[:, 500:520].all() and flagged[:, 800:1000].mean() < 0.3
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["many members", "many ensembles"])
+def test_paths_have_the_smoothers_moments_between_all_rows(name):
+    """The lag is shorter than the run, so rows leave the smoother while the members are still being rotated.
+
+    The ensembles' own error, of about one over their members, is allowed for besides that of the paths.
+    """
+    system, model = linear.scalar()
+    ys, members, count = system.readings(gaps=0.2), 2000 if name == "many members" else 200, 1900
+    seen = ~np.isnan(ys[:, 0])
+    gain = np.linalg.solve(system.yy[np.ix_(seen, seen)], system.xy[:, seen].T).T
+    mean, cov = gain @ ys[seen, 0], system.xx - gain @ system.xy[:, seen].T
+    paths, status = kx.sample_paths(kx.EnKF(members, lag=5), model, ys, n_paths=count, key=KEY, with_status=True)
+    assert paths.shape == (count, len(ys), 1) and not status.any() and len(np.unique(paths[:, 0])) > count - 3
+    error, std = 5 / np.sqrt(count) + 10 / members, np.sqrt(np.diag(cov))
+    np.testing.assert_array_less(np.abs(paths[..., 0].mean(0) - mean), error * std)
+    np.testing.assert_array_less(np.abs(np.cov(paths[..., 0].T) - cov), 2**0.5 * error * np.outer(std, std))

@@ -64,3 +64,18 @@ def test_a_component_that_is_known_exactly_gets_no_spread_from_rounding():
     model = kx.Model({"gut": 0, "blood": 0}, move, kx.Normal(std=0.1), lambda x, k, u: x["blood"], kx.Normal(std=20.0))
     estimate = kx.run(kx.UKF(), model, np.full(24, 70.0), inputs=100.0 * (np.arange(24) % 8 == 0))
     assert estimate.ok.all() and not estimate.std["gut"].any()
+
+
+@pytest.mark.optimised
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "method, rows, trusted",
+    [(kx.EnKF(50), 20_000, 20_000), (kx.EnKF(50, rotate=False), 20_000, 500), (kx.EKF(), 1_000_000, 30_000)],
+    ids=["rotating members", "members", "EKF"],
+)
+def test_a_constant_is_the_running_mean_until_it_is_flagged(method, rows, trusted):
+    start, nothing, unit = kx.Normal(300.0, var=100.0), kx.Normal(std=0.0), kx.Normal(std=1.0)
+    ys, counts = 300 + np.random.default_rng(0).normal(size=rows), np.arange(1, rows + 1)
+    estimate = kx.run(method, kx.Model(start, lambda x, w, k, u: x, nothing, lambda x, k, u: x, unit), ys, key=KEY)
+    errors = np.abs([(estimate.mean - ys.cumsum() / counts) * counts**0.5, estimate.std * counts**0.5 - 1])
+    assert estimate.ok[:trusted].all() and errors[:, estimate.status & kx.Status.COARSE == 0].max() < 1

@@ -313,3 +313,131 @@ def test_bad_settings_are_named():
         kx.EKF(update="density", parallel=True)
     with pytest.raises(ValueError, match="depend on each other"):
         kx.run(DENSITY, once(nd.MultivariateStudentT(4.0, jnp.zeros(2), jnp.eye(2)), PLANE), [[0.0, 0.0]])
+
+
+def on_a_line(log_likelihood, prior_std=1.0):
+    x = prior_std * np.linspace(-8, 8, 160_001)
+    logs = stats.norm.logpdf(x, 0, prior_std) + log_likelihood(x[:, None]).sum(1) + np.log(x[1] - x[0])
+    mean = special.softmax(logs) @ x
+    return mean, (special.softmax(logs) @ (x - mean) ** 2) ** 0.5, special.logsumexp(logs)
+
+
+@pytest.mark.long_except("17-in measurement")
+@pytest.mark.parametrize("exp", ["in measurement", "in the law"])
+@pytest.mark.parametrize("channels", [2, 3, 16, 17])
+def test_many_counts_give_one_answer_wherever_their_rate_is_computed(channels, exp):
+    inner, outer = (jnp.exp, jnp.asarray) if exp == "in measurement" else (jnp.asarray, jnp.exp)
+    model = once(Reading(lambda p, k, u: kx.Poisson(outer(p))), UNIT, lambda x, k, u: jnp.full(channels, inner(x)))
+    estimate = kx.run(DENSITY, model, np.full((1, channels), 12.0))[0]
+    mean, std, total = on_a_line(lambda x: channels * stats.poisson.logpmf(12, np.exp(x)))
+    np.testing.assert_allclose([estimate.mean, estimate.std], [mean, std], atol=0.05 * std)
+    assert estimate.log_likelihood == pytest.approx(total, abs=0.05)
+
+
+SHARED_SPREAD = {
+    "Reading": Reading(lambda x, k, u: kx.Normal(jnp.full(2, x[0]), var=jnp.exp(x[1]))),
+    "an error": lambda x, k, u: kx.Normal(x[0] - x, var=jnp.exp(x[1])),
+}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", SHARED_SPREAD)
+def test_a_law_may_use_another_channels_entry_of_the_prediction(name):
+    """The channels are weighed in turn, with a Gaussian between them, which costs a tenth of a standard deviation."""
+    estimate = kx.run(DENSITY, once(SHARED_SPREAD[name], PLANE), [[-2.5, 2.5]])[0]
+    mean, cov, _ = on_a_plane(lambda a, b: sum(stats.norm.logpdf(y, a, np.exp(b / 2)) for y in (-2.5, 2.5)))
+    np.testing.assert_allclose([estimate.mean[1], estimate.std[1]], [mean[1], cov[1, 1] ** 0.5], atol=0.06)
+
+
+@pytest.mark.long
+def test_a_law_that_depends_on_three_numbers_is_flagged():
+    errors = Reading(lambda x, k, u: kx.Mixture([1, 1], [kx.Normal(x[0], std=1.0), kx.Normal(x[1], std=jnp.exp(x[2]))]))
+    estimate = kx.run(DENSITY, once(errors, kx.Normal(jnp.array([0.0, 0.0, 0.0]), std=1.0)), [3.0])
+    assert estimate.status[0] & kx.Status.UNCONVERGED
+
+
+ONE_OUTLIER, WIDE = np.array([11.3, -23.4, -25.2, -25.9, -23.9, -24.1]), kx.Normal(std=10.0)
+SIX_ERRORS = {
+    "Cauchy": (kx.Independent(kx.StudentT(1.0, 0.0, 1.0), 6), stats.cauchy.logpdf),
+    "own law": (Reading(lambda x, k, u: kx.StudentT(1.0, x, 1.0)), stats.cauchy.logpdf),
+    "Laplace": (kx.Laplace(jnp.zeros(6), 1.0), stats.laplace.logpdf),
+    "Switching": (
+        Switching([[0.9, 0.1], [0.9, 0.1]], [UNIT, kx.Normal(std=30.0)], size=6),
+        lambda y, x: np.log(0.9 * stats.norm.pdf(y, x) + 0.1 * stats.norm.pdf(y, x, 30)),
+    ),
+}
+
+
+@pytest.mark.long_except("Cauchy")
+@pytest.mark.parametrize("name", SIX_ERRORS)
+def test_an_outlier_may_come_in_any_channel(name):
+    (errors, log_density), orders = SIX_ERRORS[name], np.array(list(itertools.permutations(range(6))))[::7]
+    estimates = kx.run_batch(DENSITY, once(errors, WIDE, lambda x, k, u: jnp.full(6, x)), ONE_OUTLIER[orders][:, None])
+    mean, std, total = on_a_line(lambda x: log_density(ONE_OUTLIER, x), 10.0)
+    np.testing.assert_array_less(np.abs([estimates.mean - mean, estimates.std - std]), 0.1 * std)
+    np.testing.assert_allclose(estimates.log_likelihood, total, atol=0.1)
+    assert not (estimates.status & kx.Status.UNCONVERGED).any()
+
+
+@pytest.mark.long
+def test_an_outlier_among_the_sensors_of_a_plane_and_the_regime_that_it_leaves():
+    sensors = np.array([[np.cos(angle), np.sin(angle)] for angle in np.arange(7) * np.pi / 7])
+    errors = Switching([[0.9, 0.1], [0.1, 0.9]], [kx.Normal(std=0.05), kx.Normal(std=3.0)], size=7)
+    y = sensors @ [1.0, -0.5] + np.append(-2.0, 0.05 * np.random.default_rng(0).normal(size=6))
+    model = once(errors, PLANE, lambda x, k, u: sensors @ x)
+    state, estimate = kx.step(DENSITY, model, kx.start(DENSITY, model), y)
+
+    def log_likelihood(a, b):
+        misfits = y[:, None] - sensors @ np.stack([a, b])
+        return np.log(stats.norm.pdf(misfits, 0, 0.05) + stats.norm.pdf(misfits, 0, 3)).sum(0)
+
+    mean, cov, _ = on_a_plane(log_likelihood)
+    np.testing.assert_allclose([estimate.mean, estimate.std], [mean, np.diag(cov) ** 0.5], atol=0.005)
+    assert (np.ravel(state.carry.regimes[0][1]) > 0.5).tolist() == [True] + [False] * 6
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("how", ["two channels", "named channels"])
+def test_readings_that_no_order_can_settle_are_flagged(how):
+    errors = kx.Mixture([0.9, 0.1], [kx.Normal(std=0.3), kx.Normal(std=30.0)])
+    model = once(kx.Independent(errors, 2), WIDE, lambda x, k, u: jnp.full(2, x))
+    ys = np.array([[5.0, -5.0], [5.0, 5.1], [5.0, 70.0]])  # the prior rules out the last reading
+    if how == "named channels":
+        model = once(dict.fromkeys("abc", errors), WIDE, lambda x, k, u: dict.fromkeys("abc", x))
+        ys = np.array([[5.0, -5.0, -5.1], [-5.0, -5.1, 5.0], [5.0, 5.1, 4.9]])
+    flagged = kx.run_batch(DENSITY, model, ys[:, None]).status[:, 0] & kx.Status.UNCONVERGED
+    assert (flagged != 0).tolist() == [True, False, False]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("how", ["added", "own law"])
+def test_the_second_derivative_at_a_kink(how):
+    ys, scales = np.array([0.7, 1.5, -0.4]), np.array([0.05, 0.5, 1.5, 30, 500])
+
+    def score(p, scale):
+        errors = kx.Laplace(0.0, scale) if how == "added" else Reading(lambda x, k, u: kx.Laplace(x, scale))
+        return kx.log_likelihood(DENSITY, kx.Model(0.0, lambda x, w, k, u: p + w, UNIT, itself, errors), ys)
+
+    def exact(p, scale):
+        """The convolution of a normal with a Laplace law."""
+        sides = [side * (ys - p) / scale + stats.norm.logcdf(-side * (ys - p) - 1 / scale) for side in (1, -1)]
+        return np.logaddexp(*sides).sum()
+
+    ours = jax.jit(jax.vmap(jax.hessian(score), (None, 0)))(0.2, scales)
+    wanted = [(exact(0.21, scale) - 2 * exact(0.2, scale) + exact(0.19, scale)) / 1e-4 for scale in scales]
+    np.testing.assert_allclose(ours, wanted, rtol=0.01)
+
+
+@pytest.mark.long
+def test_the_gradient_through_both_sweeps():
+    ys = np.array([ONE_OUTLIER, ONE_OUTLIER[::-1] + 1, [np.nan, *ONE_OUTLIER[1:]]])
+
+    def score(p):
+        errors = kx.Independent(kx.StudentT(3.0, 0.0, p[0]), 6)
+        return kx.log_likelihood(
+            DENSITY, kx.Model(WIDE, stay, kx.Normal(std=p[1]), lambda x, k, u: p[2] * x + jnp.zeros(6), errors), ys
+        )
+
+    point, steps = np.array([1.0, 2.0, 1.1]), 0.02 * np.eye(3)
+    above, below = np.split(jax.jit(jax.vmap(score))(np.concatenate([point + steps, point - steps])), 2)
+    np.testing.assert_allclose(jax.jit(jax.grad(score))(point), (above - below) / 0.04, rtol=0.02, atol=0.02)

@@ -7,7 +7,8 @@ import pytest
 from jax.tree_util import Partial
 
 import kcqf_jax as kx
-from kcqf_jax._support.affine import Dependence, dependence_of
+from kcqf_jax._support.extensions import dependence_of
+from kcqf_jax._support.extensions.plain import Dependence
 from kcqf_jax.noise import AR, Bias, Sum
 
 from .. import linear

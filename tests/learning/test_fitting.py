@@ -144,3 +144,22 @@ def test_fit_without_a_gradient_crosses_invalid_ground_and_works_under_jit():
     for start in ([10.0, 1e6], [1e6, 100.0]):
         result = fit(jnp.array(start))
         assert exact(result.params) > -632.5456 - 0.01 and result.losses.shape == (200,)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "optimizer",
+    [optax.lookahead(optax.adam(0.2), 5, 0.5), optax.contrib.sophia(0.05), optax.lbfgs()],
+    ids=["lookahead", "sophia", "lbfgs"],
+)
+def test_optimisers_that_want_more_than_a_gradient(optimizer):
+    def build(p):
+        return kx.systems.local_level(r=1e4 * jnp.exp(p["r"]))
+
+    found = kx.fit(kx.EKF(), build, {"r": -1.0}, kx.systems.nile_flow()[1], optimizer=optimizer).params["r"]
+    assert 1e4 * np.exp(found) == pytest.approx(15099, rel=0.1)  # Durbin and Koopman's, for this q
+
+
+def test_a_fit_by_values_refuses_too_many_parameters():
+    with pytest.raises(ValueError, match="at most 20 floats"):
+        kx.fit(kx.EKF(), lambda p: kx.systems.local_level(q=p.sum()), np.ones(21), FLOW, gradient=False)

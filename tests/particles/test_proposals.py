@@ -172,3 +172,27 @@ def test_bad_settings_are_named():
     for parts, message in ((["speed"], "names among .* but got 'speed'"), (["high"], "high is an integer or a bool")):
         with pytest.raises(ValueError, match=message):
             kx.run(kx.ParticleFilter(10, gaussian=parts), model, [0.0], key=KEY)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("jitter", [0.0, 0.1])
+def test_a_regime_that_is_a_float_is_watched_too(jitter):
+    def move(x, w, k, u):
+        z = jnp.where(x["x"] > u, 1.0, -1.0) + jitter * w[1]
+        return {"x": x["x"] + 3 * z + w[0], "z": z}
+
+    unit, steps = kx.Normal(std=1.0), kx.Normal(std=[0.1, 1.0])
+    model = kx.Model({"x": unit, "z": 0.0}, move, steps, lambda x, k, u: x["x"], unit)
+    near, far = (
+        kx.run(kx.ParticleFilter(2000, gaussian=["x"]), model, [np.nan], key=KEY, inputs=[edge]) for edge in (0.0, 9.0)
+    )
+    assert near.status[0] & kx.Status.ENTANGLED and far.ok.all()
+    np.testing.assert_allclose([far.mean["x"][0], far.std["x"][0]], [-3, (1.01 + 9 * jitter**2) ** 0.5], atol=0.03)
+
+
+@pytest.mark.long
+def test_the_next_readings_quantiles_under_a_kalman_filter_in_each_particle():
+    model, ys = linear.model_of(0.8, 1.0, kx.Normal(std=[2.0]), kx.Normal(std=[0.1])), [0.3, 1.0, 2.0]
+    ahead = kx.forecast(kx.ParticleFilter(1024, gaussian=[0]), model, ys, steps=1, key=KEY, readings=True)
+    # The 2.5% quantile of 8,192 draws has a standard error of 0.03 standard deviations, which are 2 here.
+    np.testing.assert_allclose(np.ravel(ahead.posterior.quantile([0.025, 0.5, 0.975])), [-2.33, 1.6, 5.53], atol=0.25)

@@ -9,14 +9,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._support.types import Channel, Inputs, PerSample, Predicted, ReadingVector, Row, Scalar
-from ...readings.moments import LawAt
+from ...observation import LawAt
+from ...observation.drawn import Errors
 from ..readings import Predictions, Readings
 
 MOST_UNROLLED_KEYS = 16
 
 
 class Density(eqx.Module):
-    """The joint density of the measurement errors at some key readings."""
+    """The joint density of the measurement errors at some key readings, but for the part that is drawn."""
+
+    errors: Errors
 
     @abc.abstractmethod
     def log_prob(self, key_readings: Readings, predictions: Predictions) -> tuple[PerSample, Scalar]:

@@ -8,6 +8,7 @@ import abc
 import functools
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,14 +16,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._support.derivatives import detached, differentiated_as, with_derivative_of
-from ..._support.numerics import LOG_2PI, diagonal, matmul
-from ..._support.roots import Deviations, root_with_jitter, whitener, whitener_of_root, with_jitter
+from ..._support.numerics import LOG_2PI, matmul
 from ..._support.tracing import inlined
 from ..._support.types import Channel, Inputs, PerSample, Predicted, ReadingVector, Row, Scalar, Square
+from ...distributions.simple import normal_from_root
 from ...kernels.reductions import nearest_to_zero
-from ...noise.base import Noise, Places, normal_from_root
 from ...noise.white import White
-from ...readings.moments import LawAt
+from ...observation import LawAt, fixed_law
+from ...observation.regression import GaussianErrors
 from ..readings import Predictions, Readings
 from .base import MOST_UNROLLED_KEYS, Density, harmless, sum_over_keys
 
@@ -62,11 +63,7 @@ class Whitened(NamedTuple):
 
 
 class GaussianDensity(Density):
-    """The Gaussian with these shares of the noise's mean and standard deviation."""
-
-    noise: Noise
-    mean_share: float
-    std_share: float
+    """For Gaussian noise, or a Gaussian kernel."""
 
     @abc.abstractmethod
     def _whiten(self, places: Readings, value: AtKeys, predicted: PredictedAtKeys, shared: bool) -> Whitened:
@@ -78,14 +75,17 @@ class GaussianDensity(Density):
 
     def _at_keys(self, of_row: Callable[[Row], ReadingVector], places: Readings) -> AtKeys:
         """Each key's entry of something that the noise has for every row and channel."""
-        if isinstance(self.noise, White) and self.noise.size == 1:
+        if isinstance(self.errors.weighed, White) and self.errors.weighed.size == 1:
             return jnp.broadcast_to(of_row(places.row[0]), places.row.shape)
         return jax.vmap(lambda row, channel: of_row(row)[channel])(places.row, places.channel)
 
     def whitened(self, key_readings: Readings, predictions: Predictions, shared: bool) -> Whitened:
         key_readings = harmless(key_readings)
         places = key_readings._replace(value=None)
-        mean, predicted = self.mean_share * self._at_keys(self.noise.mean, places), predictions.values[:, 0]
+        mean, predicted = (
+            self.errors.mean_share * self._at_keys(self.errors.weighed.mean, places),
+            predictions.values[:, 0],
+        )
         if not shared:
             return self._whiten(places, key_readings.value - mean, predicted, shared)
         # The mean's derivative goes with the predictions, so that no run needs one of its own.
@@ -102,21 +102,18 @@ class GaussianDensity(Density):
         return differentiated_as(Whitened.log_weights_as_a_product, log_weights, white), white.constant
 
     def variance(self, predicted: Predicted, row: Row, u: Inputs) -> Float[Array, "channels 1"]:
-        return (self.std_share * self.noise.channel_stds(row))[:, None] ** 2
+        return (self.errors.std_share * self.errors.weighed.channel_stds(row))[:, None] ** 2
 
     def law_at(self, row: Row, u: Inputs) -> LawAt:
-        return self._law_with((self.std_share * self.noise.channel_stds(row)) ** 2, row)
-
-    def _law_with(self, variance: ReadingVector, row: Row) -> LawAt:
-        law = normal_from_root(self.mean_share * self.noise.mean(row), jnp.sqrt(jnp.maximum(variance, 0)))
-        return lambda predicted: (law, predicted)
+        stds = self.errors.std_share * self.errors.weighed.channel_stds(row)
+        return partial(fixed_law, normal_from_root(self.errors.mean_share * self.errors.weighed.mean(row), stds))
 
 
 class IndependentGaussian(GaussianDensity):
     """White noise with independent channels, where whitening is a factor for each key."""
 
     def _whiten(self, places: Readings, value: AtKeys, predicted: PredictedAtKeys, shared: bool) -> Whitened:
-        std = self._at_keys(self.noise.channel_stds, places) * self.std_share
+        std = self._at_keys(self.errors.weighed.channel_stds, places) * self.errors.std_share
         return Whitened(value, predicted, *_gain_and_constant(std, places.used))
 
 
@@ -129,52 +126,27 @@ def _gain_and_constant(std: AtKeys, used: Bool[Array, " d"]) -> tuple[AtKeys, Sc
 class CorrelatedGaussian(GaussianDensity):
     """Noise that is correlated between rows or between channels."""
 
-    def _whitener(self, places: Readings) -> tuple[Square, Scalar]:
-        cov = self.noise.covariance_between(places.row, places.channel) * self.std_share**2
-        return whitener(with_jitter(cov), places.used)
-
-    def _regression(self, places: Readings, row: Row) -> tuple[Float[Array, "channels d"], ReadingVector]:
-        """The gain from the whitened errors at these places to those of a row, and the variances that are left."""
-        cross = jax.vmap(lambda place: self.noise.covariance(row, place.row)[:, place.channel])(places)
-        gain = self.std_share**2 * matmul(self._whitener(places)[0], cross).T
-        return gain, self.std_share**2 * diagonal(self.noise.covariance(row, row)) - jnp.sum(gain**2, 1)
+    @property
+    def _joint(self) -> GaussianErrors:
+        return GaussianErrors(self.errors.weighed, self.errors.std_share)
 
     def given_older(
         self, older: Readings, predictions: Predictions, predicted: Predicted, row: Row, u: Inputs, shared: bool
     ) -> tuple[LawAt, Predicted]:
-        if self.noise.white:
+        if self.errors.weighed.white:
             return self.law_at(row, u), predicted
-        places, white = harmless(older)._replace(value=None), self.whitened(older, predictions, shared)
-        gain, variance = self._regression(places, row)
-        return self._law_with(variance, row), predicted + 2**0.5 * matmul(
-            gain, white.readings[:, None] - white.predicted
-        )
+        places, white = harmless(older), self.whitened(older, predictions, shared)
+        found = self._joint.regression(places.row, places.channel, places.used, row)
+        shift = 2**0.5 * matmul(found.gain, white.readings[:, None] - white.predicted)
+        return partial(fixed_law, found.law(self.errors.mean_share * self.errors.weighed.mean(row))), predicted + shift
 
     def _whiten(self, places: Readings, value: AtKeys, predicted: PredictedAtKeys, shared: bool) -> Whitened:
-        whiten, constant = self._whitener(places)
+        whiten, constant = self._joint.whitener(places.row, places.channel, places.used)
         whiten = 0.5**0.5 * whiten
         if not shared:
             return Whitened(jnp.zeros_like(value), _lower_times(whiten, predicted - value[:, None]), None, constant)
         centre = nearest_to_zero(predicted)
         return Whitened(matmul(whiten, value - centre[:, 0]), matmul(whiten, predicted - centre), None, constant)
-
-
-class CorrelatedByRoot(CorrelatedGaussian):
-    """The same from a root of the covariance, which keeps what is new in a row of a very smooth noise."""
-
-    def _root(self, rows: Places, channels: Places) -> Deviations:
-        return root_with_jitter(self.std_share * self.noise.root_between(rows, channels))
-
-    def _whitener(self, places: Readings) -> tuple[Square, Scalar]:
-        return whitener_of_root(self._root(places.row, places.channel), places.used)
-
-    def _regression(self, places: Readings, row: Row) -> tuple[Float[Array, "channels d"], ReadingVector]:
-        own = jnp.arange(self.noise.size, dtype=places.channel.dtype)
-        root = self._root(jnp.append(places.row, jnp.full_like(own, row)), jnp.append(places.channel, own))
-        older, newest = jnp.split(root, [len(places.row)])
-        units = matmul(whitener_of_root(older, places.used)[0], older)
-        gain = matmul(newest, units.T)
-        return gain, jnp.sum((newest - matmul(gain, units)) ** 2, 1)
 
 
 @inlined

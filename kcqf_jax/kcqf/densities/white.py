@@ -14,8 +14,8 @@ from ..._support.derivatives import replaced_if_differentiated
 from ..._support.numerics import largest_value, matmul
 from ..._support.trees import take
 from ..._support.types import Channel, Inputs, PerSample, Predicted, ReadingVector, Row, Scalar, Values, Vector
-from ...engine.system import System, log_densities_of
-from ...readings.moments import LawAt
+from ...engine.system import System
+from ...observation import LawAt
 from ..readings import Predictions, Readings
 from .base import Density, harmless, sum_over_keys
 
@@ -35,7 +35,7 @@ class _WhiteDensity(Density):
 
     def _own(self, channel: Channel) -> Channel:
         """Where a key's own prediction lies among those that come with it."""
-        return channel if self.system.noise_depends else 0
+        return channel if self.system.observation.depends else 0
 
     def log_prob(self, key_readings: Readings, predictions: Predictions) -> tuple[PerSample, Scalar]:
         key_readings = harmless(key_readings)
@@ -44,7 +44,7 @@ class _WhiteDensity(Density):
         # only make an accelerator store every term.
         predicted = (
             _with_stand_ins(values)
-            if self.system.noise_depends
+            if self.system.observation.depends
             else replaced_if_differentiated(_with_stand_ins, values, values)
         )
 
@@ -60,25 +60,20 @@ class _WhiteDensity(Density):
         return jnp.where(jnp.isnan(total), -jnp.inf, total), jnp.zeros(())
 
     def log_prob_of_row(self, y: ReadingVector, predicted: Predicted, row: Row, u: Inputs) -> tuple[PerSample, Scalar]:
-        read = ~jnp.isnan(y)
-
-        def of_sample(prediction: Vector) -> Scalar:
-            law, origin = self.system.reading_law(prediction, row, u)
-            return law.marginal_log_prob(jnp.nan_to_num(y) - origin, read)
-
+        read, law_at = ~jnp.isnan(y), self.law_at(row, u)
         sound = (self.system.for_channels(predicted < largest_value()) | ~read[:, None]).all(0)
-        total = jnp.where(read.any(), log_densities_of(self.system, of_sample, _with_stand_ins(predicted)), 0)
+        total = jnp.where(read.any(), self.system.observation.log_prob(law_at, _with_stand_ins(predicted), y), 0)
         return jnp.where(sound & ~jnp.isnan(total), total, -jnp.inf), jnp.zeros(())
 
     def variance(self, predicted: Predicted, row: Row, u: Inputs) -> Float[Array, "#channels #samples"]:
-        if not self.system.reading_has_law:  # Eq. 30 is then not used
+        if not self.system.observation.has_law:  # Eq. 30 is then not used
             return jnp.zeros((1, 1))
 
         def of_sample(prediction: Vector) -> ReadingVector:
             return self.system.reading_law(prediction, row, u)[0].channel_variances()
 
         return jax.vmap(of_sample, in_axes=-1, out_axes=-1)(
-            predicted if self.system.noise_depends else predicted[:, :1]
+            predicted if self.system.observation.depends else predicted[:, :1]
         )
 
     def law_at(self, row: Row, u: Inputs) -> LawAt:
@@ -90,7 +85,7 @@ class WhiteByChannel(_WhiteDensity):
 
     @property
     def fuses(self) -> bool:
-        return not self.system.noise_depends and self.system.example_law(None).closed_form
+        return not self.system.observation.depends and self.system.example_law(None).closed_form
 
     def _factor(
         self, key_readings: Readings, predicted: Float[Array, "d width samples"], u: Inputs, i: Channel
@@ -101,7 +96,7 @@ class WhiteByChannel(_WhiteDensity):
             law, origin = self.system.reading_law(prediction, row, u)
             return law.channel_log_prob(value - origin[self._own(channel)], channel)
 
-        return log_densities_of(self.system, of_sample, predicted[i])
+        return self.system.observation.over_samples(of_sample, predicted[i])
 
 
 class WhiteByRow(_WhiteDensity):
@@ -114,10 +109,7 @@ class WhiteByRow(_WhiteDensity):
         same_row = key_readings.used & (key_readings.row == row)
         member = (key_readings.channel[None] == jnp.arange(self.system.channels)[:, None]) & same_row[None]
         to_channels = member.astype(predicted.dtype)
-
-        def of_sample(prediction: Vector) -> Scalar:
-            law, origin = self.system.reading_law(prediction, row, u)
-            return law.marginal_log_prob(matmul(to_channels, key_readings.value) - origin, member.any(1))
-
-        whole_row = predicted[i] if self.system.noise_depends else matmul(to_channels, predicted[:, 0])
-        return jnp.where(jnp.argmax(same_row) == i, log_densities_of(self.system, of_sample, whole_row), 0)
+        whole_row = predicted[i] if self.system.observation.depends else matmul(to_channels, predicted[:, 0])
+        y = matmul(to_channels, key_readings.value)
+        log_prob = self.system.observation.log_prob(self.law_at(row, u), whole_row, y, member.any(1))
+        return jnp.where(jnp.argmax(same_row) == i, log_prob, 0)

@@ -25,7 +25,7 @@ from .base import Selection, highest_scoring
 Scores = Float[Array, "patterns candidates targets"]
 Targets = Float[Array, "targets samples"]
 
-_MOST_ROUNDS = 16
+_MOST_RANKING_ROUNDS = 16
 
 
 def reference_values(
@@ -125,7 +125,7 @@ class Covering(ByCorrelation):
     def _by_scores(self, candidates: Readings, scores: Scores) -> Readings:
         explained = jnp.minimum(scores**2, 0.999)
 
-        if self.n_keys > _MOST_ROUNDS:
+        if self.n_keys > _MOST_RANKING_ROUNDS:
             index, used = jax.vmap(self._in_rounds)(candidates.used, explained)
             return candidates.pick(index[:, None], used[:, None])
 
@@ -145,7 +145,7 @@ class Covering(ByCorrelation):
     def _in_rounds(
         self, available: Bool[Array, " candidates"], explained: Float[Array, "candidates n"]
     ) -> tuple[Int[Array, " d"], Bool[Array, " d"]]:
-        rounds, at_once = even_blocks(self.n_keys, -(-self.n_keys // _MOST_ROUNDS))
+        rounds, at_once = even_blocks(self.n_keys, -(-self.n_keys // _MOST_RANKING_ROUNDS))
 
         def add_keys(carry: tuple, _: None) -> tuple[tuple, tuple]:
             free, log_unexplained = carry

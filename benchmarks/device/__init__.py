@@ -1,0 +1,1 @@
+"""Check a GPU or a TPU against NumPy, and time the main cases on it."""

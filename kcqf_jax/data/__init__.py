@@ -1,0 +1,29 @@
+"""Data as people hold them go in. Rows, channels, stamps and inputs come out.
+
+Every call hands its data to `gather`. Only `containers` knows pandas, Polars, Arrow and xarray. It makes a `Table` of
+each labelled object, and from there on all of them take one path, in NumPy.
+"""
+
+from .arrays import to_array
+from .channels import Channels
+from .containers import frame_like
+from .entry import Data, gather, true_states, true_values
+from .spacing import following
+from .stamps import Labels, Stamps
+from .tables import BATCH, ONE_RUN, Axes
+
+__all__ = [
+    "BATCH",
+    "ONE_RUN",
+    "Axes",
+    "Channels",
+    "Data",
+    "Labels",
+    "Stamps",
+    "following",
+    "frame_like",
+    "gather",
+    "to_array",
+    "true_states",
+    "true_values",
+]

@@ -1,0 +1,28 @@
+"""The errors for a model that a method cannot take."""
+
+from ..model import Model
+from ..noise.base import Noise
+from ..noise.bundle import leaves_of_noise
+from ..noise.white import White
+from .base import Method
+
+
+def require_some_noise(method: Method, model: Model) -> None:
+    """Raise if a reading has no density to weigh samples by."""
+    white = [noise for noise in leaves_of_noise(model.measurement_noise) if isinstance(noise, White)]
+    if any(not noise.has_density and (noise.gaussian or noise.period is not None) for noise in white):
+        raise ValueError(
+            f"{type(method).__name__} needs a density for measurement_noise, but it has none: its variance is zero, "
+            "its covariance singular, or it wraps a law with no log_prob. Give every channel some noise, or "
+            "use kx.EKF or kx.UKF, which take exact readings."
+        )
+
+
+def needs_keys(method: Method, name: str, noise: Noise) -> ValueError:
+    """The error for a noise whose memory this method can only approximate."""
+    method_name = type(method).__name__
+    return ValueError(
+        f"n_keys is None, but {method_name} can take this {type(noise).__name__} in {name} only as an approximation: "
+        "the Gaussian with its moments, given its last n_keys values. Pass n_keys=8, say. Or use kx.KCQF, which "
+        "takes it as it is, or ignore any memory with kx.forget_memory(model)."
+    )
