@@ -17,6 +17,7 @@ from .pages import DOCS, fill, span, table
 
 EXAMPLES = DOCS.parent / "examples"
 FOLDERS = {"gnss": "gnss", "labyrinth": "labyrinth/long", "berlin": "berlin", "nile_minima": "nile_minima"}
+FOLDERS |= {"light_curve": "light_curve", "theophylline": "small"}
 
 
 def listed(values):
@@ -61,7 +62,24 @@ def growth(found):
     return table(rows, ["Gradient", "b (true: 25)", "q (true: 10)", "r (true: 1)"])
 
 
+def light_curve(found):
+    return (
+        f"The fitted index is {found.params['index']:.2f} ± {found.errors['index']:.2f}, and the spectrum bends at "
+        f"{1e5 * found.bend:.1f} ± {1e5 * found.bend * found.errors['shortest']:.1f} e-5 Hz. McHardy and others (2005) "
+        f"found 7.6 (+10, -3) e-5 Hz in a shorter record. The log-likelihood is {found.best:,.1f}."
+    )
+
+
+def theophylline(found):
+    return (
+        f"The EKF puts the mean of log ka at {found.params['log_ka']:.2f}, and nlme's published fit at 0.47. The EKF "
+        "linearises only once, about a rate that is still vague, and no step is flagged for that."
+    )
+
+
 SENTENCES = {
+    "light_curve": light_curve,
+    "theophylline": theophylline,
     "demo": lambda found: f"They are {found.distance:.2f} standard deviations apart.",
     "flu": flu,
     "regimes": lambda found: (

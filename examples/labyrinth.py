@@ -25,8 +25,8 @@ class Log(NamedTuple):
     time: np.ndarray
     true_position: np.ndarray
     anchors: np.ndarray
-    ranges: np.ndarray  # a channel for each anchor, of which one is read at each step
-    inputs: dict
+    ranges: pd.DataFrame  # a channel for each anchor, of which one is read at each step
+    inputs: pd.DataFrame
 
 
 def read_log(folder, steps=None):
@@ -42,16 +42,15 @@ def read_log(folder, steps=None):
     _, first, anchor = np.unique(ranges[:, 5], return_index=True, return_inverse=True)
     ys = np.where(anchor[:, None] == np.arange(len(first)), ranges[:, 1:2], np.nan)
     inputs = {
-        "dt": np.diff(time, prepend=0),
         "speed": (wheels[:, 1] + wheels[:, 2]) / 2,
         "yaw_rate": (wheels[:, 2] - wheels[:, 1]) / (2 * wheels[:, 4]),
     }
-    return Log(time, true_position, ranges[first, 3:5], ys, inputs)
+    return Log(time, true_position, ranges[first, 3:5], pd.DataFrame(ys, time), pd.DataFrame(inputs, time))
 
 
-def drive(state, w, k, u):
-    """The state is (x, y, heading)."""
-    distance, turn = (u["speed"] + w[0]) * u["dt"], (u["yaw_rate"] + w[1]) * u["dt"]
+def drive(state, w, when, u):
+    """The state is (x, y, heading). The wheels' errors add up as random walks, so w is for one second."""
+    distance, turn = jnp.array([u["speed"], u["yaw_rate"]]) * when.interval + w * jnp.sqrt(when.interval)
     course = state[2] + turn / 2
     return state + jnp.array([distance * jnp.cos(course), distance * jnp.sin(course), turn])
 
@@ -60,35 +59,37 @@ def robot(log, range_noise, initial=None):
     return kx.Model(
         initial=initial or kx.Normal([*log.true_position[0], 0.0], std=[0.1, 0.1, np.pi / 3**0.5]),  # any heading
         transition=drive,
-        process_noise=kx.Normal(0.0, std=[0.05, 0.15]),
-        measurement=lambda state, k, u: jnp.linalg.norm(state[None, :2] - log.anchors, axis=1),
+        process_noise=kx.Normal(0.0, std=[0.018, 0.054]),
+        measurement=lambda state, when, u: jnp.linalg.norm(state[None, :2] - log.anchors, axis=1),
         measurement_noise=range_noise,
         angles=[2],
+        timed=True,
     )
 
 
 def noise_with_memory(params, channels=4):
     """For each anchor: white noise about a common offset, an error that fades, and one that stays."""
     white, fading, bias = (jnp.full(channels, jnp.exp(params[name])) for name in ("white", "fading", "bias"))
-    kept = jnp.tanh(params["kept"])
-    memory = kx.noise.AR(kept, kx.Normal(std=fading * jnp.sqrt(1 - kept**2)))
+    memory = kx.noise.OrnsteinUhlenbeck(jnp.exp(params["seconds"]), std=fading)
     return kx.noise.Sum(kx.Normal(params["offset"] / 10, std=white), kx.noise.Sum(memory, kx.noise.Bias(bias)))
 
 
 def fitted_noise(log):
     """From the readings alone. While the heading is unknown the likelihood is rough, so the fit starts after that."""
-    start = {"offset": 0.0, "kept": 1.0} | dict.fromkeys(["white", "fading", "bias"], np.log(0.1))
+    start = {"offset": 0.0, "seconds": 0.0} | dict.fromkeys(["white", "fading", "bias"], np.log(0.1))
     if len(log.time) <= 2 * SETTLED:
         return noise_with_memory(start)
-    early, late = (jax.tree.map(lambda a, rows=rows: a[rows], log.inputs) for rows in np.s_[:SETTLED, SETTLED:])
-    found = kx.run(UKF, robot(log, noise_with_memory(start)), log.ranges[:SETTLED], inputs=early)[-1]
+    found = kx.run(
+        UKF, robot(log, noise_with_memory(start)), log.ranges.iloc[:SETTLED], inputs=log.inputs.iloc[:SETTLED]
+    )[-1]
 
     def build(params):
         return robot(log, noise_with_memory(params), kx.Normal(found.mean, cov=found.cov))
 
-    params = kx.fit(kx.EKF(), build, start, log.ranges[SETTLED:], inputs=late, steps=80, progress=True).params
+    late = log.ranges.iloc[SETTLED:]
+    params = kx.fit(kx.EKF(), build, start, late, inputs=log.inputs.iloc[SETTLED:], steps=80, progress=True).params
     stds = ", ".join(f"{name} {jnp.exp(params[name]):.3f} m" for name in ("white", "fading", "bias"))
-    print(f"Fitted: offset {params['offset'] / 10:.3f} m, {stds}, with {jnp.tanh(params['kept']):.3f} kept a row")
+    print(f"Fitted: offset {params['offset'] / 10:.3f} m, {stds}, which fades over {jnp.exp(params['seconds']):.2f} s")
     return noise_with_memory(params)
 
 
@@ -137,7 +138,7 @@ if __name__ == "__main__":
     axes["map"].legend(fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=3)
     axes["error"].set(ylabel="running RMSE (m)", ylim=(0.03, 1))
     axes["error"].legend(fontsize="x-small", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
-    kx.plot.ess(estimates["KCQF"][::10], times=time[::10], ax=axes["ess"]).set(
+    kx.plot.ess(estimates["KCQF"][::10], ax=axes["ess"]).set(
         xlabel="time (s)", title="The KCQF's prior drifts away from the robot"
     )
     save(figure, options, "labyrinth.png")

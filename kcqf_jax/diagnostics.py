@@ -75,7 +75,7 @@ def _findings_of(channel: ChannelSummary, forgets: bool) -> Iterator[str]:
     lag, correlation = int(np.abs(channel.autocorrelation).argmax()) + 1, np.abs(channel.autocorrelation).max()
     together = np.sum(channel.autocorrelation[:3]) / 3**0.5
     if max(correlation, abs(together)) > max((_SIGNIFICANT - 0.2) * error, 0.07):
-        cure = "noise with memory, such as kx.noise.AR"
+        cure = "noise with memory, such as kx.noise.AR or for uneven stamps OrnsteinUhlenbeck"
         if forgets:
             cure = f"more key readings, or kx.CellKCQF, which uses every reading; or {cure}"
         signed = channel.autocorrelation[lag - 1]
@@ -176,7 +176,9 @@ def _shaped_as(ys: Given, layout: Layout, residuals: PerStep) -> Tree:
     return named if isinstance(named, Mapping) else named._asdict()
 
 
-def diagnose(method: Method, model: Model, ys: Given, *, key: Given = None, inputs: Inputs = None) -> Diagnosis:
+def diagnose(
+    method: Method, model: Model, ys: Given, *, key: Given = None, inputs: Inputs = None, times: Given = None
+) -> Diagnosis:
     """Check a model and a filter against the readings alone.
 
     Args:
@@ -185,6 +187,7 @@ def diagnose(method: Method, model: Model, ys: Given, *, key: Given = None, inpu
         ys: the readings, as for `run`.
         key: a random seed from `jax.random.key`, for the methods that sample and the residuals of counts.
         inputs: as for `run`.
+        times: as for `run`.
 
     Returns:
         A `Diagnosis`, whose `residuals` are shaped as `ys`. On a linear Gaussian model they are the standardised
@@ -197,9 +200,11 @@ def diagnose(method: Method, model: Model, ys: Given, *, key: Given = None, inpu
     check_pair(method, model)
     require_distribution("diagnose", model.measurement_noise)
     key = key_for(method, key) if method.random or key is None else checked_key(key, "diagnose")
-    data = gather(model, ys, inputs)
+    data = gather(model, ys, inputs, times=times)
     report = _WithResiduals(data.ys.shape[1:])
     (estimate, vague, by_channel, residuals), layout = execute(Route(), report, method, *data.arrays, key)
     names = tuple(f"channel {number if layout.is_array else label}" for number, label in enumerate(layout.labels))
+    if data.schedule.readings is not None:  # the inputs may have added rows
+        residuals = residuals[data.schedule.readings]
     residuals, estimate = _shaped_as(ys, layout, residuals), labelled(estimate, data)
     return Diagnosis(residuals, estimate, by_channel, names, method.forgets_readings, vague)

@@ -86,6 +86,8 @@ class Filtered(abc.ABC):
         labels = None if self._labels is None else self._labels.selected(items, axes)
         if labels and self._labels and len(self._labels.stamps) > len(labels.stamps) == 1:  # a run with its own stamps
             index = None if (own := labels.stamps[0]) is None or own.in_a_column else own.index
+        if labels and len(labels.times) == 1:
+            index = labels.times[0].as_index
         return changed(jax.tree.map(lambda leaf: leaf[items], self), index=index, _labels=labels)
 
 
@@ -103,7 +105,8 @@ class Estimate(Filtered):
             `per_component`. An unused place holds -1. None for `n_keys="all"`.
         log_likelihood: each step's term. A `KCQF` leaves None: use `kx.log_likelihood(per_step=True)`.
         posterior: weighted samples, if the method has `keep_samples=True`.
-        index: the index of the pandas object that was filtered. JAX transformations drop it.
+        index: the rows' times, if the call had any, or else the index of the pandas object that was filtered. Times
+            that came as no pandas object are a NumPy array. JAX transformations drop it.
         innovation: how the readings compared with a method's prediction. It is None in what a call returns.
         angles: the places in the flattened state of the components that are angles. Their means lie within pi of 0.
         _labels: for the package's own use. The stamps and the runs' labels of the data, which `index` may lack.
@@ -164,11 +167,16 @@ class Estimate(Filtered):
         pandas = import_extra("pandas", "tables")
         status = np.atleast_1d(self.status)
         steps = status.shape[-1]
-        index = self.index if index is None else index
+        own_times = self._labels.times if index is None and self.index is None and self._labels else ()
+        if index is None:
+            index = pandas.Index(self.index, name="time") if isinstance(self.index, np.ndarray) else self.index
         index = pandas.RangeIndex(steps, name="step") if index is None else index
         if len(index) != steps:
             raise ValueError(f"index must have one label for each of {steps} steps, but has {len(index)}.")
-        if status.ndim > 1:
+        if len(own_times) > 1:
+            levels = np.repeat(np.arange(len(own_times)), steps), np.concatenate([own.values for own in own_times])
+            index = pandas.MultiIndex.from_arrays(levels, names=["run", "time"])
+        elif status.ndim > 1:
             index = pandas.MultiIndex.from_product([pandas.RangeIndex(status.size // steps, name="run"), index])
         layout = layout_of_estimate(self)
         if names is not None and len(names) != layout.size:

@@ -199,6 +199,7 @@ def compare(
     steps: int | None = None,
     runs: int = 100,
     inputs: Inputs = None,
+    times: Given = None,
 ) -> External:
     """Run several methods on the same runs.
 
@@ -211,6 +212,7 @@ def compare(
         steps: how many steps to draw, without `truth`.
         runs: how many runs to draw, without `truth`.
         inputs: as for `run`.
+        times: as for `run_batch`.
 
     Returns:
         A DataFrame with a row for each method. Its columns are `mean_rms_error`, the median NEES, the coverage of
@@ -224,16 +226,18 @@ def compare(
     if not isinstance(methods, Mapping):
         raise TypeError(f"methods must be a dict from names to methods, but got {type(methods).__name__}.")
     if truth is None:
-        if steps is None:
+        if steps is None and times is None:
             raise ValueError("compare needs truth=, a simulation with a runs axis, or steps= to make one.")
-        truth = simulate(model, steps=steps, runs=runs, key=key, inputs=inputs)
+        truth = simulate(model, steps=steps, runs=runs, key=key, inputs=inputs, times=times)
     rows = {}
     for name, entry in methods.items():
         method, own_model = entry if isinstance(entry, tuple) else (entry, model)
         with warnings.catch_warnings(action="ignore", category=FilterWarning):  # the table has a column for it
-            jax.block_until_ready(run_batch(method, own_model, truth.measurements, key=key, inputs=inputs))
+            jax.block_until_ready(run_batch(method, own_model, truth.measurements, key=key, inputs=inputs, times=times))
             began = time.perf_counter()
-            estimate = jax.block_until_ready(run_batch(method, own_model, truth.measurements, key=key, inputs=inputs))
+            estimate = jax.block_until_ready(
+                run_batch(method, own_model, truth.measurements, key=key, inputs=inputs, times=times)
+            )
             seconds = time.perf_counter() - began
         rows[name] = {
             "rms_error": float(mean_rms_error(estimate, truth)),

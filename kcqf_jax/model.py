@@ -12,14 +12,19 @@ import equinox as eqx
 import jax
 
 from ._support.checks import names_or_indices
+from ._support.clock import Clock
 from ._support.trees import as_pytree, updated
 from ._support.types import Given, Inputs
-from .distributions import Distribution, is_distribution
+from .continuous import AtTime, Flow
+from .distributions import Distribution, Normal, is_distribution
 from .distributions.structured import as_initial, layout_of_law
 from .noise import Noise
 from .noise.bundle import as_noise_tree, draws_keys
+from .noise.in_time import needs_stamps
 from .noise.sum import without_memory
 from .observation import has_function
+
+_TIME_UNITS = ("Y", "M", "W", "D", "h", "m", "s", "ms", "us", "ns")
 
 
 class FromInputs(eqx.Module):
@@ -73,6 +78,11 @@ class Model(eqx.Module):
             That row's transition is then left out.
         angles: the parts of the state that are angles in radians, by name or by index in the flattened state. They
             are kept between -pi and pi, and their means and covariances are taken round the circle.
+        timed: the model moves in time, and every call needs the rows' stamps. Both functions then get `when` in place
+            of k: `when.row` is k, `when.time` the row's stamp, and `when.interval` the time since the row before.
+            `initial` holds at the first stamp. Rows with one stamp read one state, so no transition lies between them.
+        time_unit: what dates and durations are measured in, as NumPy spells it: "s", "m", "h", "D" and so on. Dates
+            count from the first row. Stamps that are numbers are taken as they are.
 
     Example:
         >>> cart = kx.Model(
@@ -91,6 +101,11 @@ class Model(eqx.Module):
     measurement_noise: Noise
     initial_is_measured: bool = eqx.field(static=True)
     angles: tuple[int, ...] = eqx.field(static=True, default=())
+    timed: bool = eqx.field(static=True, default=False)
+    time_unit: str = eqx.field(static=True, default="s")
+    _clock: Clock | None = eqx.field(
+        default=None, repr=False
+    )  # only within a call, so a user's model has no such leaves
 
     def __init__(
         self,
@@ -102,7 +117,12 @@ class Model(eqx.Module):
         *,
         initial_is_measured: bool = False,
         angles: Sequence[str | int] | None = None,
+        timed: bool = False,
+        time_unit: str = "s",
     ) -> None:
+        if not isinstance(time_unit, str) or time_unit not in _TIME_UNITS:
+            raise ValueError(f"time_unit must be one of {', '.join(_TIME_UNITS)}, but got {time_unit!r}.")
+        self.timed, self.time_unit = bool(timed), time_unit
         if _is_function_of_inputs(initial):
             deferred = FromInputs(as_pytree("initial", initial), names_or_indices("angles", angles))
             self.initial, self.angles = deferred, ()  # pyright: ignore[reportAttributeAccessIssue]
@@ -125,6 +145,49 @@ class Model(eqx.Module):
                 "scale w inside the transition, which gets x, k and u."
             )
 
+    @staticmethod
+    def continuous(
+        initial: Given,
+        drift: Callable[..., Given],
+        diffusion: Given,
+        measurement: Callable[..., Given],
+        measurement_noise: Given,
+        *,
+        max_step: float,
+        solver: Given = None,
+        time_unit: str = "s",
+        angles: Sequence[str | int] | None = None,
+    ) -> "Model":
+        """A system in continuous time: dx = `drift(x, t, u)` dt + `diffusion` dW, after Ito.
+
+        Args:
+            initial: as for `Model`. It holds at the first stamp.
+            drift: a function or callable module of (x, t, u) that returns the slope, shaped as the state.
+            diffusion: None for an ordinary equation. Or stds for one unit of time, shaped as the state; or a matrix
+                with a row for each entry of the flattened state; or a function of (x, t, u) that returns either.
+            measurement: a function or callable module of (x, t, u), and otherwise as for `Model`.
+            measurement_noise: as for `Model`.
+            max_step: each interval is cut into equal steps of at most this length, however long it is. For the
+                default solver, keep it below the system's fastest timescale.
+            solver: by default, fourth-order Runge-Kutta. For a stiff system give one of diffrax's, such as
+                `diffrax.Kvaerno5()`, or a pair of that and a controller of its steps.
+            time_unit: as for `Model`.
+            angles: as for `Model`.
+
+        Returns:
+            A `Model` with `timed=True`.
+
+        Example:
+            >>> drift, read = lambda x, t, u: x - x**3, lambda x, t, u: x
+            >>> well = kx.Model.continuous(kx.Normal(std=1.0), drift, 0.7, read, kx.Normal(std=0.5), max_step=0.1)
+            >>> kx.run(kx.EKF(), well, [0.9, 1.2, 0.8], times=[0.0, 0.4, 3.0]).mean.shape
+            (3,)
+        """
+        flow, sensor = Flow(drift, diffusion, max_step, solver), AtTime(as_pytree("measurement", measurement))
+        options = {"angles": angles, "timed": True, "time_unit": time_unit}
+        # Binding the model gives it the process noise that the filter needs.
+        return Model(initial, flow, Normal(std=1.0), sensor, measurement_noise, **options)
+
     @property
     def noises(self) -> dict[str, Noise]:
         """Both noises, by the names of their arguments."""
@@ -142,6 +205,10 @@ def ignores_inputs(model: Model) -> bool:
     functions = (getattr(function, "func", function) for function in (model.transition, model.measurement))
     could_look = isinstance(model.initial, FromInputs) or has_function(model.measurement_noise)
     return not could_look and all(getattr(function, "_ignores_inputs", False) is True for function in functions)
+
+
+def needs_times(model: Model) -> bool:
+    return model.timed or needs_stamps(model.process_noise) or needs_stamps(model.measurement_noise)
 
 
 def require_model(model: Given) -> None:

@@ -7,8 +7,8 @@ from jax.scipy import stats
 from ._support.checks import import_extra, require
 from ._support.spaces import Space
 from ._support.types import External, Given
-from .allan import allan_variance, averaging_lengths, paths_of
-from .data import to_array
+from .allan import allan_variance, allan_variance_in_time, averaging_lengths, averaging_times, paths_of
+from .data import clock_of_series, to_array
 from .diagnostics import Diagnosis
 from .drivers import Simulation
 from .drivers.truth import as_true_states, in_the_estimates_order
@@ -39,9 +39,10 @@ def _times(result: Estimate, times: Given, ax: External) -> External:
         raise ValueError(
             f"result must be one run, but its leading axes are {result.status.shape}. Pick one, as in estimates[0]."
         )
+    unnamed = "time" if times is None and isinstance(result.index, np.ndarray) else ""
     times = result.index if times is None else times
     if not ax.get_xlabel():
-        ax.set_xlabel("step" if times is None else getattr(times, "name", None) or "")
+        ax.set_xlabel("step" if times is None else getattr(times, "name", None) or unnamed)
     if times is None:
         return np.arange(len(result.status))
     return np.asarray(times.to_timestamp() if hasattr(times, "to_timestamp") else times)
@@ -284,17 +285,27 @@ def diagnostics(result: Diagnosis, *, times: Given = None, axes: External = None
 
 
 def allan(
-    series: Given, noise: Given = None, *, dt: float = 1.0, channel: int = 0, label: str = "noise", ax: External = None
+    series: Given,
+    noise: Given = None,
+    *,
+    dt: float = 1.0,
+    times: Given = None,
+    time_unit: str = "s",
+    channel: int = 0,
+    label: str = "noise",
+    ax: External = None,
 ) -> External:
     """A series' overlapping Allan deviation, beside a noise's own.
 
     Its slope tells the noise: -1/2 is white, 0 flicker and +1/2 a random walk. The noise's line and its 95% band come
-    from simulated paths with the series' length and gaps.
+    from simulated paths with the series' length, gaps and stamps.
 
     Args:
-        series: evenly spaced errors, of shape (K,) or (K, channels), with NaN for gaps. Take any trend out first.
+        series: errors, of shape (K,) or (K, channels), with NaN for gaps. Take any trend out first.
         noise: a noise or a distribution, or a dict of them by label.
-        dt: the time between rows.
+        dt: the time between rows, if they are evenly spaced.
+        times: their stamps, if not. Uneven times in the series' index count too. The means are then over spans of time.
+        time_unit: what dates are measured in.
         channel: which channel of the series, and of a noise that has several.
         label: the noise's, in the legend.
         ax: the axes to draw on; new ones by default.
@@ -310,18 +321,31 @@ def allan(
     if values.ndim not in (1, 2) or np.isfinite(values).sum(0).min() < 4:
         raise ValueError(f"series must have shape (K,) or (K, channels) and 4 readings, but has shape {values.shape}.")
     values = _component(values, channel)
-    lengths, ax = averaging_lengths(len(values)), _axes(ax)
-    ax.loglog(dt * lengths, np.sqrt(allan_variance(values[None], lengths)[0]), "ko", markersize=4, label="series")
+    clock, is_even = clock_of_series(series, len(values), times, dt, time_unit)
+    elapsed, read, ax = np.asarray(clock.stamps - clock.stamps[0:1].astype(float)).sum(1), ~np.isnan(values), _axes(ax)
+    if is_even:
+        rows = averaging_lengths(len(values))
+        lengths = dt * rows
+
+        def variances_of(paths: np.ndarray) -> np.ndarray:
+            return allan_variance(np.where(read, paths, np.nan), rows)
+    else:
+        lengths = averaging_times(elapsed := elapsed[read] - elapsed[read][0])
+
+        def variances_of(paths: np.ndarray) -> np.ndarray:
+            return allan_variance_in_time(paths[:, read], elapsed, lengths)
+
+    ax.loglog(lengths, np.sqrt(variances_of(values[None])[0]), "ko", markersize=4, label="series")
     for name, given in (noise if isinstance(noise, dict) else {} if noise is None else {label: noise}).items():
         own = as_noise("noise", given)
         if (own.length or len(values)) < len(values):
             raise ValueError(f"noise must cover the series' {len(values)} rows, but has {own.length}.")
-        paths = np.asarray(paths_of(own, len(values), int(np.clip(2**21 // len(values), 64, 1024))), float)
+        paths = np.asarray(paths_of(own, len(values), int(np.clip(2**21 // len(values), 64, 1024)), clock), float)
         paths = paths[:, channel if paths.shape[1] > 1 else 0].T
-        variances = allan_variance(np.where(np.isnan(values), np.nan, paths), lengths)
-        (line,) = ax.loglog(dt * lengths, np.sqrt(variances.mean(0)), label=name)
+        variances = variances_of(paths)
+        (line,) = ax.loglog(lengths, np.sqrt(variances.mean(0)), label=name)
         low, high = np.sqrt(np.quantile(variances, [0.025, 0.975], axis=0))
-        ax.fill_between(dt * lengths, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
-    ax.set(xlabel="averaging time" + ", in rows" * (dt == 1), ylabel="Allan deviation")
+        ax.fill_between(lengths, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+    ax.set(xlabel="averaging time" + ", in rows" * (dt == 1 and is_even), ylabel="Allan deviation")
     _legend(ax)
     return ax

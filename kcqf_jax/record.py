@@ -87,6 +87,7 @@ class Faults(NamedTuple):
     unconverged: Fact = None
     misled: Fact = None
     entangled: Fact = None
+    bad_time: Fact = None
 
     @inlined
     def bits(self) -> StatusBits:

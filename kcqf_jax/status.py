@@ -54,6 +54,7 @@ class Status(enum.IntFlag):
     UNCONVERGED = 8192
     MISLED = 16384
     ENTANGLED = 32768
+    BAD_TIME = 65536
 
     @property
     def advice(self) -> str:
@@ -71,8 +72,10 @@ _ADVICE = {
     "Check the model's functions "
     "far from the mean, and that its variances are positive and its AR noise stationary.",
     Status.BAD_READING: "A reading was infinite or a fill value, and was treated as missing. Mark gaps with NaN.",
-    Status.COARSE: "A reading or a state is so large that floating point is too coarse for its noise, or the "
-    "measurement noise is too smooth for it and needs a white term. Unless it is a wild value, "
+    Status.BAD_TIME: "A stamp was missing, or earlier than one before it, so the row was taken to be at the latest "
+    "stamp so far. Sort the rows by time, and drop those that have no stamp.",
+    Status.COARSE: "A reading or a state is so large that floating point is too coarse for its noise, or a stamp for "
+    "its intervals, or the measurement noise is too smooth for it and needs a white term. Unless it is a wild value, "
     "subtract an origin, or use float64: jax.config.update('jax_enable_x64', True).",
     Status.KEY_DROPPED: "The runs' gaps differ so much that an old key reading was lost. Under jit, raise "
     "KCQF(history=), up to the number of steps plus 1. Do not set same_gaps=True for such runs.",

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from ._support.checks import count, parameter, positive, require_covariance
 from ._support.numerics import matmul
 from ._support.types import Given, Inputs, Parameter, Row, Scalar, Values
+from .continuous import LinearFlow
 from .distributions import Normal, Uniform, is_distribution
 from .model import Model
 from .noise import KarhunenLoeve, Noise
@@ -100,6 +101,8 @@ def linear(
     initial: Given,
     B: ArrayLike | None = None,
     initial_is_measured: bool = False,
+    continuous: bool = False,
+    time_unit: str = "s",
 ) -> Model:
     """The Kalman filter's model: x' = F x + B u + w, read as y = H x + v.
 
@@ -111,6 +114,9 @@ def linear(
         initial: the distribution of the state before the first row, such as `kx.Normal(x0, cov=P0)`.
         B: the matrix of the inputs, of shape (n, p), if there are any.
         initial_is_measured: as for `Model`.
+        continuous: the model is dx = (F x + B u) dt + noise, which adds the covariance Q in a unit of time. It needs
+            stamps, `initial` holds at the first, and each interval is solved exactly.
+        time_unit: as for `Model`.
 
     Returns:
         A `Model`.
@@ -130,9 +136,16 @@ def linear(
         raise ValueError(f"B must have {size} rows, like F, but has shape {controls.shape}.")
     step = _LinearStep(transition, None if controls is None else controls.reshape(size, -1))
     process_noise, measurement_noise = _noise_of_size("Q", Q, size), _noise_of_size("R", R, len(jnp.atleast_2d(sensor)))
-    model = Model(
-        initial, step, process_noise, _LinearSensor(sensor), measurement_noise, initial_is_measured=initial_is_measured
-    )
+    if continuous:
+        if process_noise is Q:
+            raise TypeError(
+                f"Q must be a covariance or variances with continuous=True, but got a {type(Q).__name__}. For a noise "
+                "with memory, add components to the state."
+            )
+        rate = jnp.asarray(Q, float) if jnp.ndim(jnp.asarray(Q)) == 2 else jnp.diag(process_noise.channel_variances())
+        step, process_noise = LinearFlow(step.F, step.B, rate), Normal(jnp.zeros(size), std=1.0)
+    options = {"initial_is_measured": initial_is_measured, "timed": continuous, "time_unit": time_unit}
+    model = Model(initial, step, process_noise, _LinearSensor(sensor), measurement_noise, **options)
     for name, part in (("initial", model.initial), ("Q", model.process_noise)):
         if getattr(part, "size", size) != size:
             raise ValueError(f"{name} must have {size} entries, like the side of F, but has shape {part.shape}.")

@@ -71,23 +71,46 @@ def check_sde(example):
         for side, kept in ((1, slice(-1)), (-1, slice(1, None)))
     )
     rates, belief = up + down - np.diag((up + down).sum(1)), stats.norm.pdf(x)
-    for dt, y, ours in zip(example.intervals, np.asarray(example.truth.measurements), example.estimate, strict=True):
+    intervals = np.diff(example.times, prepend=example.times[0])
+    for dt, y, ours in zip(intervals, np.asarray(example.truth.measurements), example.estimate, strict=True):
         belief = belief @ linalg.expm(rates * dt) * stats.norm.pdf(y, x, 0.5)
         assert abs(ours.mean - np.average(x, weights=belief)) < 8 * ours.std / ours.ess**0.5
 
 
 def check_two_sensors(example):
     """FilterPy takes the readings one at a time."""
-    mean, cov, now = np.zeros(2), 4 * np.eye(2), 0.0
-    for sensor, time, value, _ in example.log.sort_values("time").itertuples(index=False):
+    log = sorted((time, sensor, value) for sensor, own in example.logs.items() for time, value in own.items())
+    mean, cov, now = np.zeros(2), 4 * np.eye(2), log[0][0]
+    for time, sensor, value in log:
         mean, cov = predict(
             mean, cov, np.array([[1, time - now], [0, 1]]), Q_continuous_white_noise(2, time - now, 0.09)
         )
         mean, cov = update(mean, cov, value, example.STD[sensor] ** 2, np.eye(2)[[int(sensor == "speed")]])
         now = time
-    assert example.log["repeat"].any() and example.rows.count().sum() == len(example.log) > len(example.rows)
+    assert not example.logs["speed"].index.is_unique and len(log) > len(example.estimate.index)
     np.testing.assert_allclose([example.estimate.mean[name][-1] for name in example.STD], mean, atol=1e-4)
     np.testing.assert_allclose(example.estimate.cov[-1], cov, atol=1e-5)
+
+
+def check_light_curve(example):
+    """Dense algebra in float64 gives the first, and a mixture of 40 terms the second."""
+    np.testing.assert_allclose(list(example.fixed.values()), [5530.27, 5680.06], atol=0.3)
+    assert example.best > example.fixed["Flicker"] + 10 and example.estimate.ok.mean() > 0.9
+
+
+def check_theophylline(example):
+    """The equation has a closed form, which the EKF takes in its place."""
+
+    def solved(x, w, when, u):
+        kept, absorbed = jnp.exp(-elimination * when.interval), jnp.exp(-jnp.exp(x["log_ka"]) * when.interval)
+        gain = jnp.exp(x["log_ka"] - x["log_clearance"]) * elimination / (jnp.exp(x["log_ka"]) - elimination)
+        return x | {"gut": x["gut"] * absorbed, "conc": x["conc"] * kept + gain * x["gut"] * (kept - absorbed)}
+
+    ours, elimination = example.build(example.params), jnp.exp(example.params["log_ke"])
+    parts = solved, kx.Normal(std=0.0), lambda x, when, u: x["conc"], ours.measurement_noise
+    exact = kx.Model(ours.initial.function, *parts, timed=True)
+    totals = [kx.log_likelihood(kx.EKF(), model, example.conc, **example.data).sum() for model in (ours, exact)]
+    assert totals[0] == pytest.approx(totals[1], abs=0.05)
 
 
 def check_nile_nuts(example):
@@ -175,7 +198,9 @@ def check_train_network(example):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=[pytest.mark.optimised] * name.startswith(("flu", "fit", "train", "disc")))
+        pytest.param(
+            name, marks=[pytest.mark.optimised] * name.startswith(("flu", "fit", "train", "disc", "light", "theo"))
+        )
         for name in EXAMPLES
     ],
 )
@@ -186,6 +211,8 @@ def test_example(name, tmp_path, monkeypatch, capsys):
         "nile_minima": DATA / name,
         "gnss": DATA / name,
         "berlin": DATA / name,
+        "light_curve": DATA / name,
+        "theophylline": DATA / "small",
     }.get(name)
     if folder and not folder.exists():
         pytest.skip(f"needs the data in {folder}; set KCQF_DATA")
@@ -215,4 +242,4 @@ def test_the_labyrinths_log_is_read_in_both_published_layouts(tmp_path, monkeypa
         log = runpy.run_path(str(ROOT / "examples" / "labyrinth.py"))["read_log"](tmp_path / layout)
         np.testing.assert_array_equal(log.ranges, [[2.9, np.nan], [np.nan, 1.5]])
         np.testing.assert_array_equal([log.anchors, log.true_position], [[[0, 0], [2, 2.5]], [[1.6, 2.2], [1.7, 2.3]]])
-        np.testing.assert_allclose(list(log.inputs.values()), [[0.1, 0.2], [0.3, 0.3], [1, 1]])
+        np.testing.assert_allclose(log.inputs.reset_index().T, [[0.1, 0.3], [0.3, 0.3], [1, 1]])

@@ -43,7 +43,7 @@ def test_imports_point_one_way():
         "posterior engine",
         "status",
         "model",
-        "observation",
+        "observation continuous",
         "noise",
         "distributions",
         "_support",

@@ -1,7 +1,8 @@
 """Compile a call of the package, whatever JAX's settings and however the arguments lie on a mesh."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import equinox as eqx
@@ -13,6 +14,34 @@ from .tracing import usual_settings
 from .types import Tree
 
 T = TypeVar("T")
+
+
+_IN_DIFFRAX = (
+    "If that is a diffrax.diffeqsolve, give it adjoint=diffrax.DirectAdjoint(), which works in both modes, or let "
+    "kx.Model.continuous solve the equation."
+)
+# JAX's words for a derivative that it cannot take, and ours.
+_NO_DERIVATIVE = {
+    "(jvp) to a custom_vjp": "This call takes derivatives in forward mode, but one of the model's "
+    f"functions has them only in reverse mode. {_IN_DIFFRAX} For a jax.custom_vjp, write a jax.custom_jvp.",
+    "Reverse-mode differentiation does not work for lax.while_loop": "This call takes derivatives in reverse mode, but "
+    f"one of the model's functions has a loop of unknown length. {_IN_DIFFRAX} For a loop of your own, use lax.scan.",
+}
+
+
+def _explained(error: Exception) -> Exception | None:
+    """The error in the user's terms, if it is about a function that cannot be differentiated."""
+    return next((type(error)(ours) for theirs, ours in _NO_DERIVATIVE.items() if theirs in str(error)), None)
+
+
+@contextlib.contextmanager
+def explaining_derivatives() -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        if (explained := _explained(error)) is None:
+            raise
+        raise explained from error
 
 
 def filter_jit(function: Callable[..., T]) -> Callable[..., T]:
@@ -48,6 +77,10 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
         leaves, structure = jax.tree.flatten(arguments)
         arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
         others = tuple(leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True))
-        return jitted(others, structure, *arrays)
+        try:  # an online loop comes here at every step, and has no time for `explaining_derivatives`
+            return jitted(others, structure, *arrays)
+        except (TypeError, ValueError):
+            with explaining_derivatives():
+                raise
 
     return call

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from ..distributions.compound import is_gaussian_or_wrapped
 from ..engine.system import System
 from ..noise import AR, Bias, Noise
+from ..noise.in_time import LinearInTime
 from ..observation import Observation, TermKind, kind_of, of_blocks
 from ..observation.drawn import Errors
 from ..observation.terms import WHITE_WITH_DENSITY, split_off_density
@@ -35,7 +36,10 @@ def _without_functions(system: System, n_keys: int | None, bandwidth: float) -> 
         return Additive(system, errors.drawn, errors, n_keys or (1 if noise.white else 2))
     if kind_of(errors.weighed) is TermKind.GAUSSIAN_MEMORY:
         n_keys = n_keys or (noise.order + 1 if isinstance(noise, AR) else _KEYS_FOR_MEMORY)
-        is_autoregressive = n_keys > 1 and {type(term) for term in errors.weighed.terms} - {Bias} == {AR}
+        lasting = [term for term in errors.weighed.terms if not isinstance(term, Bias)]
+        is_autoregressive = (
+            n_keys > 1 and lasting and all(type(t) is AR or isinstance(t, LinearInTime) for t in lasting)
+        )
         return (Autoregressive if is_autoregressive else Additive)(system, errors.drawn, errors, n_keys)
     if is_gaussian_or_wrapped(errors.weighed.law(jnp.int32(0))):
         return Additive(system, errors.drawn, errors, n_keys or 1)

@@ -32,6 +32,7 @@ from .._support.tracing import inlined
 from .._support.trees import row_numbers, take, updated
 from .._support.types import Inputs, Predicted, Prediction, ReadingVector, Row, Square, Tree, Vector
 from ..distributions.compound import on_circle
+from ..noise.in_time import needs_stamps
 from ..observation import LawAt, Observation, fixed_law
 from ..observation.drawn import Errors
 from ..observation.regression import GaussianErrors
@@ -51,6 +52,7 @@ class CellJoint(NamedTuple):
     cov: CellCovariances
     space: Space  # of the key readings
     noise: Float[Array, "channels #cells"]  # the variance of the newest readings' noise that `cov` includes
+    row: Row | None = None  # where the noise is one in time, and so differs from row to row
 
 
 class Kalman(Sensor):
@@ -152,7 +154,7 @@ class Additive(Kalman):
 
 
 class Autoregressive(Additive):
-    """Gaussian noise made of AR terms and biases, whose variance may dwarf what is new in each row.
+    """Gaussian noise made of AR terms, terms in time and biases, whose variance may dwarf what is new in each row.
 
     Its covariance would lose that to rounding. So the older keys are whitened with a root, and what they predict of
     the newest errors is taken out, before any noise is added to the cells.
@@ -160,22 +162,23 @@ class Autoregressive(Additive):
 
     def describe(self, mean: CellMeans, cov: CellCovariances, row: Row, u: Inputs) -> CellJoint:
         noise_mean = padded(self._noise_at_keys(row)[0], (0, self.system.state_size))
-        return CellJoint(mean + noise_mean[:, None], cov, self._space(), jnp.zeros((self.system.channels, 1)))
+        described = CellJoint(mean + noise_mean[:, None], cov, self._space(), jnp.zeros((self.system.channels, 1)))
+        return described._replace(row=row) if needs_stamps(self.errors.weighed) else described
 
-    def _change_of_basis(self, read: Bool[Array, " readings"]) -> tuple[Square, Square]:
+    def _change_of_basis(self, row: Row | None, read: Bool[Array, " readings"]) -> tuple[Square, Square]:
         """A map of the key readings and the state, and the noise's covariance after it."""
         channels, size = self.system.channels, self.system.state_size
         older = jnp.arange(count := len(read) - channels, dtype=jnp.int32)
         errors = GaussianErrors(self.errors.weighed, self.errors.std_share)
-        whiten, gain, cov, _ = errors.regression(
-            older // channels, older % channels, read[:count], jnp.int32(self.n_keys - 1)
-        )
+        rows, newest = older // channels, jnp.int32(self.n_keys - 1)
+        rows, newest = (rows, newest) if row is None else (jnp.maximum(rows + row - newest, 0), row)
+        whiten, gain, cov, _ = errors.regression(rows, older % channels, read[:count], newest)
         change = block_diag(whiten, jnp.eye(channels + size)).at[count : len(read), :count].set(-matmul(gain, whiten))
         return change, block_diag(jnp.eye(count), cov, jnp.zeros((size, size)))
 
     def update(self, described: CellJoint, ys: KeyRows, read: ReadPatterns) -> Update:
         ys, read = ys.reshape(-1, ys.shape[-1]), read.reshape(-1, read.shape[-1])
-        change, noise = jax.vmap(self._change_of_basis, 1, 2)(read)
+        change, noise = jax.vmap(partial(self._change_of_basis, described.row), 1, 2)(read)
         # Cells that were saved with the noise in their covariance are taken as they are.
         included, newest = described.noise.any(), slice(len(ys) - self.system.channels, len(ys))
         change, noise = jnp.where(included, jnp.eye(len(change))[..., None], change), jnp.where(included, 0, noise)

@@ -7,10 +7,13 @@ each labelled object, and from there on all of them take one path, in NumPy.
 from .arrays import to_array
 from .channels import Channels
 from .containers import frame_like
-from .entry import Data, gather, true_states, true_values
+from .entry import gather, true_states, true_values
+from .gathered import Data
 from .spacing import following
 from .stamps import Labels, Stamps
 from .tables import BATCH, ONE_RUN, Axes
+from .timed import clock_of_series, on_prepared_rows
+from .times import read_times, shape_of
 
 __all__ = [
     "BATCH",
@@ -20,9 +23,13 @@ __all__ = [
     "Data",
     "Labels",
     "Stamps",
+    "clock_of_series",
     "following",
     "frame_like",
     "gather",
+    "on_prepared_rows",
+    "read_times",
+    "shape_of",
     "to_array",
     "true_states",
     "true_values",

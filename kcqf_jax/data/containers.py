@@ -18,7 +18,7 @@ from ..status import warn
 from .dates import from_objects
 from .spacing import level_of_runs
 from .stamps import NAMES_OF_TIME, NUMBERS, Stamps, is_blank
-from .tables import ONE_RUN, Axes, Runs, Table
+from .tables import Axes, Runs, Table
 
 _NAMES_OF_STEPS = (*NAMES_OF_TIME, "t", "step", "steps", "row")
 _NAMES_OF_RUNS = ("run", "runs", "member", "realization", "realisation", "trial", "batch", "sequence", "sample")
@@ -88,18 +88,25 @@ def _holds_dates(column: np.ndarray) -> bool:
     return from_objects([first]) is not None
 
 
-def _with_stamps_from_a_column(table: Table, zoned: list[bool]) -> Table:
+def _is_for_stamps(column: Stamps) -> bool:
+    """For a model that needs some. A day or a year that does not rise is more likely an input."""
+    is_time = str(column.name).lower() in ("time", "timestamp")
+    return column.kind == NUMBERS and (is_time or bool((np.diff(column.values) >= 0).all()))
+
+
+def _with_stamps_from_a_column(table: Table, zoned: list[bool], timed: bool) -> Table:
     """A column of dates is taken out of the numbers. Any other counts only if it is named for time."""
     names, of_index = table.names or (), table.stamps
-    if of_index is not None and any(level.is_dated for level in of_index.levels or [of_index]):
+    if not names or (of_index is not None and any(level.is_dated for level in of_index.levels or [of_index])):
         return table
     named = [i for i, name in enumerate(names) if str(name).lower() in NAMES_OF_TIME and table.columns[i].ndim == 1]
     dated = [i for i, column in enumerate(table.columns) if _holds_dates(column)]
+    named = sorted(named, key=lambda i: NAMES_OF_TIME.index(str(names[i]).lower())) if timed else named
     numbered = named if of_index is None or (of_index.kind == NUMBERS and not of_index.tells_time) else []
     for i in [*sorted(dated, key=lambda i: i not in named), *numbered]:
         stamps = Stamps.of_array(table.columns[i], names[i], zoned[i])
         stamps = dataclasses.replace(stamps, index=None if of_index is None else of_index.index)
-        if stamps.is_dated:
+        if stamps.is_dated or (timed and _is_for_stamps(stamps)):
             others = table.columns[:i] + table.columns[i + 1 :], names[:i] + names[i + 1 :]
             return Table(*others, stamps)
         if stamps.kind == NUMBERS and stamps.is_unique:  # it may be meant as a number too, and so stays
@@ -147,7 +154,7 @@ def _laid_out(name: str, table: Table, zoned: list[bool], axes: Axes, frame: Giv
         names = Stamps.of_array(np.array(table.names, object)) if frame is None else Stamps.of_index(frame.columns)
         return _as_a_batch(name, table, rows, names)
     if axes.steps:
-        return _with_stamps_from_a_column(dataclasses.replace(table, stamps=rows), zoned)
+        return _with_stamps_from_a_column(dataclasses.replace(table, stamps=rows), zoned, axes.timed)
     if axes.runs:
         return dataclasses.replace(table, runs=rows)
     if table.names is not None:  # a whole frame for one step is a matrix
@@ -188,7 +195,7 @@ def _from_records(records: Given, axes: Axes) -> Table:
     if axes.leading == 0:
         return _of_a_row([records[name] for name in names], names)
     table = Table(tuple(np.asanyarray(records[name]) for name in names), names)
-    return _with_stamps_from_a_column(table, [False] * len(names)) if axes == ONE_RUN else table
+    return _with_stamps_from_a_column(table, [False] * len(names), axes.timed) if not axes.runs else table
 
 
 def as_table(name: str, data: Given, axes: Axes) -> Given:

@@ -1,40 +1,28 @@
 """The one way in for a call's data, and for the true states that a result is compared with."""
 
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from .._support.layout import Layout
-from .._support.types import External, Given, Inputs, PerStep, Tree
-from ..model import Model, ignores_inputs
+from .._support.types import Given, Inputs, PerStep, Tree
+from ..model import Model, ignores_inputs, needs_times
 from ..status import warn
 from .arrays import to_array
 from .channels import Channels, columns_of, is_read, leaves_end_to_end, readings_by_name
 from .containers import is_plain
+from .gathered import Data
 from .inputs import Pairing, as_arrays, as_the_model_takes, channels_of, first_labels, joined_runs, paired, tables_in
 from .pairing import is_labelled, shared_by
 from .readings import Readings, labelled_readings, without_stamps_in
-from .spacing import warn_about_stamps
+from .scheduling import Schedule, Wanted, schedule_of
 from .stamps import NUMBERS, Labels, Stamps
 from .tables import ONE_RUN, Axes, Table
+from .timed import on_schedule, times_of, warn_about_spacing
+from .timeline import as_tables
 
 NO_READINGS = object()
-
-
-class Data(NamedTuple):
-    model: Model  # which now knows the form of a reading, if it had to learn that from the data
-    ys: Given  # an array, with the channels in the model's order
-    inputs: Inputs
-    labels: Labels  # of the readings, or without any of the inputs
-    index: External  # the pandas index of the readings' steps, if they have one
-    ahead: Stamps | None  # what the inputs call the steps after the readings
-
-    @property
-    def arrays(self) -> tuple[Model, Given, Inputs]:
-        """What a compiled call takes."""
-        return self.model, self.ys, self.inputs
 
 
 def _can_order(labels: Labels, of_inputs: Stamps | None, axes: Axes) -> bool:
@@ -51,10 +39,13 @@ def gather(
     axes: Axes = ONE_RUN,
     *,
     own_inputs: bool = False,
+    times: Given = None,
+    at: Given = None,
     ahead: int = 0,
     sort: bool = False,
     channels: Channels | None = None,
     inputs_may_tell: bool = False,
+    no_stamps: bool = False,
 ) -> Data:
     """A call's readings and inputs as arrays, with their rows, runs and channels paired by label.
 
@@ -64,47 +55,67 @@ def gather(
         inputs: any pytree.
         axes: those of the readings.
         own_inputs: whether the inputs have the runs' axis too.
+        times: the readings' stamps. A model that needs some and gets none takes those of the labels.
+        at: the times that a result is wanted at, as `read_times` gives them.
         ahead: how many more steps the inputs have than the readings.
         sort: put inputs that come without readings in the order of their stamps.
         channels: the model's, if it is bound already.
         inputs_may_tell: whether it was bound with inputs, which may hold the time step.
+        no_stamps: whether the call can do without them, whatever the model.
     """
-    of_ys, of_inputs = ("ys", "inputs") if axes.steps else ("y", "u")
-    own_axes = Axes(axes.runs and bool(own_inputs), axes.steps)
+    of_ys, of_inputs, of_times = ("ys", "inputs", "times") if axes.steps else ("y", "u", "time")
+    has_times = times is not None or at is not None or (not no_stamps and needs_times(model))
+    axes = Axes(*axes[:2], timed=needs_times(model)) if has_times or no_stamps else axes
+    own_axes = Axes(axes.runs and bool(own_inputs), axes.steps, axes.timed)
     if inputs is not None and ignores_inputs(model):
         warn(f"{of_inputs} is given, but this ready model never uses it. For kx.systems.linear, pass B=.")
     tables = None if inputs is None else tables_in(of_inputs, inputs, own_axes)
 
     def find() -> Channels:
         return channels or channels_of(
-            model, of_inputs, as_the_model_takes(model, of_inputs, tables, own_axes), own_axes
+            model, of_inputs, as_the_model_takes(model, of_inputs, as_tables(tables), own_axes), own_axes
         )
 
-    if tables is None and is_plain(ys):  # an online loop comes here at every step
+    if tables is None and is_plain(ys) and not has_times:  # an online loop comes here at every step
         return Data(*readings_by_name(model, find, ys, axes.leading, of_ys), None, Labels(), None, None)
     readings = Readings(None, [None])
     if ys is not NO_READINGS:
-        readings = without_stamps_in(labelled_readings(of_ys, ys, axes), partial(is_read, model=model, find=find))
+        readings = labelled_readings(of_ys, ys, axes)
+        readings = readings if axes.timed else without_stamps_in(readings, partial(is_read, model=model, find=find))
     shared = shared_by(readings.stamps)
     labels = of_data = Labels(
         tuple(readings.stamps if shared is None and any(readings.stamps) else [shared]), readings.runs
     )
     # A batch's result has an index only if it says more than the steps' numbers.
     index = None if shared is None or (axes.runs and not is_labelled(shared)) else shared.index
+    if has_times:
+        times, tables = times_of(model, of_times, times, labels, tables, axes, ys is NO_READINGS)
     later, skips_rows = None, False
     if tables is not None:
         own, runs = first_labels(tables), labels.runs or first_labels(tables, of_runs=True)
+        wanted_ahead = ahead
         if not _can_order(labels, own, axes):  # the inputs are then paired with the first of their own
-            labels, ahead = Labels((own.in_order() if sort and own is not None and own.is_unique else own,)), 0
-            of_data = Labels((own,)) if ys is NO_READINGS else of_data
-        pairing = Pairing(list(labels.stamps), runs, own_axes, ys is not NO_READINGS and not axes.runs, ahead)
-        tables, later, skips_rows = paired(of_inputs, tables, pairing)
-    for stamps in labels.stamps:
-        warn_about_stamps(stamps, inputs_may_tell or (inputs is not None and not skips_rows))
+            labels = Labels((own.in_order() if sort and own is not None and own.is_unique else own,))
+            of_data, wanted_ahead = Labels((own,)) if ys is NO_READINGS else of_data, 0
+        strict = ys is not NO_READINGS and not axes.runs
+        tables, later, skips_rows = paired(
+            of_inputs, tables, Pairing(list(labels.stamps), runs, own_axes, strict, wanted_ahead)
+        )
+    if not has_times:
+        warn_about_spacing(model, labels.stamps, inputs_may_tell or (inputs is not None and not skips_rows))
+    array = None
+    if ys is not NO_READINGS:
+        model, array = readings_by_name(model, find, readings.tree, axes.leading, of_ys)
+    schedule = Schedule(None, tables, ahead=ahead)
+    if times is not None:
+        sizes = (
+            None if array is None or array.ndim < axes.leading else (*array.shape[: axes.leading], 1)[: 1 + axes.runs]
+        )
+        schedule = schedule_of(of_inputs, model, times, sizes, tables, int(own_axes.runs), Wanted(at, ahead, later))
+    tables = schedule.inputs
     arrays = None if tables is None else as_arrays(of_inputs, as_the_model_takes(model, of_inputs, tables, own_axes))
-    if ys is NO_READINGS:
-        return Data(model, None, arrays, of_data, None, None)
-    return Data(*readings_by_name(model, find, readings.tree, axes.leading, of_ys), arrays, of_data, index, later)
+    data = Data(model, array, arrays, of_data, index, later, schedule._replace(inputs=None))
+    return on_schedule(data, own_axes.leading, int(axes.runs), inputs_may_tell) if has_times else data
 
 
 def true_values(name: str, truth: Tree, leading: int, labels: Labels) -> Tree:

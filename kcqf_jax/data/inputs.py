@@ -20,7 +20,7 @@ from .containers import as_table
 from .pairing import in_order_of, is_labelled, runs_in_order_of, shared_by
 from .readings import count_of_runs, run_of
 from .stamps import Stamps
-from .tables import ONE_RUN, Axes, Runs, Table, with_like_columns
+from .tables import Axes, Runs, Table, with_like_columns
 
 
 def _is_list_of_numbers(node: Given) -> bool:
@@ -29,7 +29,7 @@ def _is_list_of_numbers(node: Given) -> bool:
     )
 
 
-def _is_leaf(node: Given) -> bool:
+def is_leaf(node: Given) -> bool:
     return _is_list_of_numbers(node) or isinstance(node, Table | Runs)
 
 
@@ -42,12 +42,12 @@ def _is_one_run(table: Given) -> bool:
     return table.needs_names and table.stamps is not None and table.stamps.tells_time
 
 
-def _as_runs(name: str, items: list[Given]) -> Tree:
+def _as_runs(name: str, items: list[Given], axes: Axes) -> Tree:
     """A list of runs as `Runs`, or a dict of those if each run is a dict. None for any other list."""
-    each = [as_table(name, item, ONE_RUN) for item in items]
+    each = [as_table(name, item, axes.within) for item in items]
     if not all(isinstance(run, Mapping) and run.keys() == each[0].keys() for run in each):
         return Runs(tuple(with_like_columns(each))) if all(map(_is_one_run, each)) else None
-    found = {label: _as_runs(name, [run[label] for run in each]) for label in each[0]}
+    found = {label: _as_runs(name, [run[label] for run in each], axes) for label in each[0]}
     return None if any(runs is None for runs in found.values()) else found
 
 
@@ -59,7 +59,7 @@ def tables_in(name: str, tree: Tree, axes: Axes) -> Tree:
 
     def convert(path: tuple, node: Given) -> Given:
         if is_list(node) and not _is_list_of_numbers(node):
-            runs = _as_runs(name, node) if axes.leading == 2 else None
+            runs = _as_runs(name, node, axes) if axes.leading == 2 else None
             return runs or [convert((*path, jax.tree_util.SequenceKey(i)), item) for i, item in enumerate(node)]
         if not is_list(node) and not jax.tree_util.all_leaves([node]):
             return jax.tree.map_with_path(lambda rest, leaf: convert(path + rest, leaf), node, is_leaf=is_list)
@@ -68,16 +68,16 @@ def tables_in(name: str, tree: Tree, axes: Axes) -> Tree:
     return convert((), tree)
 
 
-def first_labels(tree: Tree, of_runs: bool = False) -> Stamps | None:
+def first_labels(tree: Tree, of_runs: bool = False, timed: bool = False) -> Stamps | None:
     """The stamps, or the runs' labels, of the first leaf that has any. Mere row numbers come last."""
     found = []
-    for leaf in jax.tree.leaves(tree, _is_leaf):
+    for leaf in jax.tree.leaves(tree, is_leaf):
         if isinstance(leaf, Runs):
             found.append(leaf.runs if of_runs else shared_by([run.stamps for run in leaf.each]))
         elif isinstance(leaf, Table):
             found.append(leaf.runs if of_runs else leaf.stamps)
-    # A column of numbers is an input like any other, whatever its name.
-    found = [own for own in found if own is not None and len(own) and (own.is_dated or not own.in_a_column)]
+    # A column of numbers is an input like any other, whatever its name, unless the model needs stamps.
+    found = [own for own in found if own is not None and len(own) and (timed or own.is_dated or not own.in_a_column)]
     return next(filter(is_labelled, found), next(iter(found), None))
 
 
@@ -116,7 +116,7 @@ def paired(name: str, tree: Tree, pairing: Pairing) -> tuple[Tree, Stamps | None
         wanted = pairing.stamps if len(pairing.stamps) == count else [shared] * count
         return Runs(tuple(rows(own, run_of(leaf, run, label), f"{label}[{run}]", 0) for run, own in enumerate(wanted)))
 
-    tree = jax.tree.map_with_path(pair, tree, is_leaf=_is_leaf)
+    tree = jax.tree.map_with_path(pair, tree, is_leaf=is_leaf)
     ahead = [one.ahead for one in found if one.ahead is not None]
     if any(own != ahead[0] for own in ahead if own.kind == ahead[0].kind):
         warn(f"The leaves of {name} date the steps ahead differently: {', '.join(own.span for own in ahead)}.")
@@ -148,7 +148,7 @@ def _by_name(table: Table) -> Mapping[str, Table]:
 
 def _blank_row(name: str, tree: Tree, leading: int) -> Inputs:
     """The lengths do not matter to a trace of the model, so a new one compiles nothing."""
-    arrays = jax.tree.map(lambda leaf: to_array(name, leaf), tree, is_leaf=_is_leaf)
+    arrays = jax.tree.map(lambda leaf: to_array(name, leaf), tree, is_leaf=is_leaf)
     return jax.tree.map(lambda leaf: np.zeros(leaf.shape[leading:], leaf.dtype), arrays)
 
 
@@ -181,10 +181,10 @@ def channels_of(model: Model, name: str, inputs: Tree, axes: Axes) -> Channels:
 
 def as_the_model_takes(model: Model, name: str, tree: Tree, axes: Axes) -> Tree:
     """A frame is a vector at each row, unless the model asks for its columns by name. It is then a dict."""
-    tree = jax.tree.map(lambda leaf: joined_runs(name, leaf), tree, is_leaf=_is_leaf)
-    if not (frames := list(filter(_has_names, jax.tree.leaves(tree, _is_leaf)))):
+    tree = jax.tree.map(lambda leaf: joined_runs(name, leaf), tree, is_leaf=is_leaf)
+    if not (frames := list(filter(_has_names, jax.tree.leaves(tree, is_leaf)))):
         return tree
-    by_name = jax.tree.map(lambda leaf: _by_name(leaf) if _has_names(leaf) else leaf, tree, is_leaf=_is_leaf)
+    by_name = jax.tree.map(lambda leaf: _by_name(leaf) if _has_names(leaf) else leaf, tree, is_leaf=is_leaf)
     are_numbers = all(holds_numbers(column) for frame in frames for column in frame.columns)
     as_vectors = _blank_row(name, tree, axes.leading) if are_numbers else None
     return by_name if _wants_names(model, as_vectors, _blank_row(name, by_name, axes.leading)) else tree
@@ -194,4 +194,4 @@ def as_arrays(name: str, tree: Tree) -> Inputs:
     def convert(path: tuple, leaf: Given) -> Given:
         return as_input(name + jax.tree_util.keystr(path), leaf)
 
-    return jax.tree.map_with_path(convert, tree, is_leaf=_is_leaf)
+    return jax.tree.map_with_path(convert, tree, is_leaf=is_leaf)

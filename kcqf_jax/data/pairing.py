@@ -43,7 +43,18 @@ def _in_their_own_order(ranks: list[np.ndarray]) -> np.ndarray | None:
     return np.array(order)
 
 
-def _require_mergeable(what: str, own: dict[str, Stamps]) -> None:
+def ranks_with_repeats(each: Sequence[Stamps]) -> list[np.ndarray]:
+    """As `ranks_among`, but a stamp's second appearance in a list ranks just after its first, and so on."""
+    most, found = max(map(len, each)), []
+    for ranks in ranks_among(each):
+        order, repeats = np.argsort(ranks, kind="stable"), np.empty(len(ranks), np.int64)
+        repeats[order] = np.arange(len(ranks)) - np.searchsorted(ranks[order], ranks[order])
+        found.append(ranks.astype(np.int64) * most + repeats)
+    dense = np.unique(np.concatenate(found), return_inverse=True)[1]
+    return np.split(dense, list(itertools.accumulate(map(len, each)))[:-1])
+
+
+def _require_mergeable(what: str, own: dict[str, Stamps], may_repeat: bool) -> None:
     kinds = {name: stamps.kind for name, stamps in own.items()}
     if len(set(kinds.values())) > 1:
         raise ValueError(
@@ -56,21 +67,21 @@ def _require_mergeable(what: str, own: dict[str, Stamps]) -> None:
                 f"{what} are paired by their stamps, but that of row {np.argmax(stamps.missing)} of {name} is "
                 "missing. Fill it in, or drop the row."
             )
-    if repeating := [name for name, stamps in own.items() if not stamps.is_unique]:
+    if repeating := [name for name, stamps in own.items() if not (may_repeat or stamps.is_unique)]:
         raise ValueError(
             f"{what} have different labels, so those must be unique, but repeat in {repeating}. "
-            "Number the repeats with groupby(...).cumcount(), and put that in the index too."
+            "Give the model timed=True, or number the repeats with groupby(...).cumcount() in the index too."
         )
 
 
-def on_common_stamps(what: str, tables: dict[str, Table], axis: int) -> dict[str, Table]:
+def on_common_stamps(what: str, tables: dict[str, Table], axis: int, timed: bool) -> dict[str, Table]:
     """Tables that have stamps, each with a row for every stamp that any of them has."""
     own = {name: table.stamps for name, table in tables.items() if table.stamps is not None and len(table.stamps)}
     each = list(own.values())
     if not each or all(table.stamps == each[0] for table in tables.values()):
         return tables
-    _require_mergeable(what, own)
-    ranks = ranks_among(each)
+    _require_mergeable(what, own, timed and each[0].is_sortable)
+    ranks = ranks_with_repeats(each) if timed else ranks_among(each)
     order = None if each[0].is_sortable else _in_their_own_order(ranks)
     if order is None:
         order = np.unique(np.concatenate(ranks))

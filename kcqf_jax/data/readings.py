@@ -49,7 +49,9 @@ def _with_tables(name: str, data: Given, axes: Axes) -> Tree:
     """Dicts and named tuples hold channels. Any other list or tuple runs along the first axis."""
     data = as_table(name, data, axes)
     if isinstance(data, Runs):  # from one frame, in which a run may lack rows
-        each = on_common_stamps(f"The runs of {name}", {f"run {i}": run for i, run in enumerate(data.each)}, 0)
+        each = on_common_stamps(
+            f"The runs of {name}", {f"run {i}": run for i, run in enumerate(data.each)}, 0, axes.timed
+        )
         return Runs(tuple(each.values()), data.runs)
     if isinstance(data, Mapping):
         return {label: _with_tables(f"{name}[{label!r}]", part, axes) for label, part in data.items()}
@@ -61,14 +63,14 @@ def _with_tables(name: str, data: Given, axes: Axes) -> Tree:
     return Runs(tuple(each)) if axes.leading == 2 and any(map(_has_stamps, each)) else each
 
 
-def _merged(name: str, tree: Tree, axis: int) -> tuple[Tree, Stamps | None]:
+def _merged(name: str, tree: Tree, axis: int, timed: bool) -> tuple[Tree, Stamps | None]:
     """Each channel with a row for every stamp that any of them has."""
     if _is_leaf(tree):
         return tree, tree.stamps if isinstance(tree, Table) else None
     tables = {label: leaf for label, leaf in _leaves(name, tree).items() if _has_stamps(leaf)}
     if not tables:
         return tree, None
-    tables = on_common_stamps(f"The channels of {name}", tables, axis)
+    tables = on_common_stamps(f"The channels of {name}", tables, axis, timed)
     return _mapped(tables.get, name, tree), next(iter(tables.values())).stamps
 
 
@@ -92,13 +94,13 @@ def labelled_readings(name: str, data: Given, axes: Axes) -> Readings:
         runs = next((labels for labels in labelled if labels is not None), None)
         tree = _mapped(lambda label, leaf: runs_in_order_of(runs, leaf, label), name, tree)
     if not axes.runs or not any(isinstance(leaf, Runs) for leaf in _leaves(name, tree).values()):
-        tree, stamps = _merged(name, tree, int(axes.runs))
+        tree, stamps = _merged(name, tree, int(axes.runs), axes.timed)
         return Readings(tree, [stamps], runs)
     counts = {label: count_of_runs(leaf, label) for label, leaf in _leaves(name, tree).items()}
     if len(set(counts.values())) > 1:
         raise ValueError(f"The channels of {name} must have one number of runs, but have {counts}.")
     each = [
-        _merged(name, _mapped(lambda label, leaf, run=run: run_of(leaf, run, label), name, tree), 0)
+        _merged(name, _mapped(lambda label, leaf, run=run: run_of(leaf, run, label), name, tree), 0, axes.timed)
         for run in range(max(counts.values()))
     ]
     return Readings([run for run, _ in each], [stamps for _, stamps in each], runs)

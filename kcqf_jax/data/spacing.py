@@ -76,11 +76,26 @@ def uneven_steps(stamps: Stamps) -> np.ndarray:
     return np.flatnonzero((steps > _MOST_JITTER * usual) | ((steps > 0) & (steps < usual / _MOST_JITTER**2)))
 
 
+def first_uneven(stamps: Stamps) -> int | None:
+    """The first row after which the step is uneven, or is none at all."""
+    if stamps.is_default or stamps.kind == TEXT or stamps.levels or stamps.missing.any() or len(stamps) < 2:
+        return None
+    if ((steps := _steps_between(stamps)) < 0).any():
+        return None
+    return min(map(int, [*uneven_steps(stamps)[:1], *np.flatnonzero(steps == 0)[:1]]), default=None)
+
+
+def is_even(stamps: Stamps) -> bool:
+    """Whether all steps are equal, but for rounding."""
+    steps = np.diff(stamps.values).astype(float)
+    return steps.min() > 0 and np.ptp(steps) <= 1e-3 * steps.min()
+
+
 def _warn_about_spacing(stamps: Stamps, steps: np.ndarray) -> None:
     if (steps == 0).any():
         warn(
             f"The label {stamps.labels[int(np.argmax(steps == 0))]} appears twice in the data, and is filtered as two "
-            "steps. Drop or average the repeats, make them channels, or give the model its time step through inputs."
+            "steps. Drop or average the repeats, make them channels, or give the model timed=True."
         )
     if len(uneven := uneven_steps(stamps)):
         first = int(uneven[0])
@@ -88,7 +103,7 @@ def _warn_about_spacing(stamps: Stamps, steps: np.ndarray) -> None:
             f"The data have a gap or an uneven step between {stamps.labels[first]} and {stamps.labels[first + 1]}"
             + f", and {len(uneven) - 1:,} more" * (len(uneven) > 1)
             + ", but are filtered as if all rows were one step apart. Fill a gap with rows of NaN, as .asfreq() and "
-            ".reindex() do, or give the model its time step through inputs."
+            ".reindex() do, or give the model timed=True and use when.interval."
         )
 
 

@@ -126,6 +126,11 @@ class Stamps:
         return len(np.unique(self.values)) == len(self)
 
     @property
+    def as_index(self) -> External:
+        """For a result: the pandas index that these are, or else an array."""
+        return self.values if self.in_a_column else self.index
+
+    @property
     def span(self) -> str:
         return f"{self.labels[0]} to {self.labels[-1]}"
 
@@ -138,17 +143,21 @@ class Labels(NamedTuple):
 
     stamps: tuple[Stamps | None, ...] = (None,)  # one entry, or one for each run if those differ
     runs: Stamps | None = None
+    times: tuple[Stamps, ...] = ()  # of each run, if those differ
 
     def selected(self, items: tuple, axes: int) -> "Labels":
         """For `estimate[items]`, where the estimate has that many leading axes."""
         runs, steps = (*[slice(None)] * (axes < 2), *items, slice(None))[:2]
         if not isinstance(runs, slice | numbers.Integral) or not isinstance(steps, slice):
             return Labels()
-        kept = self.stamps
-        if len(kept) > 1:
-            kept = kept[runs] if isinstance(runs, slice) else [kept[int(runs)]]
+
+        def kept(each: tuple) -> tuple:
+            if len(each) > 1:
+                each = each[runs] if isinstance(runs, slice) else (each[int(runs)],)
+            return tuple(None if own is None else own[steps] for own in each)
+
         labels = self.runs[runs] if self.runs is not None and isinstance(runs, slice) else None
-        return Labels(tuple(None if own is None else own[steps] for own in kept), labels)
+        return Labels(kept(self.stamps), labels, kept(self.times))
 
 
 def is_missing(value: Given) -> bool:

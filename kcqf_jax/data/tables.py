@@ -14,6 +14,7 @@ class Axes(NamedTuple):
 
     runs: bool = False
     steps: bool = True
+    timed: bool = False  # whether the model needs stamps, so that a column named for time holds those, and repeats too
 
     @property
     def leading(self) -> int:
@@ -22,7 +23,7 @@ class Axes(NamedTuple):
     @property
     def within(self) -> "Axes":
         """Those of one entry along the first."""
-        return Axes(False, self.runs and self.steps)
+        return Axes(False, self.runs and self.steps, self.timed)
 
 
 ONE_RUN, BATCH = Axes(), Axes(runs=True)

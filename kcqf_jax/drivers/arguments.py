@@ -42,3 +42,8 @@ def check_pair(method: Given, model: Model) -> None:
 def key_for(method: Method, key: Given, runs: int | None = None) -> Given:
     """The checked random key, or None for a method that draws nothing."""
     return checked_key(key, type(method).__name__ if method.random else None, runs)
+
+
+def key_for_each_run(method: Method, key: Key[Array, "..."] | None, runs: int) -> Key[Array, "..."] | None:
+    """A key for each run, unless one is to serve them all."""
+    return key if key is None or key.ndim or method.shares_samples else jax.random.split(key, runs)

@@ -9,7 +9,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
-from jaxtyping import Array, Key
 
 from .._support.checks import import_extra, is_traced
 from .._support.loops import even_blocks
@@ -21,18 +20,14 @@ from ..estimate import Estimate
 from ..method import Method, Split, Splittable
 from ..method.split import UNSPLIT
 from ..model import Model
-from .arguments import check_pair, key_for
+from .arguments import check_pair, key_for, key_for_each_run
+from .own_stamps import OwnStamps
 from .pipeline import Hook, Report, Result, Route, execute
 from .report import deliver
 from .shapes import check_inputs, require_steps
 from .sharding import RUNS, as_mesh, over_mesh
 
 _PROGRESS_UPDATES = 20
-
-
-def key_for_each_run(method: Method, key: Key[Array, "..."] | None, runs: int) -> Key[Array, "..."] | None:
-    """A key for each run, unless one is to serve them all."""
-    return key if key is None or key.ndim or method.shares_samples else jax.random.split(key, runs)
 
 
 class _ManyRuns(Route):
@@ -90,7 +85,8 @@ def _with_progress(
         for first in range(0, len(ys), size):
             chunk_inputs = chunk(inputs, first) if route.own_inputs else inputs
             arguments = (chunk(ys, first), chunk_inputs, chunk(key, first) if key_per_run else key)
-            parts.append(jax.block_until_ready(execute(route, report, method, model, *arguments)))
+            own = updated(model, _clock=chunk(model._clock, first)) if isinstance(route, OwnStamps) else model
+            parts.append(jax.block_until_ready(execute(route, report, method, own, *arguments)))
             bar.update(min(size, len(ys) - first))
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[: len(ys)], *parts)
 
@@ -102,18 +98,20 @@ def execute_batch(
     ys: Given,
     key: Given,
     inputs: Inputs,
+    times: Given,
     own_inputs: bool,
     mesh: Mesh | None,
     progress: bool = False,
 ) -> tuple[Result, Data]:
     """`execute` for a batch, from the arguments as the user gave them. Also the data, for their labels."""
-    data = gather(model, ys, inputs, BATCH, own_inputs=own_inputs)
+    data = gather(model, ys, inputs, BATCH, own_inputs=own_inputs, times=times)
     model, ys, inputs = data.arrays
     require_steps(ys, 2)
     if not is_traced(ys) and getattr(ys, "is_fully_addressable", True):
         method = method.for_batch(ys)
+    kind = OwnStamps if model._clock is not None and model._clock.of_each_run else _ManyRuns
     route, call = (
-        _ManyRuns(mesh := as_mesh(mesh), axes=2, own_inputs=bool(own_inputs)),
+        kind(mesh := as_mesh(mesh), axes=2, own_inputs=bool(own_inputs)),
         _with_progress if progress else execute,
     )
     if mesh is not None:  # results that lie on several devices stay there, and so cannot be cut after padding
@@ -128,6 +126,7 @@ def run_batch(
     *,
     key: Given = None,
     inputs: Inputs = None,
+    times: Given = None,
     per_run_inputs: bool = False,
     mesh: jax.sharding.Mesh | None = None,
     progress: bool = False,
@@ -144,6 +143,7 @@ def run_batch(
             list of sequences, a pandas object indexed by run and time, or an xarray object with a time dimension.
         key: a random seed from `jax.random.key`, or one for each run, for the methods that sample.
         inputs: as for `run`. The runs share them.
+        times: as for `run`: one row of stamps for all runs, or one for each. Runs with their own share no ensemble.
         per_run_inputs: `inputs` has a runs axis first. Each run then needs an ensemble of its own.
         mesh: devices to work on, with an axis named "runs", one named "samples", or both.
         progress: show a progress bar.
@@ -157,5 +157,5 @@ def run_batch(
         (8, 100)
     """
     check_pair(method, model)
-    result, data = execute_batch(Report(), method, model, ys, key, inputs, per_run_inputs, mesh, progress)
+    result, data = execute_batch(Report(), method, model, ys, key, inputs, times, per_run_inputs, mesh, progress)
     return deliver(result.by_row, data)

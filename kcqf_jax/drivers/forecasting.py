@@ -17,7 +17,7 @@ from .._support.numerics import einsum, gram, largest_value
 from .._support.spaces import Space
 from .._support.trees import row_numbers, take, updated
 from .._support.types import Given, Inputs, MaybeKey, Memory, ReadingVector, Row, Series, Vector
-from ..data import Labels, following, gather
+from ..data import ONE_RUN, Labels, following, gather, read_times, shape_of
 from ..engine.system import System
 from ..estimate import Estimate, Variances, changed, spread_of, variances_in
 from ..health.rows import Rows
@@ -136,9 +136,11 @@ def forecast(
     model: Model,
     ys: Given,
     *,
-    steps: int,
+    steps: int | None = None,
     key: Given = None,
     inputs: Inputs = None,
+    times: Given = None,
+    at: Given = None,
     readings: bool = False,
 ) -> Estimate:
     """Estimate the states after the data, or the readings to come.
@@ -147,16 +149,19 @@ def forecast(
         method: a filter.
         model: the system. A noise of fixed length must cover the steps ahead too.
         ys: the readings, as for `run`.
-        steps: how many steps to look ahead.
+        steps: how many steps to look ahead. A model that needs stamps goes on in the data's even steps, unless `times`
+            or the inputs have stamps for the steps ahead too.
         key: a random seed from `jax.random.key`, for the methods that sample.
         inputs: with a row for each reading, and then one for each step ahead.
+        times: as for `run`.
+        at: the times to look ahead to, in place of `steps`. They are in order, and not before the last reading.
         readings: describe the readings, noise included, in place of the states. The result's `posterior` then always
             holds at least 8,192 draws of each, so `posterior.quantile` gives their quantiles under any law. A noise
             with no variance gives a variance of inf.
 
     Returns:
-        An `Estimate` with the leading axis (steps,). Its `index` is that of the inputs for the steps ahead, or
-        continues a regular index of dates.
+        An `Estimate` with the leading axis (steps,). Its `index` is `at`, or that of the inputs for the steps
+        ahead, or continues a regular index of dates.
 
     Example:
         >>> kx.forecast(kx.EKF(), model, flow, steps=10).mean.shape
@@ -167,7 +172,11 @@ def forecast(
     check_pair(method, model)
     if readings:
         require_distribution("forecast(readings=True)", model.measurement_noise)
-    data = gather(model, ys, inputs, ahead=(steps := count("steps", steps)))
+    if (steps is None) == (at is None):
+        raise TypeError(f"forecast takes one of steps and at, but got {'neither' if at is None else 'both'}.")
+    at = None if at is None else read_times("at", at, ONE_RUN)
+    data = gather(model, ys, inputs, times=times, at=at, ahead=count("steps", steps) if at is None else shape_of(at)[0])
+    steps = data.schedule.ahead  # more, if inputs change on the way
     call = (
         (_WithReadings(ahead=steps, most_rows=0), _Readings()) if readings else (Route(ahead=steps), _LastRows(steps))
     )
@@ -175,7 +184,8 @@ def forecast(
     result = execute(*call, method, *data.arrays, key)
     if not is_traced(result):
         warn_about(jax.device_put(np.concatenate([np.asarray(result.by_row)[: len(data.ys)], result.overall.status])))
+    ahead = data.at_wanted_times(result.overall, len(data.ys))
     if data.ahead is None:
-        return changed(result.overall, index=following(data.index, steps))
-    index = None if data.ahead.in_a_column else data.ahead.index
-    return changed(result.overall, index=index, _labels=Labels((data.ahead,)))
+        return changed(ahead, index=None if at is not None else following(data.index, steps))
+    is_label = data.ahead.in_a_column and data.schedule.times is None
+    return changed(ahead, index=None if is_label else data.ahead.as_index, _labels=Labels((data.ahead,)))

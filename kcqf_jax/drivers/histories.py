@@ -8,8 +8,9 @@ import jax.numpy as jnp
 
 from .._support.checks import count, require_memory
 from .._support.draws import Draws, Stream
+from .._support.trees import take
 from .._support.types import Given, Inputs, MaybeKey, Series, Tree
-from ..data import gather
+from ..data import ONE_RUN, gather, read_times
 from ..engine.system import System
 from ..estimate import Estimate, changed
 from ..health.rows import Rows
@@ -52,6 +53,8 @@ def sample_paths(
     n_paths: int,
     key: Given,
     inputs: Inputs = None,
+    times: Given = None,
+    at: Given = None,
     with_status: bool = False,
 ) -> Tree:
     """Draw whole histories of the state, given all the readings, to ask about a peak, a total or a first crossing.
@@ -64,6 +67,8 @@ def sample_paths(
         n_paths: how many paths to draw.
         key: a random seed from `jax.random.key`. Every method needs one here.
         inputs: as for `run`.
+        times: as for `run`.
+        at: as for `smooth`.
         with_status: also return each step's status. Outside `jit`, bad steps give a `FilterWarning` anyway.
 
     Returns:
@@ -76,9 +81,12 @@ def sample_paths(
     """
     check_pair(method, model)
     require_ability(method, PathSampler, "sample_paths")
-    (model, ys, inputs), key = gather(model, ys, inputs).arrays, checked_key(key, "sample_paths")
+    data = gather(model, ys, inputs, times=times, at=None if at is None else read_times("at", at, ONE_RUN))
+    key = checked_key(key, "sample_paths")
     # A path is drawn from its last row back, so padding would change it.
     route = _DrawingPaths(count("n_paths", n_paths), looks_back=True, most_rows=0)
-    status, paths = execute(route, _Paths(), method, model, ys, inputs, key)
+    status, paths = execute(route, _Paths(), method, *data.arrays, key)
     warn_about(status)
+    if at is not None:
+        paths, status = take(paths, (slice(None), data.schedule.wanted)), data.status_at_wanted_times(status)
     return (paths, status) if with_status else paths

@@ -7,9 +7,9 @@ from jax.sharding import Mesh
 from .._support.tracing import is_abstract
 from .._support.trees import updated
 from .._support.types import Given, Inputs, PerStep
-from ..data import gather
+from ..data import ONE_RUN, gather, read_times
 from ..engine.system import System
-from ..estimate import Estimate
+from ..estimate import Estimate, changed
 from ..health.rows import Rows
 from ..method import Method, Smoother
 from ..method.abilities import require_ability
@@ -17,7 +17,7 @@ from ..model import Model
 from .arguments import check_pair, key_for
 from .batch import execute_batch
 from .pipeline import Hook, Report, Result, Route, execute
-from .report import deliver, warn_about
+from .report import deliver, labelled, warn_about
 
 
 class _Smoothing(Route):
@@ -44,7 +44,9 @@ class _Likelihood(Report):
         return Result((terms, estimate.status if self.with_status else None), terms.sum(-1))
 
 
-def run(method: Method, model: Model, ys: Given, *, key: Given = None, inputs: Inputs = None) -> Estimate:
+def run(
+    method: Method, model: Model, ys: Given, *, key: Given = None, inputs: Inputs = None, times: Given = None
+) -> Estimate:
     """Estimate the state at each step from the readings up to it.
 
     Outside `jit`, a run with bad steps gives one `FilterWarning`.
@@ -56,7 +58,10 @@ def run(method: Method, model: Model, ys: Given, *, key: Given = None, inputs: I
             Named channels may be a dict, or a frame's columns. NaN marks a gap.
         key: a random seed from `jax.random.key`, for the methods that sample.
         inputs: any pytree of arrays with a row for each step. Row i is the u of both functions for `ys[i]`.
-            A frame gives a vector, or a dict if the model asks for its columns by name.
+            A frame gives a vector, or a dict if the model asks for its columns by name. For a model with
+            `timed=True`, a Series may have stamps of its own, and each of those gets a row in the result.
+        times: each row's stamp, as numbers or dates, in order. A model that needs stamps and gets none takes them from
+            the data's index or time column.
 
     Returns:
         An `Estimate` with the leading axis (steps,).
@@ -67,11 +72,20 @@ def run(method: Method, model: Model, ys: Given, *, key: Given = None, inputs: I
         798 +/- 63
     """
     check_pair(method, model)
-    data = gather(model, ys, inputs)
+    data = gather(model, ys, inputs, times=times)
     return deliver(execute(Route(), Report(), method, *data.arrays, key_for(method, key)).by_row, data)
 
 
-def smooth(method: Method, model: Model, ys: Given, *, key: Given = None, inputs: Inputs = None) -> Estimate:
+def smooth(
+    method: Method,
+    model: Model,
+    ys: Given,
+    *,
+    key: Given = None,
+    inputs: Inputs = None,
+    times: Given = None,
+    at: Given = None,
+) -> Estimate:
     """Estimate the state at each step from later readings too.
 
     The `KCQF` takes its key readings from each side of the step. The particle filter looks back along its
@@ -83,6 +97,8 @@ def smooth(method: Method, model: Model, ys: Given, *, key: Given = None, inputs
         ys: the readings, as for `run`.
         key: a random seed from `jax.random.key`, for the methods that sample.
         inputs: as for `run`.
+        times: as for `run`.
+        at: the times to estimate at, in any order, in place of the data's. None may lie before the first stamp.
 
     Returns:
         An `Estimate` with the leading axis (steps,).
@@ -93,10 +109,10 @@ def smooth(method: Method, model: Model, ys: Given, *, key: Given = None, inputs
     """
     check_pair(method, model)
     require_ability(method, Smoother, "smooth")
-    data = gather(model, ys, inputs)
-    return deliver(
-        execute(_Smoothing(looks_back=True), Report(), method, *data.arrays, key_for(method, key)).by_row, data
-    )
+    data = gather(model, ys, inputs, times=times, at=None if at is None else read_times("at", at, ONE_RUN))
+    estimate = execute(_Smoothing(looks_back=True), Report(), method, *data.arrays, key_for(method, key)).by_row
+    warn_about(estimate.status)
+    return labelled(changed(data.at_wanted_times(estimate), status=data.status_at_wanted_times(estimate.status)), data)
 
 
 def log_likelihood(
@@ -106,6 +122,7 @@ def log_likelihood(
     *,
     key: Given = None,
     inputs: Inputs = None,
+    times: Given = None,
     batched: bool = False,
     per_run_inputs: bool = False,
     mesh: Mesh | None = None,
@@ -121,6 +138,7 @@ def log_likelihood(
         ys: the readings, as for `run`.
         key: a random seed from `jax.random.key`, for the methods that sample.
         inputs: as for `run`.
+        times: as for `run`, or for `run_batch`.
         batched: `ys` has a runs axis, as for `run_batch`.
         per_run_inputs: as for `run_batch`.
         mesh: as for `run_batch`.
@@ -135,8 +153,8 @@ def log_likelihood(
     """
     check_pair(method, model)
     # Only a warning would show the status, and under `jit` there can be none.
-    warns = not is_abstract((method, model, ys, inputs, key))
-    (terms, status), total = scored(method, model, ys, key, inputs, batched, per_run_inputs, mesh, warns)
+    warns = not is_abstract((method, model, ys, inputs, key, times))
+    (terms, status), total = scored(method, model, ys, key, inputs, times, batched, per_run_inputs, mesh, warns)
     if warns:
         warn_about(status)
     return terms if per_step else total
@@ -148,6 +166,7 @@ def scored(
     ys: Given,
     key: Given,
     inputs: Inputs,
+    times: Given,
     batched: bool,
     per_run_inputs: bool,
     mesh: Mesh | None,
@@ -156,7 +175,7 @@ def scored(
     """For the arguments of `log_likelihood`: each step's term and status, and the sum of the terms."""
     method, report = method.for_likelihood(), _Likelihood(with_status)
     if batched:
-        return execute_batch(report, method, model, ys, key, inputs, per_run_inputs, mesh)[0]
+        return execute_batch(report, method, model, ys, key, inputs, times, per_run_inputs, mesh)[0]
     if per_run_inputs or mesh is not None:
         raise ValueError("per_run_inputs and mesh apply to a batch, but batched is False. Pass batched=True.")
-    return execute(Route(), report, method, *gather(model, ys, inputs).arrays, key_for(method, key))
+    return execute(Route(), report, method, *gather(model, ys, inputs, times=times).arrays, key_for(method, key))

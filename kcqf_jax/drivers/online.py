@@ -4,6 +4,7 @@ import weakref
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
 from .._support.checks import is_traced, optional_count
 from .._support.types import Given, Inputs
@@ -12,6 +13,7 @@ from ..estimate import Estimate
 from ..method import Method
 from ..model import FromInputs, Model
 from ..noise.base import shortest
+from ..status import Status
 from .arguments import check_pair, key_for
 from .report import deliver, warn_about
 from .shapes import require_steps
@@ -57,6 +59,17 @@ def _require_room(state: State, length: int | None, steps: int) -> None:
         )
 
 
+def _require_later(name: str, times: Given, before: State, estimate: Estimate) -> None:
+    """Only the state knows the last stamp, so this shows in the status first."""
+    if before.clock is None or is_traced((times, estimate.status)):
+        return
+    if np.any(np.asarray(estimate.status) & int(Status.BAD_TIME)):
+        raise ValueError(
+            f"{name} must not run backwards, but row {int(before.steps_taken)} is earlier than the row before it, or "
+            "only one of them is a date. For a reading that comes late, filter again from an older state."
+        )
+
+
 def start(
     method: Method,
     model: Model,
@@ -76,6 +89,7 @@ def start(
             under noise that depends on the inputs. If the model's `initial` is a function, this is what it gets.
         runs: make the state of a batch of that many runs.
         per_run_inputs: each run has inputs of its own, so `u` and all later inputs have a runs axis first.
+            Either KCQF needs this too if the runs have their own stamps.
 
     Returns:
         The filter's state before its first reading. It is a pytree of arrays, whose size does not grow.
@@ -85,7 +99,9 @@ def start(
     """
     check_pair(method, model)
     runs = optional_count("runs", runs)
-    u = gather(model, inputs=u, axes=Axes(runs is not None, steps=False), own_inputs=per_run_inputs).inputs
+    u = gather(
+        model, inputs=u, axes=Axes(runs is not None, steps=False), own_inputs=per_run_inputs, no_stamps=True
+    ).inputs
     if per_run_inputs and runs is None:
         raise ValueError("per_run_inputs applies to a batch, but runs is None. Pass the number of runs.")
     for leaf in jax.tree.leaves(u) if per_run_inputs else []:
@@ -94,7 +110,9 @@ def start(
     return first_state(method, model, key_for(method, key, runs), u, runs, bool(per_run_inputs))
 
 
-def step(method: Method, model: Model, state: State, y: Given, u: Inputs = None) -> tuple[State, Estimate]:
+def step(
+    method: Method, model: Model, state: State, y: Given, u: Inputs = None, *, time: Given = None
+) -> tuple[State, Estimate]:
     """Take one reading of a live stream.
 
     Past the end of a noise of fixed length this raises, or under `jit` gives NaN with `Status.PAST_END`.
@@ -106,6 +124,7 @@ def step(method: Method, model: Model, state: State, y: Given, u: Inputs = None)
         y: a scalar, an array with NaN for unread channels, a dict of those that were read, or None if none was. For
             a batch's state it has a runs axis first.
         u: this step's inputs.
+        time: this step's stamp, as a number or a date, if the model needs stamps. A batch may have one for each run.
 
     Returns:
         The next state, and an `Estimate` with no leading axes, or for a batch with (runs,).
@@ -120,12 +139,11 @@ def step(method: Method, model: Model, state: State, y: Given, u: Inputs = None)
     _require_room(state, length, 1)
     readings = {} if y is None else {"ys": y}
     axes = Axes(state.runs is not None, steps=False)
-    model, y, u = gather(model, **readings, inputs=u, axes=axes, own_inputs=state.own_inputs).arrays
-    state, estimate = (
-        take_step(method, model, state, y, u) if state.runs is None else _step_runs(method, model, state, y, u)
-    )
+    model, y, u = gather(model, **readings, inputs=u, axes=axes, own_inputs=state.own_inputs, times=time).arrays
+    later, estimate = (take_step if state.runs is None else _step_runs)(method, model, state, y, u)
+    _require_later("time", time, state, estimate)
     warn_about(estimate.status)
-    return state, estimate
+    return later, estimate
 
 
 def _step_runs(method: Method, model: Model, state: State, y: Given, u: Inputs) -> tuple[State, Estimate]:
@@ -143,6 +161,7 @@ def advance(
     ys: Given,
     *,
     inputs: Inputs = None,
+    times: Given = None,
     per_run_inputs: bool | None = None,
 ) -> tuple[State, Estimate]:
     """Take many readings of a live stream at once. A log that is filtered in pieces gives what the whole gives.
@@ -155,6 +174,7 @@ def advance(
         state: from `start`, `step` or `advance`.
         ys: the next readings, as for `run`; or for a batch's state, as for `run_batch`.
         inputs: with a row for each of those readings.
+        times: their stamps, as for `run` or `run_batch`.
         per_run_inputs: `inputs` has a runs axis first. By default it is what `start` was told.
 
     Returns:
@@ -175,7 +195,8 @@ def advance(
             "per_run_inputs needs a state in which each run started on its own, but this one is not. Make it with "
             "kx.start(..., runs=, per_run_inputs=True)."
         )
-    data = gather(model, ys, inputs, Axes(state.runs is not None), own_inputs=own_inputs)
+    data = gather(model, ys, inputs, Axes(state.runs is not None), own_inputs=own_inputs, times=times)
     _require_room(state, shortest(*model.noises.values()), require_steps(data.ys, 1 + (state.runs is not None)))
-    state, estimate = take_rows(method, data.model, state, data.ys, data.inputs, own_inputs)
-    return state, deliver(estimate, data)
+    later, estimate = take_rows(method, data.model, state, data.ys, data.inputs, own_inputs)
+    _require_later("times", times, state, estimate)
+    return later, deliver(estimate, data)

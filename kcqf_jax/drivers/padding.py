@@ -7,7 +7,7 @@ padded.
 
 Each length still compiles for itself in `sample_paths` and `advance`, with a mesh or with readings that were placed on
 a device, with a method that is not `Stepwise`, with `KCQF(keys=)` or with "all" under noise with memory, and with a
-`FractionalGaussian` or `Sampled` noise that has no `steps=`.
+`FractionalGaussian` or `Sampled` noise that has no `steps=`, or a `GaussianProcess` in time.
 """
 
 from typing import NamedTuple
@@ -17,11 +17,12 @@ import jax
 import numpy as np
 
 from .._support.tracing import outside_transformations
+from .._support.trees import updated
 from .._support.types import Given, Inputs, Tree
 from ..method import Method, Stepwise
 from ..method.abilities import is_stepwise
 from ..model import Model
-from ..noise import AR, FractionalGaussian, KarhunenLoeve, Noise, Sampled, Switching
+from ..noise import AR, FractionalGaussian, GaussianProcess, KarhunenLoeve, Noise, Sampled, Switching
 from ..noise.base import shortest
 from ..noise.white import Memoryless
 
@@ -50,14 +51,15 @@ class Padding(NamedTuple):
     length: np.int32
     extra: int
 
-    def added_to(self, ys: Given, inputs: Inputs) -> tuple[np.ndarray, Inputs]:
-        """Unread rows for the readings. The inputs repeat their last row, at which the model makes sense."""
+    def added_to(self, model: Model, ys: Given, inputs: Inputs) -> tuple[Model, np.ndarray, Inputs]:
+        """Unread rows for the readings. The inputs and the stamps repeat their last, at which the model is sound."""
 
         def pad(values: Given, axis: int, **how: Given) -> np.ndarray:
             return np.pad(np.asarray(values), [(0, self.extra * (i == axis)) for i in range(values.ndim)], **how)
 
         padded_inputs = jax.tree.map(lambda leaf: pad(leaf, self.shape.inputs_axis, mode="edge"), inputs)
-        return pad(ys, self.shape.axis, constant_values=np.nan), padded_inputs
+        model = model if model._clock is None else updated(model, _clock=model._clock.padded(self.extra))
+        return model, pad(ys, self.shape.axis, constant_values=np.nan), padded_inputs
 
     def cut_from(self, results: Tree) -> Tree:
         kept = (slice(None),) * self.shape.axis + (slice(self.length),)
@@ -71,7 +73,8 @@ def padding_for(call: Tree, method: Method, model: Model, ys: Given, inputs: Inp
     length, arrays = ys.shape[shape.axis], jax.tree.leaves(inputs)
     if any(leaf.shape[shape.inputs_axis :][:1] != (length + shape.ahead,) for leaf in arrays):
         return None  # the error will give the shapes as the user has them
-    if _has_own_program(call, ys.shape[: shape.axis] + ys.shape[shape.axis + 1 :], length):
+    kind = call, model if model._clock is None else (updated(model, _clock=None), model._clock.stamps.shape[:-2])
+    if _has_own_program(kind, ys.shape[: shape.axis] + ys.shape[shape.axis + 1 :], length):
         return None
     noises = model.noises.values()
     if not (isinstance(method, Stepwise) and is_stepwise(method) and method.takes_padding(model)):
@@ -106,6 +109,8 @@ def _depends_on_length(noise: Noise) -> bool:
     """Whether a longer run could draw other values for the same rows."""
     if isinstance(noise, Memoryless):
         return _depends_on_length(noise.noise)
+    if isinstance(noise, GaussianProcess) and noise.timed:
+        return True
     if type(noise).bind in (FractionalGaussian.bind, Sampled.bind):
         return noise.length is None
     return type(noise).bind not in (Noise.bind, AR.bind, KarhunenLoeve.bind, Switching.bind)

@@ -38,6 +38,7 @@ class Route(eqx.Module):
     looks_back: bool = eqx.field(static=True, default=False, kw_only=True)
     devices: int = eqx.field(static=True, default=1, kw_only=True)  # that share the runs
     most_rows: int | None = eqx.field(static=True, default=None, kw_only=True)  # that the readings may be padded to
+    copies: int = eqx.field(static=True, default=1, kw_only=True)  # how many such calls run side by side
 
     def bind(self, method: Method, model: Model, ys: Float[Array, "..."], inputs: Inputs) -> tuple[System, Rows]:
         system, ys = bind_to_data(method, model, ys, inputs, self.axes, self.own_inputs, self.ahead, self.devices)
@@ -45,6 +46,10 @@ class Route(eqx.Module):
 
     def hook(self, method: Method) -> Hook:
         return method.filter
+
+    def program(self) -> Callable[..., "Result"]:
+        """The compiled call."""
+        return _filter_and_judge
 
 
 class Result(NamedTuple):
@@ -69,8 +74,7 @@ class Report(eqx.Module):
         return Result(estimate.in_users_shapes(system.state_layout, system.model.angles))
 
 
-@compiled
-def _filter_and_judge(
+def filter_and_judge(
     form: Form,
     route: Route,
     report: Report,
@@ -83,7 +87,8 @@ def _filter_and_judge(
 ) -> Result:
     """`length` is that of the readings before they were padded, if they were."""
     system, rows = route.bind(method, model, ys, inputs)
-    system = report.asking(updated(system, form=form, data_rows=None if length is None else length + route.ahead))
+    data_rows = None if length is None else length + route.ahead
+    system = report.asking(updated(system, form=form, data_rows=data_rows, separate_runs=route.copies))
     ys, bad_readings = without_fill_values(rows.ys)
     rows = rows._replace(ys=ys)
     with jax.named_scope("filter"):
@@ -96,14 +101,17 @@ def _filter_and_judge(
     return result
 
 
+_filter_and_judge = compiled(filter_and_judge)
+
+
 def execute(
     route: Route, report: Report, method: Method, model: Model, ys: Given, inputs: Inputs, key: Given
 ) -> Result:
     """For arguments that have been converted to arrays and checked."""
-    call = route, report, method, model
+    call, program = (route, report, method), route.program()
     shape = Shape(route.axes - 1, int(route.own_inputs), route.ahead, route.most_rows)
     padding = padding_for(call, method, model, ys, inputs, shape)
     if padding is None:
-        return _filter_and_judge(*call, ys, inputs, key, None)
-    result = _filter_and_judge(*call, *padding.added_to(ys, inputs), key, padding.length)
+        return program(*call, model, ys, inputs, key, None)
+    result = program(*call, *padding.added_to(model, ys, inputs), key, padding.length)
     return result._replace(by_row=padding.cut_from(result.by_row))

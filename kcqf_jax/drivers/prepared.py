@@ -6,12 +6,12 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from .._support.calls import filter_jit
-from .._support.checks import count, require_room_for
+from .._support.checks import require_room_for
 from .._support.extensions import in_form_of_platform
 from .._support.forms import Form
 from .._support.trees import row_numbers, take, updated
 from .._support.types import Batch, Given, Inputs, MaybeKey, Memory, Series
-from ..data import BATCH, ONE_RUN, Axes, Channels, Stamps, gather
+from ..data import BATCH, ONE_RUN, Axes, Channels, Stamps, gather, on_prepared_rows
 from ..engine.binding import bind
 from ..engine.system import System
 from ..estimate import Estimate
@@ -34,22 +34,31 @@ class Prepared(eqx.Module):
     inputs: Inputs
     ensemble: Memory
     labels: Stamps | None = None  # of the inputs, as they were given
+    times: Stamps | None = None  # those of the readings to come, if they are known
+    rows: Stamps | None = None  # those of all rows, to which the inputs may have added some
 
-    def __call__(self, ys: Given) -> Estimate:
-        """Filter one sequence, of at most the prepared number of steps."""
-        return self._filter(ys, ONE_RUN)
+    def __call__(self, ys: Given, *, times: Given = None) -> Estimate:
+        """Filter one sequence, of at most the prepared number of steps. Its stamps are among those prepared."""
+        return self._filter(ys, times, ONE_RUN)
 
-    def batch(self, ys: Given) -> Estimate:
+    def batch(self, ys: Given, *, times: Given = None) -> Estimate:
         """Filter many, as `run_batch` does."""
-        return self._filter(ys, BATCH)
+        return self._filter(ys, times, BATCH)
 
-    def _filter(self, ys: Given, axes: Axes) -> Estimate:
+    def _filter(self, ys: Given, times: Given, axes: Axes) -> Estimate:
         bound = {"channels": Channels.of(self.system), "inputs_may_tell": self.inputs is not None}
-        data = gather(self.system.model, ys, axes=axes, **bound)
+        clock = self.system._clock
+        data = gather(self.system.model, ys, axes=axes, times=times if clock is None else None, no_stamps=True, **bound)
+        if clock is not None:
+            data = on_prepared_rows(data, times, axes, clock, self.times, self.rows)
+        elif times is None and self.times is not None and data.index is None:
+            data = data._replace(index=self.times[: data.ys.shape[axes.runs]].as_index)
         if self.labels is not None:
             for stamps in data.labels.stamps:
                 _warn_unless_paired(stamps, self.labels)
-        route = _Weighting(updated(self, labels=None), axes=axes.leading, most_rows=self.system.steps)
+        route = _Weighting(
+            updated(self, labels=None, times=None, rows=None), axes=axes.leading, most_rows=self.system.steps
+        )
         return deliver(execute(route, Report(), self.method, *data.arrays, None).by_row, data)
 
 
@@ -106,15 +115,18 @@ def _prepare(method: Method, model: Model, steps: int, key: MaybeKey, inputs: In
     return Prepared(method, system, inputs, ensemble)
 
 
-def prepare(method: Method, model: Model, *, steps: int, key: Given, inputs: Inputs = None) -> Prepared:
+def prepare(
+    method: Method, model: Model, *, steps: int | None = None, key: Given, inputs: Inputs = None, times: Given = None
+) -> Prepared:
     """Do all of a KCQF's work that does not depend on the readings.
 
     Args:
         method: a `KCQF`, which stores steps x n_samples states, or a `CellKCQF`, which stores steps x n_cells^2 shares.
         model: the system.
-        steps: the most steps that a sequence will have.
+        steps: the most steps that a sequence will have; by default one for each stamp.
         key: a random seed from `jax.random.key`.
         inputs: as for `run`. Those with dates or numbers as labels are put in that order.
+        times: as for `run`. Every sequence then has these stamps, or the first of them.
 
     Returns:
         A pytree of arrays that can be called. `prepared(ys)` gives what `run` gives, and `prepared.batch(ys)` what
@@ -127,8 +139,11 @@ def prepare(method: Method, model: Model, *, steps: int, key: Given, inputs: Inp
     """
     check_pair(method, model)
     require_ability(method, Preparable, "prepare")
-    data = gather(model, inputs=inputs, sort=True)
-    prepared = _prepare(method, model, count("steps", steps), key_for(method, key), data.inputs)
+    data = gather(model, inputs=inputs, sort=True, times=times)
+    prepared = _prepare(method, data.model, data.schedule.rows_for(steps), key_for(method, key), data.inputs)
+    if isinstance(rows := data.schedule.times, tuple):
+        readings = data.schedule.readings
+        return updated(prepared, times=rows[0] if readings is None else rows[0][readings], rows=rows[0])
     (stamps,) = data.labels.stamps
     has_labels = stamps is not None and stamps.is_unique and not stamps.is_default
     return updated(prepared, labels=stamps) if has_labels else prepared

@@ -74,7 +74,7 @@ def _encoded(sensor: LogDensity, layout: Layout, y: ReadingVector) -> Vector:
 
 def bind_for(method: Method, model: Model, steps: int | None, u: Inputs, probe: bool = True) -> System:
     """`bind`. Where `initial` is a function, only now can the method check it."""
-    system = bind(model, steps, u, probe=probe)
+    system = bind(model, steps, u, probe=probe, draws_paths=method.random)
     if system.initial_from is not None:
         method.check(system.model)
     return system

@@ -7,6 +7,7 @@ the sums of its M cells, M^2 counts of moves and 4 M candidates for centres, wha
 """
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -14,10 +15,10 @@ from jax.sharding import AxisType, Mesh, PartitionSpec
 
 from .._support.trees import pad_rows, take
 from .._support.types import Given, Tree
-from ..estimate import Estimate
 from ..method import Split
 from ..method.split import UNSPLIT
 
+T = TypeVar("T")
 RUNS, SAMPLES = "runs", "samples"
 
 
@@ -35,14 +36,14 @@ def as_mesh(mesh: Given) -> Mesh | None:
     return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
 
 
-def over_mesh(filter_runs: Callable[[Tree, Tree, Split], Estimate], mesh: Mesh, common: Tree, runs: Tree) -> Estimate:
+def over_mesh(filter_runs: Callable[[Tree, Tree, Split], T], mesh: Mesh, common: Tree, runs: Tree) -> T:
     """Give every device `common` and its share of `runs`, which is padded to divide evenly."""
     total, groups = len(runs[0]), mesh.shape.get(RUNS, 1)
     split = Split(SAMPLES, mesh.shape[SAMPLES]) if mesh.shape.get(SAMPLES, 1) > 1 else UNSPLIT
     by_run = PartitionSpec(RUNS) if RUNS in mesh.shape else PartitionSpec()
     arrays, rest = eqx.partition(common, eqx.is_array)
 
-    def local(arrays: Tree, runs: Tree) -> Estimate:
+    def local(arrays: Tree, runs: Tree) -> T:
         return filter_runs(eqx.combine(arrays, rest), runs, split)
 
     sharded = jax.shard_map(local, mesh=mesh, in_specs=(PartitionSpec(), by_run), out_specs=by_run, check_vma=False)

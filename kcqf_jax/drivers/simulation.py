@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._support.calls import filter_jit
-from .._support.checks import count, is_traced, optional_count, require_memory
+from .._support.checks import is_traced, optional_count, require_memory
+from .._support.clock import Clock
 from .._support.draws import Draws, Stream
-from .._support.trees import row_numbers, take
+from .._support.trees import row_numbers, take, updated
 from .._support.types import Given, Inputs, Predicted, RandomKey, Row, States, Tree, Truth
 from ..data import Axes, gather
 from ..engine.binding import bind
@@ -22,7 +23,7 @@ from .shapes import check_inputs
 
 
 class Simulation(NamedTuple):
-    """What `simulate` drew. Floats are NaN from the step at which a run blows up.
+    """What `simulate` drew. Floats are NaN from the step at which a run blows up, or a traced stamp is bad.
 
     Attributes:
         states: the state's structure, with the axes (steps,) or (runs, steps) first. Row i holds x_{i+1}.
@@ -51,6 +52,8 @@ def _simulate(model: Model, steps: int, runs: int, key: RandomKey, inputs: Input
     require_memory(2 * size, f"Simulating runs={copies * runs:,} of steps={steps:,}", "Use fewer runs or steps.")
 
     def advance(paths: Paths, item: tuple[Row, Inputs]) -> tuple[Paths, tuple[States, Predicted]]:
+        if system._clock is not None:  # a simulation has no status
+            paths = paths._replace(alive=paths.alive & ~system._clock.is_bad(item[0][None]))
         paths, readings = advance_measured(system, paths, *item)
         return paths, (jnp.where(paths.alive[None], paths.states, jnp.nan), readings)
 
@@ -65,21 +68,23 @@ def _simulate(model: Model, steps: int, runs: int, key: RandomKey, inputs: Input
 
 def simulate(
     model: Model,
-    steps: int,
+    steps: int | None = None,
     *,
     key: Given,
     runs: int | None = None,
     inputs: Inputs = None,
+    times: Given = None,
     per_run_inputs: bool = False,
 ) -> Simulation:
     """Draw states and readings from a model.
 
     Args:
         model: the system.
-        steps: how many rows to draw.
+        steps: how many rows to draw; by default one for each stamp.
         key: a random seed from `jax.random.key`. A filter that is given the same one draws other numbers.
         runs: how many independent runs to draw. By default there is one, and no axis for it.
         inputs: as for `run`.
+        times: as for `run`, or with `runs` as for `run_batch`.
         per_run_inputs: `inputs` has a runs axis first.
 
     Returns:
@@ -91,18 +96,25 @@ def simulate(
     """
     require_model(model)
     require_distribution("simulate", model.measurement_noise)
-    steps, runs = count("steps", steps), optional_count("runs", runs)
+    runs = optional_count("runs", runs)
     own_inputs = bool(per_run_inputs) and runs is not None
-    inputs = gather(model, inputs=inputs, axes=Axes(own_inputs), own_inputs=own_inputs).inputs
-    seed = checked_key(key, "simulate")
+    data = gather(model, inputs=inputs, axes=Axes(runs is not None), own_inputs=own_inputs, times=times)
+    (model, _, inputs), seed = data.arrays, checked_key(key, "simulate")
     assert seed is not None
-    if own_inputs and runs is not None:
-        check_inputs(inputs, (runs, steps))
-        of_one_run = jax.vmap(lambda key, inputs: take(_simulate(model, steps, 1, key, inputs, runs), 0))
-        result = of_one_run(jax.random.split(seed, runs), inputs)
+    steps, clock = data.schedule.rows_for(steps, runs), model._clock
+    check_inputs(inputs, (runs or 1, steps) if own_inputs else (steps,))
+    own_stamps = clock is not None and clock.of_each_run
+    if runs is not None and (own_inputs or own_stamps):
+
+        def of_run(key: RandomKey, inputs: Inputs, clock: Clock | None) -> Simulation:
+            return take(_simulate(updated(model, _clock=clock), steps, 1, key, inputs, runs), 0)
+
+        axes = 0, 0 if own_inputs else None, 0 if own_stamps else None
+        result = jax.vmap(of_run, axes)(jax.random.split(seed, runs), inputs, clock)
     else:
-        check_inputs(inputs, (steps,))
         result = _simulate(model, steps, runs or 1, seed, inputs)
+    if (rows := data.schedule.readings) is not None:  # the inputs may have added rows
+        result = Simulation(*take(result[:2], (slice(None), rows)), result.initial)
     if not is_traced(result) and not result.ok:
         warn("The simulation blew up, and holds NaN from there on. Check the model.")
     return take(result, 0) if runs is None else result

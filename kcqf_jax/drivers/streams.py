@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from .._support.calls import compiled, filter_jit
 from .._support.checks import require_room_for
+from .._support.clock import Clock
 from .._support.forms import Form
 from .._support.loops import map_in_blocks, scan_rows
 from .._support.trees import repeated, row_numbers, swap_leading, take, updated, zero_row
@@ -22,8 +23,9 @@ from ..health.rows import Rows
 from ..health.surprise import Alarms, no_alarms
 from ..method import Method, SharesSamples
 from ..method.abilities import is_stepwise
-from ..model import Model
-from .batch import key_for_each_run
+from ..model import Model, needs_times
+from .arguments import key_for_each_run
+from .live_clock import continued, first_clock, to_keep
 from .shapes import as_rows, bind_for, check_inputs, require_steps
 
 
@@ -37,6 +39,7 @@ class State(eqx.Module):
     runs: int | None = eqx.field(static=True, default=None)
     own_inputs: bool = eqx.field(static=True, default=False)  # whether each run was started with inputs of its own
     shared: bool = eqx.field(static=True, default=False)  # one ensemble for all runs; else `carry` has the runs first
+    clock: Clock | None = None  # if the model needs stamps. Unless the runs share an ensemble, each has its own.
 
 
 def _first_carry(method: Method, system: System, state: State, key: Given, u: Inputs) -> Memory:
@@ -56,12 +59,16 @@ def _first_carry(method: Method, system: System, state: State, key: Given, u: In
 
 @filter_jit
 def first_state(method: Method, model: Model, key: Given, u: Inputs, runs: int | None, own_inputs: bool) -> State:
+    if needs_times(model):
+        model = updated(model, _clock=updated(Clock.blank(1), start=jnp.zeros(3)))
     system = bind_for(method, model, None, take(u, 0) if own_inputs else u, probe=u is not None)
     can_share = isinstance(method, SharesSamples) and is_stepwise(method) and not own_inputs
     shared = runs is not None and can_share and key.ndim == 0
     alarms = no_alarms(system.channels_with_law, () if runs is None else (runs,))
     state = State(jnp.zeros((), jnp.int32), None, alarms, type(method).__name__, runs, own_inputs, shared)
     state = updated(state, carry=_first_carry(method, system, state, key, u))
+    if needs_times(model):
+        state = updated(state, clock=first_clock(method, state.carry, None if shared else runs))
     require_room_for(state, f"The state of runs={runs or 1:,}", "Use fewer runs or samples.")
     return state
 
@@ -91,12 +98,29 @@ def _require_own_state(method: Method, system: System, state: State, u: Inputs) 
     )
 
 
+def _on_the_streams_clock(model: Model, state: State) -> Model:
+    """The model with the new stamps after those that the state has kept. One that needs none has none."""
+    if (state.clock is not None) != needs_times(model):
+        raise ValueError(
+            "state must come from kx.start or kx.step with this model, but only one of the two needs stamps. Call "
+            "kx.start again."
+        )
+    if state.clock is None or model._clock is None:
+        return updated(model, _clock=None)
+    return updated(model, _clock=continued(state.clock, model._clock, state.steps_taken))
+
+
+def _after(method: Method, system: System, state: State, steps: int, carry: Memory, alarms: Alarms | None) -> State:
+    clock = state.clock and system._clock and to_keep(method, carry, system._clock, state.clock)
+    return updated(state, steps_taken=state.steps_taken + steps, carry=carry, alarms=alarms, clock=clock)
+
+
 @compiled
 def take_step(
     form: Form, method: Method, model: Model, state: State, y: Float[Array, "..."] | None, u: Inputs
 ) -> tuple[State, Estimate]:
     """One row of one run."""
-    system = bind_for(method, model, None, u)
+    system = bind_for(method, _on_the_streams_clock(model, state), None, u)
     _require_own_state(method, system, state, u)
     y = jnp.full(system.channels, jnp.nan) if y is None else as_rows(system, y, 0)
     system, row = updated(system, form=form), state.steps_taken
@@ -104,7 +128,7 @@ def take_step(
     carry, estimate = method.step(system, state.carry, ys[0], row, u)
     rows = Rows(ys, row[None], repeated(u, 1))
     estimate, alarms = judge(method, system, repeated(estimate, 1), rows, bad_readings, state.alarms)
-    state = updated(state, steps_taken=row + 1, carry=carry, alarms=alarms)
+    state = _after(method, system, state, 1, carry, alarms)
     return state, take(estimate, 0).in_users_shapes(system.state_layout, system.model.angles)
 
 
@@ -125,6 +149,46 @@ def take_rows(
         raise ValueError(f"ys must hold the state's {state.runs} runs along its first axis, but has shape {ys.shape}.")
     note = "If each run has its own, pass per_run_inputs=True." if leading and not own_inputs else ""
     check_inputs(inputs, (*leading, steps) if own_inputs else (steps,), note)
+    arguments = form, method, model, state, ys, inputs, own_inputs
+    if state.clock is not None and state.clock.of_each_run:
+        return _take_rows_of_each(*arguments, steps)
+    if state.clock is not None and model._clock is not None and model._clock.of_each_run:
+        raise ValueError(
+            "times must be the same for all runs of this state, since they share one ensemble. For stamps of each "
+            "run's own, make the state with kx.start(..., runs=, per_run_inputs=True)."
+        )
+    return _take_rows(*arguments, steps)
+
+
+def _take_rows_of_each(
+    form: Form, method: Method, model: Model, state: State, ys: Given, inputs: Inputs, own_inputs: bool, steps: int
+) -> tuple[State, Estimate]:
+    """Each run on its own clock, as a stream of its own."""
+    clocks, runs = model._clock, state.runs or 1
+    clocks = clocks if clocks is None or clocks.of_each_run else repeated(clocks, runs)
+    system = bind_for(method, updated(model, _clock=None), None, zero_row(inputs, 1 + own_inputs))
+
+    def of_run(run: Tree) -> Tree:
+        kept, clock, ys, own = run
+        alone = updated(state, **kept, runs=None, own_inputs=False)
+        arguments = updated(model, _clock=clock), alone, ys, own if own_inputs else inputs
+        alone, estimate = _take_rows(form, method, *arguments, False, steps)
+        return {name: getattr(alone, name) for name in kept}, estimate
+
+    def moved(alarms: Alarms, source: int, destination: int) -> Alarms:  # they have the runs last
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, source, destination), alarms)
+
+    kept = {"carry": state.carry, "alarms": moved(state.alarms, -1, 0), "clock": state.clock}
+    each = kept, clocks, ys, inputs if own_inputs else None
+    kept, estimate = map_in_blocks(jax.vmap(of_run), each, method.runs_at_once(updated(system, form=form)))
+    kept["alarms"] = moved(kept["alarms"], 0, -1)
+    return updated(state, **kept, steps_taken=state.steps_taken + steps), estimate
+
+
+def _take_rows(
+    form: Form, method: Method, model: Model, state: State, ys: Given, inputs: Inputs, own_inputs: bool, steps: int
+) -> tuple[State, Estimate]:
+    leading, model = () if state.runs is None else (state.runs,), _on_the_streams_clock(model, state)
     system = bind_for(method, model, None, u := zero_row(inputs, 1 + own_inputs))
     _require_own_state(method, system, state, u)
     ys = jnp.full((*leading, 1, system.channels), jnp.nan) if ys is None else as_rows(system, ys, len(leading) + 1)
@@ -133,7 +197,7 @@ def take_rows(
     with jax.named_scope("filter"):
         carry, estimate = _filtered(method, system, state, rows)
     estimate, alarms = judge(method, system, estimate, rows, bad_readings, state.alarms)
-    state = updated(state, steps_taken=state.steps_taken + len(rows.numbers), carry=carry, alarms=alarms)
+    state = _after(method, system, state, steps, carry, alarms)
     result = state, estimate.in_users_shapes(system.state_layout, system.model.angles)
     require_room_for(result, f"The state, with the estimates of {steps:,} steps,", "Advance by fewer steps at a time.")
     return result

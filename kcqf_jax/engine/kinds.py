@@ -37,7 +37,7 @@ def _returned_kinds(model: Model, arguments: Arguments, u: Inputs) -> list[Kind]
     with warnings.catch_warnings():
         # JAX only warns when x.at[0].add(0.5) rounds to an integer.
         warnings.filterwarnings("error", "scatter inputs have incompatible types", FutureWarning)
-        result = traced("transition", model.transition, u, **arguments._asdict())
+        result = traced("transition", model.transition, u, None, "when" if model.timed else "k", **arguments._asdict())
     leaves = state.leaves_of("What transition returns", result, "x")
     for name, shape, leaf in zip(state.names("x"), state.shapes, leaves, strict=True):
         returned = shape_of_leaf(f"What transition returns for {name}", leaf)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from .._support.layout import Kind, Layout
 from .._support.trees import updated
 from .._support.types import Given, Inputs, Tree
+from ..continuous import AtTime
 from ..distributions.compound import is_gaussian_or_wrapped
 from ..distributions.structured import layout_of_law
 from ..model import Model
@@ -193,7 +194,9 @@ def sensing_of(model: Model, noise: Noise, state: Layout, u: Inputs) -> Sensing:
     def with_its_order(result: Given) -> Tree:
         return result, list(result) if isinstance(result, dict) else []
 
-    result, written = traced("measurement", model.measurement, u, with_its_order, x=state)
+    function, k = model.measurement, "when" if model.timed else "k"
+    function, k = (function.function, "t") if isinstance(function, AtTime) else (function, k)
+    result, written = traced("measurement", function, u, with_its_order, k, x=state)
     if isinstance(noise, Bundle) and has_function(noise):
         return _leaf_by_leaf(noise, result, u)
     return _for_one_noise("measurement_noise", noise, result, written, u)

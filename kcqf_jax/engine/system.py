@@ -13,6 +13,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
+from .._support.clock import Clock, When
 from .._support.derivatives import detached_where, traced_once
 from .._support.forms import CPU, Form
 from .._support.layout import Layout
@@ -33,6 +34,7 @@ from .._support.types import (
     Tree,
     Vector,
 )
+from ..continuous import Flow
 from ..distributions import Distribution
 from ..model import FromInputs, Model, starting_at
 from ..noise import Noise
@@ -44,7 +46,7 @@ class System(eqx.Module):
     """The checked model that a `Method` is handed, with vectors throughout.
 
     `transition`, `measurement` and `reading_law` take one sample, and `propagate` and `predict` an ensemble with
-    its samples last. All take the row of the data, and pass on the k of the model's time convention.
+    its samples last. All take the row of the data, and pass on the k, or the `when`, that the model expects.
 
     Attributes:
         model: the model as the user wrote it. Its `initial` is always a distribution.
@@ -163,23 +165,41 @@ class System(eqx.Module):
             return Space(law.period)
         return Space(self.measurement_noise.period if self.predicts_readings else None)
 
+    @property
+    def _clock(self) -> Clock | None:
+        return self.model._clock
+
+    def _when(self, row: Row, k: Row) -> When | Row:
+        """What the model's functions get as their third argument at that row."""
+        return self._clock.when(row, k) if self.model.timed and self._clock is not None else k
+
     def transition(self, x: StateVector, w: Vector, row: Row, u: Inputs) -> StateVector:
         """The next state, of shape (n,), from a state and a value of the process noise."""
+        return self._moved(x, w, row, u)
 
-        def move(x: StateVector, w: Vector) -> StateVector:
-            state, noise = self.state_layout.unpack(x), self.noise_layout.unpack(w)
-            return self.state_layout.pack(self.model.transition(state, noise, row, u))
+    def _moved_at_mean(self, x: StateVector, mean: Vector, row: Row, u: Inputs) -> StateVector:
+        """`transition` at the noise's mean. A differential equation then need not solve for the noise's spread."""
+        return self._moved(x, None if isinstance(self.model.transition, Flow) else mean, row, u)
 
-        if not self.model.initial_is_measured:
+    def _moved(self, x: StateVector, w: Vector | None, row: Row, u: Inputs) -> StateVector:
+        k = self._when(row, row)
+
+        def move(x: StateVector, w: Vector | None) -> StateVector:
+            state, noise = self.state_layout.unpack(x), None if w is None else self.noise_layout.unpack(w)
+            return self.state_layout.pack(self.model.transition(state, noise, k, u))
+
+        if not (self.model.initial_is_measured or isinstance(k, When)):
             return self.space_of_states.wrapped(move(x, w))
-        # The move of the first row is left out. Its derivative may be NaN, and 0 times that is still NaN. So what goes
-        # into it is cut off there, along with the parameters that it closes over.
-        function, *arguments = detached_where(row == 0, (traced_once(move, x, w), x, w))
-        return self.space_of_states.wrapped(jnp.where(row == 0, x, function(*arguments)))
+        # The move is left out of the first row, or of any in which no time passes. Its derivative may be NaN, and 0
+        # times that is still NaN. So what goes into it is cut off there, along with the parameters that it closes over.
+        stays = k.interval == 0 if isinstance(k, When) else row == 0
+        function, *arguments = detached_where(stays, (traced_once(move, x, w), x, w))
+        return self.space_of_states.wrapped(jnp.where(stays, x, function(*arguments)))
 
     def measurement(self, x: StateVector, row: Row, u: Inputs) -> Prediction:
         """What the model predicts for that state, as a vector."""
-        return self.prediction_layout.pack(self.model.measurement(self.state_layout.unpack(x), row + 1, u))
+        state = self.state_layout.unpack(x)
+        return self.prediction_layout.pack(self.model.measurement(state, self._when(row, row + 1), u))
 
     def reading_law(self, predicted: Prediction, row: Row, u: Inputs) -> tuple[Distribution, Vector]:
         """A law and an origin: under white noise, the reading is the origin plus a draw from the law."""

@@ -11,6 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from .._support.clock import When
 from .._support.layout import Kind, Layout
 from .._support.types import Given, Inputs, Tree
 
@@ -42,15 +43,24 @@ def _check_signature(name: str, function: Callable[..., Given], labels: list[str
 
 
 def traced(
-    name: str, function: Callable[..., Given], u: Inputs, keep: Callable[[Given], Tree] | None = None, **layouts: Layout
+    name: str,
+    function: Callable[..., Given],
+    u: Inputs,
+    keep: Callable[[Given], Tree] | None = None,
+    k: str = "k",
+    **layouts: Layout,
 ) -> Tree:
-    """The shapes of function(*arguments with these layouts, k, u), or of `keep` of that."""
-    labels = [*layouts, "k", "u"]
+    """The shapes of function(*arguments with these layouts, k, u), or of `keep` of that.
+
+    `k` names that argument, and may also be "when" or "t".
+    """
+    labels = [*layouts, k, "u"]
     _check_signature(name, function, labels)
 
     def result() -> Tree:
         arguments = [layout.unpack(jnp.ones(layout.size)) for layout in layouts.values()]
-        value = function(*arguments, jnp.asarray(1, jnp.int32), u)
+        row = jnp.asarray(1, jnp.int32)
+        value = function(*arguments, row if k == "k" else jnp.ones(()) if k == "t" else When(row, *jnp.ones(2)), u)
         return value if keep is None else keep(value)
 
     call = f"{name}({', '.join(labels)})"
@@ -66,6 +76,12 @@ def traced(
         cause, cure = str(error), "Check the sizes of initial and of the noise against what the function expects."
         if u is None and "None" in cause:
             cure = "It seems to use u, which is None: pass inputs= (or u= to kx.start and kx.step)."
+        elif k == "k" and any(
+            f"attribute '{field}'" in cause or f"attribute {field}" in cause for field in When._fields
+        ):
+            cure = "It seems to expect `when` in place of k. Give the Model timed=True."
+        elif k == "when" and "When" in cause:
+            cure = "With timed=True it gets `when` in place of k. Use when.row, when.time or when.interval."
         elif indexes_by_name(error):
             cure = (
                 "It asks an array for a name. If that is u, pass inputs as a dict or as a frame with that column, "

@@ -43,7 +43,13 @@ def judge(
 
     `alarms` is what earlier rows left. A `smoothed` estimate is also flagged before a surprising reading.
     """
-    faults = Faults(bad_reading=bad_readings)
+    faults, clock = Faults(bad_reading=bad_readings), system._clock
+    if clock is not None:
+        shape = estimate.status.shape
+        bad_time = jnp.broadcast_to(clock.is_bad(rows.numbers), shape)
+        faults = faults._replace(bad_time=bad_time, coarse=jnp.broadcast_to(clock.is_coarse(), shape))
+        if isinstance(estimate, Estimate) and estimate.log_likelihood is not None:  # under `jit` it has no status
+            estimate = changed(estimate, log_likelihood=jnp.where(bad_time, -jnp.inf, estimate.log_likelihood))
     if isinstance(estimate, Estimate):  # any other result has no moments to check
         if system.steps is None and system.length is not None:
             estimate = _ended(estimate, jnp.broadcast_to(rows.numbers >= system.length, estimate.status.shape))
@@ -61,8 +67,8 @@ def _faults_in_moments(
     method: Method, system: System, estimate: Estimate, rows: Rows, alarms: Alarms | None, smoothed: bool
 ) -> tuple[Faults, Alarms | None]:
     coarse = coarse_readings(system, rows) | coarse_state(system, estimate, rows.first_inputs)
-    for also in (coarse_memory(method, system), stalled_updates(system, estimate, rows.numbers)):
-        coarse = coarse if also is None else coarse | also
+    for also in (coarse_memory(method, system, rows.numbers), stalled_updates(system, estimate, rows.numbers)):
+        coarse = coarse if also is None else coarse | jnp.broadcast_to(also, coarse.shape)
     if estimate.innovation is None:
         return Faults(coarse=coarse), alarms
     alarms = no_alarms(system.channels, rows.ys.shape[:-2]) if alarms is None else alarms

@@ -14,7 +14,9 @@ from ..distributions.foreign import with_rough_moments
 from ..engine.system import System
 from ..estimate import Estimate, variances_in
 from ..method import Method, SharesSamples
+from ..noise import Noise
 from ..noise.bundle import draws_keys
+from ..noise.in_time import needs_stamps
 from ..noise.white import White
 from ..observation.regression import is_known_as_a_root
 from ..status import Status
@@ -92,7 +94,7 @@ def _own_variance(system: System, u: Inputs) -> StateVector:
     at_start, noise = system.model.initial.channel_variances(), system.process_noise
     if draws_keys(noise):
         return at_start
-    row, start = jnp.int32(system.model.initial_is_measured), jnp.zeros(system.state_size)
+    row, start = jnp.int32(system.model.initial_is_measured or system.model.timed), jnp.zeros(system.state_size)
     nudges = jnp.eye(noise.size + 1, noise.size) if noise.size <= _MOST_NUDGED_ALONE else _random_nudges(noise.size)
     nudged = noise.mean(row)[None] + noise.channel_stds(row)[None] * nudges
     moved = jax.vmap(lambda w: system.transition(start, w, row, u))(nudged)
@@ -120,7 +122,7 @@ def _spread_is_lost(
     return lost.any(-1) & (estimate.status & int(Status.COLLAPSED | Status.IMPOSSIBLE | Status.BLOWN_UP) == 0)
 
 
-def coarse_memory(method: Method, system: System) -> Truth | None:
+def coarse_memory(method: Method, system: System, numbers: Int[Array, " steps"]) -> Bool[Array, "..."] | None:
     """Whether a row of Gaussian measurement noise follows from the rows before to within rounding.
 
     That harms only a method that factors the noise's covariance. One whose runs share their samples does, and any
@@ -129,9 +131,23 @@ def coarse_memory(method: Method, system: System) -> Truth | None:
     noise = system.measurement_noise
     if noise.white or not noise.gaussian or (noise.finite_state and not isinstance(method, SharesSamples)):
         return None
-    rows = row_numbers(min(system.length or 3, 3))
+    if not needs_stamps(noise):
+        return _is_lost_to_rounding(noise, row_numbers(min(system.length or 3, 3)), 0)
+    clock, earlier = system._clock, row_numbers(3)[::-1]
+    assert clock is not None
+
+    def at(row: Row) -> Truth:
+        """A row with the stamp of the one before repeats its noise exactly, as it should."""
+        is_lost = _is_lost_to_rounding(noise, jnp.maximum(row - earlier, 0), 2 * noise.size)
+        return is_lost & (clock.interval(row) > 0)
+
+    return jax.vmap(at)(numbers)
+
+
+def _is_lost_to_rounding(noise: Noise, rows: Int[Array, " rows"], first: int) -> Truth:
+    """Of the values at these rows, from the `first` on."""
     if is_known_as_a_root(noise):
         root = noise.root_between(jnp.repeat(rows, noise.size), jnp.tile(row_numbers(noise.size), len(rows)))
-        return jnp.any(diagonal(triangular(root)) < 200 * epsilon() * jnp.linalg.norm(root, axis=1))
+        return jnp.any((diagonal(triangular(root)) < 200 * epsilon() * jnp.linalg.norm(root, axis=1))[first:])
     cov = noise.covariance_matrix(rows)
-    return jnp.any(diagonal(definite_cholesky(cov)) ** 2 < 200 * epsilon() * diagonal(cov))
+    return jnp.any((diagonal(definite_cholesky(cov)) ** 2 < 200 * epsilon() * diagonal(cov))[first:])

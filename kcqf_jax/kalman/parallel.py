@@ -166,8 +166,12 @@ class ParallelFilter:
             mean, root, evidence = _one_row_longer(mean, root, model, at, y, self.kalman)
             return (mean, root, state), evidence
 
-        unit = jnp.eye(len(start.mean))
-        first = _packed(Gaussian(start.mean, unit)), 0 * unit, None if self.affine else start
+        slopes = jnp.eye(len(start.mean))
+        root = 0 * slopes
+        if self.kalman.system._clock is not None:
+            # No time passes before the first row, so its reading may have no noise of its own. It needs the prior.
+            slopes, root = either(rows.numbers[0] == 0, (root, start.root), (slopes, root))
+        first = _packed(Gaussian(start.mean, slopes)), root, None if self.affine else start
         (mean, root, end), evidence = _through_block(step, first, rows)
         evidence = jnp.where(rows.real[:, None, None], evidence, 0)
         return Segment(mean, root, compressed(evidence.reshape(-1, evidence.shape[-1]))), end

@@ -103,7 +103,7 @@ class KalmanFilter:
         system, size, state = self.system, self.system.state_size, Gaussian(state.mean, state.root)
         x, memories = take(state, slice(size)), take(state, slice(size, None))
         w, memories = next_noise(system.process_noise, self.n_keys, memories, row)
-        by_state = self.transform(lambda x: system.transition(x, w.mean, row, u), x, system.space_of_states)
+        by_state = self.transform(lambda x: system._moved_at_mean(x, w.mean, row, u), x, system.space_of_states)
         by_noise = self.transform(lambda w: system.transition(x.mean, w, row, u), w, system.space_of_states)
         if system.process_noise.white:
             linear = joined([by_state.linear, by_noise.linear], 1)

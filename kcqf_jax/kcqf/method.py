@@ -5,7 +5,7 @@ from typing import Literal
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._support.checks import count, optional_count, require, require_memory
 from .._support.draws import Draws
@@ -16,11 +16,12 @@ from ..ensemble.method import EnsembleMethod
 from ..estimate import Estimate
 from ..kernels.fused import MOST_FUSED_COMPONENTS
 from ..method import Method, ReadingsAhead, Split, Stepwise
+from ..method.abilities import KeepsOldRows
 from ..method.split import UNSPLIT
 from ..model import Model
 from ..noise import LogDensity
 from ..observation.description import MOST_DENSE_CHANNELS
-from .algorithm import EveryKeyFilter, KeyFilter
+from .algorithm import EveryKeyFilter, KeyFilter, Streamed
 from .angles import AngleWeigher
 from .blocks import BlockWeigher
 from .centres import with_centres
@@ -47,7 +48,7 @@ _AUTO_MOST_KEYS = 12
 _HISTORY = 64
 
 
-class KCQF(EnsembleMethod, Stepwise):
+class KCQF(EnsembleMethod, KeepsOldRows, Stepwise):
     """The Key Conditional Quotient Filter, for noise of any law and any memory.
 
     Args:
@@ -141,6 +142,9 @@ class KCQF(EnsembleMethod, Stepwise):
         keys_for_each_row = self.named is not None and np.ndim(self.named) == 3
         window_is_whole_run = self.n_keys == "all" and not model.measurement_noise.white
         return not (keys_for_each_row or window_is_whole_run)
+
+    def old_rows(self, carry: Memory) -> Int[Array, " kept"] | None:
+        return carry.pool.slot_row if isinstance(carry, Streamed) else None
 
     def check(self, model: Model) -> None:
         super().check(model)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._support.calls import filter_jit
+from .._support.calls import explaining_derivatives, filter_jit
 from .._support.checks import is_traced
 from .._support.numerics import epsilon, gram, matmul
 from .._support.types import Given, Inputs, Scalar, Square, StatusBits, Tree, Truth, Vector
@@ -118,6 +118,7 @@ def uncertainty(
     *,
     key: Given = None,
     inputs: Inputs = None,
+    times: Given = None,
     batched: bool = False,
     per_run_inputs: bool = False,
 ) -> Uncertainty:
@@ -134,6 +135,7 @@ def uncertainty(
         ys: the readings, as for `run`.
         key: a random seed from `jax.random.key`, for the methods that sample.
         inputs: as for `run`.
+        times: as for `run`, or for `run_batch`.
         batched: `ys` has a runs axis, as for `run_batch`.
         per_run_inputs: as for `run_batch`.
 
@@ -145,8 +147,11 @@ def uncertainty(
         >>> print(round(float(errors.std["r"]), -3))
         3000.0
     """
-    objective, point = objective_at("uncertainty", method, build, params, ys, key, inputs, batched, per_run_inputs)
-    curvature = (_by_a_quadratic if objective.noisy else _by_derivatives)(objective, point)
+    objective, point = objective_at(
+        "uncertainty", method, build, params, ys, key, inputs, times, batched, per_run_inputs
+    )
+    with explaining_derivatives():
+        curvature = (_by_a_quadratic if objective.noisy else _by_derivatives)(objective, point)
     cov, free, distance = _inverted(curvature)
     if not is_traced(cov):
         named = named_entries(objective.layout, free) or "params" * bool(free.any())

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array
 
+from .._support.calls import explaining_derivatives
 from .._support.checks import count, import_extra, is_traced
 from .._support.trees import updated
 from .._support.types import Given, Inputs, Tree, Vector
@@ -77,6 +78,7 @@ def fit(
     key: Given = None,
     batched: bool = False,
     inputs: Inputs = None,
+    times: Given = None,
     optimizer: optax.GradientTransformation | None = None,
     steps: int = 200,
     batch_size: int | None = None,
@@ -98,6 +100,7 @@ def fit(
         key: a random seed from `jax.random.key`, for the methods that sample. Each step draws anew.
         batched: `ys` has a runs axis, as for `run_batch`.
         inputs: as for `run`.
+        times: as for `run`, or for `run_batch`.
         optimizer: any Optax optimiser, whose last step is then the answer. By default each parameter finds its own
             rate. The last steps are then averaged, or for a method that draws nothing L-BFGS finishes.
         steps: the most steps to take.
@@ -121,9 +124,9 @@ def fit(
     steps = count("steps", steps)
     if not gradient and optimizer is not None:
         raise ValueError("optimizer must be None with gradient=False, which has no gradient to give it.")
-    data = ys, key, inputs, batched, per_run_inputs, batch_size, states
+    data = ys, key, inputs, times, batched, per_run_inputs, batch_size, states
     objective, start = objective_at("fit", method, build, params, *data)
-    with _advancing(steps, progress) as advance:
+    with _advancing(steps, progress) as advance, explaining_derivatives():
         if gradient:
             point, losses, skipped = _by_gradient(objective, start, optimizer, steps, advance)
         else:

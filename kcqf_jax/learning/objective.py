@@ -11,9 +11,10 @@ from jaxtyping import Array, Float
 
 from .._support.calls import filter_jit
 from .._support.checks import is_traced, optional_count
+from .._support.clock import Clock
 from .._support.draws import as_threefry
 from .._support.layout import Layout
-from .._support.trees import take, zero_row
+from .._support.trees import take, updated, zero_row
 from .._support.types import Given, Inputs, PerStep, RandomKey, Row, Scalar, StatusBits, Tree, Vector
 from ..data import Axes, gather
 from ..drivers import log_likelihood, run, run_batch
@@ -42,6 +43,7 @@ class Objective(eqx.Module):
     per_run_inputs: bool = eqx.field(static=True)
     states: PerStep | None = None  # the true ones, flattened, if the loss is on those
     reading: Layout | None = None  # where `ys` holds the leaves of a `LogDensity`'s readings end to end
+    clock: Clock | None = None
 
     @property
     def noisy(self) -> bool:
@@ -58,20 +60,23 @@ class Objective(eqx.Module):
     def _as_given(self, ys: Float[Array, "..."]) -> Given:
         return ys if self.reading is None else self.reading.unpack(ys)
 
-    def _estimate(self, model: Model, ys: Float[Array, "..."], inputs: Inputs, key: RandomKey) -> Estimate:
+    def _estimate(
+        self, model: Model, ys: Float[Array, "..."], inputs: Inputs, clock: Clock | None, key: RandomKey
+    ) -> Estimate:
         call = partial(run_batch, per_run_inputs=self.per_run_inputs) if self.batched else run
-        return call(self.method, model, self._as_given(ys), key=key, inputs=inputs)
+        return call(self.method, model, self._as_given(ys), key=key, inputs=inputs, times=clock)
 
     def loss(self, point: Vector, number: Row) -> Scalar:
         """Minus the mean log density of a row's readings or true state, with the random numbers of that step."""
         batch_key, filter_key = jax.random.split(jax.random.fold_in(self.key, number))
-        model, ys, inputs, states = self.build(self.params(point)), self.ys, self.inputs, self.states
+        model, ys, inputs, states, clock = self.build(self.params(point)), self.ys, self.inputs, self.states, self.clock
         if self.batch_size is not None:
             chosen = jax.random.choice(batch_key, len(ys), (self.batch_size,), replace=False)
             (ys, states), inputs = take((ys, states), chosen), take(inputs, chosen) if self.per_run_inputs else inputs
+            clock = take(clock, chosen) if clock is not None and clock.of_each_run else clock
         if states is not None:
-            return mean_loss(self._estimate(model, ys, inputs, filter_key), states)
-        options = {"inputs": inputs, "batched": self.batched, "per_run_inputs": self.per_run_inputs}
+            return mean_loss(self._estimate(model, ys, inputs, clock, filter_key), states)
+        options = {"inputs": inputs, "times": clock, "batched": self.batched, "per_run_inputs": self.per_run_inputs}
         total = log_likelihood(self.method, model, self._as_given(ys), key=filter_key, **options)
         return -total.mean() / ys.shape[self.batched]
 
@@ -82,8 +87,10 @@ class Objective(eqx.Module):
         def terms(point: Vector) -> PerStep:
             model = self.build(self.params(point))
             if self.states is not None:
-                return log_densities_at(self._estimate(model, self.ys, self.inputs, self.key), self.states, True)
-            call = self._as_given(self.ys), self.key, self.inputs, self.batched, self.per_run_inputs
+                return log_densities_at(
+                    self._estimate(model, self.ys, self.inputs, self.clock, self.key), self.states, True
+                )
+            call = self._as_given(self.ys), self.key, self.inputs, self.clock, self.batched, self.per_run_inputs
             return scored(self.method, model, *call, None, False).by_row[0]
 
         return jax.jvp(terms, (point,), (direction,))
@@ -111,8 +118,8 @@ class Objective(eqx.Module):
         """That of every step of the data, for the filter at these parameters."""
         model = self.build(self.params(point))
         if self.states is not None:
-            return self._estimate(model, self.ys, self.inputs, self.key).status
-        call = self._as_given(self.ys), self.key, self.inputs, self.batched, self.per_run_inputs
+            return self._estimate(model, self.ys, self.inputs, self.clock, self.key).status
+        call = self._as_given(self.ys), self.key, self.inputs, self.clock, self.batched, self.per_run_inputs
         return scored(self.method, model, *call, None, True).by_row[1]
 
 
@@ -148,6 +155,7 @@ def objective_at(
     ys: Given,
     key: Given,
     inputs: Inputs,
+    times: Given,
     batched: bool,
     per_run_inputs: bool,
     batch_size: int | None = None,
@@ -163,7 +171,7 @@ def objective_at(
         raise ValueError(f"params must hold a float to train, but got {params!r}. Write 4.0 and not 4.")
     trained = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), trained)
     check_pair(method, model := build(eqx.combine(trained, fixed)))
-    given = gather(model, ys, inputs, Axes(bool(batched)), own_inputs=per_run_inputs)
+    given = gather(model, ys, inputs, Axes(bool(batched)), own_inputs=per_run_inputs, times=times)
     model, ys, inputs = given.arrays
     steps = require_steps(ys, 1 + batched)
     batch_size = optional_count("batch_size", batch_size)
@@ -174,7 +182,7 @@ def objective_at(
     if per_run_inputs:
         check_inputs(inputs, ys.shape[:2])
     if states is not None:
-        of_state = _layout_of_state(model, inputs, 1 + bool(batched and per_run_inputs), steps)
+        of_state = _layout_of_state(updated(model, _clock=None), inputs, 1 + bool(batched and per_run_inputs), steps)
         states = flattened_states(of_state, ys.shape[: 1 + batched], given.labels, states, "states")
         if not is_traced(states) and np.isnan(states).all():
             raise ValueError("states must hold some known values to train on, but is NaN throughout.")
@@ -185,7 +193,7 @@ def objective_at(
     seed, layout = jax.random.key(0) if seed is None else as_threefry(seed), Layout.of_arrays(trained)
     data = jnp.asarray(ys), inputs, seed, bool(batched), batch_size, bool(per_run_inputs)
     reading = None if reading is None or reading.is_array else reading
-    return Objective(method, build, layout, fixed, *data, states, reading), layout.pack(trained)
+    return Objective(method, build, layout, fixed, *data, states, reading, model._clock), layout.pack(trained)
 
 
 def sizes_of(point: Vector) -> Vector:

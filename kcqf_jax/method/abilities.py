@@ -3,7 +3,7 @@
 import abc
 from typing import NamedTuple
 
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._support.draws import Draws
 from .._support.types import (
@@ -184,6 +184,14 @@ def is_stepwise(method: Method) -> bool:
 def require_ability(method: Method, ability: type[Method], hook: str) -> None:
     if not isinstance(method, ability):
         raise lacks(method, hook)
+
+
+class KeepsOldRows(Method):
+    """A method whose carry may hold rows from long ago. A live stream then keeps their stamps too."""
+
+    @abc.abstractmethod
+    def old_rows(self, carry: Memory) -> Int[Array, " kept"] | None:
+        """Their numbers, if there are any."""
 
 
 class Wrapper(Method):

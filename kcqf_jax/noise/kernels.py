@@ -1,4 +1,4 @@
-"""Noise given by a covariance kernel over a fixed number of rows."""
+"""Noise given by a covariance kernel, over a fixed number of rows or over their stamps."""
 
 import math
 from collections.abc import Callable
@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._support.checks import count, require_covariance, require_memory
+from .._support.checks import count, optional_count, require_covariance, require_memory
+from .._support.derivatives import detached
 from .._support.draws import Draws
-from .._support.numerics import diagonal, einsum, matmul
+from .._support.numerics import diagonal, einsum, epsilon, matmul
 from .._support.trees import as_pytree, updated
-from .._support.types import Given, Memory, NoiseRows, NoiseValues, Row, Square, Vector
+from .._support.types import Given, Memory, NoiseRows, NoiseValues, Row, Scalar, Square, Vector
 from ..distributions import Distribution, Normal, as_distribution
 from .base import Noise, WholePaths, kernel_matrix, require_paths
+from .in_time import Clocked
 from .spectral import leading_modes, symmetric_root
 from .state_space import StateSpace, constant_space
 
@@ -31,19 +33,23 @@ class _FromKernel(Noise):
     row_shape: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(self, kernel: Callable[..., Given], *, steps: int) -> None:
-        self.kernel = as_pytree("kernel", kernel)
         self.steps = count("steps", steps)
+        self._take(kernel, "row numbers", jnp.arange(min(steps, _CHECKED_ROWS)))
+
+    def _take(self, kernel: Callable[..., Given], arguments: str, places: Given) -> None:
+        """Keep the kernel, once it is checked at these places."""
+        self.kernel = as_pytree("kernel", kernel)
         try:
-            shape = jax.eval_shape(lambda i: jnp.asarray(kernel(i, i)), jnp.asarray(0)).shape
+            shape = jax.eval_shape(lambda i: jnp.asarray(kernel(i, i)), places[0]).shape
         except TypeError as error:
             raise TypeError(
-                "kernel must take two traced row numbers, (i, j), and use jax.numpy and not NumPy, math or "
+                f"kernel must take two traced {arguments}, (i, j), and use jax.numpy and not NumPy, math or "
                 f"`if`, but calling it gave: {str(error).splitlines()[0]}"
             ) from error
         if shape != shape[:1] * 2:
             raise ValueError(f"kernel(i, j) must be a scalar or a square matrix, but has shape {shape}.")
         self.row_shape = shape[:1]
-        corner = kernel_matrix(kernel, jnp.arange(min(steps, _CHECKED_ROWS)), math.prod(self.row_shape))
+        corner = kernel_matrix(lambda i, j: kernel(places[i], places[j]), jnp.arange(len(places)), self.size)
         require_covariance("The matrix of kernel(i, j)", corner)
 
     @property
@@ -54,43 +60,78 @@ class _FromKernel(Noise):
     def length(self) -> int:
         return self.steps
 
-    def _matrix(self) -> Square:
+    def _matrix(self, covariance: Callable[..., Given], rows: int) -> Square:
         require_memory(
-            6 * (self.steps * self.size) ** 2,
-            f"The covariance matrix of a {type(self).__name__} with steps={self.steps:,}",
-            "Use fewer steps, or a noise that needs no matrix: AR or FractionalGaussian.",
+            6 * (rows * self.size) ** 2,
+            f"The covariance matrix of a {type(self).__name__} with steps={rows:,}",
+            "Use fewer steps, or a noise that needs no matrix: AR, FractionalGaussian or Matern.",
         )
-        return kernel_matrix(self.kernel, jnp.arange(self.steps), self.size)
+        return kernel_matrix(covariance, jnp.arange(rows), self.size)
 
 
-class GaussianProcess(_FromKernel, WholePaths):
+class GaussianProcess(_FromKernel, WholePaths, Clocked):
     """Zero-mean Gaussian noise with any covariance, which may be singular.
 
     Args:
         kernel: `kernel(i, j)` is the covariance of rows i and j: a scalar, or of shape (size, size).
-        steps: how many rows there are.
+        steps: how many rows there are. With `timed` the stamps tell that.
+        timed: the kernel gets the two rows' times, as `when.time` has them, and not their numbers.
 
     Example:
         >>> swell = kx.noise.GaussianProcess(lambda i, j: jnp.exp(-(((i - j) / 10) ** 2)), steps=100)
+        >>> tide = kx.noise.GaussianProcess(lambda s, t: jnp.cos((s - t) / 2) * jnp.exp(-abs(s - t) / 50), timed=True)
     """
+
+    in_time: bool = eqx.field(static=True, default=False, kw_only=True)
+
+    def __init__(self, kernel: Callable[..., Given], *, steps: int | None = None, timed: bool = False) -> None:
+        self.in_time = bool(timed)
+        if timed:
+            self.steps = optional_count("steps", steps)  # pyright: ignore[reportAttributeAccessIssue]
+            self._take(kernel, "times", jnp.arange(1.0, _CHECKED_ROWS))
+        else:
+            super().__init__(kernel, steps=steps)  # pyright: ignore[reportArgumentType]
+
+    @property
+    def timed(self) -> bool:
+        return self.in_time
 
     @property
     def gaussian(self) -> bool:
         return True
 
     def begin(self, draws: Draws) -> NoiseRows:
-        matrix = self._matrix()
+        if self.in_time and self.clock.is_live:
+            raise ValueError(
+                "This filter draws whole paths of a GaussianProcess, but on a live stream the stamps to come are not "
+                "known. Use a noise with a state, such as kx.noise.Matern, or kx.ParticleFilter with n_keys."
+            )
+        rows = len(self.clock) if self.in_time else self.steps
+        matrix = self._matrix(self.covariance, rows)
         # An eigenvalue is rounded as the largest is, so a small variance would be lost beside a large one.
         std = _positive_root(diagonal(matrix))[:, None]
         root = std * symmetric_root(matrix / std / std.T)
-        require_paths(self.steps * self.size, draws)
-        return matmul(root, draws.normal(len(root))).reshape(self.steps, self.size, -1)
+        require_paths(rows * self.size, draws)
+        return matmul(root, draws.normal(len(root))).reshape(rows, self.size, -1)
 
     def mean(self, row: Row) -> Vector:
         return jnp.zeros(self.size)
 
     def covariance(self, i: Row, j: Row) -> Square:
-        return jnp.asarray(self.kernel(i, j), float).reshape(self.size, self.size)
+        return jnp.asarray(self.kernel(*self._places(i, j)), float).reshape(self.size, self.size)
+
+    def takes_lags(self, rows: Given) -> bool:
+        """Whether the kernel gets the exact lags from the first row to these, and no rounded times."""
+        return not jax.vmap(self._places, (0, None))(jnp.asarray(rows), jnp.int32(0))[1].any()
+
+    def _places(self, i: Row, j: Row) -> tuple[Row, Row] | tuple[Scalar, Scalar]:
+        """Large times are rounded. Where only their difference matters to the kernel, it gets the exact one and 0."""
+        if not self.in_time:
+            return i, j
+        times, zero = (self.clock.time(i), self.clock.time(j)), jnp.zeros(())
+        at_times, shifted = detached((self.kernel(*times), self.kernel(times[0] - times[1], zero)))
+        is_same = jnp.all(jnp.abs(at_times - shifted) <= 4 * epsilon() * jnp.abs(at_times))
+        return jnp.where(is_same, self.clock.lag(i, j), times[0]), jnp.where(is_same, zero, times[1])
 
 
 class KarhunenLoeve(_FromKernel):
@@ -138,7 +179,7 @@ class KarhunenLoeve(_FromKernel):
         return True
 
     def bind(self, steps: int | None) -> Noise:
-        matrix = self._matrix()
+        matrix = self._matrix(self.kernel, self.steps)
         if self.size == 1:
             return updated(self, modes=leading_modes(matrix, self.order)[:, None])
         # Each channel is measured in its own spread, so that its units do not decide which modes lead.

@@ -16,6 +16,7 @@ from .autoregressive import AR
 from .base import MANY_ENTRIES, Noise, Places, least_span, shortest
 from .bundle import Bundle
 from .fractional import FractionalGaussian
+from .in_time import is_timed
 from .kernels import GaussianProcess
 from .key import Key
 from .power_law import PowerLaw
@@ -157,7 +158,7 @@ def _fresh_variance(noise: Noise) -> float | None:
             variance = jnp.stack([law.channel_variances() for law in noise.components]).min()
         elif isinstance(noise, PowerLaw) and noise.size > MANY_ENTRIES:
             variance = noise.std.min() ** 2
-        elif isinstance(noise, FractionalGaussian | GaussianProcess | PowerLaw):
+        elif isinstance(noise, FractionalGaussian | GaussianProcess | PowerLaw) and not is_timed(noise):
             cov = noise.covariance_matrix(jnp.arange(min(noise.length or 3, 3)))
             variance = jnp.diag(definite_cholesky(with_jitter(cov)))[-noise.size :].min() ** 2
         else:

@@ -19,6 +19,7 @@ from ..distributions import Distribution
 from ..distributions.simple import Normal, normal_from_root
 from ..noise import AR, Bias, Noise
 from ..noise.base import Places
+from ..noise.in_time import LinearInTime
 
 Used = Bool[Array, " d"]
 
@@ -51,13 +52,15 @@ class _ByChannelOrJointly(Normal):
 
 def is_better_as_a_root(noise: Noise) -> bool:
     """Whether a lasting term knows its root, beside which the covariance could lose what is new in each row."""
-    has_ar = any(isinstance(term, AR) for term in noise.terms)
+    has_ar = any(isinstance(term, AR | LinearInTime) for term in noise.terms)
     return has_ar or (any(isinstance(term, Bias) for term in noise.terms) and any(term.white for term in noise.terms))
 
 
 def is_known_as_a_root(noise: Noise) -> bool:
     """Whether every term with memory knows its root, so that no digits are lost at all."""
-    return is_better_as_a_root(noise) and all(term.white or isinstance(term, AR | Bias) for term in noise.terms)
+    return is_better_as_a_root(noise) and all(
+        term.white or isinstance(term, AR | LinearInTime | Bias) for term in noise.terms
+    )
 
 
 class GaussianErrors(eqx.Module):
