@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 # The tests of one file share compiled programs, so one worker takes them all.
 PYTEST = $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-all lint docs paper accuracy inference figures flags channels shapes ensembles training gallery benchmark first-answer census on-device
+.PHONY: demo test test-all lint docs paper accuracy inference figures flags channels shapes ensembles training gallery benchmark first-answer real-time census on-device
 
 demo: $(VENV)/.plot
 	@echo "Running examples/demo.py"
@@ -34,6 +34,9 @@ benchmark: $(VENV)/.all
 
 first-answer: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.first_answer
+
+real-time: $(VENV)/.dev
+	$(BIN)/python -m benchmarks.real_time
 
 # The plug-ins for devices that are not there would get in the way of other work, so they have their own environment.
 census:

@@ -17,6 +17,10 @@ PEERS = {
     "filterpy": ["filterpy==1.4.5"],
     "dapper": ["dapper==1.7.1"],
     "pydpf": ["pydpf==1.2.3"],
+    "celerite2": ["celerite2==0.3.3", "jax"],
+    "tinygp": ["tinygp==0.3.1"],
+    "smolgp": ["smolgp==0.4.3"],
+    "cd_dynamax": ["cd-dynamax==0.5.0"],
 }
 _ACCELERATED_JAX = {"gpu": ["jax[cuda12]"], "tpu": ["jax[tpu]"]}
 

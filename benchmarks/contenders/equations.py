@@ -64,3 +64,10 @@ def swing_model():
         lambda x, k, u: swing_reading(x, jnp),
         kx.Normal(jnp.zeros(2), var=measurement),
     )
+
+
+PENDULUM = {"stiffness": 4.0, "friction": 0.3, "diffusion": 0.5, "error": 0.1}
+
+
+def pendulum(x, p, xp):
+    return xp.stack([x[1], -p["stiffness"] * xp.sin(x[0]) - p["friction"] * x[1]])

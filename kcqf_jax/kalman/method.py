@@ -32,6 +32,7 @@ from ..observation.terms import terms_by_moments
 from ..status import warn
 from . import smoother
 from .affine import is_affine, with_one_covariance
+from .known_state import likelihood_of, may_have_known_state
 from .parallel import ParallelFilter
 from .recursion import KalmanFilter, State, regimes_of
 
@@ -144,6 +145,8 @@ class GaussianFilter(Smoother, PathSampler, PredictsReadings):
     def filter(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
         if self.parallel:
             return self._parallel_for(system, inputs).filter(ys, inputs)
+        if not system.wants_status and is_stepwise(self) and may_have_known_state(system):
+            return likelihood_of(system, ys, inputs, partial(super().filter, system, ys, inputs, key))
         first, rows = self.start(system, key, take(inputs, 0)), (ys, row_numbers(ys.shape[0]), inputs)
         return system.scan_rows(lambda carry, row: self.step(system, carry, *row), first, rows)
 

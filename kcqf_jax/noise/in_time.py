@@ -204,14 +204,21 @@ class Decays(LinearInTime):
     def _first(self) -> Square:
         return jnp.eye(len(self._rates()))
 
+    def _kept(self, interval: Scalar) -> Vector:
+        return jnp.exp(-self._rates() * interval)
+
+    def _renewed(self, interval: Scalar) -> Vector:
+        """The share of each term's variance that is new."""
+        return -jnp.expm1(-2 * self._rates() * interval)
+
     def _carry(self, interval: Scalar) -> Square:
-        return jnp.diag(jnp.exp(-self._rates() * interval))
+        return jnp.diag(self._kept(interval))
 
     def _drive(self, interval: Scalar) -> Square:
-        return jnp.diag(safe_sqrt(-jnp.expm1(-2 * self._rates() * interval)))
+        return jnp.diag(safe_sqrt(self._renewed(interval)))
 
     def _response(self, lag: Scalar) -> Vector:
-        return self._output() * jnp.exp(-self._rates() * lag)
+        return self._output() * self._kept(lag)
 
     def _times(self, matrices: Float[Array, "size memory memory"], values: Remembered) -> Remembered:
         return diagonal(matrices)[..., None] * values

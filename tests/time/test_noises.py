@@ -6,6 +6,7 @@ import mpmath
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import kcqf_jax as kx
 from kcqf_jax.noise import Flicker, GaussianProcess, Matern, OrnsteinUhlenbeck, Oscillator, RandomWalk, Sum
@@ -189,6 +190,37 @@ def test_gradients_reach_the_timescales_through_equal_stamps():
 
     slopes = [(exact(*(np.array([1.5, 2]) + h)) - exact(*(np.array([1.5, 2]) - h))) / 2e-5 for h in 1e-5 * np.eye(2)]
     np.testing.assert_allclose(jax.jit(jax.grad(ours))(jnp.array([1.5, 2.0])), slopes, rtol=1e-3)
+
+
+def _known_curve(noise, p):
+    level, process_std, white_std = p
+    sensor = Sum(lambda predicted, k, u: kx.Normal(std=white_std), noise)
+    return kx.Model(level, lambda x, w, k, u: x + w, kx.Normal(std=process_std), dense.itself, sensor)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("names", [["flicker"], ["ringing", "walk"]], ids=" + ".join)
+def test_the_likelihood_is_right_whether_or_not_the_state_is_known(names):
+    """Under `jit` a known state takes a quicker way, unless the white term is too small for that."""
+    noise, kernel = kx.noise.Bias(0.3), dense.plus(lambda s, t: 0.09, *(NOISES[name][1] for name in names))
+    for name in names:
+        noise = Sum(noise, NOISES[name][0])
+    ours = jax.jit(
+        jax.value_and_grad(lambda p, ys: kx.log_likelihood(kx.EKF(), _known_curve(noise, p), ys, times=TIMES))
+    )
+
+    def exact(level, process_std, white_std):
+        cov = (
+            kernel(TIMES, TIMES) + white_std**2 * np.eye(10) + process_std**2 * (np.minimum(*np.indices((10, 10))) + 1)
+        )
+        return stats.multivariate_normal(np.full(9, level), cov[np.ix_(read, read)]).logpdf(ys[read])
+
+    read = np.arange(10) != 1
+    for p in np.array([[0.2, 0, 0.5], [0.2, 0.3, 0.5], [0.2, 0, 3e-4]]):
+        ys = np.where(read, np.float32(dense.readings(dense.white(p[2]), state=kernel)), np.nan)
+        value, slopes = ours(jnp.asarray(p), ys)
+        assert value == pytest.approx(exact(*p), abs=2e-3)
+        assert slopes[0] == pytest.approx((exact(*p + [0.01, 0, 0]) - exact(*p - [0.01, 0, 0])) / 0.02, rel=2e-3)
 
 
 @pytest.mark.parametrize(
