@@ -111,6 +111,7 @@ def check_theophylline(example):
     exact = kx.Model(ours.initial.function, *parts, timed=True)
     totals = [kx.log_likelihood(kx.EKF(), model, example.conc, **example.data).sum() for model in (ours, exact)]
     assert totals[0] == pytest.approx(totals[1], abs=0.05)
+    assert example.params["error"] < 0.9 * example.start["error"]
 
 
 def check_nile_nuts(example):

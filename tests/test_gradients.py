@@ -262,3 +262,34 @@ def test_the_transition_that_is_left_out_has_no_gradient(name):
 def test_a_gradient_that_is_not_finite_is_traced_to_its_row_and_parameter(call):
     with pytest.warns(kx.FilterWarning, match=r"gradient by params\['q'\] is not, first at row 2"):
         call(kx.EKF(), lambda p: pushed(p["q"]), {"other": 1.0, "q": 2.0}, [1.0, 3.0, 2.0, 2.0], inputs=[1, 1, 0, 1])
+
+
+@pytest.mark.long_except("EKF")
+@pytest.mark.parametrize("method", [kx.EKF(), kx.UKF(), kx.CKF()], ids=["EKF", "UKF", "CKF"])
+def test_the_gradient_is_right_while_a_state_without_noise_decays_to_nothing(method):
+    """The first entry's std passes every size from 1 to 1e-26. The second entry collects what the first loses."""
+    ys, rows = 1 + np.random.default_rng(0).normal(size=20) / 2, np.arange(1, 21)
+
+    def ours(kept):
+        move = lambda x, w, k, u: jnp.stack([kept * x[0], x[1] + (1 - kept) * x[0]])
+        initial, still = kx.Normal(jnp.zeros(2), std=1.0), kx.Normal(std=0.0)
+        model = kx.Model(initial, move, still, lambda x, k, u: x[1], kx.Normal(std=0.5), initial_is_measured=False)
+        return kx.log_likelihood(method, model, ys)
+
+    def exact(kept):
+        return stats.multivariate_normal(cov=1 + np.outer(*[1 - kept**rows] * 2) + np.eye(20) / 4).logpdf(ys)
+
+    assert jax.grad(ours)(0.05) == pytest.approx((exact(0.05001) - exact(0.04999)) / 2e-5, rel=2e-3)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["KCQF", "cells", "UKF", "particle", "PGM"])
+def test_the_gradient_does_not_depend_on_the_units(name):
+    @jax.jit
+    @jax.grad
+    def slope(scale, unit):
+        spread, errors = kx.Normal(jnp.zeros(2), std=unit), AR([0.5], kx.Normal(jnp.zeros(2), std=scale * unit))
+        model = kx.Model(spread, lambda x, w, k, u: scale * x[::-1] + w, spread, lambda x, k, u: x, errors)
+        return kx.log_likelihood(linear.METHODS[name], model, READINGS[:2].T * unit, key=KEY)
+
+    np.testing.assert_allclose([slope(0.8, 1e-15), slope(0.8, 1e12)], slope(0.8, 1.0), rtol=0.01)

@@ -45,6 +45,16 @@ class Pivots(NamedTuple):
     whitened: Float[Array, "count sides"] | None  # those, over the row's length
 
 
+def _inverse_length(row: Float[Array, " width"], scale: Scalar) -> Scalar:
+    """For the derivative, given the value as `scale`. That of a plain `rsqrt` overflows for lengths below 1e-13."""
+    return scale * lax.rsqrt(jnp.sum((row * scale) ** 2) + (scale == 0))
+
+
+def _inverse_root(square: Scalar, scale: Scalar) -> Scalar:
+    """The same, from the square of the length."""
+    return scale * lax.rsqrt(square * scale * scale + (scale == 0))
+
+
 @inlined
 def _pivot(rest: _Unfinished, i: Channel, most_lost: Scalar | float | None) -> tuple[Pivots, Scalar]:
     """Row i's entry, and one over its length, which is 0 if the row is skipped."""
@@ -55,7 +65,8 @@ def _pivot(rest: _Unfinished, i: Channel, most_lost: Scalar | float | None) -> t
     if rest.magnitudes is not None:
         rounding = jnp.all(jnp.abs(row) <= 16 * epsilon() * rest.magnitudes[i])
         skipped |= rounding if most_lost is None else rounding & jnp.all(jnp.abs(products) <= most_lost)
-    inverse = jnp.where(skipped, 0, lax.rsqrt(jnp.where(skipped, 1, square)))
+    inverse = jnp.where(skipped, 0, lax.rsqrt(jnp.where(skipped, 1, detached(square))))
+    inverse = differentiated_as(_inverse_length, inverse, row, inverse)
     column = products * inverse
     if not isinstance(i, int):
         column = jnp.where(jnp.arange(len(column)) >= i, column, 0)
@@ -178,7 +189,8 @@ def stacked(*blocks: Deviations) -> Deviations:
 
 def _eliminated(rest: Square, j: Int[Array, ""], least: Scalar | float) -> tuple[Square, Vector]:
     null = rest[j, j] <= least
-    column = jnp.where(null, 0, rest[j] * lax.rsqrt(jnp.where(null, 1, rest[j, j])))
+    inverse = jnp.where(null, 0, lax.rsqrt(jnp.where(null, 1, detached(rest[j, j]))))
+    column = jnp.where(null, 0, rest[j] * differentiated_as(_inverse_root, inverse, rest[j, j], inverse))
     return rest - jnp.outer(column, column), column
 
 

@@ -77,7 +77,8 @@ def gather(
         )
 
     if tables is None and is_plain(ys) and not has_times:  # an online loop comes here at every step
-        return Data(*readings_by_name(model, find, ys, axes.leading, of_ys), None, Labels(), None, None)
+        model, array = readings_by_name(model, find, ys, axes.leading, of_ys)
+        return Data(model, array, None, Labels(), None, None, Schedule(None, None, ahead=ahead))
     readings = Readings(None, [None])
     if ys is not NO_READINGS:
         readings = labelled_readings(of_ys, ys, axes)

@@ -19,7 +19,7 @@ class Data(NamedTuple):
     labels: Labels  # of the readings, or without any of the inputs
     index: External  # of the result's steps: their times, or the readings' pandas index
     ahead: Stamps | None  # the labels of the steps after the readings
-    schedule: Schedule = Schedule(None, None)  # where the readings and the wanted times lie among the rows
+    schedule: Schedule  # where the readings and the wanted times lie among the rows
 
     @property
     def arrays(self) -> tuple[Model, Given, Inputs]:
