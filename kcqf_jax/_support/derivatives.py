@@ -50,6 +50,15 @@ def with_derivative_of(value: Values, source: Values) -> Values:
     return differentiated_as(_itself, value, source)
 
 
+def reciprocal(x: Values) -> Values:
+    """1 / x. The derivative of a plain division squares x, which float32 cannot do below 1e-19 or above 1e19."""
+    return differentiated_as(_rescaled_reciprocal, value := 1 / detached(x), x, value)
+
+
+def _rescaled_reciprocal(x: Values, value: Values) -> Values:
+    return value / (x * value)
+
+
 def _itself(source: Values) -> Values:
     return source
 

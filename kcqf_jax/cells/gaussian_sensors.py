@@ -14,7 +14,7 @@ from jax.scipy import special
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
-from .._support.derivatives import detached
+from .._support.derivatives import detached, reciprocal
 from .._support.numerics import (
     LEAST_LOG_WEIGHT,
     LOG_2PI,
@@ -242,7 +242,7 @@ def _eliminate(joint: tuple, reading: tuple) -> tuple[tuple, Float[Array, "cells
     (mean, cov), (y, read, space) = joint, reading
     counts = read[None] & (cov[0, 0] != 0)
     variance = jnp.where(counts, cov[0, 0], 1)
-    precision = jnp.where(counts, 1 / variance, 0)
+    precision = jnp.where(counts, reciprocal(variance), 0)
     residual = space.wrapped(jnp.where(jnp.isnan(y)[None], 0, y[None] - mean[0]))
     exponent = -(residual**2) * (precision / 2)
     if (period := space.period) is not None:  # one turn either way covers a standard deviation of a third of the circle

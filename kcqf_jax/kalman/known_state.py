@@ -117,18 +117,20 @@ def likelihood_of(system: System, ys: Series, inputs: Inputs, ordinary: Callable
 
     states = system.scan_rows(move, system.model.initial.channel_means(), (rows, inputs))
     expected, white = jax.vmap(reading)(states, rows, inputs)
+    widest = sum(term.channel_stds(rows[-1])[0] ** 2 for term in lasting)
 
     def quickly() -> Estimate:
         read = ~jnp.isnan(ys[:, 0])
-        errors = jnp.where(read, ys[:, 0] - expected, 0)
+        # The derivative of a division squares the variance, which in the sensor's own units may leave float32's range.
+        unit, memory = detached(jnp.sqrt(widest + white.min())), _Memory.of(lasting, intervals)
+        errors = jnp.where(read, ys[:, 0] - expected, 0) / unit
         residuals, variances = _innovations(
-            system, _Memory.of(lasting, intervals), errors, jnp.where(read, white, jnp.inf)
+            system, memory._replace(output=memory.output / unit), errors, jnp.where(read, white / unit**2, jnp.inf)
         )
         variances = jnp.where(read, variances, 1)
-        terms = jnp.where(read, -(residuals**2 / variances + jnp.log(variances) + LOG_2PI) / 2, 0)
+        terms = jnp.where(read, -(residuals**2 / variances + jnp.log(variances) + LOG_2PI) / 2 - jnp.log(unit), 0)
         return Estimate(states, jnp.zeros((*states.shape, states.shape[1])), jnp.zeros_like(rows), log_likelihood=terms)
 
-    widest = sum(term.channel_stds(rows[-1])[0] ** 2 for term in lasting)
     has_no_noise = (jax.vmap(process.channel_stds)(rows) == 0).all()
     holds = has_no_noise & (epsilon() * widest < _MOST_ROUNDING * white.min())
     return lax.cond(detached(holds), quickly, recomputed(ordinary))

@@ -223,6 +223,17 @@ def test_the_likelihood_is_right_whether_or_not_the_state_is_known(names):
         assert slopes[0] == pytest.approx((exact(*p + [0.01, 0, 0]) - exact(*p - [0.01, 0, 0])) / 0.02, rel=2e-3)
 
 
+@pytest.mark.long
+def test_the_gradient_for_a_known_state_does_not_depend_on_the_units():
+    @jax.jit
+    @jax.grad
+    def slope(scale, unit):
+        model = _known_curve(kx.noise.OrnsteinUhlenbeck(std=scale * unit, timescale=2.0), (0.0, 0.0, scale * unit))
+        return kx.log_likelihood(kx.EKF(), model, unit * np.cos(TIMES), times=TIMES)
+
+    np.testing.assert_allclose([slope(0.8, 2.0**-40), slope(0.8, 2.0**40)], slope(0.8, 1.0), rtol=1e-3)
+
+
 @pytest.mark.parametrize(
     ("noise", "cure"),
     [(kx.noise.AR([0.5], kx.Normal(std=1.0)), "OrnsteinUhlenbeck"), (kx.noise.PowerLaw(1.0), "Flicker")],
