@@ -283,13 +283,15 @@ def test_the_gradient_is_right_while_a_state_without_noise_decays_to_nothing(met
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", ["KCQF", "cells", "UKF", "particle", "PGM"])
+@pytest.mark.parametrize("name", ["KCQF", "cells", "UKF", "particle", "PGM", "EnKF"])
 def test_the_gradient_does_not_depend_on_the_units(name):
+    method = (linear.METHODS | {"EnKF": kx.EnKF(64)})[name]
+
     @jax.jit
     @jax.grad
     def slope(scale, unit):
         spread, errors = kx.Normal(jnp.zeros(2), std=unit), AR([0.5], kx.Normal(jnp.zeros(2), std=scale * unit))
         model = kx.Model(spread, lambda x, w, k, u: scale * x[::-1] + w, spread, lambda x, k, u: x, errors)
-        return kx.log_likelihood(linear.METHODS[name], model, READINGS[:2].T * unit, key=KEY)
+        return kx.log_likelihood(method, model, READINGS[:2].T * unit, key=KEY)
 
     np.testing.assert_allclose([slope(0.8, 1e-15), slope(0.8, 1e12)], slope(0.8, 1.0), rtol=0.01)

@@ -10,9 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
+from .._support.derivatives import reciprocal
 from .._support.forms import Form
 from .._support.loops import map_in_blocks
-from .._support.numerics import joined, padded, safe_divide, safe_sqrt
+from .._support.numerics import joined, padded, safe_sqrt
 from .._support.roots import triangular
 from .._support.types import ChannelMask, RandomKey, ReadingVector, Scalar
 from ..kernels.serial import Swept, sweep
@@ -68,7 +69,8 @@ def _members(mean: Array, before: Array, swept: Swept, phases: Phases | None) ->
     """
     count, deviations = before.shape[-1], swept.deviations
     most, now = (jnp.sum(values**2, -1, keepdims=True) for values in (before, deviations))
-    deviations *= safe_sqrt(jnp.where(now > most, safe_divide(most, now), 1))
+    wider = now > most
+    deviations *= safe_sqrt(jnp.where(wider, most * reciprocal(jnp.where(wider, now, 1)), 1))
     if phases is not None:
         deviations = rotated(deviations, phases)
     return mean[..., None] + (swept.shifts[..., None] + deviations * (count - 1) ** 0.5)

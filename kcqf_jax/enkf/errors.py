@@ -112,7 +112,8 @@ def whitened(expected: Predicted, root: Vector | Square, y: ReadingVector) -> tu
     """Also the constant of the readings' log density, and their moments. No noise counts as a rounding's worth."""
     (mean, deviations), read = mean_and_deviations(expected), ~jnp.isnan(y)
     residuals, signal = jnp.where(read, y - mean, 0), jnp.sum(deviations**2, 1)
-    least = detached(4 * epsilon() * (jnp.abs(mean) + jnp.abs(residuals) + 16 * jnp.sqrt(signal))) + 1e-15
+    least = detached(4 * epsilon() * (jnp.abs(mean) + jnp.abs(residuals) + 16 * jnp.sqrt(signal)))
+    least += 10 * float(jnp.finfo(float).tiny) ** 0.5  # so that its square is not 0 either
     if root.ndim == 1:
         stds = jnp.where(root < least, least, root)
         found = Whitened(deviations / stds[:, None], residuals / stds, read)
