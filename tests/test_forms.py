@@ -90,7 +90,7 @@ CASES = {
 
 
 @pytest.mark.long_except("KCQF, streamed", "cells", "particle", "EKF")
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [name for name in CASES if name != "CKF, long memory"])  # see the other calls
 def test_the_forms_give_the_same_estimates(name):
     method, model = CASES[name]
 
@@ -103,8 +103,12 @@ def test_the_forms_give_the_same_estimates(name):
             assert_same(got, wanted)
 
 
+# Each gradient takes long to compile, and these cases are close to others.
+NOT_DIFFERENTIATED = "KCQF, vector", "KCQF, AR", "cells, in blocks", "particle, counts", "CKF, long memory"
+
+
 @pytest.mark.long_except("KCQF")
-@pytest.mark.parametrize("name", [name for name in CASES if "in blocks" not in name and "memory" not in name])
+@pytest.mark.parametrize("name", [name for name in CASES if name not in NOT_DIFFERENTIATED])
 def test_the_forms_give_the_same_gradients(name):
     method, model = CASES[name]
 

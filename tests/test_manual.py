@@ -26,7 +26,10 @@ def names_of(page):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, id=page.name, marks=[pytest.mark.optimised] * (page.stem == "tutorial")) for page in PAGES],
+)
 def test_every_code_block_runs_and_every_link_leads_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     cache = jax.config.jax_compilation_cache_dir

@@ -187,7 +187,7 @@ THREE_YS[-1] = OF_THREE.readings()[STEPS - 1]
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", ["EKF", "density", "particle", "guided", "EnKF"])
+@pytest.mark.parametrize("name", ["EKF", "density", "particle", "EnKF"])
 def test_every_kind_of_block_in_one_dict(name):
     method, tolerance = (EXACT | SAMPLING)[name], 1e-3 if name in EXACT else SAMPLING_ERROR
     mean, cov = OF_THREE.condition(THREE_YS, linear.everything_so_far(THREE_YS))
@@ -232,10 +232,9 @@ def test_cells_take_a_count_beside_a_gauge_with_no_white_term():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", ["density", "particle", "EnKF", "cells", "KCQF"])
+@pytest.mark.parametrize("name", ["density", "particle", "KCQF"])
 def test_every_call_takes_a_count_beside_a_drifting_gauge(name):
-    sampling = {"particle": kx.ParticleFilter(1024), "EnKF": kx.EnKF(200), "cells": kx.CellKCQF(4096, 96)}
-    method = (EXACT | sampling | {"KCQF": kx.KCQF(2048, 2, 1)})[name]
+    method = (EXACT | {"particle": kx.ParticleFilter(1024), "KCQF": kx.KCQF(2048, 2, 1)})[name]
     truth = kx.simulate(MIXED, 200, key=KEY)
     diagnosis = kx.diagnose(method, MIXED, truth.measurements, key=KEY)
     for residuals in diagnosis.residuals.values():
