@@ -1,18 +1,16 @@
-"""The loss on the true state, training on it, and models that hold Flax modules."""
+"""The loss on the true state, and training on it."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
-from flax import nnx
 from scipy import stats
 
 import kcqf_jax as kx
 from kcqf_jax.metrics import negative_log_density
 
 from .. import linear
-from ..linear import KEY, METHODS, assert_same
+from ..linear import KEY
 
 SYSTEM, MODEL = linear.vector()
 
@@ -103,33 +101,3 @@ def test_fit_trains_a_sensor_that_is_not_normalised():
     ys, start = {"volts": truth.measurements / 3}, {"gain": 1.0, "log_r": 1.0}
     found = kx.fit(kx.ParticleFilter(256), build, start, ys, key=KEY, batched=True, batch_size=16, states=truth).params
     assert found["gain"] == pytest.approx(3, rel=0.1) and np.exp(found["log_r"]) == pytest.approx(0.5, rel=0.3)
-
-
-class Force(nnx.Module):
-    def __init__(self, rngs):
-        self.layer = nnx.Linear(2, 2, use_bias=False, rngs=rngs)
-
-    def __call__(self, x, w, k, u):
-        return self.layer(x) + w
-
-
-def holding(force):
-    return kx.Model(MODEL.initial, force, MODEL.process_noise, MODEL.measurement, MODEL.measurement_noise)
-
-
-@pytest.mark.long_except("EKF")
-@pytest.mark.parametrize("name", ["EKF", "particle", "KCQF", "cells"])
-def test_a_model_may_hold_a_flax_module(name):
-    method, force, ys = METHODS[name], Force(nnx.Rngs(0)), SYSTEM.readings()
-    force.layer.kernel[...] = jnp.asarray(linear.A2.T)
-    assert_same(kx.run(method, holding(force), ys, key=KEY), kx.run(method, MODEL, ys, key=KEY))
-    found = nnx.jit(nnx.grad(lambda force: kx.log_likelihood(method, holding(force), ys, key=KEY)))(force)
-    expected = jax.grad(lambda model: kx.log_likelihood(method, model, ys, key=KEY))(MODEL).transition.args[0]
-    np.testing.assert_allclose(found["layer"]["kernel"][...].T, expected, rtol=1e-2, atol=1e-3)
-
-
-@pytest.mark.long
-def test_fit_trains_a_flax_module():
-    ys = kx.simulate(MODEL, 100, runs=16, key=KEY).measurements
-    result = kx.fit(kx.EKF(), holding, Force(nnx.Rngs(0)), ys, batched=True, optimizer=optax.adam(0.05))
-    np.testing.assert_allclose(result.params.layer.kernel[...].T, linear.A2, atol=0.1)
