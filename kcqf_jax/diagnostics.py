@@ -11,16 +11,18 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
 from ._support.checks import is_traced
 from ._support.draws import Draws, Stream
 from ._support.layout import Layout
 from ._support.trees import updated
-from ._support.types import Given, Inputs, MaybeKey, PerStep, Series, Tree
+from ._support.types import Given, Inputs, MaybeKey, PerStep, Tree
 from .data import frame_like, gather
-from .drivers.arguments import check_pair, checked_key, key_for
-from .drivers.pipeline import Report, Result, Route, execute
+from .drivers.arguments import check_pair, own_keys
+from .drivers.batch import axes_for, execute_on, runs_in
+from .drivers.pipeline import Report, Result, Route
 from .drivers.report import labelled
 from .engine.system import System
 from .estimate import Estimate
@@ -44,15 +46,18 @@ class ChannelSummary(NamedTuple):
     autocorrelation: Float[np.ndarray, " lags"]  # from lag 1, between consecutive readings
 
 
-def _summarise(residuals: Float[np.ndarray, " steps"]) -> ChannelSummary:
-    values = residuals[~np.isnan(residuals)]
+def _summarise(residuals: Float[np.ndarray, "runs steps"]) -> ChannelSummary:
+    """The runs are pooled, but no reading is paired with one of another run."""
+    runs, steps = np.nonzero(~np.isnan(residuals))
+    values = residuals[runs, steps]
     if len(values) < 2:
         return ChannelSummary(len(values), 0.0, 1.0, 0.0, np.zeros(0))
     centred = values - values.mean()
     variance = max(np.mean(centred**2), 1e-30)
-    lags = range(1, min(_MOST_LAGS, len(values) // 4) + 1)
-    autocorrelation = np.array([centred[lag:] @ centred[:-lag] for lag in lags]) / (len(values) * variance)
+    lags = range(1, min(_MOST_LAGS, len(values) // 4, np.bincount(runs).max() - 1) + 1)
+    sums = [centred[lag:] @ (centred[:-lag] * (runs[lag:] == runs[:-lag])) for lag in lags]
     kurtosis = np.mean(centred**4) / variance**2 - 3
+    autocorrelation = np.array(sums) / (len(values) * variance)
     return ChannelSummary(len(values), values.mean(), np.sqrt(np.mean(values**2)), kurtosis, autocorrelation)
 
 
@@ -72,6 +77,8 @@ def _findings_of(channel: ChannelSummary, forgets: bool) -> Iterator[str]:
             f"The residuals have outliers: their excess kurtosis is {channel.kurtosis:.1f}. "
             "Try noise with heavier tails, such as kx.StudentT."
         )
+    if len(channel.autocorrelation) == 0:  # no run has two readings
+        return
     lag, correlation = int(np.abs(channel.autocorrelation).argmax()) + 1, np.abs(channel.autocorrelation).max()
     together = np.sum(channel.autocorrelation[:3]) / 3**0.5
     if max(correlation, abs(together)) > max((_SIGNIFICANT - 0.2) * error, 0.07):
@@ -83,13 +90,13 @@ def _findings_of(channel: ChannelSummary, forgets: bool) -> Iterator[str]:
 
 
 class Diagnosis(eqx.Module):
-    """What `diagnose` found. It prints as a short verdict.
+    """What `diagnose` found. It prints as a short verdict, which for a batch is on all runs together.
 
     Attributes:
         residuals: shaped as the readings. Each reading's place in its one-step prediction, on the standard normal
             scale, and NaN where it was not read.
         estimate: the filter's own result.
-        by_channel: the residuals again, as one array of shape (steps, channels).
+        by_channel: the residuals again, as one array of shape (steps, channels), or (runs, steps, channels).
         names: the name of each of those columns.
         forgets: whether the method drops older readings.
         vague: shaped as `by_channel`. The readings whose prediction was far vaguer than later ones, as under a wide
@@ -102,16 +109,16 @@ class Diagnosis(eqx.Module):
 
     residuals: Tree
     estimate: Estimate
-    by_channel: Series
+    by_channel: Float[Array, "*runs steps channels"]
     names: tuple[str, ...] = eqx.field(static=True)
     forgets: bool = eqx.field(static=True)
-    vague: Bool[Array, "steps channels"] | None = None
+    vague: Bool[Array, "*runs steps channels"] | None = None
 
     @property
     def channels(self) -> list[ChannelSummary]:
         """Each channel's number of readings, and its residuals' mean, spread, kurtosis and autocorrelation."""
         judged = np.where(False if self.vague is None else self.vague, np.nan, np.asarray(self.by_channel, float))
-        return [_summarise(column) for column in judged.T]
+        return [_summarise(np.atleast_2d(column)) for column in np.moveaxis(judged, -1, 0)]
 
     @property
     def findings(self) -> list[str]:
@@ -138,7 +145,7 @@ class Diagnosis(eqx.Module):
             else:
                 lines.append(
                     f"  {name}  mean {mean:+.2f}, spread {spread:.2f}, "
-                    f"excess kurtosis {kurtosis:+.1f}, lag 1 {autocorrelation[0]:+.2f}"
+                    f"excess kurtosis {kurtosis:+.1f}" + "".join(f", lag 1 {own:+.2f}" for own in autocorrelation[:1])
                 )
         return "\n".join(
             lines + [f"- {finding}" for finding in self.findings or ["Nothing speaks against this model and filter."]]
@@ -165,19 +172,30 @@ class _WithResiduals(Report):
         return Result((estimate, vague, scores, scores.reshape(-1, *self.row_shape)), layout)
 
 
-def _shaped_as(ys: Given, layout: Layout, residuals: PerStep) -> Tree:
+def _shaped_as(ys: Given, layout: Layout, residuals: PerStep, leading: int) -> Tree:
     if layout.is_array:
         return dict.fromkeys(ys, residuals) if isinstance(ys, Mapping) else residuals
     if not isinstance(ys, Mapping):
+        if leading > 1:
+            return residuals
         by_label = {} if is_traced(residuals) else dict(zip(layout.labels, np.asarray(residuals).T, strict=False))
         frame = frame_like(ys, by_label) if by_label else None
         return residuals if frame is None else frame
-    named = layout.unpack(residuals.reshape(len(residuals), -1))
+    named = layout.unpack(residuals.reshape(*residuals.shape[:leading], -1))
     return named if isinstance(named, Mapping) else named._asdict()
 
 
 def diagnose(
-    method: Method, model: Model, ys: Given, *, key: Given = None, inputs: Inputs = None, times: Given = None
+    method: Method,
+    model: Model,
+    ys: Given,
+    *,
+    key: Given = None,
+    inputs: Inputs = None,
+    times: Given = None,
+    batched: bool = False,
+    per_run_inputs: bool = False,
+    mesh: Mesh | None = None,
 ) -> Diagnosis:
     """Check a model and a filter against the readings alone.
 
@@ -187,7 +205,11 @@ def diagnose(
         ys: the readings, as for `run`.
         key: a random seed from `jax.random.key`, for the methods that sample and the residuals of counts.
         inputs: as for `run`.
-        times: as for `run`.
+        times: as for `run`, or for `run_batch`.
+        batched: `ys` has a runs axis, as for `run_batch`. The runs get their seeds as in `sample_paths`, and
+            their residuals are judged together, which shows faults that no short run can.
+        per_run_inputs: as for `run_batch`.
+        mesh: as for `smooth`.
 
     Returns:
         A `Diagnosis`, whose `residuals` are shaped as `ys`. On a linear Gaussian model they are the standardised
@@ -199,12 +221,10 @@ def diagnose(
     """
     check_pair(method, model)
     require_distribution("diagnose", model.measurement_noise)
-    key = key_for(method, key) if method.random or key is None else checked_key(key, "diagnose")
-    data = gather(model, ys, inputs, times=times)
-    report = _WithResiduals(data.ys.shape[1:])
-    (estimate, vague, by_channel, residuals), layout = execute(Route(), report, method, *data.arrays, key)
+    axes = axes_for(batched, per_run_inputs, mesh)
+    data = gather(model, ys, inputs, axes, own_inputs=per_run_inputs, times=times)
+    key, report = own_keys(method, key, "diagnose", runs_in(data)), _WithResiduals(data.ys.shape[axes.leading :])
+    (estimate, vague, by_channel, residuals), layout = execute_on(data, Route(), report, method, key, mesh)
     names = tuple(f"channel {number if layout.is_array else label}" for number, label in enumerate(layout.labels))
-    if data.schedule.readings is not None:  # the inputs may have added rows
-        residuals = residuals[data.schedule.readings]
-    residuals, estimate = _shaped_as(ys, layout, residuals), labelled(estimate, data)
+    residuals, estimate = _shaped_as(ys, layout, data.at_readings(residuals), axes.leading), labelled(estimate, data)
     return Diagnosis(residuals, estimate, by_channel, names, method.forgets_readings, vague)

@@ -249,7 +249,7 @@ def diagnostics(result: Diagnosis, *, times: Given = None, axes: External = None
     """The residuals over time, against a Gaussian's quantiles, and their autocorrelation, on three axes.
 
     Args:
-        result: from `kx.diagnose`.
+        result: from `kx.diagnose`. A batch's runs are drawn over each other.
         times: the steps' places on the horizontal axis; by default the data's index.
         axes: the three to draw on; new ones by default.
 
@@ -265,8 +265,12 @@ def diagnostics(result: Diagnosis, *, times: Given = None, axes: External = None
         pyplot = import_extra("matplotlib.pyplot", "plot")
         axes = pyplot.subplots(1, 3, figsize=(11, 3.4), layout="constrained", width_ratios=[2, 1, 1])[1]
     over_time, quantiles, lags = axes
-    times = _times(result.estimate, times, over_time)
-    columns = np.asarray(result.by_channel).T
+    runs = len(result.by_channel) if result.by_channel.ndim == 3 else None
+    if runs is None:
+        times = _times(result.estimate, times, over_time)
+    else:
+        times = np.concatenate([_times(result.estimate[run], times, over_time) for run in range(runs)])
+    columns = np.asarray(result.by_channel).reshape(-1, len(result.names)).T
     for name, residuals, channel in zip(result.names, columns, result.channels, strict=True):
         over_time.plot(times, residuals, ".", markersize=3, label=name)
         read = np.sort(residuals[~np.isnan(residuals)])

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, Int, Shaped
 from .._support.checks import require_memory
 from .._support.derivatives import detached, recomputed, traced_once
 from .._support.draws import Draws, Stream
-from .._support.loops import even_blocks, from_blocks, in_blocks, scan_in_blocks
+from .._support.loops import even_blocks, from_blocks, in_blocks, map_in_blocks, scan_in_blocks
 from .._support.numerics import safe_divide, safe_log
 from .._support.trees import pad_rows, repeated, row_numbers, swap_leading, take
 from .._support.types import Batch, Inputs, MaybeKey, Memory, Row, Series, Tree, WholeRuns
@@ -149,6 +149,11 @@ class CellFilter(eqx.Module):
 
     def smooth(self, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
         return self._smooth_stored(self.store(len(ys), inputs, key), ys)[0]
+
+    def smooth_runs(self, ys: Batch, inputs: Inputs, key: MaybeKey) -> Estimate:
+        cells, grouper = self.store(ys.shape[1], inputs, key), self.grouper
+        per_run = ys.shape[1] * grouper.n_cells * (grouper.system.state_size + grouper.system.channels)
+        return map_in_blocks(jax.vmap(lambda ys: self._smooth_stored(cells, ys)[0]), ys, self.block_size // per_run)
 
     def _smooth_stored(self, cells: Cells, ys: Series) -> tuple[Estimate, Float[Array, "steps cells"]]:
         results = self.recursion.smooth_rows(cells, self.first_belief(1), ys[..., None])

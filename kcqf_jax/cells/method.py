@@ -8,7 +8,7 @@ import equinox as eqx
 from .._support.checks import optional_count, require_memory
 from .._support.draws import Draws
 from .._support.trees import as_pytree, updated
-from .._support.types import Given, Inputs, MaybeKey, Memory, Row, Series, WholeRuns
+from .._support.types import Batch, Given, Inputs, MaybeKey, Memory, Row, Series, WholeRuns
 from ..engine.system import System
 from ..ensemble.method import EnsembleMethod
 from ..estimate import Estimate
@@ -114,6 +114,9 @@ class CellKCQF(EnsembleMethod, Stepwise):
 
     def smooth(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
         return self._filter_for(system).smooth(ys, inputs, key)
+
+    def smooth_batch(self, system: System, ys: Batch, inputs: Inputs, key: MaybeKey) -> Estimate:
+        return self._filter_for(system).smooth_runs(ys, inputs, key)
 
     def sample_paths(
         self, system: System, ys: Series, inputs: Inputs, key: MaybeKey, draws: Draws

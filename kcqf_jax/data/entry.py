@@ -12,6 +12,7 @@ from ..status import warn
 from .arrays import to_array
 from .channels import Channels, columns_of, is_read, leaves_end_to_end, readings_by_name
 from .containers import is_plain
+from .each_run import differs_by_run, schedule_of_each_run
 from .gathered import Data
 from .inputs import Pairing, as_arrays, as_the_model_takes, channels_of, first_labels, joined_runs, paired, tables_in
 from .pairing import is_labelled, shared_by
@@ -78,7 +79,7 @@ def gather(
 
     if tables is None and is_plain(ys) and not has_times:  # an online loop comes here at every step
         model, array = readings_by_name(model, find, ys, axes.leading, of_ys)
-        return Data(model, array, None, Labels(), None, None, Schedule(None, None, ahead=ahead))
+        return Data(model, array, None, Labels(), None, (), Schedule(None, None, ahead=ahead), axes.runs, own_axes.runs)
     readings = Readings(None, [None])
     if ys is not NO_READINGS:
         readings = labelled_readings(of_ys, ys, axes)
@@ -91,7 +92,7 @@ def gather(
     index = None if shared is None or (axes.runs and not is_labelled(shared)) else shared.index
     if has_times:
         times, tables = times_of(model, of_times, times, labels, tables, axes, ys is NO_READINGS)
-    later, skips_rows = None, False
+    later, skips_rows = (), False
     if tables is not None:
         own, runs = first_labels(tables), labels.runs or first_labels(tables, of_runs=True)
         wanted_ahead = ahead
@@ -112,11 +113,15 @@ def gather(
         sizes = (
             None if array is None or array.ndim < axes.leading else (*array.shape[: axes.leading], 1)[: 1 + axes.runs]
         )
-        schedule = schedule_of(of_inputs, model, times, sizes, tables, int(own_axes.runs), Wanted(at, ahead, later))
+        wanted = Wanted(at, ahead, later)
+        if sizes is not None and axes.runs and differs_by_run(times, wanted):
+            schedule = schedule_of_each_run(of_inputs, model, times, sizes, tables, int(own_axes.runs), wanted)
+        else:
+            schedule = schedule_of(of_inputs, model, times, sizes, tables, int(own_axes.runs), wanted)
     tables = schedule.inputs
     arrays = None if tables is None else as_arrays(of_inputs, as_the_model_takes(model, of_inputs, tables, own_axes))
-    data = Data(model, array, arrays, of_data, index, later, schedule._replace(inputs=None))
-    return on_schedule(data, own_axes.leading, int(axes.runs), inputs_may_tell) if has_times else data
+    data = Data(model, array, arrays, of_data, index, later, schedule._replace(inputs=None), axes.runs, own_axes.runs)
+    return on_schedule(data, own_axes.leading, inputs_may_tell) if has_times else data
 
 
 def true_values(name: str, truth: Tree, leading: int, labels: Labels) -> Tree:

@@ -91,19 +91,20 @@ class Pairing(NamedTuple):
     ahead: int = 0
 
 
-def paired(name: str, tree: Tree, pairing: Pairing) -> tuple[Tree, Stamps | None, bool]:
-    """Also the stamps of the rows ahead, and whether any leaf had rows between the wanted ones."""
-    shared, axes, found = shared_by(pairing.stamps), pairing.axes, []
+def paired(name: str, tree: Tree, pairing: Pairing) -> tuple[Tree, tuple[Stamps, ...], bool]:
+    """Also the stamps of the rows ahead, for all runs or for each, and whether any leaf skips rows."""
+    shared, axes, by_leaf = shared_by(pairing.stamps), pairing.axes, []
 
     def rows(wanted: Stamps | None, table: Table, label: str, axis: int) -> Table:
-        found.append(in_order_of(wanted, table, label, axis, pairing.strict, pairing.ahead))
-        return found[-1].table
+        by_leaf[-1].append(in_order_of(wanted, table, label, axis, pairing.strict, pairing.ahead))
+        return by_leaf[-1][-1].table
 
     def pair(path: tuple, leaf: Given) -> Given:
         label = name + jax.tree_util.keystr(path)
         leaf = runs_in_order_of(pairing.runs, leaf, label)
         if not isinstance(leaf, Runs) and (not isinstance(leaf, Table) or leaf.stamps is None):
             return leaf
+        by_leaf.append([])
         differ = shared is None and any(map(is_labelled, pairing.stamps))
         if isinstance(leaf, Table) and not (differ and axes.runs):
             if differ and is_labelled(leaf.stamps):
@@ -117,10 +118,11 @@ def paired(name: str, tree: Tree, pairing: Pairing) -> tuple[Tree, Stamps | None
         return Runs(tuple(rows(own, run_of(leaf, run, label), f"{label}[{run}]", 0) for run, own in enumerate(wanted)))
 
     tree = jax.tree.map_with_path(pair, tree, is_leaf=is_leaf)
-    ahead = [one.ahead for one in found if one.ahead is not None]
-    if any(own != ahead[0] for own in ahead if own.kind == ahead[0].kind):
-        warn(f"The leaves of {name} date the steps ahead differently: {', '.join(own.span for own in ahead)}.")
-    return tree, next(iter(ahead), None), any(one.skips_rows for one in found)
+    ahead = [tuple(one.ahead for one in each) for each in by_leaf if all(one.ahead is not None for one in each)]
+    ahead = [each if shared_by(each) is None else each[:1] for each in ahead if each]
+    if any(each != ahead[0] for each in ahead if each[0].kind == ahead[0][0].kind):
+        warn(f"The leaves of {name} date the steps ahead differently: {', '.join(each[0].span for each in ahead)}.")
+    return tree, next(iter(ahead), ()), any(one.skips_rows for each in by_leaf for one in each)
 
 
 def joined_runs(name: str, leaf: Given) -> Given:

@@ -32,7 +32,7 @@ class Wanted(NamedTuple):
 
     at: Times | None = None
     ahead: int = 0  # how many of them follow the data, as a forecast's do
-    of_inputs: Stamps | None = None  # what the inputs call those
+    of_inputs: tuple[Stamps, ...] = ()  # what the inputs call those: for all runs, or for each
 
 
 class Schedule(NamedTuple):
@@ -42,6 +42,7 @@ class Schedule(NamedTuple):
     wanted: Places = None  # likewise, unless they are the last
     of_result: Times | None = None
     ahead: int = 0  # how many rows follow the last of the data
+    input_rows: Places = None  # which entry of the inputs each row takes, if that differs from run to run
 
     def rows_for(self, steps: Given, runs: int | None = None) -> int:
         """How many rows a call without readings has, if it was asked for that many steps, or for None."""
@@ -58,13 +59,14 @@ class Schedule(NamedTuple):
         return rows
 
 
-def _as_array(name: str, times: Times) -> jax.Array:
+def as_traced(name: str, times: Times) -> jax.Array:
     """To go with stamps that are traced."""
     if isinstance(times, Clock) or (isinstance(times, tuple) and times[0].kind != NUMBERS):
         raise TypeError(f"{name} must be numbers if other stamps are traced. Close over all of them, or pass numbers.")
     if not isinstance(times, tuple):
         return times
-    if (np.abs(np.asarray(array := jnp.asarray(times[0].values)) - times[0].values) > 1e-3 * _step(times[0])).any():
+    values = np.stack([own.values for own in times]).reshape(shape_of(times))
+    if (np.abs(np.asarray(array := jnp.asarray(values)) - values) > 1e-3 * _step(times[0])).any():
         warn(f"{name} is rounded to float32, since other stamps are traced. Close over all of them, as NumPy arrays.")
     return array
 
@@ -78,13 +80,13 @@ def _times_ahead(model: Model, times: Times, rows: int, inputs: Tree, wanted: Wa
     if wanted.at is not None:
         return times, wanted.at
     if not isinstance(times, tuple):
-        array = _as_array("times", times)
+        array = as_traced("times", times)
         ahead = array[rows:] if len(array) == rows + wanted.ahead else None
         times = array if ahead is None else array[:rows]
     elif len(own := times[0]) == rows + wanted.ahead:
         times, ahead = (own[:rows],), (own[rows:],)
     else:
-        found, leaves = wanted.of_inputs, stamped_in(inputs)
+        found, leaves = next(iter(wanted.of_inputs), None), stamped_in(inputs)
         require_one_kind({"times": own} | {leaf.name: leaf.stamps for leaf in leaves})
         if leaves:
             of_inputs = union_of([leaf.stamps for leaf in leaves])
@@ -100,9 +102,9 @@ def _times_ahead(model: Model, times: Times, rows: int, inputs: Tree, wanted: Wa
     return times, ahead
 
 
-def _traced(name: str, times: Times, at: Times, inputs: Tree, ahead: int) -> Schedule:
+def _traced(name: str, times: Times, at: Times, inputs: Tree, axis: int, ahead: int) -> Schedule:
     """A wanted time that is out of bounds is left out of order, so that it is flagged as any such stamp is."""
-    times, at = _as_array("times", times), _as_array("at", at)
+    times, at = as_traced("times", times), as_traced("at", at)
     both = jnp.concatenate([times, at])
     if ahead:
         return Schedule(both, inputs, ahead=ahead)
@@ -115,8 +117,8 @@ def _traced(name: str, times: Times, at: Times, inputs: Tree, ahead: int) -> Sch
         both = jnp.where(holding < len(times), both, jnp.nan if both.dtype.kind == "f" else both[0] - 1)
 
     def at_rows(path: tuple, leaf: Given) -> Given:
-        require_rows(label := name + jax.tree_util.keystr(path), leaf, len(times), 0)
-        return taken(leaf, jnp.minimum(holding, len(times) - 1), 0, label)
+        require_rows(label := name + jax.tree_util.keystr(path), leaf, len(times), axis)
+        return taken(leaf, jnp.minimum(holding, len(times) - 1), axis, label)
 
     inputs = jax.tree.map_with_path(at_rows, inputs, is_leaf=is_leaf)
     return Schedule(both, inputs, places[: len(times)], places[len(times) :])
@@ -162,6 +164,12 @@ def _warn_about_new_rows() -> None:
     )
 
 
+def require_stamp_for_each_row(times: Times, sizes: tuple[int, ...]) -> None:
+    if (shape := shape_of(times)) not in (sizes, sizes[-1:]):
+        shapes = " or ".join(dict.fromkeys(map(str, (sizes[-1:], sizes))))
+        raise ValueError(f"times must have a stamp for each row of the data, so shape {shapes}, but has shape {shape}.")
+
+
 def schedule_of(
     name: str, model: Model, times: Times, readings: tuple[int, ...] | None, inputs: Tree, axis: int, wanted: Wanted
 ) -> Schedule:
@@ -169,9 +177,8 @@ def schedule_of(
     at = wanted.at
     if wanted.ahead and readings is not None:
         times, at = _times_ahead(model, times, readings[-1], inputs, wanted)
-    if readings is not None and (shape := shape_of(times)) not in (readings, readings[-1:]):
-        shapes = " or ".join(dict.fromkeys(map(str, (readings[-1:], readings))))
-        raise ValueError(f"times must have a stamp for each row of the data, so shape {shapes}, but has shape {shape}.")
+    if readings is not None:
+        require_stamp_for_each_row(times, readings)
     if at is None and not stamped_in(inputs):
         of_result = None if wanted.ahead else times
         return Schedule(times, inputs, of_result=of_result, ahead=wanted.ahead)
@@ -182,4 +189,4 @@ def schedule_of(
     assert at is not None
     if not (model.timed or wanted.ahead):
         _warn_about_new_rows()
-    return _traced(name, times, at, inputs, wanted.ahead)._replace(of_result=at)
+    return _traced(name, times, at, inputs, axis, wanted.ahead)._replace(of_result=at)

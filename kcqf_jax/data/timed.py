@@ -9,6 +9,7 @@ from .._support.types import Given, Tree
 from ..continuous import Flow
 from ..model import Model, needs_times
 from .containers import as_table
+from .each_run import inputs_of_each_run
 from .gathered import Data
 from .inputs import first_labels
 from .pairing import shared_by
@@ -48,15 +49,18 @@ def times_of(
     return times, inputs
 
 
-def on_schedule(data: Data, inputs_axes: int, axis: int, inputs_may_tell: bool) -> Data:
+def on_schedule(data: Data, inputs_axes: int, inputs_may_tell: bool) -> Data:
     """With the readings on their rows, the stamps in the model, and the result's labels."""
     model, ys, schedule, labels = data.model, data.ys, data.schedule, data.labels
-    times = schedule.times
+    times, axis = schedule.times, int(data.is_batch)
     assert times is not None
+    if schedule.input_rows is not None:
+        inputs = inputs_of_each_run(data.inputs, schedule.input_rows, data.own_inputs)
+        data, inputs_axes = data._replace(inputs=inputs, own_inputs=True), 2
     if schedule.readings is not None and ys is not None:
         if (rows := shape_of(times)[-1] - schedule.ahead) > ys.shape[axis]:
             ys = spread_out(ys, schedule.readings, rows, axis)
-        if schedule.wanted is not None or rows > len(schedule.readings):
+        if schedule.wanted is not None or rows > schedule.readings.shape[-1]:
             labels = Labels(schedule.of_result if isinstance(schedule.of_result, tuple) else (None,), labels.runs)
     if isinstance(times, tuple):
         warn_about_spacing(model, times, inputs_may_tell or data.inputs is not None)
@@ -68,7 +72,7 @@ def on_schedule(data: Data, inputs_axes: int, axis: int, inputs_may_tell: bool) 
         model = updated(model, _clock=clock)
     own = schedule.of_result if isinstance(schedule.of_result, tuple) else ()
     if schedule.ahead:
-        return data._replace(model=model, ys=ys, ahead=own[0] if own else data.ahead)
+        return data._replace(model=model, ys=ys, ahead=own or data.ahead)
     index = own[0].as_index if len(own) == 1 else None if own or schedule.wanted is not None else data.index
     return data._replace(model=model, ys=ys, labels=labels._replace(times=own if len(own) > 1 else ()), index=index)
 

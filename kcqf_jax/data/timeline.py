@@ -81,18 +81,28 @@ def places_in(rows: Stamps, own: Stamps) -> np.ndarray:
     return np.where(held[places] == wanted, places, -1)
 
 
-def holding_at(rows: Stamps, own: Stamps, name: str) -> np.ndarray:
-    """For each row, the place of the input that holds there. Rows that share a stamp take its inputs in turn."""
+def holding_or_last(rows: Stamps, own: Stamps) -> tuple[np.ndarray, np.ndarray]:
+    """For each row, the place of the input that holds there, and whether it comes after the last, and so takes that.
+
+    Rows that share a stamp take its inputs in turn.
+    """
     wanted, held = ranks_among([rows, own])
     order = np.argsort(held, kind="stable")
     first, after = (np.searchsorted(held[order], wanted, side) for side in ("left", "right"))
-    if (is_late := first == len(held)).any():
+    repeat = np.arange(len(wanted)) - np.searchsorted(wanted, wanted)
+    places = np.where(after > first, np.minimum(first + repeat, after - 1), first)
+    return order[np.minimum(places, len(held) - 1)], first == len(held)
+
+
+def holding_at(rows: Stamps, own: Stamps, name: str) -> np.ndarray:
+    """Those places, with a warning if any row comes after the last input."""
+    places, is_late = holding_or_last(rows, own)
+    if is_late.any():
         warn(
-            f"{name} ends at {own.labels[int(order[-1])]}, but the rows go on to {rows.labels[-1]}. An input holds "
+            f"{name} ends at {own.labels[int(places[-1])]}, but the rows go on to {rows.labels[-1]}. An input holds "
             f"over the interval that ends at its stamp, so {is_late.sum():,} rows have none, and take the last one."
         )
-    repeat = np.arange(len(wanted)) - np.searchsorted(wanted, wanted)
-    return order[np.minimum(np.where(after > first, np.minimum(first + repeat, after - 1), first), len(held) - 1)]
+    return places
 
 
 def taken(leaf: Given, places: Places, axis: int, name: str) -> Given:
@@ -127,12 +137,15 @@ def require_rows(name: str, leaf: Given, count: int, axis: int) -> None:
         raise ValueError(
             f"{name} must have one entry for each of {count} steps, or stamps of its own as a Series has, but has "
             f"{found or 'no axis for them'}."
+            + " If each run of a batch has its own, pass per_run_inputs=True."
+            * (rows_in(leaf, 1, name) == count)
         )
 
 
 def spread_out(ys: Given, places: Places, count: int, axis: int) -> Given:
-    """The readings at these places among that many rows, with gaps between."""
-    xp, where = jnp if is_traced((ys, places)) else np, (slice(None),) * axis + (places,)
+    """The readings at these places among that many rows, with gaps between. Each run may have places of its own."""
+    xp = jnp if is_traced((ys, places)) else np
+    where = (np.arange(len(ys))[:, None], places) if places.ndim == 2 else (slice(None),) * axis + (places,)
     gaps = xp.full((*ys.shape[:axis], count, *ys.shape[axis + 1 :]), np.nan, ys.dtype)
     if isinstance(gaps, jax.Array):
         return gaps.at[where].set(ys)

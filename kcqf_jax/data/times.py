@@ -75,7 +75,9 @@ def read_times(name: str, given: Given, axes: Axes) -> Times:
         raise ValueError(f"{name} must hold at least one stamp, but is empty.")
     is_nested = len(getattr(given, "shape", ())) == 2 or (isinstance(given, list | tuple) and np.ndim(given[0]) == 1)
     each = (given if isinstance(given, list | tuple) else np.asarray(given)) if axes.runs and is_nested else [given]
-    return tuple(as_times(name, _column(name, own)) for own in each)
+    times = tuple(as_times(name, _column(name, own)) for own in each)
+    shape_of(times, name)  # it refuses runs of different lengths
+    return times
 
 
 def from_labels(labels: tuple[Stamps | None, ...]) -> tuple[Stamps, ...] | None:
@@ -195,13 +197,13 @@ def clock_of(times: Times, unit: str, with_bound: bool = False) -> Clock:
     return Clock(stamps, dated, bad, np.asarray(rounding, stamps.dtype), longest)
 
 
-def shape_of(times: Times) -> tuple[int, ...]:
+def shape_of(times: Times, name: str = "times") -> tuple[int, ...]:
     """(rows,), or (runs, rows)."""
     if not isinstance(times, tuple):
         return times.stamps.shape[:-1] if isinstance(times, Clock) else times.shape
     if len(lengths := {len(own) for own in times}) > 1:
         raise ValueError(
-            f"times must have one length for all runs, but has {sorted(lengths)}. Pad the shorter runs with their last "
-            "stamp, and their readings with NaN."
+            f"{name} must have one length for all runs, but has {sorted(lengths)}. Pad the shorter runs with their "
+            "last stamp, and any readings with NaN."
         )
     return (len(times[0]),) if len(times) == 1 else (len(times), len(times[0]))

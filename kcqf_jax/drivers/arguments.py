@@ -44,6 +44,14 @@ def key_for(method: Method, key: Given, runs: int | None = None) -> Given:
     return checked_key(key, type(method).__name__ if method.random else None, runs)
 
 
+def own_keys(method: Method, key: Given, call: str, runs: int | None) -> Key[Array, "..."] | None:
+    """The checked key of a call that draws for itself, whatever the method. No two runs of a batch share one."""
+    key = key_for(method, key, runs) if method.random or key is None else checked_key(key, call, runs)
+    if runs is None or (key is not None and key.ndim):
+        return key
+    return jax.random.split(jax.random.key(0) if key is None else key, runs)
+
+
 def key_for_each_run(method: Method, key: Key[Array, "..."] | None, runs: int) -> Key[Array, "..."] | None:
     """A key for each run, unless one is to serve them all."""
     return key if key is None or key.ndim or method.shares_samples else jax.random.split(key, runs)

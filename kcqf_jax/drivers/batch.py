@@ -14,14 +14,14 @@ from .._support.checks import import_extra, is_traced
 from .._support.loops import even_blocks
 from .._support.trees import pad_rows, take, updated
 from .._support.types import Batch, Given, Inputs, Tree
-from ..data import BATCH, Data, gather
+from ..data import BATCH, ONE_RUN, Axes, Data, gather
 from ..engine.system import System
 from ..estimate import Estimate
 from ..method import Method, Split, Splittable
 from ..method.split import UNSPLIT
 from ..model import Model
 from .arguments import check_pair, key_for, key_for_each_run
-from .own_stamps import OwnStamps
+from .each_run import EachRun, has_own_stamps
 from .pipeline import Hook, Report, Result, Route, execute
 from .report import deliver
 from .shapes import check_inputs, require_steps
@@ -65,6 +65,13 @@ class _ManyRuns(Route):
         return on_device(common, runs, UNSPLIT) if self.mesh is None else over_mesh(on_device, self.mesh, common, runs)
 
 
+class Filtering(Route):
+    """Filter one sequence, or a batch of them."""
+
+    def for_batch(self, method: Method, data: Data, key: Given, mesh: Mesh | None) -> Route:
+        return _ManyRuns(mesh)
+
+
 def _with_progress(
     route: Route, report: Report, method: Method, model: Model, ys: Given, inputs: Inputs, key: Given
 ) -> Result:
@@ -85,38 +92,42 @@ def _with_progress(
         for first in range(0, len(ys), size):
             chunk_inputs = chunk(inputs, first) if route.own_inputs else inputs
             arguments = (chunk(ys, first), chunk_inputs, chunk(key, first) if key_per_run else key)
-            own = updated(model, _clock=chunk(model._clock, first)) if isinstance(route, OwnStamps) else model
+            own = updated(model, _clock=chunk(model._clock, first)) if has_own_stamps(model) else model
             parts.append(jax.block_until_ready(execute(route, report, method, own, *arguments)))
             bar.update(min(size, len(ys) - first))
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[: len(ys)], *parts)
 
 
-def execute_batch(
-    report: Report,
-    method: Method,
-    model: Model,
-    ys: Given,
-    key: Given,
-    inputs: Inputs,
-    times: Given,
-    own_inputs: bool,
-    mesh: Mesh | None,
-    progress: bool = False,
-) -> tuple[Result, Data]:
-    """`execute` for a batch, from the arguments as the user gave them. Also the data, for their labels."""
-    data = gather(model, ys, inputs, BATCH, own_inputs=own_inputs, times=times)
-    model, ys, inputs = data.arrays
-    require_steps(ys, 2)
-    if not is_traced(ys) and getattr(ys, "is_fully_addressable", True):
-        method = method.for_batch(ys)
-    kind = OwnStamps if model._clock is not None and model._clock.of_each_run else _ManyRuns
-    route, call = (
-        kind(mesh := as_mesh(mesh), axes=2, own_inputs=bool(own_inputs)),
-        _with_progress if progress else execute,
-    )
+def axes_for(batched: bool, per_run_inputs: bool, mesh: Mesh | None) -> Axes:
+    """Those of the readings, in a call that takes one run or a batch."""
+    if not batched and (per_run_inputs or mesh is not None):
+        raise ValueError("per_run_inputs and mesh apply to a batch, but batched is False. Pass batched=True.")
+    return BATCH if batched else ONE_RUN
+
+
+def runs_in(data: Data) -> int | None:
+    """None for a single run."""
+    if not data.is_batch:
+        return None
+    require_steps(data.ys, 2)
+    return len(data.ys)
+
+
+def execute_on(
+    data: Data, alone: Route, report: Report, method: Method, key: Given, mesh: Mesh | None, progress: bool = False
+) -> Result:
+    """`execute` for one run or a batch. `alone` is the route of one run, and the key has been checked."""
+    if not data.is_batch:
+        return execute(alone, report, method, *data.arrays, key)
+    if not is_traced(data.ys) and getattr(data.ys, "is_fully_addressable", True):
+        method = method.for_batch(data.ys)
+    mesh = as_mesh(mesh)
+    together = None if has_own_stamps(data.model) else alone.for_batch(method, data, key, mesh)
+    route = EachRun(mesh, alone) if together is None else together
+    route = updated(route, axes=2, own_inputs=data.own_inputs, ahead=alone.ahead, most_rows=alone.most_rows)
     if mesh is not None:  # results that lie on several devices stay there, and so cannot be cut after padding
         route = updated(route, devices=mesh.shape.get(RUNS, 1), most_rows=0)
-    return call(route, report, method, model, ys, inputs, key_for(method, key, len(ys))), data
+    return (_with_progress if progress else execute)(route, report, method, *data.arrays, key)
 
 
 def run_batch(
@@ -157,5 +168,6 @@ def run_batch(
         (8, 100)
     """
     check_pair(method, model)
-    result, data = execute_batch(Report(), method, model, ys, key, inputs, times, per_run_inputs, mesh, progress)
-    return deliver(result.by_row, data)
+    data = gather(model, ys, inputs, BATCH, own_inputs=per_run_inputs, times=times)
+    key = key_for(method, key, runs_in(data))
+    return deliver(execute_on(data, Filtering(), Report(), method, key, mesh, progress).by_row, data)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import Mesh
 from jaxtyping import Array
 
 from .._support.checks import count, is_traced
@@ -17,7 +18,7 @@ from .._support.numerics import einsum, gram, largest_value
 from .._support.spaces import Space
 from .._support.trees import row_numbers, take, updated
 from .._support.types import Given, Inputs, MaybeKey, Memory, ReadingVector, Row, Series, Vector
-from ..data import ONE_RUN, Labels, following, gather, read_times, shape_of
+from ..data import Data, Labels, following, gather, read_times, shape_of
 from ..engine.system import System
 from ..estimate import Estimate, Variances, changed, spread_of, variances_in
 from ..health.rows import Rows
@@ -29,8 +30,9 @@ from ..observation import TermKind, kind_of
 from ..posterior import Posterior
 from ..readings.ahead import readings_from_the_state
 from ..record import Faults, with_faults
-from .arguments import check_pair, checked_key, key_for
-from .pipeline import Hook, Report, Result, Route, execute
+from .arguments import check_pair, key_for, own_keys
+from .batch import Filtering, axes_for, execute_on, runs_in
+from .pipeline import Hook, Report, Result, Route
 from .report import warn_about
 
 _DRAWS, _FEW_DRAWS = 8192, 256  # of each row's readings, at least. The second is for a filter of a large state.
@@ -42,10 +44,10 @@ class _LastRows(Report):
     count: int = eqx.field(static=True)
 
     def result(self, system: System, estimate: Estimate, rows: Rows, key: Given) -> Result:
-        first = (rows.ys.shape[0] if system.data_rows is None else system.data_rows) - self.count
-        every_row = super().result(system, estimate, rows, key).by_row
-        ahead = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, self.count), every_row)
-        return Result(estimate.status, changed(ahead, status=ahead.status | estimate.status[first - 1]))
+        first = (len(rows.numbers) if system.data_rows is None else system.data_rows) - self.count
+        every_row, axis = super().result(system, estimate, rows, key).by_row, rows.ys.ndim - 2
+        ahead = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, self.count, axis), every_row)
+        return Result(estimate.status, changed(ahead, status=ahead.status | estimate.status[..., first - 1, None]))
 
 
 def _described(system: System, ahead: ReadingsAhead, draws: Draws, row: Row, keep_cov: bool) -> Estimate:
@@ -142,6 +144,9 @@ def forecast(
     times: Given = None,
     at: Given = None,
     readings: bool = False,
+    batched: bool = False,
+    per_run_inputs: bool = False,
+    mesh: Mesh | None = None,
 ) -> Estimate:
     """Estimate the states after the data, or the readings to come.
 
@@ -153,15 +158,20 @@ def forecast(
             or the inputs have stamps for the steps ahead too.
         key: a random seed from `jax.random.key`, for the methods that sample.
         inputs: with a row for each reading, and then one for each step ahead.
-        times: as for `run`.
+        times: as for `run`, or for `run_batch`.
         at: the times to look ahead to, in place of `steps`. They are in order, and not before the last reading.
+            In a batch it is one row for all runs, or one for each.
         readings: describe the readings, noise included, in place of the states. The result's `posterior` then always
             holds at least 8,192 draws of each, so `posterior.quantile` gives their quantiles under any law. A noise
             with no variance gives a variance of inf.
+        batched: `ys` has a runs axis, as for `run_batch`. Every run's steps ahead follow the batch's last row.
+            With `readings`, the runs get their seeds as in `sample_paths`.
+        per_run_inputs: as for `run_batch`.
+        mesh: as for `run_batch`, or with `readings` as for `smooth`.
 
     Returns:
-        An `Estimate` with the leading axis (steps,). Its `index` is `at`, or that of the inputs for the steps
-        ahead, or continues a regular index of dates.
+        An `Estimate` with the leading axis (steps,), or with `batched` the axes (runs, steps). Its `index` is `at`, or
+        that of the inputs for the steps ahead, or continues a regular index of dates.
 
     Example:
         >>> kx.forecast(kx.EKF(), model, flow, steps=10).mean.shape
@@ -174,18 +184,29 @@ def forecast(
         require_distribution("forecast(readings=True)", model.measurement_noise)
     if (steps is None) == (at is None):
         raise TypeError(f"forecast takes one of steps and at, but got {'neither' if at is None else 'both'}.")
-    at = None if at is None else read_times("at", at, ONE_RUN)
-    data = gather(model, ys, inputs, times=times, at=at, ahead=count("steps", steps) if at is None else shape_of(at)[0])
-    steps = data.schedule.ahead  # more, if inputs change on the way
-    call = (
-        (_WithReadings(ahead=steps, most_rows=0), _Readings()) if readings else (Route(ahead=steps), _LastRows(steps))
-    )
-    key = checked_key(key, "forecast") if readings and key is not None and not method.random else key_for(method, key)
-    result = execute(*call, method, *data.arrays, key)
-    if not is_traced(result):
-        warn_about(jax.device_put(np.concatenate([np.asarray(result.by_row)[: len(data.ys)], result.overall.status])))
-    ahead = data.at_wanted_times(result.overall, len(data.ys))
-    if data.ahead is None:
-        return changed(ahead, index=None if at is not None else following(data.index, steps))
-    is_label = data.ahead.in_a_column and data.schedule.times is None
-    return changed(ahead, index=None if is_label else data.ahead.as_index, _labels=Labels((data.ahead,)))
+    axes = axes_for(batched, per_run_inputs, mesh)
+    at = None if at is None else read_times("at", at, axes)
+    steps = count("steps", steps) if at is None else shape_of(at)[-1]
+    data = gather(model, ys, inputs, axes, own_inputs=per_run_inputs, times=times, at=at, ahead=steps)
+    steps, runs = data.schedule.ahead, runs_in(data)  # more steps, if inputs change on the way
+    if readings:
+        call, key = (_WithReadings(ahead=steps, most_rows=0), _Readings()), own_keys(method, key, "forecast", runs)
+    else:
+        call, key = (Filtering(ahead=steps), _LastRows(steps)), key_for(method, key, runs)
+    result = execute_on(data, *call, method, key, mesh)
+    if not is_traced(result) and result.by_row.is_fully_addressable:
+        of_data = np.asarray(result.by_row)[..., : data.steps]
+        warn_about(jax.device_put(np.concatenate([of_data, result.overall.status], -1)))
+    ahead = data.at_wanted_times(result.overall, data.steps)
+    if data.ahead:
+        return _labelled(ahead, data)
+    return changed(ahead, index=following(data.index, steps) if at is None else None)
+
+
+def _labelled(ahead: Estimate, data: Data) -> Estimate:
+    """With the stamps of the steps ahead."""
+    each, runs = data.ahead, data.labels.runs
+    is_label = each[0].in_a_column and data.schedule.times is None
+    if len(each) > 1:
+        return changed(ahead, _labels=Labels(each, runs, () if is_label else each))
+    return changed(ahead, index=None if is_label else each[0].as_index, _labels=Labels(each, runs))

@@ -5,12 +5,12 @@ from functools import partial
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax.sharding import Mesh
 
 from .._support.checks import count, require_memory
 from .._support.draws import Draws, Stream
-from .._support.trees import take
 from .._support.types import Given, Inputs, MaybeKey, Series, Tree
-from ..data import ONE_RUN, gather, read_times
+from ..data import gather, read_times
 from ..engine.system import System
 from ..estimate import Estimate, changed
 from ..health.rows import Rows
@@ -18,8 +18,9 @@ from ..method import Method, PathSampler
 from ..method.abilities import require_ability
 from ..model import Model
 from ..posterior import Posterior
-from .arguments import check_pair, checked_key
-from .pipeline import Hook, Report, Result, Route, execute
+from .arguments import check_pair, checked_key, own_keys
+from .batch import axes_for, execute_on, runs_in
+from .pipeline import Hook, Report, Result, Route
 from .report import warn_about
 
 
@@ -56,6 +57,9 @@ def sample_paths(
     times: Given = None,
     at: Given = None,
     with_status: bool = False,
+    batched: bool = False,
+    per_run_inputs: bool = False,
+    mesh: Mesh | None = None,
 ) -> Tree:
     """Draw whole histories of the state, given all the readings, to ask about a peak, a total or a first crossing.
 
@@ -67,13 +71,17 @@ def sample_paths(
         n_paths: how many paths to draw.
         key: a random seed from `jax.random.key`. Every method needs one here.
         inputs: as for `run`.
-        times: as for `run`.
+        times: as for `run`, or for `run_batch`.
         at: as for `smooth`.
         with_status: also return each step's status. Outside `jit`, bad steps give a `FilterWarning` anyway.
+        batched: `ys` has a runs axis, as for `run_batch`. With every method, run i has the seed
+            `jax.random.split(key, runs)[i]`, so the runs' paths are independent.
+        per_run_inputs: as for `run_batch`.
+        mesh: as for `smooth`.
 
     Returns:
         The state's structure and types, with the axes (n_paths, steps) first; with `with_status`, that and the
-        status, of shape (steps,).
+        status, of shape (steps,). `batched` puts an axis (runs,) before those.
 
     Example:
         >>> paths = kx.sample_paths(kx.EKF(), model, flow, n_paths=500, key=key)
@@ -81,12 +89,14 @@ def sample_paths(
     """
     check_pair(method, model)
     require_ability(method, PathSampler, "sample_paths")
-    data = gather(model, ys, inputs, times=times, at=None if at is None else read_times("at", at, ONE_RUN))
-    key = checked_key(key, "sample_paths")
+    axes = axes_for(batched, per_run_inputs, mesh)
+    at = None if at is None else read_times("at", at, axes)
+    data = gather(model, ys, inputs, axes, own_inputs=per_run_inputs, times=times, at=at)
+    runs = runs_in(data)
+    key = own_keys(method, checked_key(key, "sample_paths", runs), "sample_paths", runs)
     # A path is drawn from its last row back, so padding would change it.
     route = _DrawingPaths(count("n_paths", n_paths), looks_back=True, most_rows=0)
-    status, paths = execute(route, _Paths(), method, *data.arrays, key)
+    status, paths = execute_on(data, route, _Paths(), method, key, mesh)
     warn_about(status)
-    if at is not None:
-        paths, status = take(paths, (slice(None), data.schedule.wanted)), data.status_at_wanted_times(status)
+    paths, status = data.at_wanted_times(paths, axis=1), data.status_at_wanted_times(status)
     return (paths, status) if with_status else paths

@@ -7,15 +7,15 @@ from jax.sharding import Mesh
 from .._support.tracing import is_abstract
 from .._support.trees import updated
 from .._support.types import Given, Inputs, PerStep
-from ..data import ONE_RUN, gather, read_times
+from ..data import Data, gather, read_times
 from ..engine.system import System
 from ..estimate import Estimate, changed
 from ..health.rows import Rows
-from ..method import Method, Smoother
-from ..method.abilities import require_ability
+from ..method import Method, SharesSamples, Smoother
+from ..method.abilities import is_stepwise, require_ability
 from ..model import Model
 from .arguments import check_pair, key_for
-from .batch import execute_batch
+from .batch import Filtering, axes_for, execute_on, runs_in
 from .pipeline import Hook, Report, Result, Route, execute
 from .report import deliver, labelled, warn_about
 
@@ -23,6 +23,19 @@ from .report import deliver, labelled, warn_about
 class _Smoothing(Route):
     def hook(self, method: Method) -> Hook:
         return method.smooth
+
+    def for_batch(self, method: Method, data: Data, key: Given, mesh: Mesh | None) -> Route | None:
+        is_shared = isinstance(method, SharesSamples) and is_stepwise(method) and not data.own_inputs
+        is_shared = is_shared and key is not None and key.ndim == 0
+        return _SharedSmoothing(looks_back=True) if is_shared and mesh is None else None
+
+
+class _SharedSmoothing(Route):
+    """Smooth a batch with one ensemble."""
+
+    def hook(self, method: Method) -> Hook:
+        assert isinstance(method, SharesSamples)
+        return method.smooth_batch
 
 
 class _Likelihood(Report):
@@ -73,7 +86,7 @@ def run(
     """
     check_pair(method, model)
     data = gather(model, ys, inputs, times=times)
-    return deliver(execute(Route(), Report(), method, *data.arrays, key_for(method, key)).by_row, data)
+    return deliver(execute(Filtering(), Report(), method, *data.arrays, key_for(method, key)).by_row, data)
 
 
 def smooth(
@@ -85,6 +98,9 @@ def smooth(
     inputs: Inputs = None,
     times: Given = None,
     at: Given = None,
+    batched: bool = False,
+    per_run_inputs: bool = False,
+    mesh: Mesh | None = None,
 ) -> Estimate:
     """Estimate the state at each step from later readings too.
 
@@ -97,11 +113,15 @@ def smooth(
         ys: the readings, as for `run`.
         key: a random seed from `jax.random.key`, for the methods that sample.
         inputs: as for `run`.
-        times: as for `run`.
-        at: the times to estimate at, in any order, in place of the data's. None may lie before the first stamp.
+        times: as for `run`, or for `run_batch`.
+        at: the times to estimate at, in any order, in place of the data's. None may lie before the first stamp. In a
+            batch it is one row for all runs, or one for each.
+        batched: `ys` has a runs axis, as for `run_batch`. The runs get their seeds as they do there.
+        per_run_inputs: as for `run_batch`.
+        mesh: devices to share the runs among, with one axis named "runs".
 
     Returns:
-        An `Estimate` with the leading axis (steps,).
+        An `Estimate` with the leading axis (steps,), or with `batched` the axes (runs, steps).
 
     Example:
         >>> print(round(float(kx.smooth(kx.EKF(), model, flow).std[50])))
@@ -109,8 +129,11 @@ def smooth(
     """
     check_pair(method, model)
     require_ability(method, Smoother, "smooth")
-    data = gather(model, ys, inputs, times=times, at=None if at is None else read_times("at", at, ONE_RUN))
-    estimate = execute(_Smoothing(looks_back=True), Report(), method, *data.arrays, key_for(method, key)).by_row
+    axes = axes_for(batched, per_run_inputs, mesh)
+    at = None if at is None else read_times("at", at, axes)
+    data = gather(model, ys, inputs, axes, own_inputs=per_run_inputs, times=times, at=at)
+    key = key_for(method, key, runs_in(data))
+    estimate = execute_on(data, _Smoothing(looks_back=True), Report(), method, key, mesh).by_row
     warn_about(estimate.status)
     return labelled(changed(data.at_wanted_times(estimate), status=data.status_at_wanted_times(estimate.status)), data)
 
@@ -173,9 +196,6 @@ def scored(
     with_status: bool,
 ) -> Result:
     """For the arguments of `log_likelihood`: each step's term and status, and the sum of the terms."""
-    method, report = method.for_likelihood(), _Likelihood(with_status)
-    if batched:
-        return execute_batch(report, method, model, ys, key, inputs, times, per_run_inputs, mesh)[0]
-    if per_run_inputs or mesh is not None:
-        raise ValueError("per_run_inputs and mesh apply to a batch, but batched is False. Pass batched=True.")
-    return execute(Route(), report, method, *gather(model, ys, inputs, times=times).arrays, key_for(method, key))
+    data = gather(model, ys, inputs, axes_for(batched, per_run_inputs, mesh), own_inputs=per_run_inputs, times=times)
+    key = key_for(method, key, runs_in(data))
+    return execute_on(data, Filtering(), _Likelihood(with_status), method.for_likelihood(), key, mesh)

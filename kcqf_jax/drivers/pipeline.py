@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
+from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from .._support.calls import compiled
@@ -16,6 +17,7 @@ from .._support.checks import require_room_for
 from .._support.forms import Form
 from .._support.trees import row_numbers, updated
 from .._support.types import Given, Inputs, Row, Tree
+from ..data import Data
 from ..engine.system import System
 from ..estimate import Estimate
 from ..health.monitor import judge, without_fill_values
@@ -46,6 +48,10 @@ class Route(eqx.Module):
 
     def hook(self, method: Method) -> Hook:
         return method.filter
+
+    def for_batch(self, method: Method, data: Data, key: Given, mesh: Mesh | None) -> "Route | None":
+        """A route on which a batch's runs share work, if this one has any."""
+        return None
 
     def program(self) -> Callable[..., "Result"]:
         """The compiled call."""

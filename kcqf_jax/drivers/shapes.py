@@ -20,6 +20,8 @@ from ..method import Method
 from ..model import FromInputs, Model
 from ..noise import LogDensity
 
+_FOR_ONE_RUN = "For one sequence, use kx.run, or leave out batched=True."
+
 
 def check_inputs(inputs: Inputs, leading: tuple[int, ...], note: str = "") -> None:
     for path, leaf in jax.tree.leaves_with_path(inputs):
@@ -43,9 +45,9 @@ def _flattened(ys: Float[Array, "..."], layout: Layout, leading: int) -> Float[A
     if leading and ys.ndim == leading + 1 and ys.shape[-2] == channels:
         cures.append("It looks transposed: put the steps before the channels.")
     if leading == 1 and (ys.ndim == 2 + max(len(layout.shape), 1) or (ys.ndim == 2 and channels == 1)):
-        cures.append("For a batch of runs, use kx.run_batch.")
+        cures.append("For a batch of runs, use kx.run_batch, or pass batched=True.")
     if leading == 2 and ys.ndim <= 1 + max(len(layout.shape), 1):
-        cures.append("For one sequence, use kx.run.")
+        cures.append(_FOR_ONE_RUN)
     raise ValueError(
         f"{'ys' if leading else 'y'} must have shape {wanted} for this model's {channels} channel(s), but has "
         f"shape {ys.shape}. {' '.join(cures) or 'Give every channel, with NaN where it was not read.'}"
@@ -82,7 +84,7 @@ def bind_for(method: Method, model: Model, steps: int | None, u: Inputs, probe: 
 
 def require_steps(ys: Given, leading: int) -> int:
     if ys.ndim < leading:
-        cure = "For one sequence, use kx.run." if ys.ndim else "For a single reading, pass [y], or use kx.step."
+        cure = _FOR_ONE_RUN if ys.ndim else "For a single reading, pass [y], or use kx.step."
         raise ValueError(
             f"ys must have {['a steps axis', 'axes for runs and steps'][leading - 1]}, but has shape {ys.shape}. {cure}"
         )

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from .._support.checks import count, optional_count, require, require_memory
 from .._support.draws import Draws
 from .._support.trees import take, updated
-from .._support.types import Given, Inputs, MaybeKey, Memory, Row, Series, WholeRuns
+from .._support.types import Batch, Given, Inputs, MaybeKey, Memory, Row, Series, WholeRuns
 from ..engine.system import System
 from ..ensemble.method import EnsembleMethod
 from ..estimate import Estimate
@@ -286,8 +286,11 @@ class KCQF(EnsembleMethod, KeepsOldRows, Stepwise):
         return parts.readings_ahead(carry, row, u)
 
     def smooth(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
+        return take(self.smooth_batch(system, ys[None], inputs, key), 0)
+
+    def smooth_batch(self, system: System, ys: Batch, inputs: Inputs, key: MaybeKey) -> Estimate:
         smoother = self._filter_for(system, ahead=True)
-        return take(smoother.filter_stored(smoother.store(len(ys), inputs, key, gaps_known=True), ys[None], inputs), 0)
+        return smoother.filter_stored(smoother.store(ys.shape[1], inputs, key, gaps_known=True), ys, inputs)
 
     def sample_paths(
         self, system: System, ys: Series, inputs: Inputs, key: MaybeKey, draws: Draws

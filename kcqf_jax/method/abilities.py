@@ -3,9 +3,11 @@
 import abc
 from typing import NamedTuple
 
+import jax
 from jaxtyping import Array, Float, Int
 
 from .._support.draws import Draws
+from .._support.loops import map_in_blocks
 from .._support.types import (
     Batch,
     Inputs,
@@ -114,6 +116,10 @@ class SharesSamples(Method):
         self, system: System, carry: Memory, y: Float[Array, "runs channels"], row: Row, u: Inputs
     ) -> tuple[Memory, Estimate]:
         """As `step`, with an axis for the runs first in the reading and in the estimate."""
+
+    def smooth_batch(self, system: System, ys: Batch, inputs: Inputs, key: MaybeKey) -> Estimate:
+        """`smooth` for each run. It is used if the method is also a `Smoother` and `Stepwise`."""
+        return map_in_blocks(jax.vmap(lambda ys: self.smooth(system, ys, inputs, key)), ys, self.runs_at_once(system))
 
 
 class Splittable(Method):
