@@ -17,7 +17,7 @@ from .pages import DOCS, fill, span, table
 
 EXAMPLES = DOCS.parent / "examples"
 FOLDERS = {"gnss": "gnss", "labyrinth": "labyrinth/long", "berlin": "berlin", "nile_minima": "nile_minima"}
-FOLDERS |= {"light_curve": "light_curve", "theophylline": "small"}
+FOLDERS |= {"light_curve": "light_curve", "theophylline": "small", "seal": "seal"}
 
 
 def listed(values):
@@ -65,21 +65,27 @@ def growth(found):
 def light_curve(found):
     return (
         f"The fitted index is {found.params['index']:.2f} ± {found.errors['index']:.2f}, and the spectrum bends at "
-        f"{1e5 * found.bend:.1f} ± {1e5 * found.bend * found.errors['shortest']:.1f} e-5 Hz. McHardy and others (2005) "
-        f"found 7.6 (+10, -3) e-5 Hz in a shorter record. The log-likelihood is {found.best:,.1f}."
+        f"{1e6 * found.bend:.0f} ± {1e6 * found.bend * found.errors['shortest']:.0f} µHz. McHardy and others (2005) "
+        f"found 76 (+100, -30) µHz in a shorter record. The log-likelihood is {found.best:,.1f}."
     )
 
 
 def theophylline(found):
     return (
-        f"The EKF puts the mean of log ka at {found.params['log_ka']:.2f}, and nlme's published fit at 0.47. The EKF "
-        "linearises only once, about a rate that is still vague, and no step is flagged for that."
+        f"Over the people, log ka is {found.params['log_ka']:.2f} ± {found.params['log_ka_std']:.2f}, and in nlme's "
+        "published fit 0.47 ± 0.64."
     )
+
+
+def seal(found):
+    rows = [[name.capitalize(), *(f"{value:.2f}" for value in errors)] for name, errors in found.errors.items()]
+    return table(rows, ["Smoother", "RMS error", "Largest error", "Least error bar, as a share of the true one"])
 
 
 SENTENCES = {
     "light_curve": light_curve,
     "theophylline": theophylline,
+    "seal": seal,
     "demo": lambda found: f"They are {found.distance:.2f} standard deviations apart.",
     "flu": flu,
     "regimes": lambda found: (

@@ -40,13 +40,15 @@ start = {
     "log_clearance_std": 0.2,
     "error": 1.0,
 }
-params = kx.fit(kx.EKF(), build, start, conc, **data, steps=8 if options.quick else 200).params
+method = kx.Iterated(kx.EKF())
+params = kx.fit(method, build, start, conc, **data).params
 print(", ".join(f"{name} {value:.3f}" for name, value in params.items()))
 
-figure, axes = plt.subplots(1, 3, figsize=(10, 3.3), sharey=True, layout="constrained")
-for person, ax in enumerate(axes):
-    own = {"times": hours[person], "inputs": dose[person], "at": np.linspace(0, hours[person, -1], 200)}
-    kx.plot.estimate(kx.smooth(kx.EKF(), build(params), conc[person], **own), component="conc", ax=ax)
+curves = kx.smooth(method, build(params), conc, **data, at=np.linspace(0, 1, 150) ** 2 * hours[:, -1:])
+figure, axes = plt.subplots(3, 4, figsize=(10, 6.5), sharex=True, sharey=True, layout="constrained")
+for person, ax in enumerate(axes.flat):
+    kx.plot.estimate(curves[person], component="conc", ax=ax)
     ax.plot(hours[person], conc[person], "k.")
-    ax.set(xlabel="hours", ylabel="mg / L" * (person == 0), title=f"Person {person + 1}")
+    ax.set(xlabel="hours" * (person >= 8), ylabel="mg / L" * (person % 4 == 0), title=f"Person {person + 1}")
+    ax.get_legend().remove()
 save(figure, options, "theophylline.png")

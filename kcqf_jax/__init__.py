@@ -22,7 +22,7 @@ from .drivers import (
 )
 from .enkf import EnKF
 from .estimate import Estimate
-from .kalman import CKF, EKF, UKF
+from .kalman import CKF, EKF, UKF, Iterated
 from .kcqf import KCQF
 from .learning import Fit, Uncertainty, fit, uncertainty
 from .model import Model, forget_memory
@@ -43,6 +43,7 @@ __all__ = [
     "FilterWarning",
     "Fit",
     "Independent",
+    "Iterated",
     "Laplace",
     "Mixture",
     "Model",

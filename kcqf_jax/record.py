@@ -9,6 +9,7 @@ import operator
 from typing import NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -126,6 +127,16 @@ class Record(NamedTuple):
 def with_faults(estimate: Estimate, faults: Faults) -> Estimate:
     """The estimate with these faults added to its status."""
     return changed(estimate, status=estimate.status | faults.bits())
+
+
+def unless_settled(estimate: Estimate, unconverged: Bool[Array, "..."]) -> Estimate:
+    """Flag these rows. Under `jit` a likelihood has no status, so a term that has not settled is -inf."""
+    terms, innovation = estimate.log_likelihood, estimate.innovation
+    assert terms is not None
+    if innovation is not None and innovation.log_density is None:
+        innovation = updated(innovation, log_density=terms)
+    estimate = changed(estimate, log_likelihood=jnp.where(unconverged, -jnp.inf, terms), innovation=innovation)
+    return with_faults(estimate, Faults(unconverged=unconverged))
 
 
 def with_checks_of(smoothed: Estimate, filtered: Estimate) -> Estimate:

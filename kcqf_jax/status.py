@@ -81,7 +81,8 @@ _ADVICE = {
     "KCQF(history=), up to the number of steps plus 1. Do not set same_gaps=True for such runs.",
     Status.PAST_END: "The step lies past the end of a noise of fixed length. Build the noise with more steps.",
     Status.BEYOND_SPAN: "The step lies beyond the rows over which a PowerLaw is accurate. Raise its span.",
-    Status.UNCONVERGED: "With parallel=True, the filter did not settle on what the sequential one gives. Raise "
+    Status.UNCONVERGED: "kx.Iterated did not settle: raise its max_iterations, or the state may have several peaks. "
+    "With parallel=True, the filter did not settle on what the sequential one gives. Raise "
     'max_iterations if the model is not affine, or use parallel=False. With update="density", a reading\'s law '
     "has too many narrow peaks to integrate, so write it as a kx.Mixture; or it depends on more than two numbers; "
     "or readings contradict each other, and none has a majority. kx.ParticleFilter takes all of these.",

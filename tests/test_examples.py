@@ -99,19 +99,22 @@ def check_light_curve(example):
 
 
 def check_theophylline(example):
-    """The equation has a closed form, which the EKF takes in its place."""
+    """The equation's closed form, integrated over each person's two unknowns on a grid. Its maximum is -177.74."""
+    p, normals = {name: float(value) for name, value in example.params.items()}, np.linspace(-6, 6, 301)
+    weights = stats.norm.pdf(normals) / stats.norm.pdf(normals).sum()
+    ka, clearance = (
+        np.exp(p[name] + p[f"{name}_std"] * normals)[:, None, None] for name in ("log_ka", "log_clearance")
+    )
+    ke, hours = np.exp(p["log_ke"]), example.hours
+    curves = example.dose * ke * ka / (ka - ke) * (np.exp(-ke * hours) - np.exp(-ka * hours)) / clearance[:, None]
+    densities = np.exp(stats.norm.logpdf(example.conc, curves, p["error"]).sum(-1))
+    assert np.log(np.einsum("i,j,ijp->p", weights, weights, densities)).sum() == pytest.approx(-177.74, abs=0.1)
+    assert example.curves.ok.all()
 
-    def solved(x, w, when, u):
-        kept, absorbed = jnp.exp(-elimination * when.interval), jnp.exp(-jnp.exp(x["log_ka"]) * when.interval)
-        gain = jnp.exp(x["log_ka"] - x["log_clearance"]) * elimination / (jnp.exp(x["log_ka"]) - elimination)
-        return x | {"gut": x["gut"] * absorbed, "conc": x["conc"] * kept + gain * x["gut"] * (kept - absorbed)}
 
-    ours, elimination = example.build(example.params), jnp.exp(example.params["log_ke"])
-    parts = solved, kx.Normal(std=0.0), lambda x, when, u: x["conc"], ours.measurement_noise
-    exact = kx.Model(ours.initial.function, *parts, timed=True)
-    totals = [kx.log_likelihood(kx.EKF(), model, example.conc, **example.data).sum() for model in (ours, exact)]
-    assert totals[0] == pytest.approx(totals[1], abs=0.05)
-    assert example.params["error"] < 0.9 * example.start["error"]
+def check_seal(example):
+    """A Gibbs sampler's answer, which comes with the data."""
+    assert example.errors["iterated"][0] < 0.05 < example.errors["one pass"][0] and example.tracks["iterated"].ok.all()
 
 
 def check_nile_nuts(example):
@@ -213,6 +216,7 @@ def test_example(name, tmp_path, monkeypatch, capsys):
         "gnss": DATA / name,
         "berlin": DATA / name,
         "light_curve": DATA / name,
+        "seal": DATA / name,
         "theophylline": DATA / "small",
     }.get(name)
     if folder and not folder.exists():

@@ -62,10 +62,11 @@ def _traced(
         own = schedule_of(name, model, times, sizes[1:], numbers, 0, Wanted(at, wanted.ahead))
         return own.times, own.readings, own.wanted, own.inputs
 
-    def for_each_run(name: str, own: Times | None) -> jax.Array | None:
-        return None if own is None else jnp.broadcast_to(as_traced(name, own), (sizes[0], shape_of(own)[-1]))
+    def for_each_run(name: str, own: Times) -> jax.Array:
+        return jnp.broadcast_to(as_traced(name, own), (sizes[0], shape_of(own)[-1]))
 
-    rows, readings, places, holding = jax.vmap(of_run)(for_each_run("times", times), for_each_run("at", wanted.at))
+    at = None if wanted.at is None else for_each_run("at", wanted.at)
+    rows, readings, places, holding = jax.vmap(of_run)(for_each_run("times", times), at)
     return Schedule(rows, None, readings, places, ahead=wanted.ahead, input_rows=holding)
 
 

@@ -205,8 +205,8 @@ def forecast(
 
 def _labelled(ahead: Estimate, data: Data) -> Estimate:
     """With the stamps of the steps ahead."""
-    each, runs = data.ahead, data.labels.runs
-    is_label = each[0].in_a_column and data.schedule.times is None
+    first, each, runs = data.ahead[0], data.ahead, data.labels.runs
+    is_label = first.in_a_column and data.schedule.times is None
     if len(each) > 1:
         return changed(ahead, _labels=Labels(each, runs, () if is_label else each))
-    return changed(ahead, index=None if is_label else each[0].as_index, _labels=Labels(each, runs))
+    return changed(ahead, index=None if is_label else first.as_index, _labels=Labels(each, runs))

@@ -136,7 +136,7 @@ class GaussianFilter(Smoother, PathSampler, PredictsReadings):
         kalman = self._filter_for(system)
         points = points_with_moments_of(kalman.move(carry, row, u), draws.key, draws.count)
         return ReadingsAhead(
-            *kalman.updater(u).readings_at(points, regimes_of(carry), row, u), jnp.zeros(points.shape[1])
+            *kalman.plain_updater(u).readings_at(points, regimes_of(carry), row, u), jnp.zeros(points.shape[1])
         )
 
     def _parallel_for(self, system: System, inputs: Inputs) -> ParallelFilter:
@@ -164,8 +164,8 @@ class GaussianFilter(Smoother, PathSampler, PredictsReadings):
 
     def smooth(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
         if self.parallel:
-            return self._parallel_for(system, inputs).smooth(ys, inputs)
-        return smoother.smooth(self._filter_for(system), ys, inputs)
+            return self._parallel_for(system, inputs).look_back(ys, inputs).smoothed()
+        return smoother.look_back(self._filter_for(system), ys, inputs).smoothed()
 
     def sample_paths(
         self, system: System, ys: Series, inputs: Inputs, key: MaybeKey, draws: Draws

@@ -25,14 +25,14 @@ from .._support.loops import even_blocks, from_blocks, in_blocks
 from .._support.numerics import epsilon, gram, joined, small_matmul
 from .._support.roots import Deviations, invertible
 from .._support.spaces import Space
-from .._support.trees import either, repeated, row_numbers, updated
+from .._support.trees import either, repeated, row_numbers
 from .._support.types import Inputs, ReadingVector, Series, Square, Tree, Truth, Vector
 from ..estimate import Estimate
 from ..kernels.conditioning import Gaussian, condition, condition_on_many
 from ..kernels.segments import Evidence, Segment, composed, compressed, joined_so_far, narrowed, normals_given
 from ..kernels.transforms import linearised
 from ..readings.gaussian import Joint
-from ..record import Faults, with_faults
+from ..record import unless_settled
 from . import smoother
 from .recursion import KalmanFilter
 
@@ -161,8 +161,9 @@ class ParallelFilter:
             if state is None:
                 at, model = mean[:, 0], _by_jacobians(self.kalman, mean[:, 0], row, u)
             else:
-                at, model = state.mean, _as_the_filter_sees_it(self.kalman, state, row, u)
-                state = self.kalman.step(state, y, row, u)[0]
+                kalman, u = self.kalman.for_row(state, y, row, u)
+                at, model = state.mean, _as_the_filter_sees_it(kalman, state, row, u)
+                state = kalman.step(state, y, row, u)[0]
             mean, root, evidence = _one_row_longer(mean, root, model, at, y, self.kalman)
             return (mean, root, state), evidence
 
@@ -220,7 +221,7 @@ class ParallelFilter:
         unconverged = lax.cummax(self._mismatched(starts, ends, rows, _MOST_MISMATCH).astype(jnp.int32)) > 0
         return _flagged(estimates, unconverged, len(ys))
 
-    def smooth(self, ys: Series, inputs: Inputs) -> Estimate:
+    def look_back(self, ys: Series, inputs: Inputs) -> smoother.Hindsight:
         """What the sequential smoother gives. A scan in reverse finds what later readings say of each block."""
         rows = _in_blocks(self.kalman, ys, inputs)
         starts = self._starts(rows)
@@ -236,8 +237,8 @@ class ParallelFilter:
 
         normals = jax.vmap(lambda last, *rows: lax.scan(backward, last, rows, reverse=True)[1])(last, links, rows.real)
         unconverged = self._mismatched(starts, ends, rows, _MOST_MISMATCH).any()
-        smoothed = jax.vmap(smoother.given_normals)(estimates, roots, normals)
-        return _flagged(smoothed, jnp.broadcast_to(unconverged, len(starts)), len(ys))
+        filtered = _flagged(estimates, jnp.broadcast_to(unconverged, len(starts)), len(ys))
+        return smoother.Hindsight(filtered, *from_blocks((roots, links, normals), len(ys)))
 
 
 def _scale_of(states: States) -> Float[Array, "blocks whole 1"]:
@@ -262,11 +263,5 @@ def _mismatched(starts: States, ends: States, rows: _Rows, tolerance: float) -> 
 
 
 def _flagged(estimates: Estimate, unconverged: Bool[Array, " blocks"], steps: int) -> Estimate:
-    """The rows of all blocks in order. Under `jit` a likelihood has no status, so one that has not settled is -inf."""
-    terms, unconverged = estimates.log_likelihood, jnp.broadcast_to(unconverged[:, None], estimates.status.shape)
-    assert terms is not None
-    innovation = None if estimates.innovation is None else updated(estimates.innovation, log_density=terms)
-    estimates = dataclasses.replace(
-        estimates, log_likelihood=jnp.where(unconverged, -jnp.inf, terms), innovation=innovation
-    )
-    return from_blocks(with_faults(estimates, Faults(unconverged=unconverged)), steps)
+    """The rows of all blocks in order."""
+    return from_blocks(unless_settled(estimates, jnp.broadcast_to(unconverged[:, None], estimates.status.shape)), steps)

@@ -6,7 +6,8 @@ additive, and where it is, these are the textbook filters.
 """
 
 import dataclasses
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, TypeAlias
 
 import jax
 from jax import lax
@@ -21,11 +22,11 @@ from .._support.trees import take
 from .._support.types import ChannelMask, Inputs, Memory, ReadingVector, Row, Vector
 from ..engine.system import System
 from ..kernels.conditioning import Gaussian
-from ..kernels.transforms import Transform, linearised
+from ..kernels.transforms import Transform, Transformed, linearised
 from ..readings.by_moments import ByMoments
 from ..readings.choice import update_at_start, update_for
 from ..readings.gaussian import Joint, Update, next_noise
-from ..record import Record
+from ..record import Innovation, Record
 
 _FEWEST_FOR_SPARE_COLUMNS = 7
 
@@ -49,6 +50,20 @@ def regimes_of(state: State) -> Memory:
     return state.regimes if isinstance(state, Belief) else None
 
 
+class Updater(Protocol):
+    """What the recursion needs of the classes in `readings`, where `ByMoments` describes these."""
+
+    def joint(self, prior: Gaussian, row: Row, u: Inputs) -> Joint: ...
+
+    def update(
+        self, joint: Joint, regimes: Memory, y: ReadingVector, row: Row, u: Inputs, read: ChannelMask | None = None
+    ) -> Update: ...
+
+    def innovation(
+        self, joint: Joint, regimes: Memory, update: Update, y: ReadingVector, row: Row, u: Inputs
+    ) -> Innovation: ...
+
+
 @dataclasses.dataclass(frozen=True)
 class KalmanFilter:
     """The filter for one model. `n_keys` past values stand for a memory that has no finite state."""
@@ -57,13 +72,18 @@ class KalmanFilter:
     transform: Transform
     n_keys: int | None
     by_density: bool = False
+    # Further numbers for the smoother to follow, from the state before a row and the row's joint, in its columns.
+    watch: Callable[["KalmanFilter", State, Joint, Row], Gaussian] | None = None
 
     def space(self, size: int) -> Space:
         """That of the state with the memories after it, which have `size` entries in all."""
         return self.system.space_of_states.padded(0, size - self.system.state_size)
 
-    def updater(self, u: Inputs) -> ByMoments:
+    def plain_updater(self, u: Inputs) -> ByMoments:
         return update_for(self.by_density, self.system, self.transform, self.n_keys, u)
+
+    def updater(self, u: Inputs) -> Updater:
+        return self.plain_updater(u)
 
     def prior(self) -> State:
         """Before the first row, with a square root."""
@@ -94,6 +114,10 @@ class KalmanFilter:
         record = self.record(updater, state, joint, update._replace(root=root), y, row, u)
         return state_of(update.mean, root, update.regimes), record
 
+    def for_row(self, state: State, y: ReadingVector, row: Row, u: Inputs) -> tuple["KalmanFilter", Inputs]:
+        """A filter and inputs that take this row as `step` does, and whose linearisation needs no reading."""
+        return self, u
+
     def predict(self, state: State, row: Row, u: Inputs) -> Joint:
         """The next state and its reading. The first columns of their roots are those of `state`."""
         return self.updater(u).joint(self.move(state, row, u), row, u)
@@ -103,8 +127,7 @@ class KalmanFilter:
         system, size, state = self.system, self.system.state_size, Gaussian(state.mean, state.root)
         x, memories = take(state, slice(size)), take(state, slice(size, None))
         w, memories = next_noise(system.process_noise, self.n_keys, memories, row)
-        by_state = self.transform(lambda x: system._moved_at_mean(x, w.mean, row, u), x, system.space_of_states)
-        by_noise = self.transform(lambda w: system.transition(x.mean, w, row, u), w, system.space_of_states)
+        by_state, by_noise = self.transformed(x, w, row, u)
         if system.process_noise.white:
             linear = joined([by_state.linear, by_noise.linear], 1)
         else:  # the state depends on the noise's memory, so the two share columns
@@ -113,8 +136,14 @@ class KalmanFilter:
         root = joined([linear, by_state.rest, by_noise.rest], 1)
         return Gaussian(joined([mean, memories.mean]), stacked(root, memories.root))
 
+    def transformed(self, x: Gaussian, w: Gaussian, row: Row, u: Inputs) -> tuple[Transformed, Transformed]:
+        """The state and the process noise, each passed through the transition with the other at its mean."""
+        system, space = self.system, self.system.space_of_states
+        by_state = self.transform(lambda x: system._moved_at_mean(x, w.mean, row, u), x, space)
+        return by_state, self.transform(lambda w: system.transition(x.mean, w, row, u), w, space)
+
     def record(
-        self, updater: ByMoments, before: State, joint: Joint, update: Update, y: ReadingVector, row: Row, u: Inputs
+        self, updater: Updater, before: State, joint: Joint, update: Update, y: ReadingVector, row: Row, u: Inputs
     ) -> Record:
         """What the user's state, without the memories, has become."""
         system, size, innovation = self.system, self.system.state_size, None

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._support.derivatives import detached
@@ -261,10 +262,19 @@ class ByDensity(ByMoments):
             return Joint(*prior, *reading, magnitudes, reading.root[:, :0], space)
         return with_memory(prior, reading._replace(mean=reading.mean + memory.mean), magnitudes, space, memory)
 
-    @jax.named_scope("update")
+    def weighed_channels(self) -> np.ndarray:
+        """Which have a term that is weighed by its law. The others' noise is all in the Gaussian."""
+        return np.concatenate([np.full(block.size, term is not None) for block, (term, _) in self._parts])
+
     def update(
         self, joint: Joint, regimes: Memory, y: ReadingVector, row: Row, u: Inputs, read: ChannelMask | None = None
     ) -> Update:
+        update = self.weigh(joint, regimes, y, row, u)
+        return update._replace(regimes=self.regimes_unread(update.regimes))
+
+    @jax.named_scope("update")
+    def weigh(self, joint: Joint, regimes: Memory, y: ReadingVector, row: Row, u: Inputs) -> Update:
+        """The update, with the chances of this row's regimes, and not of the next's."""
         read, whole, (channels, width) = ~jnp.isnan(y), len(joint.mean), joint.readings.shape
         # Each channel changes the rows of all the others. If those are many, it changes the standard normals instead.
         has_few = channels <= width
@@ -274,16 +284,16 @@ class ByDensity(ByMoments):
             rows, loadings = jnp.eye(width), joint.readings
         readings = _Readings(loadings, jnp.where(read, y - joint.expected, 0), read, joint.space.period)
         belief = prior = Gaussian(jnp.zeros(len(rows)), rows)
-        each, outcomes, later, rival = self._errors(regimes, self._predicted(joint, row, u), row, u), [], [], None
+        each, outcomes, chances, rival = self._errors(regimes, self._predicted(joint, row, u), row, u), [], [], None
         for errors, term in each:
             belief, outcome = _weigh(self.system.form, belief, take(readings, errors.channels), errors)
             outcomes.append(outcome)
-            later += [] if term is None else [term.next_regimes(outcome.chances)]
+            chances += [] if term is None else [outcome.chances]
         if channels > 1 and self.system.wants_status:
             usual = [joined(part) for part in zip(*(usual_errors(*errors[1:]) for errors, _ in each), strict=True)]
             rival = has_a_rival(readings.beside(prior, *usual), readings.beside(belief, *usual))
         shift, root = take(belief, slice(whole)) if has_few else through(widened(joint.states, width), belief)
-        return as_update(Gaussian(joint.mean + shift, root), outcomes, rival, later or None)
+        return as_update(Gaussian(joint.mean + shift, root), outcomes, rival, chances or None)
 
     def innovation(
         self, joint: Joint, regimes: Memory, update: Update, y: ReadingVector, row: Row, u: Inputs

@@ -52,6 +52,10 @@ class Joint(NamedTuple):
         """The user's state, without the memories."""
         return Gaussian(self.mean[:state_size], self.states[:state_size])
 
+    def with_rows(self, others: Gaussian) -> "Joint":
+        """With further numbers below the state, which an update then changes along with it."""
+        return self._replace(mean=joined([self.mean, others.mean]), states=stacked(self.states, others.root))
+
     def scales(self, state_size: int) -> Vector | None:
         """A memory may be known to within rounding. The state may have a wide prior, so none of it is dropped."""
         if len(self.mean) == state_size:

@@ -23,7 +23,7 @@ class InTwoParts(ByDensity):
     by_own_law: list[bool]  # for each block
 
     @functools.cached_property
-    def _updates(self) -> tuple[ByDensity, np.ndarray, ByOwnLaw, np.ndarray]:
+    def updates(self) -> tuple[ByDensity, np.ndarray, ByOwnLaw, np.ndarray]:
         """Each part's update, followed by its channels."""
         pairs = list(zip(self.system.observation.blocks, self.by_own_law, strict=True))
         added, own = ([block for block, is_own in pairs if is_own == side] for side in (False, True))
@@ -31,12 +31,12 @@ class InTwoParts(ByDensity):
         return first, channels_of(added), ByOwnLaw(self.system.with_blocks(own), self.transform, None), channels_of(own)
 
     def joint(self, prior: Gaussian, row: Row, u: Inputs) -> Joint:
-        return self._updates[0].joint(prior, row, u)
+        return self.updates[0].joint(prior, row, u)
 
     def update(
         self, joint: Joint, regimes: Memory, y: ReadingVector, row: Row, u: Inputs, read: ChannelMask | None = None
     ) -> Update:
-        first, added, second, own = self._updates
+        first, added, second, own = self.updates
         early = first.update(joint, regimes, y[added], row, u)
         late = second.update(second.joint(Gaussian(early.mean, early.root), row, u), None, y[own], row, u)
         log_likelihood, faults = early.log_likelihood + late.log_likelihood, early.faults.joined(late.faults)
@@ -45,7 +45,7 @@ class InTwoParts(ByDensity):
     def innovation(
         self, joint: Joint, regimes: Memory, update: Update, y: ReadingVector, row: Row, u: Inputs
     ) -> Innovation:
-        first, added, second, own = self._updates
+        first, added, second, own = self.updates
         early = first.innovation(joint, regimes, update, y[added], row, u)
         late = second.innovation(second.joint(Gaussian(joint.mean, joint.states), row, u), None, update, y[own], row, u)
         order, each = np.argsort(np.append(added, own)), [(part.moments, part.tails) for part in (early, late)]
