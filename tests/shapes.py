@@ -88,6 +88,8 @@ def trace_everything():
             kx.smooth(method, reflected, ys[0], key=key)
             kx.forecast(method, reflected, ys[0], steps=2, key=key, readings=True)
             gradient(method, reflected)
+        kx.smooth(kx.Iterated(shaped[0]), reflected, ys[:2], batched=True)
+        kx.run(kx.Iterated(kx.CKF()), white, ys[0])
         for method in (kx.EnKF(9, n_keys=2), kx.EnKF(9, distance=lambda i, j: abs(i - j), radius=1, keep_cov=False)):
             for other in (white, others[0], others[3]):
                 kx.smooth(method, other, ys[0], key=key)
