@@ -57,7 +57,9 @@ def test_every_product_of_the_users_has_full_precision(name):
 @pytest.mark.parametrize("name", METHODS)
 def test_a_tpu_is_not_asked_for_the_bits_of_a_float64(name, float64):
     program = lowered(lambda ys: kx.run(METHODS[name], vector()[1], ys, key=KEY), "tpu", jnp.ones((3, 2)))
-    assert "f64" in program and not re.search(r"bitcast_convert.*f64>\) -> ", program)
+    # From JAX 0.12.2, `jax.random.normal` itself takes such bits.
+    ours = "".join(part for part in program.split("func.func") if not part.startswith(" private @_normal_real"))
+    assert "f64" in ours and not re.search(r"bitcast_convert.*f64>\) -> ", ours)
 
 
 def test_the_spacing_of_float64(float64):
