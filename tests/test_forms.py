@@ -89,7 +89,7 @@ CASES = {
 }
 
 
-@pytest.mark.long_except("KCQF, streamed", "cells", "particle", "EKF")
+@pytest.mark.long_except("particle", "EKF")
 @pytest.mark.parametrize("name", [name for name in CASES if name != "CKF, long memory"])  # see the other calls
 def test_the_forms_give_the_same_estimates(name):
     method, model = CASES[name]
@@ -231,7 +231,7 @@ def test_the_form_follows_the_platform_that_a_call_is_compiled_for(closes_over_a
             assert seen == [forms.CPU], "no other form is traced until it is needed"
 
 
-@pytest.mark.long_except("EKF")
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["KCQF", "cells", "particle", "EKF"])
 def test_a_call_on_another_device_than_the_default_has_its_values_and_gradients(name):
     method, model = CASES[name]
@@ -288,7 +288,7 @@ def test_an_accelerator_makes_no_choice_inside_a_loop(name):
     assert "add" in found and not found & {"cond", "while"}
 
 
-@pytest.mark.long_except("particle")
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["particle", "KCQF", "KCQF, all", "cells", "EKF"])
 def test_a_gradients_memory_grows_as_the_root_of_the_rows(name):
     """From 16 times the rows come 4 times the carries. A few floats for each reading and result are allowed besides."""
@@ -309,7 +309,7 @@ def test_a_gradients_memory_grows_as_the_root_of_the_rows(name):
     assert scratch(6400) < 4.5 * scratch(400) + 4 * 16 * runs * 6400
 
 
-@pytest.mark.long_except("particle")
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["particle", "KCQF, streamed", "cells, in blocks", "EKF"])
 def test_a_gradient_in_segments_is_the_same(name):
     method, model = CASES[name]

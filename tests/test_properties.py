@@ -51,6 +51,7 @@ def test_finite_and_positive_semi_definite(name):
         assert (np.linalg.eigvalsh(cov[finite])[:, 0] >= -1e-5 * np.trace(cov[finite], axis1=1, axis2=2) - 1e-30).all()
 
 
+@pytest.mark.long
 @pytest.mark.optimised
 @pytest.mark.parametrize("name", CASES)
 def test_units_and_the_order_of_channels_do_not_matter(name):

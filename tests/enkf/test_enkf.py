@@ -136,7 +136,7 @@ SMALL = kx.systems.lorenz96(
 )
 
 
-@pytest.mark.long_except("local")
+@pytest.mark.long
 @pytest.mark.parametrize("method", [LOCAL, kx.EnKF(4)], ids=["local", "global"])
 def test_the_calls_repeat_a_run(method):
     runs = np.array(kx.simulate(SMALL, 6, runs=2, key=KEY).measurements)
@@ -277,7 +277,7 @@ LARGE = {
 }
 
 
-@pytest.mark.long_except("AR")
+@pytest.mark.long
 @pytest.mark.parametrize("name", LARGE)
 def test_no_call_traces_a_matrix_of_a_large_state(name):
     local = kx.EnKF(4, distance=ring(SITES), radius=2, lag=2)

@@ -34,8 +34,8 @@ def once(errors, prior=UNIT, read=itself):
     return kx.Model(prior, stay, kx.Normal(jnp.zeros(prior.shape), std=0.0), read, errors, initial_is_measured=True)
 
 
+@pytest.mark.long
 @pytest.mark.optimised
-@pytest.mark.long_except("Cauchy")
 @pytest.mark.parametrize("name", SCALAR)
 def test_it_follows_a_grid_filter(name):
     case = SCALAR[name]
@@ -83,8 +83,8 @@ def by_dense_sums(density, y, scale):
     return mean, np.average((x - mean) ** 2, weights=weights) ** 0.5, np.log(weights.sum())
 
 
+@pytest.mark.long
 @pytest.mark.optimised
-@pytest.mark.long_except("Cauchy-added", "mixture-own law")
 @pytest.mark.parametrize(
     "name, how", [pair for pair in itertools.product(LAWS, ["added", "own law"]) if pair != ("censored", "added")]
 )
@@ -252,7 +252,7 @@ def reflected(params):
     )
 
 
-@pytest.mark.long_except("heavy-0.001")
+@pytest.mark.long
 @pytest.mark.parametrize("build, scale", [(heavy, 1e-3), (heavy, 300), (boxed, 0.3), (counted, 0.5), (reflected, 0.5)])
 def test_gradients_in_float32_match_differences_in_float64(build, scale):
     point = np.array([0.4, scale, 0.1])

@@ -95,7 +95,7 @@ def gradients(method, build, count=32):
     return jax.jit(lambda keys: jax.lax.map(lambda key: gradient(0.3, key), keys))(jax.random.split(KEY, count))
 
 
-@pytest.mark.long_except("mixture-particle", "Poisson-KCQF, all")
+@pytest.mark.long_except("mixture-particle")
 @pytest.mark.parametrize(("case", "name"), PAIRS)
 def test_the_gradient_is_the_exact_one(case, name):
     build, exact = CASES[case]

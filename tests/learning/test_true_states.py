@@ -75,6 +75,7 @@ def walk(r):
     return kx.systems.linear(0.9, 0.5, 1.0, r, initial=kx.Normal(var=1.0))
 
 
+@pytest.mark.long
 @pytest.mark.optimised
 def test_fit_minimises_the_loss_on_the_states():
     truth = kx.simulate(walk(2.0), 50, runs=16, key=KEY)

@@ -86,7 +86,7 @@ class Encoder(eqx.Module):
         return self.gain * image.mean((1, 2))
 
 
-@pytest.mark.long_except("particle")
+@pytest.mark.long
 @pytest.mark.parametrize("name", SAMPLING)
 def test_an_encoder_runs_once_for_each_reading_and_gets_its_gradient(name):
     method, seen = NEVER_RESAMPLING if name == "particle" else METHODS[name], []

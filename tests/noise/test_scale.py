@@ -52,8 +52,8 @@ def known_state(noise):
     return kx.Model(0.0, lambda x, w, k, u: x, N(std=0.0), lambda x, k, u: x, noise)
 
 
+@pytest.mark.long
 @pytest.mark.optimised
-@pytest.mark.long_except("KCQF")
 @pytest.mark.parametrize(
     "method", [pytest.param(kx.KCQF(32, 3), id="KCQF"), pytest.param(kx.CellKCQF(256), id="cells")]
 )

@@ -39,7 +39,7 @@ NONLINEAR = {
 }
 
 
-@pytest.mark.long_except("Laplace steps")
+@pytest.mark.long
 @pytest.mark.parametrize("name", NONLINEAR)
 def test_the_weights_are_exact_where_the_linearisation_is_not(name):
     steps, of_steps, errors, of_errors = NONLINEAR[name]
