@@ -10,7 +10,7 @@ from ..model import Model
 from .inputs import is_leaf
 from .scheduling import Schedule, Wanted, as_traced, require_stamp_for_each_row, schedule_of
 from .stamps import Stamps
-from .timeline import Places, holding_at, holding_or_last, require_rows, stamped_in
+from .timeline import Places, holding_or_last, require_rows, stamped_in, warn_if_outlasted
 from .times import Times, shape_of
 
 
@@ -48,9 +48,8 @@ def _known(name: str, model: Model, times: tuple, sizes: tuple[int, ...], has_in
 def _holding(name: str, pairs: list[tuple[Stamps, Stamps]]) -> np.ndarray:
     """For each run and row, which of its inputs holds there. Only the first run that outlasts them warns."""
     places, is_late = map(np.stack, zip(*(holding_or_last(*pair) for pair in pairs), strict=True))
-    if is_late.any():
-        run = int(np.argmax(is_late.any(1)))
-        holding_at(*pairs[run], f"In run {run}, {name}")
+    run = int(np.argmax(is_late.any(1)))
+    warn_if_outlasted(f"In run {run}, {name}", *pairs[run], places[run], is_late[run])
     return places
 
 

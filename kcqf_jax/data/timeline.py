@@ -94,14 +94,19 @@ def holding_or_last(rows: Stamps, own: Stamps) -> tuple[np.ndarray, np.ndarray]:
     return order[np.minimum(places, len(held) - 1)], first == len(held)
 
 
-def holding_at(rows: Stamps, own: Stamps, name: str) -> np.ndarray:
-    """Those places, with a warning if any row comes after the last input."""
-    places, is_late = holding_or_last(rows, own)
+def warn_if_outlasted(name: str, rows: Stamps, own: Stamps, places: np.ndarray, is_late: np.ndarray) -> None:
+    """For the results of `holding_or_last`."""
     if is_late.any():
         warn(
             f"{name} ends at {own.labels[int(places[-1])]}, but the rows go on to {rows.labels[-1]}. An input holds "
             f"over the interval that ends at its stamp, so {is_late.sum():,} rows have none, and take the last one."
         )
+
+
+def holding_at(rows: Stamps, own: Stamps, name: str) -> np.ndarray:
+    """Those places, with a warning if any row comes after the last input."""
+    places, is_late = holding_or_last(rows, own)
+    warn_if_outlasted(name, rows, own, places, is_late)
     return places
 
 

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from .._support.calls import compiled
-from .._support.checks import require_room_for
 from .._support.forms import Form
 from .._support.loops import map_in_blocks
 from .._support.trees import take, updated
@@ -73,5 +72,5 @@ def _each_on_its_own(
     common = method, model, None if own_inputs else inputs, length
     runs = ys, inputs if own_inputs else None, None if key is None else jnp.broadcast_to(key, (len(ys),)), clocks
     result = on_device(common, runs, UNSPLIT) if route.mesh is None else over_mesh(on_device, route.mesh, common, runs)
-    require_room_for(result, "The result", "Ask for fewer steps, runs or samples at a time.", route.devices)
+    route.require_room(result)
     return result

@@ -53,6 +53,9 @@ class Route(eqx.Module):
         """A route on which a batch's runs share work, if this one has any."""
         return None
 
+    def require_room(self, result: "Result") -> None:
+        require_room_for(result, "The result", "Ask for fewer steps, runs or samples at a time.", self.devices)
+
     def program(self) -> Callable[..., "Result"]:
         """The compiled call."""
         return _filter_and_judge
@@ -103,7 +106,7 @@ def filter_and_judge(
             estimate = route.hook(Predicting.around(method, system))(system, ys, rows.inputs, key)
     estimate, _ = judge(method, system, estimate, rows, bad_readings, smoothed=route.looks_back)
     result = report.result(system, estimate, rows, key)
-    require_room_for(result, "The result", "Ask for fewer steps, runs or samples at a time.", route.devices)
+    route.require_room(result)
     return result
 
 

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._support.derivatives import detached, recomputed, with_derivative_of
+from .._support.derivatives import detached, recomputed
 from .._support.fixed_point import fixed_point
 from .._support.loops import even_blocks, from_blocks, in_blocks
 from .._support.numerics import epsilon, gram, joined, small_matmul
@@ -30,7 +30,7 @@ from .._support.types import Inputs, ReadingVector, Series, Square, Tree, Truth,
 from ..estimate import Estimate
 from ..kernels.conditioning import Gaussian, condition, condition_on_many
 from ..kernels.segments import Evidence, Segment, composed, compressed, joined_so_far, narrowed, normals_given
-from ..kernels.transforms import linearised
+from ..kernels.transforms import beyond_the_tangent, linearised
 from ..readings.gaussian import Joint
 from ..record import unless_settled
 from . import smoother
@@ -89,9 +89,8 @@ def _as_the_filter_sees_it(kalman: KalmanFilter, state: Gaussian, row: Array, u:
 
     def with_slopes(rows: Deviations, mean: Vector, jacobian: Deviations) -> Deviations:
         """Sigma points give the slopes where the state has spread. Elsewhere the Jacobian stands in."""
-        curved = rows[:, :whole] - small_matmul(jacobian[:, :whole], state.root)
-        rounding = 8 * epsilon() * (jnp.abs(mean) + jnp.abs(rows).max(1))[:, None]
-        curved = with_derivative_of(jnp.where(jnp.abs(curved) > rounding, curved, 0), curved)
+        of_jacobian = small_matmul(jacobian[:, :whole], state.root)
+        curved = beyond_the_tangent(rows[:, :whole], of_jacobian, jnp.abs(mean) + jnp.abs(rows).max(1))
         change = jax.scipy.linalg.solve_triangular(invertible(state.root), curved.T, lower=True, trans="T").T
         return joined([jacobian[:, :whole] + change, rows[:, whole:]], 1)
 

@@ -55,6 +55,12 @@ def linearised(function: VectorMap, law: Gaussian, space: Space = FLAT) -> Trans
     return Transformed(centre, None, linear, linear[:, :0])
 
 
+def beyond_the_tangent(linear: Deviations, tangent: Deviations, magnitudes: Vector) -> Deviations:
+    """What sigma points add to a Jacobian's columns. The mere rounding of values of those magnitudes is dropped."""
+    curved = linear - tangent
+    return with_derivative_of(jnp.where(jnp.abs(curved) > 8 * epsilon() * magnitudes[:, None], curved, 0), curved)
+
+
 def unwound(function: VectorMap, start: StateVector, space: Space, offset: StateVector, change: Vector) -> Vector:
     """The `change` of an angle from start to start + offset, which may turn by more than half a circle on the way."""
     centre = function(start)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._support.derivatives import detached, with_derivative_of
+from ..._support.derivatives import detached
 from ..._support.numerics import diagonal, epsilon, gram, joined, matmul, padded, safe_sqrt
 from ..._support.relaxation import Proposal, tolerance
 from ..._support.roots import Deviations, invertible, psd_cholesky, stacked
@@ -17,7 +17,7 @@ from ..._support.trees import take
 from ..._support.types import ChannelMask, Inputs, Memory, ReadingVector, Row, Square, Tree, Vector
 from ...continuous import Flow
 from ...kernels.conditioning import Gaussian
-from ...kernels.transforms import Transform, Transformed, VectorMap, linearised
+from ...kernels.transforms import Transform, Transformed, VectorMap, beyond_the_tangent, linearised
 from ...readings.by_moments import ByMoments
 from ...readings.by_own_law import ByOwnLaw
 from ...readings.gaussian import Joint, Update, next_noise
@@ -60,9 +60,8 @@ def _about(
     root = psd_cholesky(cov)
     fitted = transform(function, Gaussian(law.mean, root), space)
     tangent = linearised(function, Gaussian(law.mean, joined([root, columns], 1))).linear
-    curved = fitted.linear - tangent[:, : len(root)]
-    rounding = 8 * epsilon() * (jnp.abs(fitted.centre) + jnp.abs(fitted.linear).max(1))[:, None]
-    curved = with_derivative_of(jnp.where(jnp.abs(curved) > rounding, curved, 0), curved)
+    magnitudes = jnp.abs(fitted.centre) + jnp.abs(fitted.linear).max(1)
+    curved = beyond_the_tangent(fitted.linear, tangent[:, : len(root)], magnitudes)
     whitened = jax.scipy.linalg.solve_triangular(invertible(root), columns, lower=True)
     linear = tangent[:, len(root) :] + matmul(curved, jnp.where(diagonal(root)[:, None] == 0, 0, whitened))
     shift = linear[:, 0] if fitted.shift is None else linear[:, 0] + fitted.shift
