@@ -1,7 +1,7 @@
 """Locate a car among tall buildings, from its odometry and its ranges to GPS and GLONASS satellites.
 
 A signal that reaches the car by a reflection reads tens of metres too long, and stays so for many seconds. Each model
-of that error is fitted from the readings alone. The true track only scores the result.
+of that error is fitted from the readings alone, and the likeliest is then smoothed. The true track only scores them.
 
 The data are the Potsdamer Platz drive of "The smartLoc Dataset", copyright 2016-2022 Pierre Reisdorf, Tim Pfeifer,
 Julia Breßler, Sven Bauer, Peter Weissig and Sven Lange, TU Chemnitz, CC BY-SA 4.0. Download it from the folder
@@ -71,7 +71,6 @@ def read_log(folder, steps=None):
         return table
 
     inputs = {
-        "dt": np.diff(time, prepend=time[0]),
         "speed": odometry[:, 1],
         "turn": odometry[:, 6],
         "towards": by_channel(towards @ axes, 0.0),
@@ -82,8 +81,8 @@ def read_log(folder, steps=None):
     return jax.tree.map(lambda rows: rows[:steps], Log(time, ranges, inputs, (points[:, 1:4] - origin) @ axes[:, :2]))
 
 
-def drive(x, w, k, u):
-    dt, (east, north) = u["dt"], x["heading"]
+def drive(x, w, when, u):
+    dt, (east, north) = when.interval, x["heading"]
     turn = (u["turn"] - x["gyro"]) * dt + w["heading"] * dt**0.5
     heading = jnp.cos(turn) * x["heading"] + jnp.sin(turn) * jnp.array([-north, east])
     moved = {name: x[name] + w[name] * dt**0.5 for name in STEP}
@@ -91,7 +90,7 @@ def drive(x, w, k, u):
     return moved | {"heading": heading, "clock": moved["clock"] + x["rate"] * dt}
 
 
-def ranges(x, k, u):
+def ranges(x, when, u):
     return x["clock"] + u["glonass"] * x["glonass"] - u["towards"] @ x["position"] + x.get("extra", 0)
 
 
@@ -104,38 +103,52 @@ def mixture(log_odds, means, stds, channels):
     return kx.Independent(kx.Mixture(jax.nn.softmax(jnp.append(0, log_odds)), laws), channels)
 
 
+def car(errors):
+    return kx.Model(normals(PRIOR), drive, normals(STEP), ranges, errors, timed=True)
+
+
 def gaussian(p, channels):
-    return kx.Model(normals(PRIOR), drive, normals(STEP), ranges, kx.Normal(jnp.zeros(channels), std=jnp.exp(p["std"])))
+    return car(kx.Normal(jnp.zeros(channels), std=jnp.exp(p["std"])))
 
 
 def skewed(p, channels):
     """A range is direct, or a little too long, or far too long, afresh at each row."""
-    errors = mixture(p["odds"], jnp.append(0, jnp.exp(p["means"])), jnp.exp(p["stds"]), channels)
-    return kx.Model(normals(PRIOR), drive, normals(STEP), ranges, errors)
+    return car(mixture(p["odds"], jnp.append(0, jnp.exp(p["means"])), jnp.exp(p["stds"]), channels))
+
+
+def fading(p, channels):
+    """A Gaussian error that fades over some seconds, and a white one."""
+    memory = kx.noise.OrnsteinUhlenbeck(jnp.exp(p["seconds"]), std=jnp.full(channels, jnp.exp(p["std"])))
+    return car(kx.noise.Sum(memory, kx.Normal(jnp.zeros(channels), std=jnp.exp(p["white"]))))
 
 
 def lasting(p, channels):
     """Each range's extra length is a state. It is longer for a weak signal, and moves faster when it is long."""
 
-    def with_reflections(x, w, k, u):
-        length, spread, lasts = (
-            jnp.exp(p[name][0] + p[name][1] * u["weakness"]) for name in ("length", "spread", "lasts")
-        )
-        spread *= (1 + (x["extra"] / 10) ** 2) ** (p["growth"] / 2)
-        kept = jnp.where(k == 0, 0, jnp.exp(-u["dt"] / lasts))
-        extra = length + kept * (x["extra"] - length) + jnp.sqrt(1 - kept**2) * spread * w["extra"]
-        return drive(x, w, k, u) | {"extra": extra}
+    def by_weakness(name, u):
+        return jnp.exp(p[name][0] + p[name][1] * u["weakness"])
 
-    initial, steps = normals(PRIOR) | {"extra": jnp.zeros(channels)}, normals(STEP | {"extra": jnp.ones(channels)})
+    def initial(u):
+        return normals(PRIOR) | {"extra": kx.Normal(by_weakness("length", u), std=by_weakness("spread", u))}
+
+    def with_reflections(x, w, when, u):
+        length, spread, lasts = (by_weakness(name, u) for name in ("length", "spread", "lasts"))
+        spread *= (1 + (x["extra"] / 10) ** 2) ** (p["growth"] / 2)
+        kept = jnp.exp(-when.interval / lasts)
+        extra = length + kept * (x["extra"] - length) + jnp.sqrt(1 - kept**2) * spread * w["extra"]
+        return drive(x, w, when, u) | {"extra": extra}
+
+    steps = normals(STEP | {"extra": jnp.ones(channels)})
     glitches = mixture(p["odds"], [0.0, 0.0], [0.1, jnp.exp(p["glitch"])], channels)
-    return kx.Model(initial, with_reflections, steps, ranges, glitches)
+    return kx.Model(initial, with_reflections, steps, ranges, glitches, timed=True)
 
 
 def fitted(method, build, start, log, steps):
     def model_at(params):
         return build(params, log.ranges.shape[1])
 
-    return model_at(kx.fit(method, model_at, start, log.ranges, inputs=log.inputs, steps=steps, progress=True).params)
+    found = kx.fit(method, model_at, start, log.ranges, inputs=log.inputs, times=log.time, steps=steps, progress=True)
+    return model_at(found.params)
 
 
 def scores(estimate, log):
@@ -152,24 +165,36 @@ if __name__ == "__main__":
     plain, density = kx.EKF(), kx.EKF(update="density")
     rough = {"odds": np.zeros(2), "means": np.log([20.0, 60.0]), "stds": np.log([5.0, 15.0, 40.0])}
     slow = {name: np.array([np.log(size), 0.5]) for name, size in (("length", 20), ("spread", 10), ("lasts", 10))}
-    with_memory = fitted(density, lasting, slow | {"growth": 0.3, "odds": -2.0, "glitch": np.log(10.0)}, log, steps)
-    filters = {
-        "Plain EKF, white Gaussian errors": (plain, fitted(plain, gaussian, {"std": np.log(25.0)}, log, steps)),
-        "Density, white skewed errors": (density, fitted(density, skewed, rough, log, steps)),
-        "Plain EKF, lasting errors": (plain, with_memory),
-        "Density, lasting errors": (density, with_memory),
+    candidates = {
+        "White Gaussian errors": (plain, gaussian, {"std": np.log(25.0)}),
+        "White skewed errors": (density, skewed, rough),
+        "Fading Gaussian errors": (plain, fading, {"seconds": np.log(10.0), "std": np.log(25.0), "white": 0.0}),
+        "Lasting errors": (density, lasting, slow | {"growth": 0.3, "odds": -2.0, "glitch": np.log(10.0)}),
     }
-    rows, (figure, (streets, errors)) = {}, plt.subplots(1, 2, figsize=(11, 5.5), layout="constrained")
+    models = {name: (own[0], fitted(*own, log, steps)) for name, own in candidates.items()}
+    data = {"ys": log.ranges, "inputs": log.inputs, "times": log.time}
+    estimates = {name: kx.run(*own, **data) for name, own in models.items()}
+    likeliest = max(estimates, key=lambda name: estimates[name].log_likelihood.sum())
+    method, model = models[likeliest]
+    smoothers = {"smoothed": method, "iterated": kx.Iterated(method), "iterated by moments": kx.Iterated(plain)}
+    estimates |= {f"{likeliest}, {name}": kx.smooth(own, model, **data) for name, own in smoothers.items()}
+
+    rows, notes = {}, []
+    figure, (streets, errors) = plt.subplots(1, 2, figsize=(11, 5.5), layout="constrained")
     streets.plot(*log.true_position.T, "k", linewidth=2, label="True track")
-    for name, (method, model) in filters.items():
-        estimate = kx.run(method, model, log.ranges, inputs=log.inputs)
+    for name, estimate in estimates.items():
         error, inside = scores(estimate, log)
+        if (unsettled := np.count_nonzero(estimate.status & kx.Status.UNCONVERGED)) and name not in candidates:
+            notes.append(
+                f"{name}: {unsettled:,} of {len(error):,} steps did not settle, and it is {error.mean():.0f} m off."
+            )
+            continue
         rows[name] = [error.mean(), 100 * inside.mean(), 100 * estimate.ok.mean(), estimate.log_likelihood.sum()]
         streets.plot(*estimate.mean["position"][:, :2].T, linewidth=1, label=name)
         errors.plot(log.time, error, linewidth=1)
     columns = ["Mean horizontal error, m", "In the 95% ellipse, %", "Steps `ok`, %", "Log-likelihood"]
     results = pd.DataFrame(rows, columns).T.astype(float)
-    print(table := results.to_markdown(floatfmt=["", ".1f", ".0f", ".0f", ",.0f"]))
+    print(table := "\n\n".join([results.to_markdown(floatfmt=["", ".1f", ".0f", ".0f", ",.0f"]), *notes]))
     streets.set(aspect="equal", xlabel="east (m)", ylabel="north (m)", title="Data: TU Chemnitz, CC BY-SA 4.0")
     errors.set(xlabel="time (s)", ylabel="horizontal error (m)", ylim=(0, 70))
     figure.legend(loc="outside lower center", ncols=3, fontsize="small")

@@ -3,6 +3,7 @@
 The data are R's Theoph (Boeckmann, Sheiner and Beal, 1994). In R: write.csv(Theoph, "theophylline.csv").
 """
 
+import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -43,6 +44,7 @@ start = {
 method = kx.Iterated(kx.EKF())
 params = kx.fit(method, build, start, conc, **data).params
 print(", ".join(f"{name} {value:.3f}" for name, value in params.items()))
+print(checked := kx.verify(method, build(params), conc, **data, key=jax.random.key(0)))
 
 curves = kx.smooth(method, build(params), conc, **data, at=np.linspace(0, 1, 150) ** 2 * hours[:, -1:])
 figure, axes = plt.subplots(3, 4, figsize=(10, 6.5), sharex=True, sharey=True, layout="constrained")

@@ -2,9 +2,11 @@
 
 from . import metrics, noise, plot, systems
 from ._support.versions import report_faulty_jaxlib as _report_faulty_jaxlib
+from .bounds import BoxFilter, ZonotopeFilter
 from .cells import CellKCQF, Past
 from .diagnostics import Diagnosis, diagnose
 from .distributions import Independent, Laplace, Mixture, Normal, Poisson, StudentT, Uniform, Wrapped
+from .distributions.bounded import Bounded
 from .drivers import (
     Simulation,
     advance,
@@ -28,7 +30,9 @@ from .learning import Fit, Uncertainty, fit, uncertainty
 from .model import Model, forget_memory
 from .particles import PGM, ParticleFilter
 from .posterior import Posterior
+from .sets import SetEstimate
 from .status import FilterWarning, Status
+from .verification import Verification, verify
 
 __all__ = [
     "CKF",
@@ -36,6 +40,8 @@ __all__ = [
     "KCQF",
     "PGM",
     "UKF",
+    "Bounded",
+    "BoxFilter",
     "CellKCQF",
     "Diagnosis",
     "EnKF",
@@ -52,12 +58,15 @@ __all__ = [
     "Past",
     "Poisson",
     "Posterior",
+    "SetEstimate",
     "Simulation",
     "Status",
     "StudentT",
     "Uncertainty",
     "Uniform",
+    "Verification",
     "Wrapped",
+    "ZonotopeFilter",
     "advance",
     "diagnose",
     "fit",
@@ -78,6 +87,7 @@ __all__ = [
     "step",
     "systems",
     "uncertainty",
+    "verify",
 ]
 
 _report_faulty_jaxlib()

@@ -29,6 +29,7 @@ from .estimate import Estimate
 from .health.residuals import normal_scores, vague_predictions
 from .health.rows import Rows
 from .method import Method
+from .method.abilities import require_distributions
 from .model import Model
 from .noise.log_density import require_distribution
 from .status import Status
@@ -220,6 +221,7 @@ def diagnose(
         []
     """
     check_pair(method, model)
+    require_distributions(method, "diagnose")
     require_distribution("diagnose", model.measurement_noise)
     axes = axes_for(batched, per_run_inputs, mesh)
     data = gather(model, ys, inputs, axes, own_inputs=per_run_inputs, times=times)

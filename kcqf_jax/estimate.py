@@ -61,11 +61,22 @@ class Filtered(abc.ABC):
 
     status: StatusBits
     index: External = None
+    angles: tuple[int, ...] = ()
     _labels: Given = None
 
     @abc.abstractmethod
     def in_users_shapes(self, layout: Layout, angles: tuple[int, ...]) -> Self:
         """With the state as the user wrote it, and not as a vector."""
+
+    @property
+    def _layout(self) -> Layout:
+        """That of the state, for a result that can be printed and put in a table."""
+        raise NotImplementedError
+
+    @property
+    def labels(self) -> list[str]:
+        """The name of each component of the flattened state, such as "speed" or "position_0"."""
+        return self._layout.labels
 
     @property
     def ok(self) -> Bool[Array, "..."]:
@@ -89,6 +100,57 @@ class Filtered(abc.ABC):
         if labels and len(labels.times) == 1:
             index = labels.times[0].as_index
         return changed(jax.tree.map(lambda leaf: leaf[items], self), index=index, _labels=labels)
+
+    def _frame(self, by_component: dict[str, Tree], others: dict[str, Given], index: Given, names: Given) -> External:
+        pandas = import_extra("pandas", "tables")
+        status = np.atleast_1d(self.status)
+        steps = status.shape[-1]
+        own_times = self._labels.times if index is None and self.index is None and self._labels else ()
+        if index is None:
+            index = pandas.Index(self.index, name="time") if isinstance(self.index, np.ndarray) else self.index
+        index = pandas.RangeIndex(steps, name="step") if index is None else index
+        if len(index) != steps:
+            raise ValueError(f"index must have one label for each of {steps} steps, but has {len(index)}.")
+        if len(own_times) > 1:
+            levels = np.repeat(np.arange(len(own_times)), steps), np.concatenate([own.values for own in own_times])
+            index = pandas.MultiIndex.from_arrays(levels, names=["run", "time"])
+        elif status.ndim > 1:
+            index = pandas.MultiIndex.from_product([pandas.RangeIndex(status.size // steps, name="run"), index])
+        layout = self._layout
+        if names is not None and len(names) != layout.size:
+            raise ValueError(f"names must have one entry for each of {layout.size} components, but got {names!r}.")
+        suffixes = [f"_{name}" * (name != "") for name in (layout.labels if names is None else names)]
+        columns: dict[str, Given] = {}
+        for name, values in by_component.items():
+            flat = np.asarray(layout.pack(values)).reshape(-1, layout.size)
+            columns |= zip((name + suffix for suffix in suffixes), flat.T, strict=True)
+        columns |= {name: np.ravel(values) for name, values in others.items() if values is not None}
+        columns["ok"] = status.ravel() == 0
+        columns["status"] = [Status(code).name for code in status.ravel().tolist()]
+        return pandas.DataFrame(columns, index=index)
+
+    def _title(self) -> str:
+        axes, layout = zip(self.status.shape[::-1], ("step", *["run"] * self.status.ndim), strict=False), self._layout
+        extent = " x ".join(reversed([f"{size:,} {name}{'s' * (size != 1)}" for size, name in axes])) or "one step"
+        state = "scalar state" if layout.shape == () else f"{layout.size} component{'s' * (layout.size > 1)}"
+        return f"{type(self).__name__}: {extent}, {state}"
+
+    def _last_lines(self, first: Tree, word: str, second: Tree) -> list[str]:
+        """Two things that are said of each leaf at the last step. A batch has no one last step."""
+        if self.status.ndim > 1:
+            return []
+        names, lines = [jax.tree_util.keystr(path, simple=True, separator=".") for path in self._layout.paths], []
+        leaves = zip(names, jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
+        for name, *both in list(leaves)[:_MOST_PRINTED_LEAVES]:
+            last = (np.asarray(values)[(-1,) * self.status.ndim] for values in both)
+            texts = (np.array2string(v.ravel() if v.ndim else v, precision=4, threshold=8) for v in last)
+            lines.append(f"  last    {name}{' ' * bool(name)}" + f" {word} ".join(texts))
+        return lines
+
+    def _status_line(self) -> str:
+        status = np.asarray(self.status)
+        bad = [f"{bit.name} at {n:,}" for bit in Status if (n := np.count_nonzero(status & int(bit)))]
+        return "  status  " + ", ".join([f"{bad[0]} of {status.size:,} steps" if bad else "all ok", *bad[1:]])
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -142,9 +204,8 @@ class Estimate(Filtered):
         return layout_of_estimate(self).unpack(safe_sqrt(variances_in(self._spread)))
 
     @property
-    def labels(self) -> list[str]:
-        """The name of each component of the flattened state, such as "speed" or "position_0"."""
-        return layout_of_estimate(self).labels
+    def _layout(self) -> Layout:
+        return Layout.of_arrays(self.mean, self.status.ndim).as_floats()
 
     @property
     def _scalar(self) -> bool:
@@ -164,69 +225,26 @@ class Estimate(Filtered):
 
         `index` labels the steps, and defaults to that of the data. `names` replaces the state's own `labels`.
         """
-        pandas = import_extra("pandas", "tables")
-        status = np.atleast_1d(self.status)
-        steps = status.shape[-1]
-        own_times = self._labels.times if index is None and self.index is None and self._labels else ()
-        if index is None:
-            index = pandas.Index(self.index, name="time") if isinstance(self.index, np.ndarray) else self.index
-        index = pandas.RangeIndex(steps, name="step") if index is None else index
-        if len(index) != steps:
-            raise ValueError(f"index must have one label for each of {steps} steps, but has {len(index)}.")
-        if len(own_times) > 1:
-            levels = np.repeat(np.arange(len(own_times)), steps), np.concatenate([own.values for own in own_times])
-            index = pandas.MultiIndex.from_arrays(levels, names=["run", "time"])
-        elif status.ndim > 1:
-            index = pandas.MultiIndex.from_product([pandas.RangeIndex(status.size // steps, name="run"), index])
-        layout = layout_of_estimate(self)
-        if names is not None and len(names) != layout.size:
-            raise ValueError(f"names must have one entry for each of {layout.size} components, but got {names!r}.")
-        suffixes = [f"_{name}" * (name != "") for name in (layout.labels if names is None else names)]
-        columns: dict[str, Given] = {}
-        for name, values in (("mean", self.mean), ("std", self.std)):
-            flat = np.asarray(layout.pack(values)).reshape(-1, layout.size)
-            columns |= zip((name + suffix for suffix in suffixes), flat.T, strict=True)
-        if self.ess is not None:
-            columns["ess"] = np.ravel(self.ess)
-        columns["ok"] = status.ravel() == 0
-        columns["status"] = [Status(code).name for code in status.ravel().tolist()]
-        return pandas.DataFrame(columns, index=index)
+        return self._frame({"mean": self.mean, "std": self.std}, {"ess": self.ess}, index, names)
 
     def __repr__(self) -> str:
         if not all(
             isinstance(a, np.ndarray | jax.Array) for a in (*jax.tree.leaves((self.mean, self._spread)), self.status)
         ):
             return f"Estimate(mean={self.mean!r}, cov={self._spread!r}, status={self.status!r})"
-        axes = zip(self.status.shape[::-1], ("step", *["run"] * self.status.ndim), strict=False)
-        extent = " x ".join(reversed([f"{size:,} {name}{'s' * (size != 1)}" for size, name in axes])) or "one step"
-        layout = layout_of_estimate(self)
-        lines = [
-            f"Estimate: {extent}, "
-            + ("scalar state" if self._scalar else f"{layout.size} component{'s' * (layout.size > 1)}")
-        ]
         if is_traced(self) or self.status.size == 0:
-            return lines[0]
-        if self.status.ndim < 2:
-            names = [jax.tree_util.keystr(path, simple=True, separator=".") for path in layout.paths]
-            leaves = zip(names, jax.tree.leaves(self.mean), jax.tree.leaves(self.std), strict=True)
-            for name, *moments in list(leaves)[:_MOST_PRINTED_LEAVES]:
-                last = (np.asarray(values)[(-1,) * self.status.ndim] for values in moments)
-                mean, std = (np.array2string(v.ravel() if v.ndim else v, precision=4, threshold=8) for v in last)
-                lines.append(f"  last    {name}{' ' * bool(name)}{mean} +/- {std}")
+            return self._title()
+        lines = [self._title(), *self._last_lines(self.mean, "+/-", self.std)]
         if self.ess is not None:
             lines.append(f"  ess     median {np.median(self.ess):,.0f}, least {np.min(self.ess):,.1f}")
-        status = np.asarray(self.status)
-        bad = [f"{bit.name} at {n:,}" for bit in Status if (n := np.count_nonzero(status & int(bit)))]
-        first = f"{bad[0]} of {status.size:,} steps" if bad else "all ok"
-        lines.append("  status  " + ", ".join([first, *bad[1:]]))
-        return "\n".join(lines)
+        return "\n".join([*lines, self._status_line()])
 
 
-def layout_of_estimate(estimate: Estimate) -> Layout:
-    return Layout.of_arrays(estimate.mean, estimate.status.ndim).as_floats()
+def layout_of_estimate(estimate: Filtered) -> Layout:
+    return estimate._layout
 
 
-def space_of_estimate(estimate: Estimate) -> Space:
+def space_of_estimate(estimate: Filtered) -> Space:
     return Space.with_angles(estimate.angles, layout_of_estimate(estimate).size)
 
 

@@ -1,4 +1,4 @@
-"""Measures of a filter against the truth. Each takes an `Estimate`, of one run or a batch, and true states.
+"""Measures of a filter against the truth. Each takes a result, of one run or a batch, and true states.
 
 A true value that is NaN is not known, and is skipped. The error of an angle is taken the short way round.
 """
@@ -17,21 +17,33 @@ from jaxtyping import Bool, Float
 from ._support.checks import import_extra, is_traced, require
 from ._support.numerics import safe_divide, safe_sqrt
 from ._support.roots import invertible, masked_covariance, psd_cholesky
-from ._support.types import External, Given, Inputs, PerStep, Scalar, Square, Vector
+from ._support.types import External, Given, Inputs, PerStep, Scalar, Square, Tree, Vector
 from .drivers import Simulation, run_batch, simulate
 from .drivers.truth import as_true_states, log_densities_at, mean_loss
 from .estimate import Estimate, layout_of_estimate, space_of_estimate
 from .method import Method
+from .method.abilities import require_distributions
 from .model import Model
+from .sets import SetEstimate
 from .status import FilterWarning, warn
 
-__all__ = ["compare", "coverage", "mean_rms_error", "nees", "negative_log_density", "rms_error"]
+__all__ = [
+    "compare",
+    "containment",
+    "coverage",
+    "mean_rms_error",
+    "mean_width",
+    "nees",
+    "negative_log_density",
+    "rms_error",
+]
 
 
 def _require_estimate(estimate: Given) -> None:
     if not isinstance(estimate, Estimate):
         raise TypeError(
             f"estimate must be a kx.Estimate, and comes before the truth, but got {type(estimate).__name__}."
+            + " For a set, use kx.metrics.containment and mean_width." * isinstance(estimate, SetEstimate)
         )
 
 
@@ -149,6 +161,58 @@ def coverage(estimate: Estimate, truth: Given, level: float = 0.95) -> Scalar:
     return jnp.mean(jnp.abs(errors) <= stats.norm.ppf((1 + level) / 2) * std, where=known)
 
 
+def _require_set(estimate: Given) -> None:
+    if not isinstance(estimate, SetEstimate):
+        raise TypeError(
+            f"estimate must come from kx.ZonotopeFilter or kx.BoxFilter, but got {type(estimate).__name__}. For a "
+            "distribution, use kx.metrics.coverage."
+        )
+
+
+def containment(estimate: SetEstimate, truth: Given) -> Scalar:
+    """The share of steps, over all runs, at which every known true value lies within its bounds.
+
+    Args:
+        estimate: a set, of one run or a batch.
+        truth: the true states, shaped as `estimate.lower`; or the `Simulation` that holds them.
+
+    Returns:
+        A scalar. It is 1 if the model and its bounds are right.
+
+    Example:
+        >>> drifting = kx.systems.linear(1.0, kx.Bounded(-1, 1), 1.0, kx.Bounded(-2, 2), initial=kx.Bounded(0, 9))
+        >>> truth = kx.simulate(drifting, 50, key=key, at_bounds=0.5)
+        >>> float(kx.metrics.containment(kx.run(kx.BoxFilter(16), drifting, truth.measurements), truth))
+        1.0
+    """
+    _require_set(estimate)
+    states, layout = as_true_states(estimate, truth), layout_of_estimate(estimate)
+    lower, upper, middle = map(layout.pack, (estimate.lower, estimate.upper, estimate.middle))
+    states, known = space_of_estimate(estimate).nearest_to(middle, states, -1), ~jnp.isnan(states)
+    if not is_traced(known) and not known.any():
+        warn("truth is NaN throughout, so there is nothing to contain, and the result is NaN.")
+    # Counted as the steps that are outside, since a float32 sum of millions of ones would hide a few.
+    return 1 - jnp.sum(((states < lower) | (states > upper)).any(-1)) / jnp.sum(known.any(-1))
+
+
+def mean_width(estimate: SetEstimate) -> Tree:
+    """The width of each component's bounds, averaged over runs and steps. It has a gradient.
+
+    Args:
+        estimate: a set, of one run or a batch.
+
+    Returns:
+        The state's structure.
+
+    Example:
+        >>> drifting = kx.systems.linear(1.0, kx.Bounded(-1, 1), 1.0, kx.Bounded(-2, 2), initial=kx.Bounded(0, 9))
+        >>> print(f"{kx.metrics.mean_width(kx.run(kx.BoxFilter(16), drifting, [5.0, 5.0])).max():.1f}")
+        4.0
+    """
+    _require_set(estimate)
+    return jax.tree.map(lambda widths: widths.mean(range(estimate.status.ndim)), estimate.width)
+
+
 def negative_log_density(
     estimate: Estimate, states: Given, *, from_samples: bool | None = None, per_step: bool = False
 ) -> PerStep:
@@ -232,6 +296,7 @@ def compare(
     rows = {}
     for name, entry in methods.items():
         method, own_model = entry if isinstance(entry, tuple) else (entry, model)
+        require_distributions(method, "compare")
         with warnings.catch_warnings(action="ignore", category=FilterWarning):  # the table has a column for it
             jax.block_until_ready(run_batch(method, own_model, truth.measurements, key=key, inputs=inputs, times=times))
             began = time.perf_counter()

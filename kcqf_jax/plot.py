@@ -12,10 +12,12 @@ from .data import clock_of_series, to_array
 from .diagnostics import Diagnosis
 from .drivers import Simulation
 from .drivers.truth import as_true_states, in_the_estimates_order
-from .estimate import Estimate, layout_of_estimate
+from .estimate import Estimate, Filtered, layout_of_estimate
 from .noise.white import as_noise
+from .sets import SetEstimate
+from .verification import Verification
 
-__all__ = ["allan", "comparison", "density", "diagnostics", "ess", "estimate", "keys"]
+__all__ = ["allan", "comparison", "density", "diagnostics", "ess", "estimate", "keys", "verification"]
 
 
 def _axes(ax: External) -> External:
@@ -34,7 +36,7 @@ def _legend(ax: External) -> None:
     ax.legend(loc="upper right", ncols=2, fontsize="small", frameon=False, borderpad=0.1, labelspacing=0.2)
 
 
-def _times(result: Estimate, times: Given, ax: External) -> External:
+def _times(result: Filtered, times: Given, ax: External) -> External:
     if result.status.ndim != 1:
         raise ValueError(
             f"result must be one run, but its leading axes are {result.status.shape}. Pick one, as in estimates[0]."
@@ -55,7 +57,7 @@ def _component(values: Given, component: int) -> np.ndarray:
     return columns[:, component]
 
 
-def _place(result: Estimate, component: int | str) -> tuple[int, str]:
+def _place(result: Filtered, component: int | str) -> tuple[int, str]:
     """A component's number in the flattened state, and its name."""
     layout = layout_of_estimate(result)
     if isinstance(component, str):
@@ -66,7 +68,7 @@ def _place(result: Estimate, component: int | str) -> tuple[int, str]:
     return component, label if not layout.is_array else f"state[{label.replace('_', ', ')}]" if label else "state"
 
 
-def _true_component(result: Estimate, truth: Given, component: int) -> np.ndarray:
+def _true_component(result: Filtered, truth: Given, component: int) -> np.ndarray:
     if layout_of_estimate(result).is_array and not isinstance(truth, Simulation):  # it may hold only some components
         return _component(in_the_estimates_order(result, truth), component)
     return _component(as_true_states(result, truth), component)
@@ -79,7 +81,7 @@ def _field(result: Estimate, name: str, cure: str) -> External:
 
 
 def estimate(
-    result: Estimate,
+    result: Estimate | SetEstimate,
     truth: Given = None,
     *,
     component: int | str = 0,
@@ -88,13 +90,13 @@ def estimate(
     label: str = "estimate",
     ax: External = None,
 ) -> External:
-    """One component's mean, with its Gaussian band.
+    """One component's mean, with its Gaussian band; or the bounds of a set, with their middle.
 
     Args:
-        result: an `Estimate` of one run.
+        result: an `Estimate` or a `SetEstimate` of one run.
         truth: the true states, or their `Simulation`, to draw as dots.
         component: a number in the flattened state, or one of `result.labels`.
-        level: the probability of the band.
+        level: the probability of a Gaussian band.
         times: the steps' places on the horizontal axis; by default the data's index.
         label: the line's, in the legend.
         ax: the axes to draw on; new ones by default.
@@ -109,11 +111,15 @@ def estimate(
     ax = _axes(ax)
     times = _times(result, times, ax)
     layout, (component, name) = layout_of_estimate(result), _place(result, component)
-    mean, std = (_component(layout.pack(values), component) for values in (result.mean, result.std))
-    reach = float(stats.norm.ppf((1 + level) / 2)) * std
+    if isinstance(result, SetEstimate):
+        centres, spreads, factor, band = result.middle, result.width, 0.5, "sure bounds"
+    else:
+        centres, spreads, factor, band = result.mean, result.std, stats.norm.ppf((1 + level) / 2), f"{level:.0%} band"
+    mean, reach = (_component(layout.pack(values), component) for values in (centres, spreads))
+    reach = float(factor) * reach
     is_angle = component in result.angles
     mean = np.unwrap(mean) if is_angle else mean  # so that the line does not jump at each turn
-    (line,) = ax.plot(times, mean, label=f"{label}, {level:.0%} band")
+    (line,) = ax.plot(times, mean, label=f"{label}, {band}")
     ax.fill_between(times, mean - reach, mean + reach, color=line.get_color(), alpha=0.2, linewidth=0)
     if truth is not None:
         values = _true_component(result, truth, component)
@@ -285,6 +291,54 @@ def diagnostics(result: Diagnosis, *, times: Given = None, axes: External = None
     lags.set(xlabel="lag, in readings", ylabel="autocorrelation")
     if len(columns) > 1:
         _legend(over_time)
+    return axes
+
+
+def verification(
+    result: Verification,
+    *,
+    component: int | str | None = None,
+    run: int | None = None,
+    times: Given = None,
+    axes: External = None,
+) -> External:
+    """A method beside the exact answer, the distance of its means, and the ratio of its error bars, on three axes.
+
+    Args:
+        result: from `kx.verify`.
+        component: a number in the flattened state, or one of its labels. By default it is the one furthest off.
+        run: which run of a batch, by default likewise.
+        times: the steps' places on the horizontal axis; by default the data's index.
+        axes: the three to draw on; new ones by default.
+
+    Returns:
+        The three axes.
+
+    Example:
+        >>> axes = kx.plot.verification(kx.verify(kx.EKF(), model, flow[:20], key=key, smoothed=False))
+    """
+    if not isinstance(result, Verification):
+        raise TypeError(f"result must come from kx.verify, but got {type(result).__name__}.")
+    parts: External = result.estimate, result.reference, result.mean_errors, result.std_ratios
+    if result.mean_errors.ndim == 3:
+        run = int(np.abs(result.mean_errors).max((1, 2)).argmax()) if run is None else run
+        parts = [part[run] for part in parts]
+    own, exact, distances, ratios = parts
+    component = int(np.abs(distances).max(0).argmax()) if component is None else _place(own, component)[0]
+    if axes is None:
+        pyplot = import_extra("matplotlib.pyplot", "plot")
+        axes = pyplot.subplots(3, figsize=(9, 6.5), layout="constrained", sharex=True, height_ratios=[2, 1, 1])[1]
+    both, of_means, of_stds = axes
+    for found, label in ((exact, "exact" if result.settled else "unsettled reference"), (own, "method")):
+        estimate(found, component=component, times=times, label=label, ax=both)
+    times, factor = _times(own, times, of_stds), 1 + 2 * result.tolerance
+    of_means.plot(times, distances[:, component], ".-")
+    of_means.axhspan(-result.tolerance, result.tolerance, color="gray", alpha=0.15, linewidth=0)
+    of_stds.semilogy(times, ratios[:, component], ".-")
+    of_stds.axhspan(1 / factor, factor, color="gray", alpha=0.15, linewidth=0)
+    both.set_xlabel("")
+    of_means.set_ylabel("mean's error, in stds")
+    of_stds.set_ylabel("std over the exact one")
     return axes
 
 

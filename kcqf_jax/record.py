@@ -51,6 +51,8 @@ class Innovation(eqx.Module):
         measured: the mean and the standard deviation of what `measurement` gives, from a filter that treats the
             readings as Gaussian when they are not.
         tails: where `System.wants_tails`, unless the prediction is Gaussian.
+        bends: how far the functions are from the lines that stood in for them, where 1 is too far. The first is over
+            the state's spread. A second is on the way from the prediction to the result.
         only_moments: whether `log_density` is that of a Gaussian which stands in for another law.
         by_density: whether the measurement noise is an exception to that, and was weighed by its own law.
         members: how many members gave the variances, if that is few. Each channel's density is then its own.
@@ -67,6 +69,7 @@ class Innovation(eqx.Module):
     by_density: bool = eqx.field(static=True, default=False)
     members: int | None = eqx.field(static=True, default=None)
     repeats_rounding: bool = eqx.field(static=True, default=False)
+    bends: Float[Array, "... kinds"] | None = None
 
 
 class Faults(NamedTuple):
@@ -89,6 +92,8 @@ class Faults(NamedTuple):
     misled: Fact = None
     entangled: Fact = None
     bad_time: Fact = None
+    nonlinear: Fact = None
+    unbounded: Fact = None
 
     @inlined
     def bits(self) -> StatusBits:

@@ -55,6 +55,8 @@ class Status(enum.IntFlag):
     MISLED = 16384
     ENTANGLED = 32768
     BAD_TIME = 65536
+    NONLINEAR = 131072
+    UNBOUNDED = 262144
 
     @property
     def advice(self) -> str:
@@ -65,9 +67,12 @@ class Status(enum.IntFlag):
 _ADVICE = {
     Status.COLLAPSED: "The effective sample size (ESS) collapsed, so a few samples carry the estimate. Try more "
     "samples or, with the KCQF, fewer key readings. If the ESS keeps falling, the prior drifts away from the "
-    "data: use kx.ParticleFilter.",
+    "data: use kx.ParticleFilter, with jitter=0.4 if the state has little or no process noise.",
     Status.IMPOSSIBLE: "No trajectory could have given the readings, so they were ignored. Look for "
-    "a wild reading, or try measurement noise with heavier tails, fewer key readings or more samples.",
+    "a wild reading, or try measurement noise with heavier tails, fewer key readings or more samples. Under "
+    "kx.Bounded noise, a sensor or the model has broken its bounds, here or before.",
+    Status.UNBOUNDED: "The set has no useful bounds. A function has a pole within it, or it has grown unchecked, or an "
+    "input or a traced bound is invalid. Narrow the start, or try more generators, more boxes or more readings.",
     Status.BLOWN_UP: "Some trajectories blew up to inf or NaN. They got no weight, or with kx.EnKF stayed put. "
     "Check the model's functions "
     "far from the mean, and that its variances are positive and its AR noise stationary.",
@@ -86,9 +91,12 @@ _ADVICE = {
     'max_iterations if the model is not affine, or use parallel=False. With update="density", a reading\'s law '
     "has too many narrow peaks to integrate, so write it as a kx.Mixture; or it depends on more than two numbers; "
     "or readings contradict each other, and none has a majority. kx.ParticleFilter takes all of these.",
-    Status.MISLED: "This filter takes a noise to be Gaussian, and so was misled by an outlier, a jump or a "
+    Status.MISLED: "This filter takes a noise to be Gaussian, and so was misled by an outlier, a skew, a jump or a "
     "censored reading, here or a while ago. For the measurement noise, give kx.EKF, kx.UKF or kx.CKF "
     'update="density". kx.ParticleFilter and kx.CellKCQF use the laws of both noises.',
+    Status.NONLINEAR: "The model's functions bend too much for the lines that this filter puts in their place, here or "
+    "a while ago. Wrap it in kx.Iterated. If the flag stays, the state may have several peaks: use "
+    "kx.ParticleFilter. kx.verify tells how far off the result is.",
     Status.ENTANGLED: "A count, a regime or a jump depends on a part of the state that gaussian= names, or on a noise "
     "that moves such a part, so that part is not Gaussian. Leave it out of gaussian=, or give the regime its own "
     "noise.",
@@ -98,8 +106,8 @@ _ADVICE = {
     "reading, or the filter is lost. Run kx.diagnose, and try more process noise, heavier tails or more samples. "
     "With kx.EnKF, try more inflation or a smaller radius.",
     Status.DEGENERATE: "The samples are copies of a few, or descend from a few, or are too few to span the state, so "
-    "the covariance is off. Use more samples. For a constant in the state, give it a little process noise, or use "
-    "kx.UKF or kx.fit.",
+    "the covariance is off. Use more samples. For a state with little or no process noise, such as a constant, use "
+    "kx.ParticleFilter(jitter=0.4), kx.UKF or kx.fit.",
     Status.UNUSED_READING: "This filter cannot use readings whose mean does not depend on the state, so they had no "
     'effect. Give kx.EKF, kx.UKF or kx.CKF update="density", or use kx.CellKCQF or kx.ParticleFilter. '
     "With kx.EnKF, a reading lies beyond twice the radius from every component: check distance and radius.",

@@ -18,7 +18,7 @@ def _names_an_array(annotation):
 
 def arrays_only(function):
     """Other arguments are left to the package, which has messages of its own for them."""
-    if function.__qualname__ == "Estimate.__init__":  # JAX calls it with placeholders for the arrays
+    if function.__qualname__ in ("Estimate.__init__", "SetEstimate.__init__"):  # JAX calls these with placeholders
         return function
     function.__annotations__ = {name: hint for name, hint in function.__annotations__.items() if _names_an_array(hint)}
     return beartype(function) if function.__annotations__ else function
@@ -82,7 +82,7 @@ def trace_everything():
             unit, noise.Sum(noise.Switching([[0.9, 0.1], [0.2, 0.8]], [heavy, heavy], size=2), long_memory)
         )
         shaped = kx.EKF(2, update="density"), kx.ParticleFilter(64, n_keys=2, gaussian=[1])
-        for method in (*shaped, kx.ParticleFilter(64, n_keys=2, proposal="linearised")):
+        for method in (*shaped, kx.ParticleFilter(64, n_keys=2, proposal="linearised", jitter=0.3)):
             for other in (reflected, *others[2:]):
                 kx.diagnose(method, other, ys[0], key=key)
             kx.smooth(method, reflected, ys[0], key=key)
@@ -90,6 +90,10 @@ def trace_everything():
             gradient(method, reflected)
         kx.smooth(kx.Iterated(shaped[0]), reflected, ys[:2], batched=True)
         kx.run(kx.Iterated(kx.CKF()), white, ys[0])
+        within, drifting = kx.Bounded(state - 1, 1.0), kx.Bounded(channels - 1, 1.0, change=0.1)
+        for method in (kx.ZonotopeFilter(9, 3), kx.BoxFilter(40)):
+            kx.run(method, kx.Model(within, white.transition, within, white.measurement, drifting), ys[0])
+        kx.smooth(kx.ParticleFilter(64, proposal="smoothed"), others[0], ys[0], key=key)
         for method in (kx.EnKF(9, n_keys=2), kx.EnKF(9, distance=lambda i, j: abs(i - j), radius=1, keep_cov=False)):
             for other in (white, others[0], others[3]):
                 kx.smooth(method, other, ys[0], key=key)

@@ -110,11 +110,35 @@ def check_theophylline(example):
     densities = np.exp(stats.norm.logpdf(example.conc, curves, p["error"]).sum(-1))
     assert np.log(np.einsum("i,j,ijp->p", weights, weights, densities)).sum() == pytest.approx(-177.74, abs=0.1)
     assert example.curves.ok.all()
+    # The methods that fail are at the parameters that they, or quadrature, found best.
+    names = "log_ke", "log_ka", "log_ka_std", "log_clearance", "log_clearance_std", "error"
+    for method, values in (
+        (kx.EKF(), (-2.498, 0.708, 0.707, -3.326, 0.162, 0.677)),
+        (kx.UKF(), (-2.494, 0.267, 2.06, -3.287, 0.191, 0.527)),
+        (kx.KCQF(8192, 3), (-2.459, 0.481, 0.659, -3.227, 0.167, 0.708)),
+    ):
+        model = example.build({name: jnp.asarray(value, float) for name, value in zip(names, values, strict=True)})
+        found = kx.verify(method, model, example.conc, key=linear.KEY, max_samples=1024, **example.data)
+        assert found.settled and not found.ok and "Use kx." in found.advice, found
+    assert example.checked.ok
 
 
 def check_seal(example):
     """A Gibbs sampler's answer, which comes with the data."""
     assert example.errors["iterated"][0] < 0.05 < example.errors["one pass"][0] and example.tracks["iterated"].ok.all()
+    data = {"times": example.fixes.index, "inputs": example.scale, "key": linear.KEY}
+    once, iterated = (kx.verify(method, example.model, example.km, **data) for method in example.methods.values())
+    assert once.settled and not once.ok and "kx.Iterated" in once.advice and iterated.ok
+    assert once.mean_error == pytest.approx(example.errors["one pass"][1], abs=0.2 + 4 * once.reference_error)
+
+
+def check_bounded_robot(example):
+    """The log's own ground truth. Over the rows that set the bounds, it must be inside, with no flag."""
+    early = example.log.time <= example.SECONDS
+    for method in example.methods.values():
+        found = kx.run(method, example.robot(1.0), example.log.ranges[early], inputs=example.log.inputs[early])
+        assert found.ok.all() and kx.metrics.containment(found, example.log.true_position[early]) == 1
+        assert (kx.metrics.mean_width(found) < np.ptp(example.log.anchors, axis=0)).all()
 
 
 def check_nile_nuts(example):
@@ -167,7 +191,8 @@ def check_labyrinth(example):
 
 def check_berlin(example):
     """The log's own ground truth, over its first minute, after only four steps of the fit."""
-    white, skewed, _, lasting = example.results.to_numpy()
+    white, skewed, _, lasting, smoothed, *_ = example.results.to_numpy()
+    assert example.likeliest == "Lasting errors" and smoothed[0] < lasting[0]
     assert lasting[0] < 0.75 * white[0] and lasting[1] > skewed[1] + 10 and lasting[3] > white[3]
     assert lasting[2] > white[2] + 50
     assert example.estimate.cov.dtype == np.float32
@@ -203,7 +228,8 @@ def check_train_network(example):
     "name",
     [
         pytest.param(
-            name, marks=[pytest.mark.optimised] * name.startswith(("flu", "fit", "train", "disc", "light", "theo"))
+            name,
+            marks=[pytest.mark.optimised] * name.startswith(("flu", "fit", "train", "disc", "light", "theo", "seal")),
         )
         for name in EXAMPLES
     ],
@@ -212,6 +238,7 @@ def test_example(name, tmp_path, monkeypatch, capsys):
     """many_hosts.py runs in test_sharding.py."""
     folder = {
         "labyrinth": DATA / "labyrinth/short",
+        "bounded_robot": DATA / "labyrinth/long",
         "nile_minima": DATA / name,
         "gnss": DATA / name,
         "berlin": DATA / name,

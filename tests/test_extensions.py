@@ -59,7 +59,10 @@ def test_only_the_extensions_make_primitives_or_read_jaxprs():
     for path in (ROOT / "kcqf_jax").rglob("*.py"):
         nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
         names = {getattr(node, "attr", None) or getattr(node, "id", None) for node in nodes}
-        assert "extensions" in path.parts or not names & {"Primitive", "make_jaxpr", "eval_jaxpr", "_src"}, path
+        allowed = {"make_jaxpr"} if path.parent.name == "intervals" else set()  # which reads them by public means
+        assert "extensions" in path.parts or not names & {"Primitive", "make_jaxpr", "eval_jaxpr", "_src"} - allowed, (
+            path
+        )
 
 
 @pytest.mark.long

@@ -13,7 +13,7 @@ MODULES = {
     path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text(encoding="utf-8"))
     for path in PACKAGE.rglob("*.py")
 }
-FAMILIES = "kcqf cells kalman particles enkf"
+FAMILIES = "kcqf cells kalman particles enkf bounds"
 
 
 def imported_by(parts):
@@ -30,15 +30,16 @@ def test_imports_point_one_way():
     layers = [
         "__init__",
         "plot",
-        "metrics systems learning diagnostics allan",
+        "metrics systems learning diagnostics allan verification",
         "drivers",
         "data",
         "health",
-        FAMILIES,
+        "particles",  # one of its proposals is built on the Kalman smoother
+        FAMILIES.replace("particles", ""),
         "ensemble",
         "readings",
-        "kernels method",
-        "record",
+        "kernels method intervals",
+        "record sets",
         "estimate",
         "posterior engine",
         "status",

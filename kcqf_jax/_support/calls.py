@@ -7,10 +7,12 @@ from typing import TypeVar
 
 import equinox as eqx
 import jax
+import jaxlib.version
 
 from .extensions import in_form_of_platform, within_a_shard_map
+from .forms import CPU, form_for
 from .meshes import with_automatic_sharding
-from .tracing import usual_settings
+from .tracing import outside_transformations, usual_settings
 from .types import Tree
 
 T = TypeVar("T")
@@ -44,7 +46,7 @@ def explaining_derivatives() -> Iterator[None]:
         raise explained from error
 
 
-def filter_jit(function: Callable[..., T]) -> Callable[..., T]:
+def filter_jit(function: Callable[..., T], **options: Tree) -> Callable[..., T]:
     """`eqx.filter_jit`, for a call of the package with positional arguments."""
 
     @functools.wraps(function)
@@ -52,7 +54,26 @@ def filter_jit(function: Callable[..., T]) -> Callable[..., T]:
         with usual_settings():
             return within_a_shard_map(with_automatic_sharding(function, arguments))(*arguments)
 
-    return eqx.filter_jit(call)
+    return eqx.filter_jit(call, **options)
+
+
+def with_quick_compiler(function: Callable[..., T], is_small: Callable[..., bool], level: int) -> Callable[..., T]:
+    """`filter_jit`. For arguments that are small, a CPU's compiler optimises less, since it takes longer than the work.
+
+    At level 1 the program is about as fast as usual, and at 0 several times slower. JAX takes such options only outside
+    every transformation.
+    """
+    options = {"xla_backend_optimization_level": level}
+    if jaxlib.version.__version__.startswith("0.10."):  # later releases refuse this one
+        options["xla_cpu_use_fusion_emitters"] = False
+    thorough, quick = filter_jit(function), filter_jit(function, compiler_options=options)
+
+    @functools.wraps(function)
+    def call(*arguments: Tree) -> T:
+        may_hurry = outside_transformations() and form_for(jax.default_backend()) is CPU
+        return (quick if may_hurry and is_small(*arguments) else thorough)(*arguments)
+
+    return call
 
 
 def compiled(function: Callable[..., T]) -> Callable[..., T]:

@@ -7,11 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
+from jaxtyping import Array, Bool
 
 from .extensions import record, substituted
-from .types import Tree, Truth, Values
+from .types import Tree, Values
 
 T = TypeVar("T")
+_STORED = "kcqf_jax.stored"
 
 
 def detached(tree: T) -> T:
@@ -19,7 +22,7 @@ def detached(tree: T) -> T:
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if eqx.is_inexact_array(leaf) else leaf, tree)
 
 
-def detached_where(condition: Truth | bool, tree: T) -> T:
+def detached_where(condition: Bool[Array, "..."] | bool, tree: T) -> T:
     """The tree with no derivative if the condition holds. Even a NaN then does not pass back through it."""
     return jax.tree.map(
         lambda leaf: jnp.where(condition, lax.stop_gradient(leaf), leaf) if eqx.is_inexact_array(leaf) else leaf, tree
@@ -37,12 +40,17 @@ def recomputed(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def recomputed_but_for_draws(function: Callable[..., T]) -> Callable[..., T]:
-    """The same, but normal draws and resampled ancestors are stored too. On a CPU they are half of a step's work."""
+    """The same, but normal draws are stored too, and what `worth_storing` marks. On a CPU they are half the work."""
 
     def is_stored(primitive: object, *operands: Tree, **options: Tree) -> bool:
-        return primitive in (lax.erf_inv_p, lax.cummax_p)
+        return primitive is lax.erf_inv_p or options.get("name") == _STORED
 
     return jax.checkpoint(function, prevent_cse=False, policy=is_stored)  # pyright: ignore[reportPrivateImportUsage]
+
+
+def worth_storing(value: T) -> T:
+    """The same value, which `recomputed_but_for_draws` does not compute again."""
+    return checkpoint_name(value, _STORED)
 
 
 def with_derivative_of(value: Values, source: Values) -> Values:

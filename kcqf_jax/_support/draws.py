@@ -16,22 +16,22 @@ import numpy as np
 from jaxtyping import Array, Float, Int, Key, Shaped, UInt32
 
 from .choices import makes_choices, note_choices
+from .normals import THREEFRY, standard_normal
 from .types import MaybeKey, RandomKey, Row
 
 Seed = UInt32[Array, "2"]
 Drawn = Shaped[Array, "... samples"]
 
 GROUP = 32
-_IMPLEMENTATION = "threefry2x32"
 
 
 def key_from_seed(seed: UInt32[Array, "*shape 2"]) -> Key[Array, "*shape"]:
-    return jax.random.wrap_key_data(seed, impl=_IMPLEMENTATION)
+    return jax.random.wrap_key_data(seed, impl=THREEFRY)
 
 
 def as_threefry(key: RandomKey) -> RandomKey:
     """A key of any kind as one of the usual. Under `vmap`, draws from an `rbg` key ignore all keys but the first."""
-    if jax.random.key_impl(key) == _IMPLEMENTATION:
+    if jax.random.key_impl(key) == THREEFRY:
         return key
     return functools.reduce(jax.random.fold_in, jax.random.key_data(key), key_from_seed(jnp.zeros(2, jnp.uint32)))
 
@@ -120,7 +120,7 @@ class Draws(eqx.Module):
 
     def normal(self, *leading: int) -> Drawn:
         """Standard normal draws of shape `(*leading, count)`."""
-        return self.in_groups(lambda key, size: jax.random.normal(key, (size, *leading)))
+        return self.in_groups(lambda key, size: standard_normal(key, (size, *leading)))
 
     def each(self, draw: Callable[[RandomKey], Shaped[Array, "..."]]) -> Drawn:
         """`draw(key)` once for every sample."""

@@ -69,7 +69,8 @@ def settled(
     """The point after at most `most` proposals, and the last one's change. The first step takes that `share`."""
     propose, first = traced_once(propose, first), detached(first)
     last = _relaxed(detached(propose), first, most, share)
-    found = last.next_point
+    # A last step that is still long has not been tried, and may blow up.
+    found = either(jnp.abs(last.proposal.change).max() < 1, last.next_point, last.point)
     point = differentiated_as(partial(_implicitly, most=most, share=share), found, propose, found, last.proposal.scale)
     return point, last.proposal.change
 

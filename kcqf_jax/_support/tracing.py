@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator
 from typing import ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
+from jax import lax
 from jax.extend.core import get_opaque_trace_state
 
 from .checks import is_traced
@@ -41,6 +43,19 @@ def inlined(function: Callable[P, T]) -> Callable[P, T]:
             return function(*arguments, **options)
 
     return without_inner_jits
+
+
+def stored(arrays: T) -> T:
+    """The same arrays, computed once and kept. Otherwise XLA may compute a long chain again for each of its uses.
+
+    A CPU's compiler drops a barrier before it fuses operations, but cannot fuse across a branch.
+    """
+
+    def behind_a_branch(arrays: T) -> T:
+        always = lax.optimization_barrier(jnp.asarray(True))
+        return lax.cond(always, lambda kept: kept, lambda kept: jax.tree.map(jnp.zeros_like, kept), arrays)
+
+    return lax.platform_dependent(arrays, cpu=behind_a_branch, default=lax.optimization_barrier)
 
 
 @contextlib.contextmanager

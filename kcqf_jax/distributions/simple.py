@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from .._support.checks import ANY_RANK, is_traced, parameter, positive, require, require_covariance
 from .._support.derivatives import detached
+from .._support.normals import standard_normal
 from .._support.numerics import gram, matmul, safe_sqrt
 from .._support.roots import psd_cholesky, whitener_of_root
 from .._support.trees import updated
@@ -37,7 +38,7 @@ _finite = partial(parameter, max_rank=ANY_RANK)
 _positive = partial(positive, max_rank=ANY_RANK)
 
 
-def _same_shape(**parameters: Parameter) -> list[Parameter]:
+def same_shape(**parameters: Parameter) -> list[Parameter]:
     try:
         np.broadcast_shapes(*(p.shape for p in parameters.values()))
     except ValueError:
@@ -109,7 +110,7 @@ class Normal(_Family):
             raise TypeError(f"Normal takes exactly one of var=, std= and cov=, but got {given or 'none'}.")
         if cov is not None:
             loc, root = parameter("mean", mean), _checked_root(cov)
-            self.loc, spread = _same_shape(mean=loc, cov=root[0] if root.ndim else root)
+            self.loc, spread = same_shape(mean=loc, cov=root[0] if root.ndim else root)
             self.scale = root if root.ndim else spread
             if root.ndim and len(root) != len(self.loc):
                 raise ValueError(
@@ -126,7 +127,7 @@ class Normal(_Family):
             scale = safe_sqrt(_positive("var (a variance)", var, or_zero=True))
         else:
             scale = _positive("std", std, or_zero=True)
-        self.loc, self.scale = _same_shape(mean=loc, **{given[0]: scale})
+        self.loc, self.scale = same_shape(mean=loc, **{given[0]: scale})
 
     @property
     def _has_root(self) -> bool:
@@ -156,7 +157,7 @@ class Normal(_Family):
         return bool(np.all(np.diag(scale) if self._has_root else scale))
 
     def sample(self, key: RandomKey, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
-        unit = jax.random.normal(key, shape + self.shape)
+        unit = standard_normal(key, shape + self.shape)
         if self._has_root:
             return _shifted(matmul(unit, self.scale.T), self.loc, 1.0)
         return _shifted(unit, self.loc, self.scale)
@@ -237,7 +238,7 @@ class Uniform(_ByChannel):
     high: Parameter
 
     def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
-        self.low, top = _same_shape(low=_finite("low", low), high=_finite("high", high))
+        self.low, top = same_shape(low=_finite("low", low), high=_finite("high", high))
         if not is_traced((low, high)):
             require("high - low", np.subtract(high, low), lambda width: width > 0, "positive")
         self.high = jnp.where(top > self.low, top, jnp.nan)
@@ -276,7 +277,7 @@ class Laplace(_ByChannel):
     scale: Parameter
 
     def __init__(self, loc: ArrayLike, scale: ArrayLike) -> None:
-        self.loc, self.scale = _same_shape(loc=_finite("loc", loc), scale=_positive("scale", scale))
+        self.loc, self.scale = same_shape(loc=_finite("loc", loc), scale=_positive("scale", scale))
 
     def sample(self, key: RandomKey, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         return _shifted(jax.random.laplace(key, shape + self.shape), self.loc, self.scale)
@@ -310,7 +311,7 @@ class StudentT(_ByChannel):
     scale: Parameter
 
     def __init__(self, df: ArrayLike, loc: ArrayLike, scale: ArrayLike) -> None:
-        self.df, self.loc, self.scale = _same_shape(
+        self.df, self.loc, self.scale = same_shape(
             df=_positive("df", df), loc=_finite("loc", loc), scale=_positive("scale", scale)
         )
 

@@ -14,6 +14,7 @@ from .._support.checks import ANY_RANK, is_traced, parameter
 from .._support.layout import Kind, Layout, Shape, kind_of
 from .._support.types import ChannelMask, Given, RandomKey, ReadingVector, Scalar, Square, Tails, Tree, Truth, Vector
 from .base import Distribution
+from .bounded import Bounded
 from .foreign import Foreign, as_distribution, is_distribution
 from .independent import Independent
 
@@ -207,6 +208,8 @@ def as_initial(given: Given) -> Distribution:
         return isinstance(node, list) and all(isinstance(item, numbers.Real) or is_array(item) for item in node)
 
     def convert(name: str, leaf: Given) -> Distribution:
+        if isinstance(leaf, Bounded) and leaf.change is not None:
+            raise ValueError(f"{name} must have no change=, which is for a noise. Leave it out.")
         return as_distribution(name, leaf) if is_distribution(leaf) else Known(name, leaf)
 
     return _as_one_law(at_each_leaf("initial", given, convert, lambda node: is_distribution(node) or is_array(node)))

@@ -8,6 +8,7 @@ from jaxtyping import Array, Key
 from .._support.checks import is_key
 from .._support.types import Given
 from ..method import Method
+from ..method.refusals import require_suitable
 from ..model import FromInputs, Model, require_model
 
 
@@ -36,7 +37,7 @@ def check_pair(method: Given, model: Model) -> None:
         )
     require_model(model)
     if not isinstance(model.initial, FromInputs):  # that is checked by `shapes.bind_for`
-        method.check(model)
+        require_suitable(method, model)
 
 
 def key_for(method: Method, key: Given, runs: int | None = None) -> Given:

@@ -24,6 +24,7 @@ from ..estimate import Estimate, Variances, changed, spread_of, variances_in
 from ..health.rows import Rows
 from ..kernels.reductions import weighted_moments
 from ..method import Method, PredictsReadings, ReadingsAhead
+from ..method.abilities import require_distributions
 from ..model import Model
 from ..noise.log_density import require_distribution
 from ..observation import TermKind, kind_of
@@ -181,6 +182,7 @@ def forecast(
     """
     check_pair(method, model)
     if readings:
+        require_distributions(method, "forecast(readings=True)")
         require_distribution("forecast(readings=True)", model.measurement_noise)
     if (steps is None) == (at is None):
         raise TypeError(f"forecast takes one of steps and at, but got {'neither' if at is None else 'both'}.")

@@ -12,7 +12,7 @@ from ..engine.system import System
 from ..estimate import Estimate, changed
 from ..health.rows import Rows
 from ..method import Method, SharesSamples, Smoother
-from ..method.abilities import is_stepwise, require_ability
+from ..method.abilities import is_stepwise, require_ability, require_distributions
 from ..model import Model
 from .arguments import check_pair, key_for
 from .batch import Filtering, axes_for, execute_on, runs_in
@@ -20,7 +20,7 @@ from .pipeline import Hook, Report, Result, Route, execute
 from .report import deliver, labelled, warn_about
 
 
-class _Smoothing(Route):
+class Smoothing(Route):
     def hook(self, method: Method) -> Hook:
         return method.smooth
 
@@ -38,7 +38,7 @@ class _SharedSmoothing(Route):
         return method.smooth_batch
 
 
-class _Likelihood(Report):
+class Likelihood(Report):
     """Each row's term and status, and the sum of the terms."""
 
     with_status: bool = eqx.field(static=True)
@@ -133,7 +133,7 @@ def smooth(
     at = None if at is None else read_times("at", at, axes)
     data = gather(model, ys, inputs, axes, own_inputs=per_run_inputs, times=times, at=at)
     key = key_for(method, key, runs_in(data))
-    estimate = execute_on(data, _Smoothing(looks_back=True), Report(), method, key, mesh).by_row
+    estimate = execute_on(data, Smoothing(looks_back=True), Report(), method, key, mesh).by_row
     warn_about(estimate.status)
     return labelled(changed(data.at_wanted_times(estimate), status=data.status_at_wanted_times(estimate.status)), data)
 
@@ -175,6 +175,7 @@ def log_likelihood(
         -638.8
     """
     check_pair(method, model)
+    require_distributions(method, "log_likelihood")
     # Only a warning would show the status, and under `jit` there can be none.
     warns = not is_abstract((method, model, ys, inputs, key, times))
     (terms, status), total = scored(method, model, ys, key, inputs, times, batched, per_run_inputs, mesh, warns)
@@ -198,4 +199,4 @@ def scored(
     """For the arguments of `log_likelihood`: each step's term and status, and the sum of the terms."""
     data = gather(model, ys, inputs, axes_for(batched, per_run_inputs, mesh), own_inputs=per_run_inputs, times=times)
     key = key_for(method, key, runs_in(data))
-    return execute_on(data, Filtering(), _Likelihood(with_status), method.for_likelihood(), key, mesh)
+    return execute_on(data, Filtering(), Likelihood(with_status), method.for_likelihood(), key, mesh)

@@ -17,6 +17,7 @@ from ..engine.binding import bind
 from ..engine.system import System
 from ..health.monitor import without_fill_values
 from ..method import Method
+from ..method.refusals import require_suitable
 from ..model import FromInputs, Model
 from ..noise import LogDensity
 
@@ -78,7 +79,7 @@ def bind_for(method: Method, model: Model, steps: int | None, u: Inputs, probe: 
     """`bind`. Where `initial` is a function, only now can the method check it."""
     system = bind(model, steps, u, probe=probe, draws_paths=method.random)
     if system.initial_from is not None:
-        method.check(system.model)
+        require_suitable(method, system.model)
     return system
 
 

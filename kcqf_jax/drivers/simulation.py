@@ -7,15 +7,17 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._support.calls import filter_jit
-from .._support.checks import is_traced, optional_count, require_memory
+from .._support.checks import is_traced, optional_count, require, require_memory
 from .._support.clock import Clock
 from .._support.draws import Draws, Stream
 from .._support.trees import row_numbers, take, updated
-from .._support.types import Given, Inputs, Predicted, RandomKey, Row, States, Tree, Truth
+from .._support.types import Given, Inputs, Predicted, RandomKey, Row, Scalar, States, Tree, Truth
 from ..data import Axes, gather
+from ..distributions.bounded import Bounded
 from ..engine.binding import bind
 from ..ensemble.paths import Paths, advance_measured, begin_measured
-from ..model import Model, require_model
+from ..model import FromInputs, Model, require_model
+from ..noise import Dependent
 from ..noise.log_density import require_distribution
 from ..status import warn
 from .arguments import checked_key
@@ -42,6 +44,21 @@ class Simulation(NamedTuple):
     def ok(self) -> Truth:
         """Whether every state and reading is finite."""
         return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(self[:2])]).all()
+
+
+def _at_bounds(share: Scalar, laws: Tree) -> Tree:
+    """With that share in every `Bounded`, also in those that a function returns."""
+
+    def of_node(node: Given) -> Given:
+        if isinstance(node, FromInputs | Dependent):
+            return updated(node, function=jax.tree_util.Partial(_returning_at_bounds, share, node.function))
+        return updated(node, _at_bounds=share) if isinstance(node, Bounded) else node
+
+    return jax.tree.map(of_node, laws, is_leaf=lambda node: isinstance(node, Bounded | FromInputs | Dependent))
+
+
+def _returning_at_bounds(share: Scalar, function: Given, *arguments: Given) -> Tree:
+    return _at_bounds(share, function(*arguments))
 
 
 @filter_jit
@@ -75,6 +92,7 @@ def simulate(
     inputs: Inputs = None,
     times: Given = None,
     per_run_inputs: bool = False,
+    at_bounds: float = 0.0,
 ) -> Simulation:
     """Draw states and readings from a model.
 
@@ -86,6 +104,8 @@ def simulate(
         inputs: as for `run`.
         times: as for `run`, or with `runs` as for `run_batch`.
         per_run_inputs: `inputs` has a runs axis first.
+        at_bounds: the share of each `Bounded`'s draws that lie at one of its bounds, or that move by all its `change`.
+            The others are uniform between them.
 
     Returns:
         A `Simulation` with the leading axes (steps,) or (runs, steps).
@@ -97,6 +117,10 @@ def simulate(
     require_model(model)
     require_distribution("simulate", model.measurement_noise)
     runs = optional_count("runs", runs)
+    require("at_bounds", at_bounds, lambda share: (share >= 0) & (share <= 1), "a share, from 0 to 1")
+    if is_traced(at_bounds) or at_bounds:
+        parts = _at_bounds(jnp.asarray(at_bounds, float), {"initial": model.initial} | model.noises)
+        model = updated(model, **parts)
     own_inputs = bool(per_run_inputs) and runs is not None
     data = gather(model, inputs=inputs, axes=Axes(runs is not None), own_inputs=own_inputs, times=times)
     (model, _, inputs), seed = data.arrays, checked_key(key, "simulate")

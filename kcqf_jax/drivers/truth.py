@@ -11,14 +11,14 @@ from .._support.numerics import diagonal, spacing
 from .._support.trees import take
 from .._support.types import Given, PerStep, Scalar, Vector
 from ..data import Labels, Stamps, to_array, true_states, true_values
-from ..estimate import Estimate, Variances, layout_of_estimate, space_of_estimate
+from ..estimate import Estimate, Filtered, Variances, layout_of_estimate, space_of_estimate
 from ..kernels.state_densities import gaussian_log_densities, kernel_log_density
 from .simulation import Simulation
 
 _LEAST_STD = 1e-12
 
 
-def _labels_of(estimate: Estimate) -> Labels:
+def _labels_of(estimate: Filtered) -> Labels:
     """Of an estimate that a user made, or whose index was changed or dropped, only the index counts."""
     labels, index = estimate._labels or Labels(), estimate.index
     first, *others = labels.stamps or [None]
@@ -31,7 +31,7 @@ def _labels_of(estimate: Estimate) -> Labels:
     return Labels((Stamps.of_index(index),))
 
 
-def in_the_estimates_order(estimate: Estimate, truth: Given) -> Given:
+def in_the_estimates_order(estimate: Filtered, truth: Given) -> Given:
     return to_array("truth", true_values("truth", truth, estimate.status.ndim, _labels_of(estimate)))
 
 
@@ -40,7 +40,7 @@ def flattened_states(layout: Layout, leading: tuple[int, ...], labels: Labels, t
     return true_states(name, truth.states if isinstance(truth, Simulation) else truth, layout, leading, labels)
 
 
-def as_true_states(estimate: Estimate, truth: Given, name: str = "truth") -> PerStep:
+def as_true_states(estimate: Filtered, truth: Given, name: str = "truth") -> PerStep:
     """The flattened states, behind the estimate's leading axes."""
     return flattened_states(layout_of_estimate(estimate), estimate.status.shape, _labels_of(estimate), truth, name)
 

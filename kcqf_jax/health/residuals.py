@@ -41,6 +41,7 @@ class Residuals(NamedTuple):
     rounding: PerChannel  # the spacing of floats at the reading, in standard deviations of its noise
     log_odds_all_wide: PerChannel | None = None  # log(q / p), where q is wide on every one of several channels
     misled: PerChannel | None = None  # how many standard deviations off its update is, if that can happen
+    bends: PerChannel | None = None  # those of the `Innovation`, which belong to no channel
 
 
 def gaussian_log_density(z: Values) -> Values:
@@ -77,6 +78,7 @@ def residuals_of(system: System, estimate: Estimate, rows: Rows) -> Residuals:
     if innovation.members is not None:  # a chaotic state passes its errors on, so no one site's share sets their life
         shares = jnp.where(jnp.isnan(residuals.z), jnp.nan, residuals.state_share)
         residuals = residuals._replace(state_share=jnp.broadcast_to(jnp.nanmean(shares, -1)[..., None], shares.shape))
+    residuals = residuals._replace(bends=innovation.bends)
     return residuals if residuals.z.ndim == rows.ys.ndim else _of_first_to_compare(residuals, readings)
 
 

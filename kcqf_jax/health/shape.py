@@ -14,12 +14,14 @@ from jaxtyping import Array, Bool, Float
 
 from .._support.numerics import safe_divide
 from .._support.types import ChannelMask, Inputs, ReadingVector, Row, Vector
+from ..distributions import Distribution
 from ..engine.system import System
 from ..record import Innovation, PerChannel
 from .heavy_tails import Standardised
 from .rows import Rows
 
 _FAR_OUT = 4.5  # standard deviations: a Gaussian gets there once in 150,000 readings
+_FINEST_SHARE = 0.2  # of the filter's standard deviation. The grid cannot measure a narrower one.
 _NODES = np.linspace(-3.0, 3.0, 13)  # their sinh, which reaches 10, is the grid
 Points = Float[Array, "points channels"]
 
@@ -63,6 +65,13 @@ def _grid(centres: list[Vector], widths: list[Vector]) -> tuple[Points, Points]:
     return points, jnp.log(density)
 
 
+def _has_bounds(law: Distribution) -> ChannelMask:
+    """Whether a continuous law ends within three standard deviations on both sides, as a uniform one does."""
+    mean, reach = law.channel_means(), 3 * law.channel_stds()
+    outside = jax.vmap(law.channel_log_probs)(jnp.stack([mean - reach, mean + reach]))
+    return (outside == -jnp.inf).all(0) & jnp.logical_not(law.discrete_channels)
+
+
 def _against_quadrature(
     system: System, row: Row, u: Inputs, readings: Standardised, mean: Vector, std: Vector
 ) -> ReadingVector:
@@ -84,6 +93,9 @@ def _against_quadrature(
     weights = jax.nn.softmax(jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights), 0)
     misses = points - moved[None]
     miss, square = jnp.sum(weights * misses, 0), jnp.sum(weights * misses**2, 0)
-    # A miss within the filter's own standard deviation misleads nobody.
-    error = jnp.abs(miss) / jnp.sqrt(jnp.maximum(square - miss**2, narrowed**2))
+    # Errors with bounds cannot drag the filter far, so there a miss within its own standard deviation misleads nobody.
+    finest = narrowed * jnp.where(_has_bounds(system.reading_law(mean, row, u)[0]), 1, _FINEST_SHARE)
+    exact = jnp.sqrt(jnp.maximum(square - miss**2, finest**2))
+    # If this reading says more than the filter took from it, so did the earlier ones, and the truth is narrower still.
+    error = jnp.abs(miss) / exact * jnp.sqrt(jnp.maximum(narrowed / exact, 1))
     return jnp.where(jnp.isnan(readings.z), 0, error)

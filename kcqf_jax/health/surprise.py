@@ -7,8 +7,9 @@ exp(-h). One wild reading passes it at once, and mildly odd ones add up.
 
 The filter is still off for a while after its residuals look fine again. So an alarm sets an estimate of that error: the
 log of how many standard deviations off the filter may be. It fades only as fast as new readings replace what the filter
-believed, and steps are flagged until it has gone. Two more such errors fade alike. One comes from a reading whose noise
-spans few floats, and is `Status.COARSE`. The other comes from an update that the noise's shape misled: `Status.MISLED`.
+believed, and steps are flagged until it has gone. Three more such errors fade alike. They come from a reading whose
+noise spans few floats, `Status.COARSE`; from an update that the noise's shape misled, `Status.MISLED`; and from a
+function that bends too much, `Status.NONLINEAR`.
 """
 
 import math
@@ -34,15 +35,16 @@ _ALARM = 13.0
 _HEADROOM = 2.0  # how far above the alarm a sum can go
 _SHIFT = 2.0
 _LEAST_STATE_SHARE = 0.01
+_KINDS = "surprised", "coarse", "misled", "nonlinear"
 
-LogErrors = Float[Array, "kinds *runs"]  # from surprise, from rounding, and if that can happen from being misled
+LogErrors = Float[Array, "kinds *runs"]  # the first two of `_KINDS`, and others as far as they can happen
 
 
 class Alarms(NamedTuple):
     """What the tests carry from row to row.
 
-    Saved states have room for only two errors. Of the error from surprise and that from being misled, only the larger
-    matters. So between calls the first entry holds that one, with a minus sign if it comes from being misled.
+    Saved states have room for only two errors. So between calls the first and the third of `_KINDS` share an entry,
+    as do the second and the fourth. It holds the larger of the two, with a minus sign if that is the later kind.
     """
 
     sums: Float[Array, "3 channels *runs"]
@@ -66,9 +68,10 @@ def raise_alarms(
     form: Form, alarms: Alarms, residuals: Residuals, both_ways: bool = False, parallel: bool = False
 ) -> tuple[Alarms, Faults]:
     """Which steps are flagged, and why. With `both_ways`, so are the steps before them."""
-    evidence, may_be_misled = _evidence_of(residuals), residuals.misled is not None
-    if may_be_misled:
-        alarms = alarms._replace(log_error=jnp.maximum(jnp.concatenate([alarms.log_error, -alarms.log_error[:1]]), 0))
+    evidence = _evidence_of(residuals)
+    if shared := evidence.log_error.shape[1] - 2:
+        unpacked = jnp.concatenate([alarms.log_error, -alarms.log_error[:shared]])
+        alarms = alarms._replace(log_error=jnp.maximum(unpacked, 0))
     no_error = jnp.zeros_like(alarms.log_error)
     if parallel:
         alarms, (flagged, raised) = _forward_in_parallel(alarms, evidence)
@@ -78,26 +81,31 @@ def raise_alarms(
         alarms, (flagged, raised) = light_scan(form, _forward, alarms, evidence)
         if both_ways:
             flagged |= light_scan(form, _backward, no_error, (raised, evidence.fading), reverse=True)[1]
-    faults = Faults(surprised=flagged[:, 0].T, coarse=flagged[:, 1].T)
-    if not may_be_misled:
-        return alarms, faults
-    surprised, rounded, misled = alarms.log_error
-    shared = jnp.stack([jnp.where(misled > surprised, -misled, surprised), rounded])
-    return alarms._replace(log_error=shared), faults._replace(misled=flagged[:, 2].T)
+    faults = Faults(**{kind: flagged[:, i].T for i, kind in enumerate(_KINDS[: 2 + shared])})
+    if shared:
+        first, later = _in_pairs(alarms.log_error)
+        alarms = alarms._replace(log_error=jnp.where(later > first, -later, first))
+    return alarms, faults
+
+
+def _in_pairs(log_error: LogErrors) -> tuple[Float[Array, "2 *runs"], Float[Array, "2 *runs"]]:
+    """The first two errors, and the two that share their entries."""
+    return log_error[:2], jnp.concatenate([log_error[2:], jnp.zeros_like(log_error[: 4 - len(log_error)])])
 
 
 def _flagged(log_error: LogErrors, raised: LogErrors) -> Bool[Array, "kinds *runs"]:
-    """Which errors flag a row. Of surprise and being misled, the smaller does so only at the row that raises it."""
+    """Which errors flag a row. Of two that share an entry, the smaller does so only at the row that raises it."""
     if len(log_error) == 2:
         return log_error > 0
-    shows = jnp.stack([log_error[0] >= log_error[2], log_error[1] > 0, log_error[2] > log_error[0]])
+    first, later = _in_pairs(log_error)
+    shows = jnp.concatenate([first >= later, later > first])[: len(log_error)]
     return (shows & (log_error > 0)) | (raised > 0)
 
 
 @inlined
 def _evidence_of(residuals: Residuals) -> _Evidence:
     rows_first = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, (-2, -1), (0, 1)), residuals)
-    z, log_odds, share, rounding, all_wide, misled = rows_first
+    z, log_odds, share, rounding, all_wide, misled, bends = rows_first
     read, z = ~jnp.isnan(z), lax.clamp(-1e15, z, 1e15)
     width = jnp.where(read, jnp.log(1 + z * z / 4), 0)
     wide = log_odds - LOG_2PI - width
@@ -106,8 +114,10 @@ def _evidence_of(residuals: Residuals) -> _Evidence:
     ratios = jnp.stack([*(log_odds + gaussian_log_density(z + shift) for shift in (-_SHIFT, _SHIFT)), wide], 1)
     share = jnp.where(read, jnp.where(share > _LEAST_STATE_SHARE, share, _LEAST_STATE_SHARE), 1).min(1)
     log_errors = [1 + (width.max(1) - jnp.log(share)) / 2, log_error_from_rounding(rounding.max(1))]
-    if misled is not None:  # from one standard deviation, until it has faded to well within one
-        log_errors.append(jnp.log(jnp.where(misled > 1, 1.25 * jnp.minimum(misled, 1e15), 1)).max(1))
+    further = [misled] if bends is None else [jnp.zeros_like(bends) if misled is None else misled, bends]
+    for errors in further:
+        if errors is not None:  # from one standard deviation, until it has faded to well within one
+            log_errors.append(jnp.log(jnp.where(errors > 1, 1.25 * jnp.minimum(errors, 1e15), 1)).max(1))
     fading = jnp.where(read.any(1), 0.7 * share, 0)[:, None]
     return _Evidence(jnp.where(read[:, None], ratios, 0), jnp.stack(log_errors, 1), fading)
 

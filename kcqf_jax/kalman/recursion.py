@@ -10,15 +10,19 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeAlias
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
+from .._support.derivatives import detached
+from .._support.extensions import dependence_of
+from .._support.extensions.plain import Dependence
 from .._support.forms import Form
 from .._support.numerics import gram, joined, padded
 from .._support.roots import Deviations, stacked, triangular, widened
 from .._support.spaces import Space
-from .._support.trees import take
+from .._support.trees import take, updated
 from .._support.types import ChannelMask, Inputs, Memory, ReadingVector, Row, Vector
 from ..engine.system import System
 from ..kernels.conditioning import Gaussian
@@ -27,6 +31,7 @@ from ..readings.by_moments import ByMoments
 from ..readings.choice import update_at_start, update_for
 from ..readings.gaussian import Joint, Update, next_noise
 from ..record import Innovation, Record
+from .bends import bend_of_transition, bends_of_measurement
 
 _FEWEST_FOR_SPARE_COLUMNS = 7
 
@@ -140,7 +145,15 @@ class KalmanFilter:
         """The state and the process noise, each passed through the transition with the other at its mean."""
         system, space = self.system, self.system.space_of_states
         by_state = self.transform(lambda x: system._moved_at_mean(x, w.mean, row, u), x, space)
-        return by_state, self.transform(lambda w: system.transition(x.mean, w, row, u), w, space)
+
+        def of_noise(w: Vector) -> Vector:
+            return system.transition(x.mean, w, row, u)
+
+        # Most noises are simply added. Sigma points would then find what the slope does, at more cost. Under memory
+        # they stay, since a saved state's spare columns are laid out for them.
+        may_change = self.transform is not linearised and not system.has_memory
+        by_slope = may_change and dependence_of(of_noise, w.mean) <= Dependence.AFFINE
+        return by_state, (linearised if by_slope else self.transform)(of_noise, w, space)
 
     def record(
         self, updater: Updater, before: State, joint: Joint, update: Update, y: ReadingVector, row: Row, u: Inputs
@@ -149,8 +162,23 @@ class KalmanFilter:
         system, size, innovation = self.system, self.system.state_size, None
         if system.wants_status:
             innovation = updater.innovation(joint, regimes_of(before), update, y, row, u)
+            laws = (before.mean, before.root), (joint.mean, joint.states), (update.mean, update.root)
+            states = [take(Gaussian(*law), slice(size)) for law in laws]
+            innovation = updated(innovation, bends=self.bends(states, innovation.moments, row, u))
         mean, cov = update.mean[:size], gram(update.root[:size])
         return Record(mean, cov, update.faults, log_likelihood=update.log_likelihood, innovation=innovation)
+
+    @jax.named_scope("bends")
+    def bends(self, states: list[Gaussian], moments: Array, row: Row, u: Inputs) -> Float[Array, " kinds"] | None:
+        """Those of an `Innovation` with these moments, from the state before the row, its prediction and its result."""
+        system, (before, predicted, result), u = detached((self.system, states, u))
+        of_transition, of_measurement = bend_of_transition(system, before, predicted, row, u), None
+        if (part := dataclasses.replace(self, system=system).plain_updater(u).linearised_part()) is not None:
+            moments, by_points = moments[:, part.channels], self.transform is not linearised
+            of_measurement = bends_of_measurement(part.system, predicted, result, moments, by_points, row, u)
+        if of_measurement is None:
+            return None if of_transition is None else of_transition[None]
+        return of_measurement if of_transition is None else jnp.maximum(of_measurement, of_transition)
 
 
 def _narrowed(

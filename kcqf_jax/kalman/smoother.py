@@ -34,7 +34,7 @@ class Link(NamedTuple):
     shift: Float[Array, "*steps linked"]
     gain: Float[Array, "*steps linked whole"]
     rest: Float[Array, "*steps linked _"]
-    predicted: Float[Array, "*steps watched _"] | None = None  # a root of those numbers before the row's update
+    predicted: Gaussian | None = None  # those numbers before the row's update
 
     def part(self, rows: slice) -> "Link":
         return Link(self.shift[rows], self.gain[rows], self.rest[rows])
@@ -58,7 +58,7 @@ def linked_step(
     rest, _, pivots = project_out(update.root, whole, scales=joint.scales(system.state_size), form=system.form)
     (mean, shift), (root, gain) = jnp.split(update.mean, [whole]), jnp.split(pivots.coefficients.T, [whole])
     estimate = kalman.record(updater, state, joint, update._replace(root=root), y, row, u).as_estimate()
-    link = Link(shift, gain, rest, None if watched is None else watched.root)
+    link = Link(shift, gain, rest, watched)
     return state_of(mean, root, update.regimes), (estimate, root[: system.state_size], link)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 
 from .._support.types import Vector
 from ..status import warn
-from .descent import Descent, descend
+from .descent import Descent, descend, first_descent
 from .objective import Objective, named_entries, sizes_of
 from .steppers import Stepper
 
@@ -20,8 +20,10 @@ NOT_CONVERGED = (
 
 def _loss_at(objective: Objective, stepper: Stepper, descent: Descent, point: Vector, back: int = 0) -> float:
     """With the random numbers of `back` steps before the end. Through `descend`, it needs no new compilation."""
-    probe = descent.handed_to(stepper, point)._replace(number=jnp.int32(len(descent.losses) - back))
-    return float(descend(objective, stepper, probe, probe.number + 1).good.loss)
+    steps = len(descent.losses)
+    probe = first_descent(stepper, point, steps)._replace(number=jnp.int32(steps - back))
+    loss = float(descend(objective, stepper, probe, jnp.int32(steps - back + 1)).good.loss)
+    return loss if np.isfinite(loss) else float(descent.good.loss)
 
 
 def _too_short(descent: Descent) -> str | None:
@@ -59,10 +61,10 @@ def _still_falling(objective: Objective, descent: Descent) -> str | None:
 
 def _can_still_gain(objective: Objective, stepper: Stepper, descent: Descent) -> str | None:
     """Whether the last steps gained, or a step of any length downhill does."""
-    losses, (point, loss, gradient) = np.asarray(descent.losses), descent.good
+    losses, (point, loss, gradient) = np.asarray(descent.losses), map(np.asarray, descent.good)
     gain = objective.rows * (losses[-min(3, len(losses)) :].min() - loss)
     for share in (0.1, 0.01, 0.001):
-        probe = point - share * sizes_of(point) * jnp.sign(gradient)
+        probe = jnp.asarray(point - share * sizes_of(point) * np.sign(gradient))
         gain = max(gain, objective.rows * (loss - _loss_at(objective, stepper, descent, probe)))
     return f"the log-likelihood can still rise by {gain:.2g} or more" if gain > _LEAST_GAIN else None
 
@@ -72,14 +74,14 @@ def warn_about_descent(objective: Objective, stepper: Stepper, descent: Descent,
     started = np.isfinite(descent.good.loss)
     if not started and (fault := objective.what_is_not_finite(descent.good.point)):
         warn(f"fit could not take a step, since at the start {fault}.")
-    elif descent.skipped > routine or not started:
+    elif int(descent.skipped) > routine or not started:
         warn(
             f"fit skipped {descent.skipped} of {len(descent.losses)} steps, whose loss or gradient was not finite. Try "
             "a smaller learning rate, a better start, or parameters that cannot turn invalid, such as log variances."
         )
     if not started:
         return
-    if unfelt := named_entries(objective.layout, ~descent.felt):
+    if unfelt := named_entries(objective.layout, ~np.asarray(descent.felt)):
         warn(
             f"fit got no gradient for {unfelt}, which stayed at the start. Check that the model uses it. If that is "
             "through a transition's own discrete draws, or the filter does not weigh its samples, pass gradient=False."

@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._support.calls import filter_jit
 from .._support.trees import either
 from .._support.types import Memory, Row, Scalar, Truth, Vector
-from .objective import Objective, sizes_of
+from .objective import Objective, program, sizes_of
 from .steppers import Slope, Stepper
 
 TAIL_SHARE = 0.4
@@ -38,21 +39,22 @@ class Descent(NamedTuple):
     felt: Bool[Array, " size"]  # which parameters have ever had a gradient
     tail: Tail
 
-    def handed_to(self, stepper: Stepper, point: Vector) -> "Descent":
-        state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), stepper.begin(point))
-        return self._replace(point=point, state=state, good_state=state, share=jnp.ones(()))
+    def again_from(self, point: Vector, state: Memory) -> "Descent":
+        return self._replace(point=point, state=state, good_state=state, share=np.ones((), point.dtype))
 
 
+@filter_jit
 def first_descent(stepper: Stepper, point: Vector, steps: int) -> Descent:
+    state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), stepper.begin(point))
     zero, zeros = jnp.zeros(()), jnp.zeros_like(point)
     unseen, tail = Slope(point, zero + jnp.inf, zeros), Tail(zero, zeros, zeros, zeros)
     empty = Descent(
         jnp.int32(0), point, None, unseen, None, zero, jnp.zeros(steps), jnp.zeros((), int), zeros != 0, tail
     )
-    return empty.handed_to(stepper, point)
+    return empty.again_from(point, state)
 
 
-@filter_jit
+@program
 def descend(objective: Objective, stepper: Stepper, descent: Descent, until: Row) -> Descent:
     """Take the steps before `until`. One beyond the last only checks where that landed."""
     steps = len(descent.losses)
@@ -62,9 +64,9 @@ def descend(objective: Objective, stepper: Stepper, descent: Descent, until: Row
 
     def step(last: Descent) -> Descent:
         loss_at = partial(objective.loss, number=last.number)
-        here = Slope(last.point, *jax.value_and_grad(loss_at)(last.point))
-        finite = jnp.isfinite(here.loss) & jnp.isfinite(here.gradient).all()
-        move, state = stepper.step(last.state, here, loss_at)
+        tried = Slope(last.point, *jax.value_and_grad(loss_at)(last.point))
+        finite = jnp.isfinite(tried.loss) & jnp.isfinite(tried.gradient).all()
+        (move, state), here = stepper.step(last.state, tried, loss_at), stepper.kept(last.state, tried)
         retreated = stepper.retreat(last.good_state, last.good.point, last.point)
         good, good_state = either(finite, (here, last.state), (last.good, retreated))
         taken, counted = finite & jnp.isfinite(move).all(), last.number < steps

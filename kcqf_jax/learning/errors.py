@@ -4,6 +4,7 @@ A method that draws nothing has it exactly, by differentiation. Second derivativ
 do not exist, so for those a quadratic is fitted to the values.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,18 +14,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._support.calls import explaining_derivatives, filter_jit
+from .._support.calls import explaining_derivatives
 from .._support.checks import is_traced
 from .._support.numerics import epsilon, gram, matmul
+from .._support.tracing import outside_transformations
 from .._support.types import Given, Inputs, Scalar, Square, StatusBits, Tree, Truth, Vector
 from ..drivers.report import warn_about
 from ..method import Method
 from ..model import Model
 from ..status import warn
-from .objective import Objective, named_entries, objective_at
+from .objective import Objective, minor_program, named_entries, objective_at, program
 from .surface import explore, first_search, is_precise
 
 _MOST_ROUNDS = 30
+_MOST_BY_FORWARD_MODE = 4
 _FAR_FROM_THE_MAXIMUM = 2.0  # standard errors
 _MOST_FLAGGED = 0.1
 
@@ -73,10 +76,10 @@ class Curvature(NamedTuple):
     precise: Truth
 
 
-@filter_jit
-def _by_derivatives(objective: Objective, point: Vector) -> Curvature:
+@program
+def _by_derivatives(objective: Objective, point: Vector, forward: bool) -> Curvature:
     def twice(point: Vector) -> tuple[Vector, Vector]:
-        gradient = objective.rows * jax.grad(objective.loss)(point, jnp.int32(0))
+        gradient = objective.rows * (jax.jacfwd if forward else jax.grad)(objective.loss)(point, jnp.int32(0))
         return gradient, gradient
 
     hessian, gradient = jax.jacfwd(twice, has_aux=True)(point)
@@ -84,6 +87,14 @@ def _by_derivatives(objective: Objective, point: Vector) -> Curvature:
     unit = jax.lax.rsqrt(jnp.where(own > 0, own, 1))
     matrix, least = unit[:, None] * hessian * unit[None], jnp.asarray(epsilon() ** 0.5 / 3, float)
     return Curvature(jnp.diag(unit), -unit * gradient, matrix, least, jnp.isfinite(matrix).all())
+
+
+def _exactly(objective: Objective, point: Vector) -> Curvature:
+    """For a few parameters, forward derivatives compile in half the time, and run as fast."""
+    if len(point) <= _MOST_BY_FORWARD_MODE and outside_transformations():
+        with contextlib.suppress(TypeError):  # a function of the model has only reverse derivatives
+            return _by_derivatives(objective, point, True)
+    return _by_derivatives(objective, point, False)
 
 
 def _by_a_quadratic(objective: Objective, point: Vector) -> Curvature:
@@ -94,7 +105,6 @@ def _by_a_quadratic(objective: Objective, point: Vector) -> Curvature:
     return Curvature(frame, slope, matrix, least, is_precise(search, staying))
 
 
-@jax.jit
 def _inverted(curvature: Curvature) -> tuple[Square, Bool[Array, " size"], Scalar]:
     """The covariance, which parameters are free, and how many standard errors away the maximum lies."""
     bends, axes = jnp.linalg.eigh(jnp.nan_to_num(curvature.matrix, posinf=0, neginf=0))
@@ -151,15 +161,21 @@ def uncertainty(
         "uncertainty", method, build, params, ys, key, inputs, times, batched, per_run_inputs
     )
     with explaining_derivatives():
-        curvature = (_by_a_quadratic if objective.noisy else _by_derivatives)(objective, point)
-    cov, free, distance = _inverted(curvature)
-    if not is_traced(cov):
-        named = named_entries(objective.layout, free) or "params" * bool(free.any())
+        curvature = (_by_a_quadratic if objective.noisy else _exactly)(objective, point)
+    result, free, distance = _reported(objective, curvature, status := objective.status(point))
+    if not is_traced(result):
+        named = named_entries(objective.layout, free) or "params" * bool(np.asarray(free).any())
         _warn_about_errors(objective, point, named, distance, curvature.precise)
-    warn_about(status := objective.status(point), "see Uncertainty.status")
+    warn_about(status, "see Uncertainty.status")
+    return result
+
+
+@minor_program
+def _reported(objective: Objective, curvature: Curvature, status: StatusBits) -> tuple[Uncertainty, Array, Scalar]:
+    cov, free, distance = _inverted(curvature)
     ok = curvature.precise & ~free.any() & (distance <= _FAR_FROM_THE_MAXIMUM) & ((status != 0).mean() <= _MOST_FLAGGED)
     flat = jax.tree.map(lambda leaf: leaf > 0, objective.layout.unpack(free.astype(float)))
-    return Uncertainty(objective.layout.unpack(jnp.sqrt(jnp.diag(cov))), cov, flat, ok, status)
+    return Uncertainty(objective.layout.unpack(jnp.sqrt(jnp.diag(cov))), cov, flat, ok, status), free, distance
 
 
 def _warn_about_errors(objective: Objective, point: Vector, free: str, distance: Scalar, precise: Truth) -> None:
@@ -173,5 +189,5 @@ def _warn_about_errors(objective: Objective, point: Vector, free: str, distance:
             f"The likelihood is flat, or curves upwards, along a direction of {free}, whose errors are inf. Either "
             "the data do not pin them down, so fix one, or params is not at a maximum."
         )
-    elif distance > _FAR_FROM_THE_MAXIMUM:
+    elif float(distance) > _FAR_FROM_THE_MAXIMUM:
         warn(f"params lies about {distance:.1f} standard errors from the maximum. Pass what kx.fit found.")

@@ -20,7 +20,7 @@ from .convergence import NOT_CONVERGED, warn_about_descent
 from .descent import descend, first_descent
 from .objective import Objective, objective_at
 from .result import Fit
-from .steppers import OwnRates, Polish, UsersOptimizer
+from .steppers import OwnRates, RatesThenPolish, UsersOptimizer
 from .surface import explore, first_search, is_precise
 
 Advance = Callable[[Callable[..., Tree], Tree, int], Tree]  # (the loop, its state, the step to stop before)
@@ -46,12 +46,15 @@ def _advancing(steps: int, progress: bool) -> Iterator[Advance]:
 
 def _by_gradient(objective: Objective, start: Vector, optimizer: Given, steps: int, advance: Advance) -> Found:
     objective = updated(objective, method=objective.method.for_training())
-    stepper = OwnRates(objective.noisy) if optimizer is None else UsersOptimizer(optimizer, objective.layout)
-    descent, polished = first_descent(stepper, start, steps), optimizer is None and not objective.noisy
-    descent = advance(partial(descend, objective, stepper), descent, steps - steps // 4 if polished else steps + 1)
-    if polished:
-        polish = Polish.after(descent.good_state, objective.rows)
-        descent = advance(partial(descend, objective, polish), descent.handed_to(polish, descent.good.point), steps + 1)
+    if optimizer is not None:
+        stepper = UsersOptimizer(optimizer, objective.layout)
+    else:
+        stepper = OwnRates(noisy=True) if objective.noisy else RatesThenPolish(objective.rows)
+    descent, loop = first_descent(stepper, start, steps), partial(descend, objective, stepper)
+    if isinstance(stepper, RatesThenPolish):
+        descent = advance(loop, descent, steps - steps // 4)
+        descent = descent.again_from(descent.good.point, stepper.handed_over(descent.good_state))
+    descent = advance(loop, descent, steps + 1)
     point, tail = descent.good.point, descent.tail
     if optimizer is None and objective.noisy:
         point = jnp.where(tail.count > 0, tail.point / jnp.maximum(tail.count, 1), point)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._support.calls import filter_jit
+from .._support.calls import filter_jit, with_quick_compiler
 from .._support.checks import is_traced, optional_count
 from .._support.clock import Clock
 from .._support.draws import as_threefry
@@ -25,9 +25,21 @@ from ..drivers.truth import flattened_states, log_densities_at, mean_loss
 from ..engine.binding import bind
 from ..estimate import Estimate
 from ..method import Method
+from ..method.abilities import require_distributions
 from ..model import Model
 from ..noise import LogDensity
 from .result import Fit
+
+_MOST_READINGS_IF_SMALL = 4096
+
+
+def _is_small(objective: "Objective", *_: Tree) -> bool:
+    return not objective.method.random and objective.ys.size <= _MOST_READINGS_IF_SMALL
+
+
+# For functions whose first argument is the objective. The second is for those that are a small part of a fit's work.
+program = partial(with_quick_compiler, is_small=_is_small, level=1)
+minor_program = partial(with_quick_compiler, is_small=_is_small, level=0)
 
 
 class Objective(eqx.Module):
@@ -80,7 +92,7 @@ class Objective(eqx.Module):
         total = log_likelihood(self.method, model, self._as_given(ys), key=filter_key, **options)
         return -total.mean() / ys.shape[self.batched]
 
-    @filter_jit
+    @program
     def _row_slopes(self, point: Vector, direction: Vector) -> tuple[PerStep, PerStep]:
         """Each row's term of the loss, and its slope. Forward derivatives cannot reach back to an earlier row."""
 
@@ -95,7 +107,7 @@ class Objective(eqx.Module):
 
         return jax.jvp(terms, (point,), (direction,))
 
-    @filter_jit
+    @program
     def _gradient(self, point: Vector) -> Vector:
         return jax.grad(self.loss)(point, jnp.int32(0))
 
@@ -113,7 +125,7 @@ class Objective(eqx.Module):
             "Look for a square root, a log or a division at 0 in the model, in a branch of jnp.where too"
         )
 
-    @filter_jit
+    @minor_program
     def status(self, point: Vector) -> StatusBits:
         """That of every step of the data, for the filter at these parameters."""
         model = self.build(self.params(point))
@@ -171,6 +183,7 @@ def objective_at(
         raise ValueError(f"params must hold a float to train, but got {params!r}. Write 4.0 and not 4.")
     trained = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), trained)
     check_pair(method, model := build(eqx.combine(trained, fixed)))
+    require_distributions(method, caller)
     given = gather(model, ys, inputs, Axes(bool(batched)), own_inputs=per_run_inputs, times=times)
     model, ys, inputs = given.arrays
     steps = require_steps(ys, 1 + batched)
@@ -196,18 +209,18 @@ def objective_at(
     return Objective(method, build, layout, fixed, *data, states, reading, model._clock), layout.pack(trained)
 
 
-def sizes_of(point: Vector) -> Vector:
-    """How large each parameter is, as far as one can tell from where it starts."""
-    return jnp.where(point == 0, 1, jnp.abs(point))
+def sizes_of(point: Given) -> Given:
+    """How large each parameter is, as far as one can tell from where it starts. A NumPy array compiles nothing."""
+    return abs(point) + (point == 0).astype(point.dtype)
 
 
 def named_entries(layout: Layout, which: Given) -> str:
     """The leaves of which all entries are marked, and the marked entries of small ones."""
     found = []
-    leaves = jax.tree.leaves(layout.unpack(jnp.asarray(which, float)))
-    for name, marked in zip(layout.names("params"), leaves, strict=True):
+    leaves = np.split(np.asarray(which), np.cumsum(layout.sizes)[:-1])
+    for name, marked, shape in zip(layout.names("params"), leaves, layout.shapes, strict=True):
         if marked.all():
             found.append(name)
         elif marked.size <= 16:
-            found += [f"{name}{place}" for place in jnp.argwhere(marked).tolist()]
+            found += [f"{name}{place}" for place in np.argwhere(marked.reshape(shape)).tolist()]
     return ", ".join(found)

@@ -1,4 +1,4 @@
-"""Ways to step downhill: the user's optimiser, and the two that `fit` uses by default."""
+"""Ways to step downhill: the user's optimiser, and those that `fit` uses by default."""
 
 import abc
 import inspect
@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Int
 
+from .._support.calls import filter_jit
 from .._support.layout import Layout
 from .._support.numerics import safe_divide
+from .._support.trees import either
 from .._support.types import External, Memory, Scalar, Tree, Truth, Vector
 from .objective import sizes_of
 
@@ -33,6 +35,10 @@ class Stepper(eqx.Module):
     def retreat(self, state: Memory, good: Vector, bad: Vector) -> Memory:
         """The state to try again with, after a step from `good` has led to nothing finite."""
         return state
+
+    def kept(self, state: Memory, tried: Slope) -> Slope:
+        """Where the descent stands after trying this point."""
+        return tried
 
     def done(self, state: Memory) -> Truth:
         return jnp.asarray(False)
@@ -118,33 +124,70 @@ class OwnRates(Stepper):
         return (not self.noisy) & jnp.all((state.turns >= 7) | (state.steepness == 0)) & state.turns.any()
 
 
-class Polish(Stepper):
-    """L-BFGS, in units that the rates suggest. It follows a narrow valley, along which they would crawl."""
+class Polishing(NamedTuple):
+    rates: Rates
+    has_begun: Truth  # whether L-BFGS has taken over from the rates
+    unit: Vector  # of each parameter, for L-BFGS
+    best: Slope
+    curvature: Memory  # what L-BFGS remembers
+    gains: Vector  # of log-likelihood, that the last three steps brought or promised
 
-    unit: Vector
+
+class RatesThenPolish(Stepper):
+    """`OwnRates`, and then L-BFGS in units that the rates suggest. That follows a narrow valley, where they crawl.
+
+    Each trial of its line search is a step of the descent. So the model's gradient is compiled once for both.
+    """
+
     rows: int = eqx.field(static=True)
 
-    @staticmethod
-    def after(rates: Rates, rows: int) -> "Polish":
-        gains = rows * rates.rate * rates.steepness
-        # A parameter whose gradient happens to be near 0 must not get a huge unit.
-        return Polish(rates.rate / jnp.sqrt(jnp.maximum(gains, gains.max() / 100) + 1e-12), rows)
-
-    @property
-    def _optimizer(self) -> optax.GradientTransformationExtraArgs:
-        return optax.lbfgs(linesearch=optax.scale_by_zoom_linesearch(8, initial_guess_strategy="one"))
-
-    def begin(self, point: Vector) -> Memory:
-        return self._optimizer.init(point), jnp.full(3, jnp.inf)
-
-    def step(self, state: Memory, here: Slope, loss_at: Callable[[Vector], Scalar]) -> tuple[Vector, Memory]:
-        point, gradient, value = here.point / self.unit, self.rows * self.unit * here.gradient, self.rows * here.loss
-        move, search = self._optimizer.update(
-            gradient, state[0], point, value=value, grad=gradient, value_fn=lambda z: self.rows * loss_at(self.unit * z)
+    def begin(self, point: Vector) -> Polishing:
+        unseen = Slope(point, jnp.asarray(jnp.inf, float), jnp.zeros_like(point))
+        rates, curvature = _EXACT_RATES.begin(point), _LBFGS.init(point)
+        return Polishing(
+            rates, jnp.asarray(False), jnp.ones_like(point), unseen, curvature, jnp.full(3, jnp.inf, float)
         )
-        gain = value - optax.tree.get(search, "value")
-        return jnp.where(gain > -1e-3, self.unit * jnp.asarray(move), 0), (search, jnp.append(state[1][1:], gain))
 
-    def done(self, state: Memory) -> Truth:
-        """Three steps in a row have gained next to no log-likelihood."""
-        return ~jnp.any(state[1] > 2e-4)
+    @filter_jit
+    def handed_over(self, state: Polishing) -> Polishing:
+        rate = state.rates.rate
+        gains = self.rows * rate * state.rates.steepness
+        # A parameter whose gradient happens to be near 0 must not get a huge unit.
+        unit = rate / jnp.sqrt(jnp.maximum(gains, gains.max() / 100) + 1e-12)
+        return state._replace(has_begun=jnp.asarray(True), unit=unit)
+
+    def step(self, state: Polishing, here: Slope, loss_at: Callable[[Vector], Scalar]) -> tuple[Vector, Polishing]:
+        move, rates = _EXACT_RATES.step(state.rates, here, loss_at)
+        return either(state.has_begun, self._polished(state, here), (move, state._replace(rates=rates)))
+
+    def _polished(self, state: Polishing, here: Slope) -> tuple[Vector, Polishing]:
+        """A trial that is no better is drawn back. One after which the loss still falls as steeply is pushed on."""
+        best, unit = state.best, state.unit
+        last = here.point - best.point
+        before, after = jnp.sum(best.gradient * last), jnp.sum(here.gradient * last)
+        is_better, falls_on = here.loss < best.loss, after < 0.9 * before
+        gradient = self.rows * unit * here.gradient
+        direction, curvature = _LBFGS.update(gradient, state.curvature, here.point / unit)
+        onward = -unit * jnp.asarray(direction)
+        onward *= -jnp.sign(jnp.sum(onward * here.gradient))  # it points uphill where the loss is concave
+        move = jnp.where(is_better, jnp.where(falls_on, 3 * last, onward), -0.75 * last)
+        best = self.kept(state, here)
+        promised = -jnp.sum(best.gradient * (here.point + move - best.point))
+        gain = self.rows * jnp.maximum(state.best.loss - best.loss, promised)
+        curvature = either(is_better & ~falls_on, curvature, state.curvature)
+        return move, state._replace(best=best, curvature=curvature, gains=jnp.append(state.gains[1:], gain))
+
+    def retreat(self, state: Polishing, good: Vector, bad: Vector) -> Polishing:
+        """L-BFGS starts again, since its last direction is lost."""
+        rates = _EXACT_RATES.retreat(state.rates, good, bad)
+        return self.begin(good)._replace(rates=rates, has_begun=state.has_begun, unit=state.unit, gains=state.gains)
+
+    def kept(self, state: Polishing, tried: Slope) -> Slope:
+        return either(state.has_begun & (tried.loss >= state.best.loss), state.best, tried)
+
+    def done(self, state: Polishing) -> Truth:
+        """The rates are, or three steps in a row have gained next to no log-likelihood."""
+        return jnp.where(state.has_begun, ~jnp.any(state.gains > 2e-4), _EXACT_RATES.done(state.rates))
+
+
+_EXACT_RATES, _LBFGS = OwnRates(noisy=False), optax.scale_by_lbfgs()

@@ -187,7 +187,17 @@ def is_stepwise(method: Method) -> bool:
     return Stepwise in type(method).__bases__
 
 
+def require_distributions(method: Method, call: str) -> None:
+    if isinstance(method, GivesSets):
+        raise TypeError(
+            f"{call} needs a density, but {type(method).__name__} knows only bounds. It works in kx.run, kx.run_batch, "
+            "kx.step, kx.advance and kx.forecast. For a density, write kx.Uniform in place of kx.Bounded, and use "
+            "kx.ParticleFilter."
+        )
+
+
 def require_ability(method: Method, ability: type[Method], hook: str) -> None:
+    require_distributions(method, hook)
     if not isinstance(method, ability):
         raise lacks(method, hook)
 
@@ -198,6 +208,10 @@ class KeepsOldRows(Method):
     @abc.abstractmethod
     def old_rows(self, carry: Memory) -> Int[Array, " kept"] | None:
         """Their numbers, if there are any."""
+
+
+class GivesSets(Method):
+    """A method for `Bounded` noise. Its result is a set, and not a distribution."""
 
 
 class Wrapper(Method):

@@ -1,10 +1,22 @@
 """The errors for a model that a method cannot take."""
 
+import jax
+
+from ..distributions.bounded import NO_DENSITY, Bounded
 from ..model import Model
 from ..noise.base import Noise
 from ..noise.bundle import leaves_of_noise
 from ..noise.white import White
+from .abilities import GivesSets
 from .base import Method
+
+
+def require_suitable(method: Method, model: Model) -> None:
+    """`method.check`, after what all methods but those for bounds refuse, a user's own too."""
+    for name, part in {} if isinstance(method, GivesSets) else ({"initial": model.initial} | model.noises).items():
+        if any(isinstance(leaf, Bounded) for leaf in jax.tree.leaves(part, lambda node: isinstance(node, Bounded))):
+            raise ValueError(f"{type(method).__name__} needs a law for {name}, but got only its bounds. {NO_DENSITY}")
+    method.check(model)
 
 
 def require_some_noise(method: Method, model: Model) -> None:

@@ -14,6 +14,7 @@ from .._support.trees import updated
 from .._support.types import Given, Memory, NoiseValues, Row, Square, Vector
 from .autoregressive import AR
 from .base import MANY_ENTRIES, Noise, Places, least_span, shortest
+from .bounded import Drifting
 from .bundle import Bundle
 from .fractional import FractionalGaussian
 from .in_time import is_timed
@@ -178,6 +179,8 @@ def without_memory(noise: Noise) -> Noise:
     def forgetful(term: Noise) -> Noise:
         if isinstance(term, Switching):  # as a mixture it keeps its density
             return White(term.law(jnp.int32(0)))
+        if isinstance(term, Drifting):
+            return White(updated(term.bounds, change=None))
         return term if term.white else Memoryless(term)
 
     return noise.map_terms(forgetful)

@@ -12,8 +12,10 @@ from .._support.numerics import gram
 from .._support.trees import as_pytree
 from .._support.types import Given, Inputs, NoiseValues, Prediction, ReadingVector, Row, Square, Tree, Vector
 from ..distributions import Distribution, as_distribution, is_distribution
+from ..distributions.bounded import Bounded
 from ..distributions.structured import as_joint_law
 from .base import MANY_ENTRIES, Noise
+from .bounded import Drifting
 from .state_space import StateSpace
 
 
@@ -204,4 +206,6 @@ def as_noise(name: str, noise: Given) -> Noise:
         return noise
     if callable(noise) and not isinstance(noise, type) and not is_distribution(noise):
         return Dependent(noise)
+    if isinstance(noise, Bounded) and noise.change is not None:
+        return Drifting(noise)
     return White(as_distribution(name, noise))

@@ -1,12 +1,10 @@
 """Move the particles with the new readings in view.
 
-Write all that is random in a particle's move as a function of some standard normals. Linearised in those, the readings
-give them a Gaussian posterior, from which the particle draws. Its weight is then corrected by the ratio of the model's
-density of that draw to the density that it was drawn with. So the linearisation decides only how many particles are of
-use, and never the answer. The draws are made in the space of the noise, so the transition needs no density.
+Linearised in the standard normals of its `sources`, the readings give those a Gaussian posterior, from which a
+particle draws. Its weight is then corrected by the ratio of the model's density of that draw to the density that it was
+drawn with. So the linearisation decides only how many particles are of use, and never the answer.
 
-A share of the particles still move by the model alone. That bounds the ratio, however wrong the linearisation is. At
-the first row the initial state is steered too, since a prior is often far wider than the sensors.
+A share of the particles still move by the model alone. That bounds the ratio, however wrong the linearisation is.
 """
 
 from collections.abc import Callable
@@ -16,18 +14,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .._support.derivatives import detached
 from .._support.draws import Draws
 from .._support.extensions import dependence_of
 from .._support.extensions.plain import Dependence
-from .._support.numerics import LOG_2PI, diagonal, joined, matmul, padded, safe_divide, safe_sqrt
-from .._support.roots import triangular, whitener_of_root
+from .._support.numerics import LOG_2PI, joined, largest_value, matmul, padded, safe_divide, safe_sqrt
+from .._support.roots import whitener_of_root
 from .._support.samples import over_samples
 from .._support.spaces import Space
-from .._support.trees import either
+from .._support.tracing import stored
 from .._support.types import (
     Inputs,
     PerSample,
@@ -35,175 +32,58 @@ from .._support.types import (
     ReadingVector,
     Row,
     SampleMask,
-    Scalar,
-    Square,
-    States,
-    Truth,
     Vector,
 )
-from ..distributions import Distribution
-from ..distributions.structured import Known, laws_by_channels
-from ..noise.bundle import leaves_by_channels
-from ..noise.white import White
 from ..observation import LawAt
 from ..readings.moments import reading_moments
-from ..readings.tracking import Remembered, first_tracked, having_seen, next_value
 from ..record import Innovation
 from .choice import weighting_for
-from .partly_drawn import PartlyDrawn
-from .proposal import Advanced, Proposal, Swarm
+from .least_squares import GivenReadings, largest_entries, product, squared_lengths, times
+from .proposal import Advanced, Swarm
+from .sources import BySources, Normals, Sources
+from .steps import of_particles_where
 from .weighting import Seen
 
 _UNGUIDED_SHARE = 0.1
 _LINEARISATIONS = 6  # of a model that is not affine, each at the last one's best guess
 _LONGEST_STEP = 2.0  # of a guess, in each normal, since a slope says little of what lies far away
-Normals = Float[Array, "columns samples"]
 
 
-class _Source(NamedTuple):
-    """One cause of randomness. It adds `root` times its normals to the state and the noise, laid end to end."""
-
-    root: Float[Array, "both columns #samples"]
-    drawn: Normals  # by the model
-    log_excess: Callable[[Normals], PerSample] | None = None  # its log density less that of standard normals
-
-
-class _Sources(NamedTuple):
-    centre: Float[Array, "both samples"]  # the state and the noise where all normals are 0
-    each: list[_Source]
-    remember: Callable[[Normals], Remembered]
-
-    def values(self, normals: Normals) -> Float[Array, "both samples"]:
-        return self.centre + jnp.sum(self.root * normals[None], 1)
-
-    @property
-    def root(self) -> Float[Array, "both columns samples"]:
-        return joined([jnp.broadcast_to(s.root, (*s.root.shape[:2], self.centre.shape[1])) for s in self.each], 1)
-
-    @property
-    def drawn(self) -> Normals:
-        return joined([source.drawn for source in self.each])
-
-    def log_density(self, normals: Normals) -> PerSample:
-        total, first = -jnp.sum(normals**2 + LOG_2PI, 0) / 2, 0
-        for source in self.each:
-            own, first = normals[first : first + len(source.drawn)], first + len(source.drawn)
-            total = total if source.log_excess is None else total + source.log_excess(own)
-        return total
-
-
-def _has_plain_density(law: Distribution) -> bool:
-    """A mixture may have a component with no spread, and then has no density."""
-    is_continuous = law.has_density and not law.discrete and law.period is None
-    return is_continuous and law.independent and not law.gaussian and len(law.mixed_from()) == 1
-
-
-def _source_for(law: Distribution, first: int, centre: Array, draws: Draws, active: Truth) -> tuple[Array, _Source]:
-    """For the entries of `centre` that start at `first`, and hold draws from this law. They are set to its mean."""
-    (mean, root), own, normals = law.moments(), slice(first, first + law.size), draws.normal(law.size)
-    placed = padded(jnp.where(active, root, 0), (first, len(centre) - own.stop), (0, 0))[..., None]
-    drawn, centre = centre[own], centre.at[own].set(jnp.where(active, mean[:, None], centre[own]))
-    if law.gaussian:
-        return centre, _Source(placed, normals)
-    stds = diagonal(root)[:, None]
-
-    def log_excess(normals: Normals) -> PerSample:
-        densities = jax.vmap(law.channel_log_probs, 1, 1)(mean[:, None] + stds * normals)
-        return jnp.where(active, jnp.sum(densities + jnp.log(stds) + (normals**2 + LOG_2PI) / 2, 0), 0)
-
-    return centre, _Source(placed, jnp.where(active, (drawn - mean[:, None]) / stds, normals), log_excess)
-
-
-class Guided(Proposal):
+class Guided(BySources):
     """The particles are steered by the linearised model."""
 
-    @property
-    def _noise(self) -> PartlyDrawn:
-        return PartlyDrawn.of(self.system.process_noise, self.n_keys)
-
-    def floats_per_particle(self) -> int:
-        both = self.system.state_size + self.system.process_noise.size
-        return super().floats_per_particle() + 4 * both * (both + self.system.channels)
-
-    def _first_noise(self, draws: Draws) -> Remembered:
-        noise, tracked = self._noise, Remembered(None)
-        if noise.terms.tracked is not None:
-            tracked = first_tracked(noise.terms.tracked.state_space(jnp.int32(0), self.n_keys), draws.count)
-        return Remembered((noise.begin(draws), tracked.own), tracked.shared)
-
-    def _sources(self, swarm: Swarm, draws: Draws, row: Row) -> _Sources:
-        system, noise, size = self.system, self._noise, self.system.state_size
-        (memory, own), shared = swarm.past_noise
-        memory, given = noise.advance(memory, draws.part(0), row)
-        centre, above = joined([swarm.states, given.mean]), ((size, 0), (0, 0), (0, 0))
-        each = [_Source(padded(given.root, *above), draws.part(1).normal(given.root.shape[1]))]
-        laws = [(own.start, law, row == 0) for own, law in laws_by_channels(system.model.initial)]
-        laws = [entry for entry in laws if not isinstance(entry[1], Known)]
-        for channels, leaf in leaves_by_channels(system.process_noise):
-            if isinstance(leaf, White) and not leaf.gaussian:
-                laws.append((size + channels.start, leaf.distribution, jnp.asarray(True)))
-        for i, (first, law, active) in enumerate(laws):
-            if law.gaussian or _has_plain_density(law):
-                centre, source = _source_for(law, first, centre, draws.part(3 + i), active)
-                each.append(source)
-        if noise.terms.tracked is None:
-            return _Sources(centre, each, lambda _: Remembered((memory, own), shared))
-
-        space, tracked = noise.terms.tracked.state_space(row, self.n_keys), Remembered(own, shared)
-        shift, law = next_value(space, tracked)
-        mean, root = law.moments()
-        each.append(_Source(padded(root[..., None], *above), draws.part(2).normal(len(root))))
-
-        def remember(normals: Normals) -> Remembered:
-            later = having_seen(space, tracked, matmul(root, normals[-len(root) :]), jnp.ones(len(root), bool))
-            return Remembered((memory, later.own), later.shared)
-
-        return _Sources(centre + padded(shift + mean[:, None], *above[:2]), each, remember)
-
-    def _propagate(self, sources: _Sources, normals: Normals, row: Row, u: Inputs) -> tuple[States, SampleMask]:
-        states, noise = jnp.split(sources.values(normals), [self.system.state_size])
-        return self.system.propagate(states, noise, row, u)
-
-    def _move(self, swarm: Swarm, draws: Draws, row: Row, u: Inputs) -> tuple[States, SampleMask, Remembered]:
-        sources = self._sources(swarm, draws.part(0), row)
-        return *self._propagate(sources, sources.drawn, row, u), sources.remember(sources.drawn)
+    def runs_at_once(self, samples: int) -> int:
+        """Its many short passes are shared among a CPU's cores only if each is over a large block."""
+        form = self.system.form
+        return form.block_size * (1 if form.accelerator else 8) // (samples * self.floats_per_particle())
 
     @jax.named_scope("guide")
     def _steer(
-        self, sources: _Sources, law_at: LawAt, shifts: Array, y: ReadingVector, draws: Draws, row: Row, u: Inputs
+        self, sources: Sources, law_at: LawAt, shifts: Array, y: ReadingVector, draws: Draws, row: Row, u: Inputs
     ) -> tuple[Normals, PerSample, SampleMask]:
         """Each particle's normals, the log of its ratio of densities, and whether it moved by the model alone."""
-        system, root, columns = self.system, sources.root, len(sources.drawn)
+        system, columns = self.system, len(sources.drawn)
 
         def predict(both: Vector, row: Row) -> Prediction:
             x, w = jnp.split(both, [system.state_size])
             return system.measurement(system.transition(x, w, row, u), row, u)
 
-        is_affine = dependence_of(lambda both: predict(both, jnp.int32(0)), sources.centre[:, 0]) <= Dependence.AFFINE
-
-        def of_particle(centre: Array, own_root: Array, shift: Array, drawn: Array, fresh: Array) -> Array:
-            def predicted(normals: Vector) -> Prediction:
-                own = predict(centre + matmul(own_root.reshape(root.shape[:2]), normals), row)
-                return padded(own, (0, len(shift) - len(own))) + shift
-
-            mean, factor = _posterior(
-                partial(_linearised, law_at, predicted, y), columns, is_affine and not system.observation.depends
-            )
-            steered = mean + solve_triangular(factor, fresh, lower=True, trans="T")
-            misses = jnp.stack([jnp.sum(fresh**2), jnp.sum(matmul(drawn - mean, factor) ** 2)])
-            return joined(
-                [steered, jnp.log(diagonal(factor)).sum() - (jnp.minimum(misses, 1e14) + columns * LOG_2PI) / 2]
-            )
-
-        arguments = sources.centre, root.reshape(-1, draws.count), shifts, sources.drawn, draws.part(0).normal(columns)
-        found, finite = over_samples(of_particle, *arguments)
-        can_steer = finite.all(0) & ~jnp.isnan(y).all()
-        found = jnp.where(can_steer[None], found, 0)
-        unguided = ~can_steer | (draws.part(1).each(jax.random.uniform) < _UNGUIDED_SHARE)
-        normals = jnp.where(unguided[None], sources.drawn, found[:columns])
+        dependence = dependence_of(lambda both: predict(both, jnp.int32(0)), sources.centre[:, 0])
+        is_affine = dependence <= Dependence.AFFINE and not system.observation.depends
+        has_own_laws = len(shifts) > system.prediction_size
+        linearise = partial(_linearised, sources, partial(_reading, law_at, partial(predict, row=row), y), shifts)
+        posterior = linearise(None, shared=not has_own_laws).posterior if is_affine else _settled(linearise, sources)
+        kept = (lambda values: values) if system.form.accelerator else stored
+        fresh, drawn = kept((draws.part(0).normal(columns), sources.drawn))
+        misses = jnp.stack([squared_lengths(fresh), squared_lengths(posterior.standardised(drawn))])
+        log_densities = posterior.log_determinant()[None] - (jnp.minimum(misses, 1e14) + columns * LOG_2PI) / 2
+        steered = posterior.at(fresh)
+        can_steer = (largest_entries(steered) < largest_value()) & ~jnp.isnan(y).all()
+        unguided = kept(~can_steer | (draws.part(1).each(jax.random.uniform) < _UNGUIDED_SHARE))
+        normals = kept(jnp.where(unguided[None], drawn, steered))
         by_model = sources.log_density(normals)
         possible = by_model > -jnp.inf
-        excess = jnp.where(unguided, found[-1], found[-2]) - jnp.where(possible, by_model, 0)
+        excess = jnp.where(unguided, log_densities[1], log_densities[0]) - jnp.where(possible, by_model, 0)
         log_ratio = -jnp.logaddexp(jnp.log(_UNGUIDED_SHARE), jnp.log1p(-_UNGUIDED_SHARE) + excess)
         return normals, jnp.where(can_steer, jnp.where(possible, log_ratio, -jnp.inf), 0), unguided & can_steer
 
@@ -239,43 +119,68 @@ class Guided(Proposal):
 
 
 class _Guess(NamedTuple):
-    """Of the normals, with the model linearised there."""
+    """The model, linearised at some normals."""
 
-    normals: Vector
-    misfit: Scalar  # the sum of their squares and those of the standardised residuals
-    step: Vector  # to their mean given the readings
-    factor: Square  # a lower-triangular root of their precision
+    misfit: PerSample  # the sum of their squares and those of the standardised residuals
+    posterior: GivenReadings
 
 
-def _linearised(law_at: LawAt, predicted: Callable[[Vector], Vector], y: ReadingVector, normals: Vector) -> _Guess:
-    def expected(normals: Vector) -> tuple[ReadingVector, tuple]:
-        centre, variance = reading_moments(law_at, prediction := predicted(normals))
+def _reading(
+    law_at: LawAt, predict: Callable[[Vector], Prediction], y: ReadingVector, both: Array, shift: Array
+) -> list[Array]:
+    """One particle's standardised readings: their slopes by its state and its noise, and then their residuals."""
+
+    def expected(both: Vector) -> tuple[ReadingVector, tuple]:
+        own = predict(both)
+        centre, variance = reading_moments(law_at, prediction := padded(own, (0, len(shift) - len(own))) + shift)
         return centre, (centre, variance, prediction)
 
-    slopes, (centre, variance, prediction) = jax.jacfwd(expected, has_aux=True)(normals)
+    slopes, (centre, variance, prediction) = jax.jacfwd(expected, has_aux=True)(both)
     law, read = law_at(prediction)[0], ~jnp.isnan(y)
     residual = Space(law.period).difference(jnp.nan_to_num(y), centre)
-    rows = jnp.where(read[:, None], joined([slopes, residual[:, None]], 1), 0)
+    parts = [jnp.where(read[:, None], part, 0) for part in (slopes, residual[:, None])]
     if law.gaussian and not law.independent:
-        rows = matmul(whitener_of_root(law.moments()[1], read)[0], rows)
+        whiten = whitener_of_root(law.moments()[1], read)[0]
+        return [matmul(whiten, part) for part in parts]
+    return [part * safe_divide(1.0, safe_sqrt(variance))[:, None] for part in parts]
+
+
+def _linearised(
+    sources: Sources, reading: Callable[..., list[Array]], shifts: Array, normals: Normals | None, shared: bool = False
+) -> _Guess:
+    """At these normals, or at zero. If the slopes are `shared` by all particles, they are taken from the first."""
+
+    def part_of_readings(part: slice, *arguments: Array) -> tuple[Array, SampleMask]:
+        found, finite = over_samples(lambda *own: joined(reading(*own)[part], 1).reshape(-1), *arguments)
+        return jnp.where(finite.all(0, keepdims=True), found, 0), finite.all(0)
+
+    both = sources.centre if normals is None else sources.values(normals)
+    if shared:
+        slopes = part_of_readings(slice(-1), both[:, :1], shifts[:, :1])[0].reshape(-1, len(both), 1)
+        residuals, sound = part_of_readings(slice(-1, None), both, shifts)
     else:
-        rows = safe_divide(rows, safe_sqrt(variance)[:, None])
-    rows = joined([joined([jnp.eye(len(normals)), -normals[:, None]], 1), rows])
-    factor = triangular(rows.T)
-    step = solve_triangular(factor[:-1, :-1], factor[-1, :-1], lower=True, trans="T")
-    return _Guess(normals, jnp.sum(rows[:, -1] ** 2), step, factor[:-1, :-1])
+        rows, sound = part_of_readings(slice(None), both, shifts)
+        rows = rows.reshape(-1, len(both) + 1, len(sound))
+        slopes, residuals = rows[:, :-1], rows[:, -1]
+    slopes, misfit = product(slopes, sources.root), squared_lengths(residuals)
+    if normals is not None:
+        residuals, misfit = residuals + times(slopes, normals), misfit + squared_lengths(normals)
+    return _Guess(jnp.where(sound, misfit, jnp.inf), GivenReadings.of(slopes, residuals))
 
 
-def _posterior(linearise: Callable[[Vector], _Guess], columns: int, is_affine: bool) -> tuple[Vector, Square]:
-    """The normals' mean and the root of their precision, by Gauss and Newton. A step that does harm is shortened."""
-    if is_affine:
-        return linearise(jnp.zeros(columns))[2:]
+def _settled(linearise: Callable[[Normals], _Guess], sources: Sources) -> GivenReadings:
+    """By the method of Gauss and Newton. A step that does harm is shortened."""
 
-    def improved(best: _Guess, _: None) -> tuple[_Guess, None]:
-        tried = linearise(best.normals + best.step)
-        tried = tried._replace(step=tried.step / jnp.maximum(jnp.abs(tried.step).max() / _LONGEST_STEP, 1))
-        return either(tried.misfit < best.misfit, tried, best._replace(step=best.step / 3)), None
+    def improved(best: tuple[Normals, Normals, _Guess], _: None) -> tuple[tuple, None]:
+        normals, step, guess = best
+        tried = linearise(normals + step)
+        further = tried.posterior.at(0.0) - (normals + step)
+        further /= jnp.maximum(largest_entries(further)[None] / _LONGEST_STEP, 1)
+        is_better = tried.misfit < guess.misfit
+        return of_particles_where(is_better, (normals + step, further, tried), (normals, step / 3, guess)), None
 
-    zeros = jnp.zeros(columns)
-    best = lax.scan(improved, _Guess(zeros, jnp.asarray(jnp.inf), zeros, jnp.eye(columns)), length=_LINEARISATIONS)[0]
-    return best.normals + best.step, best.factor
+    zeros = jnp.zeros_like(sources.drawn)
+    unit = jnp.broadcast_to(jnp.eye(len(zeros))[..., None], (len(zeros), *zeros.shape))
+    first = zeros, zeros, _Guess(zeros[0] + jnp.inf, GivenReadings(unit, zeros))
+    normals, step, (_, (factor, _)) = lax.scan(improved, first, length=_LINEARISATIONS)[0]
+    return GivenReadings(factor, times(factor, normals + step))

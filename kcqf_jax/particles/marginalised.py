@@ -36,7 +36,7 @@ from ..readings.tracking import Remembered
 from ..record import Faults, Innovation, Tails
 from .kalman_parts import KalmanPart
 from .partly_drawn import GivenChoices, PartlyDrawn
-from .proposal import Advanced, Proposal, Swarm
+from .proposal import Advanced, Particles, Proposal, Swarm
 from .steps import of_particles_where, over_particles
 
 _POINTS_AHEAD = 8192
@@ -84,6 +84,9 @@ class Marginalised(Proposal):
 
     def floats_per_particle(self) -> int:
         return super().floats_per_particle() ** 2
+
+    def movable(self, particles: Particles) -> list[Array]:
+        return [particles.states, particles.past_errors.memories]
 
     def _conditioned(
         self, function: Callable[[Vector], StateVector], moves: Array, memories: Gaussian, drawn: Vector

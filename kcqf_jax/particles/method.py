@@ -1,8 +1,9 @@
 """The particle filter.
 
 Particles move, are weighted by the readings, and are resampled when a few of them hold most of the weight. A `Proposal`
-does the first two: by the model alone, `guided` by the readings, or `marginalised` with a Kalman filter in each
-particle. Under noise with memory each particle carries what it knows of the noises: see `tracking` and `weighting`.
+does the first two: by the model alone, `guided` by the new readings, `smoothed` with all of them in view, or
+`marginalised` with a Kalman filter in each particle. Under noise with memory each particle carries what it knows of the
+noises: see `tracking` and `weighting`.
 """
 
 import math
@@ -18,16 +19,28 @@ from jaxtyping import Array, Int
 
 from .._support.checks import count, names_or_indices, optional_count, require, require_memory
 from .._support.choices import with_scores
-from .._support.derivatives import detached, recomputed, recomputed_but_for_draws
+from .._support.derivatives import detached, recomputed, recomputed_but_for_draws, worth_storing
 from .._support.draws import Draws, Stream
+from .._support.loops import map_in_blocks
 from .._support.numerics import columns
-from .._support.trees import row_numbers
-from .._support.types import Inputs, MaybeKey, Memory, PerSample, ReadingVector, Row, Series, States, Truth, WholeRuns
+from .._support.trees import either, row_numbers, updated
+from .._support.types import (
+    Batch,
+    Inputs,
+    MaybeKey,
+    Memory,
+    PerSample,
+    ReadingVector,
+    Row,
+    Series,
+    Truth,
+    WholeRuns,
+)
 from ..distributions.structured import layout_of_law
 from ..engine.system import System
 from ..estimate import Estimate, spread_of, variances_in
 from ..kernels.resampling import RESAMPLERS, Ancestors
-from ..method import PathSampler, PredictsReadings, ReadingsAhead, Smoother, Stepwise
+from ..method import Method, PathSampler, PredictsReadings, ReadingsAhead, Smoother, Split, Stepwise
 from ..method.refusals import needs_keys, require_some_noise
 from ..model import FromInputs, Model
 from ..noise.log_density import require_distribution
@@ -41,22 +54,16 @@ from .ancestry import Ancestry, first_ancestry, follow_families
 from .choice import needs_no_keys
 from .genealogy import Generation, paths_by_ancestry, smooth_by_ancestry
 from .guided import Guided
+from .jitter import jittered
 from .marginalised import Marginalised
-from .proposal import Advanced, Proposal, Swarm
+from .proposal import Advanced, Particles, Proposal, Swarm
+from .smoothed import Smoothed, require_smoother
+from .sources import BySources
 from .steps import Weights, resample, weigh
 from .tracking import require_keys_for_process
 
 _NOTICED_SHARE = 0.01  # of the weight, that the particles with a fault must hold
-_PROPOSALS = {"prior": Proposal, "linearised": Guided}
-
-
-class Particles(NamedTuple):
-    """Samples lie along the last axis."""
-
-    states: States
-    past_noise: Memory
-    past_errors: Memory
-    families: Int[Array, " samples"]
+_PROPOSALS = {"prior": Proposal, "linearised": Guided, "smoothed": BySources}  # the last is built for each sequence
 
 
 class _Cloud(NamedTuple):
@@ -94,8 +101,15 @@ class ParticleFilter(Smoother, PathSampler, PredictsReadings, Stepwise):
             need it, and are exact.
         proposal: "prior" moves the particles by the model. "linearised" moves them with the new readings in view, and
             corrects their weights exactly. Use it for sensors that are sharp beside one step of the process noise.
+            "smoothed" moves them as `Iterated` smooths, with exact weights too, and needs far fewer particles. It uses
+            later readings, so it serves `log_likelihood`, `fit`, `smooth` and `sample_paths`, but not `run` or `step`.
         gaussian: parts of the state, by name or by index, to keep in a Kalman filter for each particle. Only the rest
             is sampled. They should enter the model linearly once the rest is known, as under a regime.
+        jitter: from 0 to 1. After resampling, each copy takes a random step of this many of the cloud's standard
+            deviations, and the cloud keeps its mean and covariance. Try 0.4 for a state with little or no process
+            noise, such as a constant. The filter is then approximate.
+        shared_draws: all runs of a batch get the same random numbers, which is faster. Each run is as accurate as
+            before, but their sampling errors no longer average out.
         keep_cov: False leaves `Estimate.cov` out, for a large state. `std` stays.
         keep_samples: return each step's particles as `Estimate.posterior`.
         min_ess: a step whose effective sample size is smaller is flagged as collapsed.
@@ -113,6 +127,9 @@ class ParticleFilter(Smoother, PathSampler, PredictsReadings, Stepwise):
     keep_cov: bool = eqx.field(static=True, default=True, kw_only=True)
     proposal: str = eqx.field(static=True, default="prior", kw_only=True)
     gaussian: tuple[str | int, ...] = eqx.field(static=True, default=(), kw_only=True)
+    jitter: float = eqx.field(static=True, default=0.0, kw_only=True)
+    shared_draws: bool = eqx.field(static=True, default=False, kw_only=True)
+    _likelihood: bool = eqx.field(static=True, default=False, kw_only=True, repr=False)
 
     def __init__(
         self,
@@ -123,6 +140,8 @@ class ParticleFilter(Smoother, PathSampler, PredictsReadings, Stepwise):
         *,
         proposal: str = "prior",
         gaussian: Sequence[str | int] | None = None,
+        jitter: float = 0.0,
+        shared_draws: bool = False,
         keep_cov: bool = True,
         keep_samples: bool = False,
         min_ess: float = 3.0,
@@ -145,6 +164,27 @@ class ParticleFilter(Smoother, PathSampler, PredictsReadings, Stepwise):
                 f'proposal must be "prior" with gaussian=, but got {proposal!r}. The Kalman filters already have the '
                 "readings in view, so name in gaussian= what the sharp sensors read."
             )
+        require("jitter", jitter, lambda share: (share >= 0) & (share <= 1), "a share of the cloud's std, from 0 to 1")
+        self.jitter, self.shared_draws = float(jitter), bool(shared_draws)
+        if self.jitter and self._sees_ahead:
+            raise ValueError(
+                f'jitter must be 0 with proposal="smoothed", whose weights it would spoil, but got {jitter}. Use '
+                'proposal="linearised" or "prior" with it.'
+            )
+
+    @property
+    def shares_samples(self) -> bool:
+        return self.shared_draws
+
+    @property
+    def _sees_ahead(self) -> bool:
+        return self.proposal == "smoothed"
+
+    def takes_padding(self, model: Model) -> bool:
+        return not self._sees_ahead
+
+    def for_likelihood(self) -> Method:
+        return updated(self, _likelihood=True) if self._sees_ahead else self
 
     def check(self, model: Model) -> None:
         require_some_noise(self, model)
@@ -152,6 +192,8 @@ class ParticleFilter(Smoother, PathSampler, PredictsReadings, Stepwise):
         noise = model.measurement_noise
         if self.gaussian or self.proposal != "prior":
             require_distribution("ParticleFilter with gaussian= or proposal=", noise, is_filter=True)
+        if self._sees_ahead:
+            require_smoother(model, self.n_keys)
         if self.gaussian and not isinstance(model.initial, FromInputs):
             layout_of_law(model.initial).places_of("gaussian", self.gaussian)
         if not self.gaussian and needs_no_keys(noise):
@@ -174,14 +216,21 @@ class ParticleFilter(Smoother, PathSampler, PredictsReadings, Stepwise):
         return self.keep_cov or system.state_size == 1
 
     def runs_at_once(self, system: System) -> int:
-        return system.form.block_size // self._floats_per_run(system)
-
-    def _floats_per_run(self, system: System) -> int:
-        return self.n_samples * self._proposal_for(system).floats_per_particle()
+        return self._proposal_for(system).runs_at_once(self.n_samples)
 
     def start(self, system: System, key: MaybeKey, u: Inputs) -> _Cloud:
-        require_memory(self._floats_per_run(system), f"n_samples={self.n_samples:,}", "Use fewer particles.")
-        draws, proposal = Draws.of(key, Stream.PARTICLES, self.n_samples), self._proposal_for(system)
+        if self._sees_ahead:
+            raise ValueError(
+                'proposal="smoothed" uses later readings, so it cannot filter or forecast. Use proposal="linearised" '
+                'or "prior" here. It works in kx.smooth, kx.sample_paths, kx.log_likelihood and kx.fit.'
+            )
+        return self._first_cloud(self._proposal_for(system), key)
+
+    def _first_cloud(self, proposal: Proposal, key: MaybeKey) -> _Cloud:
+        system = proposal.system
+        floats = self.n_samples * proposal.floats_per_particle()
+        require_memory(floats, f"n_samples={self.n_samples:,}", "Use fewer particles.")
+        draws = Draws.of(key, Stream.PARTICLES, self.n_samples)
         log_weights = jnp.full(self.n_samples, -math.log(self.n_samples), float)
         ancestry = first_ancestry(len(np.arange(system.state_size)[proposal.sampled]))
         swarm, scores = with_scores(self.n_samples, proposal.begin, draws.part(0))
@@ -191,6 +240,24 @@ class ParticleFilter(Smoother, PathSampler, PredictsReadings, Stepwise):
         checkpointed = recomputed if system.form.accelerator else recomputed_but_for_draws
         carry, (estimate, _) = checkpointed(partial(self._step, self._proposal_for(system)))(carry, y, row, u)
         return carry, estimate
+
+    def filter(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
+        if not self._likelihood:
+            return super().filter(system, ys, inputs, key)
+        proposal = Smoothed.of(system, self.n_keys, ys, inputs)
+
+        def step(carry: _Cloud, item: tuple) -> tuple[_Cloud, Estimate]:
+            carry, (estimate, _) = self._step(proposal, carry, *item)
+            return carry, estimate
+
+        return system.scan_rows(recomputed(step), self._first_cloud(proposal, key), (ys, row_numbers(len(ys)), inputs))
+
+    def filter_batch(self, system: System, ys: Batch, inputs: Inputs, key: MaybeKey, split: Split) -> Estimate:
+        if split.axis is not None:
+            raise ValueError("mesh must have only the axis 'runs' with kx.ParticleFilter, but has 'samples'.")
+        system = updated(system, separate_runs=len(ys))
+        # The key is not mapped over, so whatever depends only on it is computed once for a block of runs.
+        return map_in_blocks(jax.vmap(lambda run: self.filter(system, run, inputs, key)), ys, self.runs_at_once(system))
 
     def readings_ahead(
         self, system: System, carry: _Cloud, last: _Cloud, draws: Draws, row: Row, u: Inputs
@@ -203,9 +270,12 @@ class ParticleFilter(Smoother, PathSampler, PredictsReadings, Stepwise):
             f"Keeping n_samples={self.n_samples:,} particles for {len(ys):,} steps",
             "Use fewer particles or steps.",
         )
-        proposal = self._proposal_for(system, looks_back=True)
+        if self._sees_ahead:
+            first = self._first_cloud(proposal := Smoothed.of(system, self.n_keys, ys, inputs), key)
+        else:
+            proposal, first = self._proposal_for(system, looks_back=True), self.start(system, key, None)
         step = recomputed(lambda carry, item: self._step(proposal, carry, *item))
-        return system.scan_rows(step, self.start(system, key, None), (ys, row_numbers(len(ys)), inputs))
+        return system.scan_rows(step, first, (ys, row_numbers(len(ys)), inputs))
 
     def smooth(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
         if self.gaussian and self.keep_samples:
@@ -233,7 +303,7 @@ class ParticleFilter(Smoother, PathSampler, PredictsReadings, Stepwise):
             self.keeps_cov(system),
         )
         with jax.named_scope("resample"):
-            drawn = RESAMPLERS[self.resampling](draws.part(2).key, detached(weights.values))
+            drawn = worth_storing(RESAMPLERS[self.resampling](draws.part(2).key, detached(weights.values), system.form))
         ancestry, renewed, degenerate = carry.ancestry, None, None
         if system.wants_status and len(ancestry.stuck):
             ancestry, renewed, degenerate = _checked_families(proposal, ancestry, moved, weights, families, drawn)
@@ -244,6 +314,10 @@ class ParticleFilter(Smoother, PathSampler, PredictsReadings, Stepwise):
         particles, log_weights, ancestors = resample(system.form, cloud.particles, weights.logs, drawn, due)
         if renewed is not None:
             particles = particles._replace(families=jnp.where(renewed, ancestors, particles.families))
+        if self.jitter:
+            movable = proposal.movable(cloud.particles)
+            apart = jittered(system, self.jitter, movable, weights.values, ancestors, draws.part(5))
+            particles = eqx.tree_at(proposal.movable, particles, either(due, apart, movable))
         generation = Generation(moved.states, weights.values, ancestors, moved.kalman)
         return cloud._replace(particles=particles, log_weights=log_weights), (record.as_estimate(), generation)
 

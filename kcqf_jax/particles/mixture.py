@@ -232,7 +232,8 @@ class PGM(PredictsReadings, Stepwise):
         mean, between = weighted_moments(space.unrolled(means[:, :size].T, weights[None]), weights)
         cov = gram(between) + einsum("m,mij->ij", weights, gram(roots[:, :size, :size]))
 
-        mode = systematic(mode_key, jnp.pad(lax.stop_gradient(weights), (0, self.n_samples - len(weights))))
+        shares = jnp.pad(lax.stop_gradient(weights), (0, self.n_samples - len(weights)))
+        mode = systematic(mode_key, shares, system.form)
         fresh = means[mode].T + einsum("sij,js->is", roots[mode], draws.part(2).normal(len(points)))
         fresh_states, own, past_errors = unpack(fresh)
         fresh_states = system.kept_whole(fresh_states, states)

@@ -4,16 +4,19 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Array, Int
 
 from .._support.derivatives import detached
 from .._support.draws import Draws
 from .._support.numerics import evenly_picked, largest_value
-from .._support.types import Inputs, PerSample, Predicted, ReadingVector, Row, SampleMask, States, Tree, Truth
+from .._support.types import Inputs, Memory, PerSample, Predicted, ReadingVector, Row, SampleMask, States, Tree, Truth
 from ..engine.system import System
 from ..method import ReadingsAhead
+from ..noise import AR, Noise
+from ..observation import has_function
 from ..readings.samples import expected_from_samples, tails_of_samples
 from ..readings.tracking import Remembered
 from ..record import Faults, Innovation
@@ -34,6 +37,15 @@ class Swarm(NamedTuple):
     past_errors: Remembered
 
 
+class Particles(NamedTuple):
+    """What is each particle's own, and so is resampled. Samples lie along the last axis."""
+
+    states: States
+    past_noise: Memory
+    past_errors: Memory
+    families: Int[Array, " samples"]
+
+
 class Advanced(NamedTuple):
     """The particles at the next row. The functions are called only for what is wanted."""
 
@@ -43,10 +55,16 @@ class Advanced(NamedTuple):
     log_weights: PerSample  # before the readings
     log_density: PerSample  # of the readings
     swarm: Callable[[Truth], Swarm]  # given whether the readings count in the end
-    innovation: Callable[[], Innovation]
+    innovation: Callable[[], Innovation | None]
     unguided: SampleMask | None = None  # those that moved without a look at the readings, if others had one
     kalman: Tree = None  # each particle's `KalmanPart`, if it has one
     faults: Faults = Faults()  # of each particle
+
+
+def _remembers_values(noise: Noise) -> bool:
+    """As opposed to the chances of regimes, or covariances."""
+    is_plain = not has_function(noise)
+    return is_plain and (noise.gaussian or all(term.white or isinstance(term, AR) for term in noise.terms))
 
 
 class Proposal(eqx.Module):
@@ -63,6 +81,17 @@ class Proposal(eqx.Module):
     def floats_per_particle(self) -> int:
         system = self.system
         return 4 * (system.state_size + system.channels) + floats_remembered(system, self.n_keys)
+
+    def runs_at_once(self, samples: int) -> int:
+        return self.system.form.block_size // (samples * self.floats_per_particle())
+
+    def movable(self, particles: Particles) -> list[Array]:
+        """The states, and the memories that hold a noise's values. A jitter must move those together, since a state
+        and the errors that it implies may be known far better in sum than apart."""
+        noises = self.system.process_noise, self.system.measurement_noise
+        own = particles.past_noise, particles.past_errors
+        kept = [memory for memory, noise in zip(own, noises, strict=True) if _remembers_values(noise)]
+        return [particles.states, *jax.tree.leaves(kept)]
 
     def _first_noise(self, draws: Draws) -> Remembered:
         return ProcessDraws.of(self.system.process_noise, self.n_keys).begin(draws)

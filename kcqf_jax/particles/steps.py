@@ -17,7 +17,7 @@ from .._support.forms import Form
 from .._support.numerics import LEAST_LOG_WEIGHT, columns
 from .._support.samples import over_samples
 from .._support.spaces import Space
-from .._support.tracing import inlined
+from .._support.tracing import inlined, stored
 from .._support.trees import row_numbers, take
 from .._support.types import (
     Inputs,
@@ -53,8 +53,8 @@ def move(
 ) -> Moved:
     """Draw each particle's process noise, given its past, and take the transition."""
     past_noise, noise = ProcessDraws.of(system.process_noise, n_keys).advance(past_noise, draws, row)
-    if not system.form.accelerator and system.state_size > 1:  # or a CPU draws it again for each use of the move
-        noise = lax.optimization_barrier(noise)
+    if not system.form.accelerator:  # or a CPU draws it again for each use of the move
+        noise = stored(noise)
     return Moved(*system.propagate(states, noise, row, u), past_noise)
 
 
@@ -121,26 +121,31 @@ def weigh(
     if space.has_angles:
         states = space.unrolled(states, jnp.exp(logs - top)[None])
     fused = form.accelerator and keep_cov and len(states) <= MOST_FUSED_COMPONENTS
-    log_total, ess, mean, cov = _fused_sums(logs, states) if fused else _plain_sums(logs, top, states, keep_cov)
+    log_total, values, ess, mean, cov = _fused_sums(logs, states) if fused else _plain_sums(logs, top, states, keep_cov)
     logs, heaviest = logs - log_total, jnp.exp(peak - detached(log_total))
     log_likelihood = jnp.where(possible, log_total, peak)
-    return Weights(logs, jnp.exp(logs), mean, cov, ess, heaviest, log_likelihood, possible, all_sound)
+    return Weights(logs, values, mean, cov, ess, heaviest, log_likelihood, possible, all_sound)
 
 
 def _plain_sums(
     logs: PerSample, top: Scalar, states: States, keep_cov: bool
-) -> tuple[Scalar, Scalar, StateVector, Square | Variances]:
-    """The log of the weights' sum, the effective sample size, the mean and the covariance. `top` is the largest log."""
-    log_total = jnp.log(jnp.sum(jnp.exp(logs - top))) + top
-    values = jnp.exp(logs - log_total)
+) -> tuple[Scalar, PerSample, Scalar, StateVector, Square | Variances]:
+    """The log of the weights' sum, their shares of it, the effective sample size, the mean and the covariance.
+
+    `top` is the largest log.
+    """
+    total = jnp.sum(values := jnp.exp(logs - top))
+    log_total, values = jnp.log(total) + top, values * (1 / total)
     mean, deviations = weighted_moments(states, values)
-    return log_total, 1 / jnp.sum(detached(values) ** 2), mean, spread_of(deviations, keep_cov)
+    return log_total, values, 1 / jnp.sum(detached(values) ** 2), mean, spread_of(deviations, keep_cov)
 
 
-def _fused_sums(logs: PerSample, states: States) -> tuple[Scalar, Scalar, StateVector, Square]:
+def _fused_sums(logs: PerSample, states: States) -> tuple[Scalar, PerSample, Scalar, StateVector, Square]:
     origin = nearest_to_zero(states)
     sums = weighted_sums(logs, states - origin)
-    return sums.peak + jnp.log(sums.total), detached(sums.total**2 / sums.squares), origin[:, 0] + sums.mean, sums.cov
+    log_total = sums.peak + jnp.log(sums.total)
+    ess = detached(sums.total**2 / sums.squares)
+    return log_total, jnp.exp(logs - log_total), ess, origin[:, 0] + sums.mean, sums.cov
 
 
 @jax.named_scope("resample")

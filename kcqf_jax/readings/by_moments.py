@@ -2,8 +2,10 @@
 
 import dataclasses
 from functools import partial
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._support.numerics import matmul
@@ -19,6 +21,11 @@ from ..noise.state_space import StateSpace
 from ..observation import LawAt
 from ..record import Innovation
 from .gaussian import Joint, Update, gaussian_innovation, joint_by, kalman_update
+
+
+class SomeChannels(NamedTuple):
+    system: System  # with only those
+    channels: np.ndarray | slice
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,6 +52,10 @@ class ByMoments:
 
     def first_regimes(self) -> Memory:
         return None
+
+    def linearised_part(self) -> SomeChannels | None:
+        """The channels for which a line stands in for `measurement`."""
+        return SomeChannels(self.system, slice(None))
 
     def joint(self, prior: Gaussian, row: Row, u: Inputs) -> Joint:
         """The state and the reading together, before the update."""

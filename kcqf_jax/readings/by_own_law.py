@@ -119,6 +119,9 @@ class ByOwnLaw(ByMoments):
         law, origin = self.system.reading_law(predicted, row, u)
         return with_rough_moments(law), origin
 
+    def linearised_part(self) -> None:
+        return None
+
     def joint(self, prior: Gaussian, row: Row, u: Inputs) -> Joint:
         """Only the checks use its reading."""
         system, state = self.system, take(prior, slice(self.system.state_size))

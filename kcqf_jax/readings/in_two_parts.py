@@ -12,6 +12,7 @@ from ..kernels.conditioning import Gaussian
 from ..observation import channels_of
 from ..record import Innovation
 from .by_density import ByDensity
+from .by_moments import SomeChannels
 from .by_own_law import ByOwnLaw
 from .gaussian import Joint, Update
 
@@ -29,6 +30,9 @@ class InTwoParts(ByDensity):
         added, own = ([block for block, is_own in pairs if is_own == side] for side in (False, True))
         first = ByDensity(self.system.with_blocks(added), self.transform, self.n_keys)
         return first, channels_of(added), ByOwnLaw(self.system.with_blocks(own), self.transform, None), channels_of(own)
+
+    def linearised_part(self) -> SomeChannels:
+        return SomeChannels(self.updates[0].system, self.updates[1])
 
     def joint(self, prior: Gaussian, row: Row, u: Inputs) -> Joint:
         return self.updates[0].joint(prior, row, u)

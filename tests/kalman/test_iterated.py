@@ -95,6 +95,21 @@ def test_a_filtered_row_is_linearised_about_its_own_result_also_online():
 
 
 @pytest.mark.long
+def test_a_state_that_scales_its_noise_is_not_pulled_to_where_that_is_largest():
+    """Only the state's changes are read, so its level rests on the prior and on how large those are."""
+
+    def move(x, w, k, u):
+        step = 0.1 * jnp.exp(x["level"]) * w
+        return {"level": x["level"], "step": step}
+
+    start, errors = {"level": kx.Normal(std=0.3), "step": 0.0}, kx.Normal(std=0.01)
+    model = kx.Model(start, move, kx.Normal(std=1.0), lambda x, k, u: x["step"], errors)
+    ys, grid = 0.1 * np.resize([1.0, -1.0], 60), np.linspace(-2, 2, 801)
+    logs = stats.norm.logpdf(ys[:, None], 0, np.hypot(0.1 * np.exp(grid), 0.01)).sum(0) - grid**2 / 0.18
+    assert abs(kx.smooth(ITERATED, model, ys).mean["level"][0] - special.softmax(logs) @ grid) < 0.05
+
+
+@pytest.mark.long
 def test_sigma_points_are_spread_over_the_result():
     """One row, by the cubature rule written out: two points, a standard deviation to each side."""
     model = kx.Model(0.0, lambda x, w, k, u: w, kx.Normal(1.0, std=1.0), _cube, kx.Normal(std=0.5))

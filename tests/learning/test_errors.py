@@ -33,6 +33,23 @@ def test_a_gaussian_filters_errors_are_those_of_statsmodels():
         assert not kx.uncertainty(kx.EKF(), nile, {**LOGS, "r": 10.2, "name": "Nile"}, FLOW[1:]).ok
 
 
+@jax.custom_vjp
+def exp_in_reverse(x):
+    return jnp.exp(x)
+
+
+exp_in_reverse.defvjp(lambda x: (jnp.exp(x),) * 2, lambda value, slope: (value * slope,))
+
+
+@pytest.mark.long
+def test_reverse_derivatives_give_the_same_errors():
+    def build(p):
+        return nile({name: jnp.log(exp_in_reverse(value)) for name, value in p.items()})
+
+    errors = kx.uncertainty(kx.EKF(), build, LOGS, FLOW[1:])
+    np.testing.assert_allclose(errors.cov * np.outer(BEST, BEST), covariance_by_statsmodels(), rtol=2e-3)
+
+
 @pytest.mark.long
 @pytest.mark.optimised
 def test_a_sampling_methods_errors_are_within_a_fifth_on_every_key():

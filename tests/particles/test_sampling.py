@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,6 +7,7 @@ import pytest
 from scipy import stats
 
 import kcqf_jax as kx
+from kcqf_jax._support.forms import CPU, GPU
 from kcqf_jax.kernels.resampling import RESAMPLERS
 from kcqf_jax.noise import AR, FractionalGaussian, GaussianProcess, Sum
 
@@ -24,14 +27,27 @@ def test_resampling_is_unbiased(name):
 
 @pytest.mark.long
 @pytest.mark.optimised
-@pytest.mark.parametrize("name", RESAMPLERS)
-def test_resampling_never_picks_a_zero_weight(name):
+@pytest.mark.parametrize("name, form", [*((name, CPU) for name in RESAMPLERS), ("systematic", GPU)])
+def test_resampling_never_picks_a_zero_weight(name, form):
     random = np.random.default_rng(0)
     weights = random.exponential(size=(30, 50000)) ** 4 * (random.random((30, 50000)) < 0.3)
     weights[:, :5] = weights[:, -5:] = 0
     weights = jnp.asarray(weights / weights.sum(1, keepdims=True))
-    ancestors = jax.jit(jax.vmap(RESAMPLERS[name]))(jax.random.split(KEY, 30), weights)
+    ancestors = jax.jit(jax.vmap(partial(RESAMPLERS[name], form=form)))(jax.random.split(KEY, 30), weights)
     assert (jnp.take_along_axis(weights, ancestors, 1) > 0).all()
+
+
+@pytest.mark.long
+def test_with_shared_draws_each_run_is_the_single_run_with_that_seed():
+    system, model = linear.vector()
+    ys = np.stack([system.readings(gaps=0.25, seed=seed) for seed in range(3)])
+    alone = kx.run(kx.ParticleFilter(64), model, ys[2], key=KEY)
+    method = kx.ParticleFilter(64, shared_draws=True)
+    linear.assert_same(kx.run_batch(method, model, ys, key=KEY)[2], alone)
+    terms = kx.log_likelihood(method, model, ys, key=KEY, batched=True, per_step=True)
+    np.testing.assert_allclose(terms[2], alone.log_likelihood, atol=1e-4)
+    with pytest.raises(ValueError, match="mesh must have only the axis 'runs'"):
+        kx.run_batch(method, model, ys, key=KEY, mesh=jax.make_mesh((2,), ("samples",)))
 
 
 def assert_repeats_agree(method, system, model, ys):

@@ -1,4 +1,4 @@
-"""Our own JAX primitives, and all code that reads or rewrites jaxprs.
+"""Our own JAX primitives, and all code that rewrites jaxprs, or reads them for the sake of speed.
 
 These lean on parts of JAX that can change with any release. So each module is tried out when the package is imported.
 If that fails, its functions are taken from `plain`, which gives the same results with public functions alone, but may

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from ..._support.checks import require_memory
 from ..._support.derivatives import detached
@@ -23,7 +24,15 @@ from ...record import unless_settled, with_faults
 from ..recursion import KalmanFilter, State
 from ..smoother import Hindsight
 from .by_rows import is_unsettled, without_status
-from .linearising import Anchored, Reference, Relinearised, arguments_of, reference_at, size_of_arguments, step_towards
+from .linearising import (
+    Anchored,
+    Reference,
+    Relinearised,
+    arguments_of,
+    reference_at,
+    size_of_arguments,
+    step_towards,
+)
 from .propagation import Sites, Weighing, WithSites, parts_of, regimes_given_the_others, weigh_again
 from .sites import Frame, Site
 
@@ -75,7 +84,8 @@ class IteratedPaths:
 
     def _weighed(self, hindsight: Hindsight, guess: _Guess, frames: list[Frame]) -> Weighing:
         assert guess.sites is not None
-        smoothed, predicted = map(self._of_each_site, (hindsight.watched(), hindsight.links.predicted))
+        assert hindsight.links.predicted is not None
+        smoothed, predicted = map(self._of_each_site, (hindsight.watched(), hindsight.links.predicted.root))
         chances, rows = regimes_given_the_others(self._updater, guess.sites.regimes), row_numbers(len(self.ys))
         weigh = jax.vmap(functools.partial(weigh_again, self._updater))
         return weigh(smoothed, predicted, chances, self.ys, rows, self._anchored(guess, frames))
@@ -91,7 +101,9 @@ class IteratedPaths:
         frames = list(map(jax.vmap(Frame.of), self._of_each_site(hindsight.watched())))
         flat = [Site(jnp.zeros((part.size, part.size)), jnp.zeros(part.size)) for part in parts]
         flat = repeated(Sites(flat, jax.tree.map(jnp.ones_like, self._updater.first_regimes())), len(self.ys))
-        step = self._weighed(hindsight, _Guess(reference, flat), frames).proposal.step
+        # The first pass has no step to shorten, so it must be safe. Beside a far vaguer prediction no site is negative.
+        links = hindsight.links._replace(predicted=jax.tree.map(lambda leaf: 1e3 * leaf, hindsight.links.predicted))
+        step = self._weighed(hindsight._replace(links=links), _Guess(reference, flat), frames).proposal.step
         return _Guess(reference, jax.tree.map(jnp.add, flat, step)), frames
 
     def _proposal(self, frames: list[Frame], guess: _Guess) -> Proposal:
@@ -121,7 +133,16 @@ class IteratedPaths:
             innovation = innovation and updated(innovation, log_density=plain.filtered.log_likelihood)
             terms = estimate.log_likelihood + weighing.correction  # pyright: ignore[reportOptionalOperand]
             estimate = with_faults(changed(estimate, log_likelihood=terms, innovation=innovation), weighing.faults)
+        if (innovation := estimate.innovation) is not None and innovation.bends is not None:
+            rows = hindsight.watched(), innovation.moments, row_numbers(len(self.ys)), self.inputs
+            estimate = changed(estimate, innovation=updated(innovation, bends=jax.vmap(self._bends)(*rows)))
         return hindsight._replace(filtered=unless_settled(estimate, is_unsettled(change)))
+
+    def _bends(self, smoothed: Gaussian, moments: Array, row: Row, u: Inputs) -> Array | None:
+        """The lines need hold only over the smoothed spread."""
+        size, end = self.base.system.state_size, size_of_arguments(self.base)
+        before, after = take(smoothed, slice(size)), take(smoothed, slice(end - size, end))
+        return take(self.base.bends([before, after, after], moments, row, u), slice(1))
 
     def _quiet(self) -> "IteratedPaths":
         return dataclasses.replace(self, base=without_status(self.base))

@@ -14,7 +14,7 @@ from ..._support.relaxation import Proposal, tolerance
 from ..._support.roots import Deviations, invertible, psd_cholesky, stacked
 from ..._support.spaces import FLAT, Space
 from ..._support.trees import take
-from ..._support.types import ChannelMask, Inputs, Memory, ReadingVector, Row, Square, Tree, Vector
+from ..._support.types import ChannelMask, Inputs, Memory, ReadingVector, Row, Square, Tree, Truth, Vector
 from ...continuous import Flow
 from ...kernels.conditioning import Gaussian
 from ...kernels.transforms import Transform, Transformed, VectorMap, beyond_the_tangent, linearised
@@ -23,6 +23,8 @@ from ...readings.by_own_law import ByOwnLaw
 from ...readings.gaussian import Joint, Update, next_noise
 from ...record import Innovation
 from ..recursion import KalmanFilter, State
+
+_STRAIGHT = 1e-3  # of what the noise moved the state by
 
 
 class Moments(NamedTuple):
@@ -114,16 +116,33 @@ class Relinearised(KalmanFilter):
     def updater(self, u: Anchored) -> AtReference:
         return AtReference(self.base.plain_updater(u.inputs))
 
+    def bends(self, states: list[Gaussian], moments: Array, row: Row, u: Anchored) -> Float[Array, " kinds"] | None:
+        """Iterating mends a bend on the way to the result. One across the whole spread may hide another peak."""
+        return take(self.base.bends(states, moments, row, u.inputs), slice(1))
+
     def transformed(self, x: Gaussian, w: Gaussian, row: Row, u: Anchored) -> tuple[Transformed, Transformed]:
         system, (before, noise, _) = self.system, u.reference
         space, fit = system.space_of_states, partial(_about, self.base.transform)
+        is_white = noise is not None and system.process_noise.white
         noise = Moments(w.mean, None if before.cov is None else gram(w.root)) if noise is None else noise
-        of_state = partial(system._moved_at_mean, mean=noise.mean, row=row, u=u.inputs)
         of_noise = partial(system.transition, before.mean, row=row, u=u.inputs)
-        return (
-            fit(before.cov, space.difference(x.mean, before.mean), of_state, x._replace(mean=before.mean), space),
-            fit(noise.cov, w.mean - noise.mean, of_noise, w._replace(mean=noise.mean), space),
-        )
+        by_noise = fit(noise.cov, w.mean - noise.mean, of_noise, w._replace(mean=noise.mean), space)
+        at = jnp.where(_is_straight(of_noise, w.mean, by_noise, space), w.mean, noise.mean) if is_white else noise.mean
+        of_state = partial(system._moved_at_mean, mean=at, row=row, u=u.inputs)
+        by_state = fit(before.cov, space.difference(x.mean, before.mean), of_state, x._replace(mean=before.mean), space)
+        return by_state._replace(centre=by_noise.centre), by_noise
+
+
+def _is_straight(of_noise: VectorMap, mean: Vector, line: Transformed, space: Space) -> Truth:
+    """Whether the transition is a line in its noise, from the smoothed noise back to the noise's mean.
+
+    The state then sets only the next state's mean and spread. Its slope at the smoothed noise would pull it to wherever
+    that spread is largest, since the noise that is needed is least there. So its slope is taken at the noise's mean.
+    """
+    value, line = detached((of_noise(mean), line))
+    moved = jnp.abs(line.mean - line.centre)
+    allowed = _STRAIGHT * moved + 32 * epsilon() * (jnp.abs(value) + moved)
+    return (jnp.abs(space.difference(value, line.mean)) <= allowed).all()
 
 
 def arguments_of(kalman: KalmanFilter, state: State, after: Gaussian, row: Row) -> Gaussian:

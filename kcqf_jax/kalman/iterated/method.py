@@ -114,3 +114,8 @@ class Iterated(Wrapper, Smoother, PathSampler, PredictsReadings, Stepwise):
         return hindsight.filtered, smoother.paths_from(
             system, hindsight.filtered, hindsight.roots, hindsight.links, draws
         )
+
+
+def hindsight_of(method: Iterated, system: System, ys: Series, inputs: Inputs) -> smoother.Hindsight:
+    """The settled pass. It watches each row's state before, its process noise and its state, in that order."""
+    return method._by_paths(system, ys, inputs).hindsight(method.max_iterations)
