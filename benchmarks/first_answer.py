@@ -24,6 +24,7 @@ from .speed import write_readings
 TURNS = 3
 # A first answer can be timed only once in a process, so it needs more turns to meet a quiet moment.
 FIRST_ANSWER_TURNS = 8
+PEERS = "smcx", "smcjax"
 
 
 def compiling():
@@ -39,14 +40,18 @@ def compiling():
     return f"{table(rows, ['Filter', *calls])}\n\n{machine()}"
 
 
-def against_smcjax():
-    """Each one's seconds to a first answer for 1,000 runs, and for a later one. smcjax gets its best way to batch."""
+def against_particles():
+    """Each one's seconds to a first answer for 1,000 runs, and for a later one. The peers get their best of each."""
     write_readings()
-    install_peers("cpu", only=["smcjax"])
+    install_peers("cpu", only=PEERS)
     ours, theirs = [], []
     for _ in range(FIRST_ANSWER_TURNS):
         ours.append(launch("with_kcqf_jax", example="a", filter="CellKCQF", n=512, cells=8, first_answer=True))
-        theirs += [launch("with_smcjax", example="a", n=500, blocks=[size], first_answer=True) for size in (None, 50)]
+        theirs += [
+            launch(f"with_{peer}", example="a", n=500, blocks=[size], first_answer=True)
+            for peer in PEERS
+            for size in (None, 50)
+        ]
     return [[min(run[time] for run in runs) for time in ("first", "batch")] for runs in (ours, theirs)]
 
 
@@ -71,7 +76,7 @@ def against_filterpy(steps=500):
 
 
 def against_peers():
-    ((first, later), (peers_first, peers_later)), (step, peers_step) = against_smcjax(), against_filterpy()
+    ((first, later), (peers_first, peers_later)), (step, peers_step) = against_particles(), against_filterpy()
     own = [
         jax.__version__,
         f"{first:.1f} s against {peers_first:.1f} s",
@@ -79,7 +84,7 @@ def against_peers():
         f"{step * 1e3:.2f} ms, {step / peers_step:.1f}x FilterPy's",
     ]
     rows = sorted([own, *(row for row in rows_of("speed.md", "waiting") if row[0] != own[0])])
-    return table(rows, ["JAX", "First answer, against smcjax", "Later answers", "One `kx.step`"])
+    return table(rows, ["JAX", "First answer, against the fastest peer", "Later answers", "One `kx.step`"])
 
 
 if __name__ == "__main__":

@@ -1,10 +1,11 @@
-"""What `ok` is worth, on random nonlinear problems beside a grid filter: python -m benchmarks.flags [SEED]
+"""What `ok` is worth, on random nonlinear problems beside exact filters: python -m benchmarks.flags [SEED]
 
-It rewrites the table of docs/checking.md. Work on a check with a seed of your own, which leaves the table alone, so
-that the table's problems stay ones that nothing was tuned on.
+It rewrites the tables of docs/checking.md. Work on a check with a seed of your own, which leaves them alone, so
+that the tables' problems stay ones that nothing was tuned on.
 """
 
 import sys
+from collections import defaultdict
 from functools import partial
 from typing import NamedTuple
 
@@ -15,18 +16,26 @@ from scipy import fft, stats
 
 import kcqf_jax as kx
 
+from . import several_states
 from .headline import renew_headline
 from .pages import fill, table
 
-TABLES_SEED, PROBLEMS_OF_A_KIND, STEPS, KEYS = 2026, 52, 40, 3
+TABLES_SEED, PROBLEMS_OF_A_KIND, PROBLEMS_OF_A_SIZE, STEPS, KEYS = 2026, 52, 32, 40, 3
 GRID, SPACING = np.linspace(-48, 48, 2**15, endpoint=False, retstep=True)
 METHODS = {
     "`ParticleFilter(2000)`": kx.ParticleFilter(2000),
     "`CellKCQF(8192, 64)`": kx.CellKCQF(8192, 64),
-    f"`KCQF(4096, {KEYS})`, given the readings it uses": kx.KCQF(4096, KEYS),
+    f"`KCQF(4096, {KEYS})`": kx.KCQF(4096, KEYS),
+    "`EnKF(200)`": kx.EnKF(200),
     "`PGM(1000)`": kx.PGM(1000),
     "`UKF()`": kx.UKF(),
     "`EKF()`": kx.EKF(),
+    "`Iterated(UKF())`": kx.Iterated(kx.UKF()),
+    "`Iterated(EKF())`": kx.Iterated(kx.EKF()),
+}
+FOR_OTHER_LAWS = {
+    '`EKF(update="density")`': kx.EKF(update="density"),
+    '`Iterated(EKF(update="density"))`': kx.Iterated(kx.EKF(update="density")),
 }
 # For each kind of sensor: the range of its scale, its law, and that law's density at a scale of 1.
 SENSORS = {
@@ -104,22 +113,40 @@ def filtered(method, law, problems, ys, keys):
     return jax.lax.map(one, (problems, ys, keys))
 
 
-def errors_and_statuses(seed):
+def with_readings(problems, law, key):
+    """The problems as one pytree, a run of each, and its seed."""
+    stacked, keys = jax.tree.map(lambda *each: jnp.array(each), *problems), jax.random.split(key, len(problems))
+    simulate = jax.vmap(lambda problem, key: kx.simulate(problem.model(law), STEPS, key=key).measurements)
+    return stacked, simulate(stacked, keys), keys
+
+
+def on_one_state(seed):
     """For each method, each step's distance from the exact mean in exact standard deviations, and its status."""
-    random, found = np.random.default_rng(seed), {name: [] for name in METHODS}
+    random, found = np.random.default_rng(seed), defaultdict(list)
     for number, (scales, law, density) in enumerate(SENSORS.values()):
         problems = [Problem.draw(random, scales) for _ in range(PROBLEMS_OF_A_KIND)]
-        stacked = Problem(*jnp.array(problems).T)
-        keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), number), len(problems))
-        simulate = jax.vmap(lambda problem, key, law=law: kx.simulate(problem.model(law), STEPS, key=key).measurements)
-        ys = simulate(stacked, keys)
-        answers = np.array(
-            [exact(problem, density, np.array(y, float)) for problem, y in zip(problems, ys, strict=True)]
-        )
-        for name, method in METHODS.items():
-            mean, std = answers[:, int(method.forgets_readings)].swapaxes(0, 1)
-            ours, status = map(np.asarray, filtered(method, law, stacked, ys, keys))
+        runs = with_readings(problems, law, jax.random.fold_in(jax.random.key(seed), number))
+        answers = [exact(problem, density, np.array(y, float)) for problem, y in zip(problems, runs[1], strict=True)]
+        (mean, std), (mean_of_keys, std_of_keys) = np.moveaxis(answers, 0, 2)
+        for name, method in (METHODS | FOR_OTHER_LAWS).items():
+            ours, status = map(np.asarray, filtered(method, law, *runs))
             found[name].append([np.abs(ours - mean) / std, status])
+            if method.forgets_readings:
+                found[f"{name}, against its keys alone"].append([np.abs(ours - mean_of_keys) / std_of_keys, status])
+    return {name: np.concatenate(parts, 1) for name, parts in found.items()}
+
+
+def on_several_states(seed):
+    """Likewise, for the component that is furthest off."""
+    random, found, law = np.random.default_rng([seed, 1]), defaultdict(list), SENSORS["sharp"][1]
+    for size in (2, 3, 4):
+        problems = [several_states.Problem.draw(random, size) for _ in range(PROBLEMS_OF_A_SIZE)]
+        runs = with_readings(problems, law, jax.random.fold_in(jax.random.key(seed), 10 + size))
+        own_keys = jax.random.split(jax.random.key(seed + size), len(problems))
+        mean, std = jax.lax.map(lambda run: several_states.exact(*run), (*runs[:2], own_keys))
+        for name, method in METHODS.items():
+            ours, status = filtered(method, law, *runs)
+            found[name].append([(np.abs(ours - mean) / std).max(-1), status])
     return {name: np.concatenate(parts, 1) for name, parts in found.items()}
 
 
@@ -131,11 +158,13 @@ def shares(errors, status):
 
 
 if __name__ == "__main__":
-    results = errors_and_statuses(int(sys.argv[1]) if sys.argv[1:] else TABLES_SEED)
     header = ["Method", "`ok`, but over 1 off", "Flagged, but within 0.2", "Flagged", "Flagged in healthy runs"]
-    text = table([[name, *shares(*result)] for name, result in results.items()], header)
-    if sys.argv[1:]:
-        print(text)
-    else:
-        fill("checking.md", "flags", text)
+    for block, measure in (("flags", on_one_state), ("flags on several states", on_several_states)):
+        results = measure(int(sys.argv[1]) if sys.argv[1:] else TABLES_SEED)
+        text = table([[name, *shares(*result)] for name, result in results.items()], header)
+        if sys.argv[1:]:
+            print(text)
+        else:
+            fill("checking.md", block, text)
+    if not sys.argv[1:]:
         renew_headline()

@@ -17,7 +17,7 @@ from .pages import DOCS, fill, span, table
 
 EXAMPLES = DOCS.parent / "examples"
 FOLDERS = {"gnss": "gnss", "labyrinth": "labyrinth/long", "berlin": "berlin", "nile_minima": "nile_minima"}
-FOLDERS |= {"light_curve": "light_curve", "theophylline": "small", "seal": "seal"}
+FOLDERS |= {"light_curve": "light_curve", "theophylline": "small", "seal": "seal", "bounded_robot": "labyrinth/long"}
 
 
 def listed(values):
@@ -113,6 +113,7 @@ RESULTS = {name: ("gallery.md", describe) for name, describe in SENTENCES.items(
     "fit_growth": ("training.md", growth),
     "labyrinth": ("memory.md", robot),
     "nile_minima": ("memory.md", minima),
+    "bounded_robot": ("bounds.md", lambda found: found.table),
     "berlin": ("outliers.md", lambda found: found.table),
 }
 

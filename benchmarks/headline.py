@@ -21,23 +21,27 @@ def _speed():
     ours, theirs = zip(*(cell.removesuffix(" s").split(" s against ") for cell in first_answers), strict=True)
     return (
         f"- On 1,000 to 10,000 runs of a scalar state, `CellKCQF` with about 8 cells is {min(leads):,} to "
-        f"{max(leads):,} times as fast as smcjax's particle filter, at equal error.\n  That is once compiled, on two "
-        f"CPU cores, with JAX {' or '.join(version.rpartition('.')[0] for version in versions)}. The first answer "
-        f"takes {_seconds(ours)}, against smcjax's {_seconds(theirs)}. See [speed](docs/speed.md)."
+        f"{max(leads):,} times as fast as the fastest other library's particle filter, at equal error.\n  That is once "
+        f"compiled, on two CPU cores, with JAX {' or '.join(version.rpartition('.')[0] for version in versions)}. "
+        "The first answer "
+        f"takes {_seconds(ours)}, against their {_seconds(theirs)}. See [speed](docs/speed.md)."
     )
 
 
 def _status():
-    wrong = {method: float(share.removesuffix("%")) for method, share, *_ in rows_of("checking.md", "flags")}
+    rows = rows_of("checking.md", "flags") + rows_of("checking.md", "flags on several states")
+    wrong = [(method, float(share.removesuffix("%"))) for method, share, *_ in rows]
 
     def worst(*names):
-        return max(share for method, share in wrong.items() if method.startswith(tuple(f"`{name}(" for name in names)))
+        return max(share for method, share in wrong if method.startswith(tuple(f"`{name}(" for name in names)))
 
     return (
         "- Each step carries a status, but can be `ok` and still be more than a standard deviation off. On "
         "[random nonlinear problems](docs/checking.md#how-far-to-trust-ok),\n  that is up to "
-        f"{worst('ParticleFilter', 'CellKCQF'):.1f}% of the steps for `ParticleFilter` and `CellKCQF`, and "
-        f"{worst('EKF', 'UKF'):.0f}% for `EKF` and `UKF`."
+        f"{worst('ParticleFilter'):.1f}% of the steps for `ParticleFilter`, {worst('CellKCQF'):.1f}% for `CellKCQF`, "
+        f"and {worst('EKF', 'UKF'):.1f}% for `EKF` and `UKF`. For `KCQF(4096, 3)`, which forgets all but three "
+        f"readings, it is {worst('KCQF'):.1f}%.\n  [`kx.verify`](docs/checking.md#is-the-method-good-enough) measures "
+        "the error on your own data."
     )
 
 

@@ -12,6 +12,7 @@ WORK = HERE.parent / ".peers"
 PEERS = {
     "cuthbert": ["cuthbert==0.1.1"],
     "smcjax": ["smcjax==1.1.0"],
+    "smcx": ["smcx==2.1.0"],
     "particles": ["particles==0.4"],
     "dynamax": ["dynamax==1.0.3"],
     "filterpy": ["filterpy==1.4.5"],
@@ -20,6 +21,7 @@ PEERS = {
     "celerite2": ["celerite2==0.3.3", "jax"],
     "tinygp": ["tinygp==0.3.1"],
     "smolgp": ["smolgp==0.4.3"],
+    "zonoopt": ["zonoopt==2.5.0"],
     "cd_dynamax": ["cd-dynamax==0.5.0"],
 }
 _ACCELERATED_JAX = {"gpu": ["jax[cuda12]"], "tpu": ["jax[tpu]"]}
@@ -41,7 +43,7 @@ def _python_for(peer):
 def install_peers(backend, only=PEERS):
     for peer in only:
         requirements = PEERS[peer]
-        if peer not in ("particles", "filterpy", "dapper", "pydpf"):
+        if peer not in ("particles", "filterpy", "dapper", "pydpf", "zonoopt"):
             requirements = requirements + _ACCELERATED_JAX.get(backend, [])
         stamp = WORK / peer / "installed"
         if not stamp.exists() or stamp.read_text() != str(requirements):

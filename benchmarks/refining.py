@@ -1,6 +1,6 @@
-"""What `Iterated` costs beside the smoother that it wraps: python -m benchmarks.refining
+"""What `Iterated` costs, and what the smoothed proposal gains: python -m benchmarks.refining
 
-It rewrites that table of docs/refining.md.
+It rewrites the tables of docs/refining.md.
 """
 
 import time
@@ -12,6 +12,7 @@ import numpy as np
 
 import kcqf_jax as kx
 
+from . import problems
 from .pages import fill, machine, ratio, table
 
 STEPS, KEY = 500, jax.random.key(0)
@@ -59,7 +60,23 @@ def seconds(method, model):
     return compiling, np.min([[timeit.timeit(call, number=1) for call in calls] for _ in range(20)], 0)
 
 
+def steadiness(method, seeds=200):
+    """The log-likelihood's standard deviation, the likelihood's mean over the exact one, and the time for a seed."""
+    model, ys, (_, _, exact) = problems.volatility(750)
+    call = jax.jit(lambda key: kx.log_likelihood(method, model, ys, key=key))
+    keys, _ = list(jax.random.split(KEY, seeds)), call(KEY).block_until_ready()
+    began, logs = time.perf_counter(), np.array([float(call(key)) for key in keys])
+    each, ratios = (time.perf_counter() - began) / seeds, np.exp(logs - exact)
+    return f"{logs.std():.2f}", f"{ratios.mean():.3f} ± {ratios.std() / seeds**0.5:.3f}", f"{each * 1e3:.0f}"
+
+
 if __name__ == "__main__":
+    methods = {
+        '`ParticleFilter(64, proposal="smoothed")`': kx.ParticleFilter(64, proposal="smoothed"),
+        "`ParticleFilter(2000)`": kx.ParticleFilter(2000),
+    }
+    header = ["Filter", "Std of the log-likelihood", "Mean likelihood, over the exact one", "ms"]
+    fill("refining.md", "particles", table([[name, *steadiness(method)] for name, method in methods.items()], header))
     rows = []
     for name, case in CASES.items():
         compiling, (plain, iterated) = seconds(*case)

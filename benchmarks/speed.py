@@ -1,6 +1,7 @@
 """Run kcqf_jax and its peers side by side on the same readings: python -m benchmarks.speed
 
-`--report` only redraws the tables and the figure from the last measurements.
+`--peers` leaves out the cases that have no peer. `--report` only redraws the tables and the figure from the last
+measurements.
 """
 
 import json
@@ -41,8 +42,8 @@ CASES = {
     "cells, million": CELLS | {"n": 10**6, "cells": 256, "runs": 10_000},
 }
 PARTICLES = {
-    "a": {"smcjax": [500, 125, 250, 1000], "particles": [500, 250], "cuthbert": [500]},
-    "b": {"smcjax": [500, 125, 2000], "particles": [500, 2000], "cuthbert": [500]},
+    "a": {"smcx": [500, 125, 250, 1000], "smcjax": [500, 125, 250, 1000], "particles": [500, 250], "cuthbert": [500]},
+    "b": {"smcx": [500, 125, 2000], "smcjax": [500, 125, 2000], "particles": [500, 2000], "cuthbert": [500]},
 }
 OUR_PARTICLES = {"a": [125, 500, 2000], "b": [125, 500, 2000]}
 OUR_SAMPLES = {"a": {3: [512, 1448, 2048, 8192]}, "b": {4: [256, 1024, 4096]}}
@@ -62,12 +63,14 @@ def write_readings():
     return error_of(grid_filter(truth.measurements)[0], np.asarray(truth.states))
 
 
-def measure():
+def measure(only_peers):
     results = {"exact": write_readings(), "runs": []}
-    results["cases"] = {name: launch("kcqf_cases", **BASE | case) for name, case in CASES.items()}
-    results["checks"] = launch("checks")["shares"]
-    results["floor"] = c_floor()
-    install_peers(results["cases"]["batch"]["backend"], ["smcjax", "cuthbert", "dynamax", "particles", "filterpy"])
+    cases = {"batch": CASES["batch"]} if only_peers else CASES
+    results["cases"] = {name: launch("kcqf_cases", **BASE | case) for name, case in cases.items()}
+    if not only_peers:
+        results["checks"] = launch("checks")["shares"]
+        results["floor"] = c_floor()
+    install_peers(results["cases"]["batch"]["backend"], [*PARTICLES["a"], "dynamax", "filterpy"])
 
     def add(name, script, **job):
         results["runs"].append(launch(script, **job) | {"name": name})
@@ -113,5 +116,5 @@ if __name__ == "__main__":
     jax.config.update("jax_platforms", "cpu")  # leave any accelerator to the contenders
     saved = WORK / "results.json"
     if "--report" not in sys.argv:
-        saved.write_text(json.dumps(measure()))
+        saved.write_text(json.dumps(measure("--peers" in sys.argv)))
     report(json.loads(saved.read_text()))

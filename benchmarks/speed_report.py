@@ -7,7 +7,7 @@ import pandas as pd
 from .headline import renew_headline
 from .pages import fill, machine, ratio, save, table, two_digits
 
-PEERS = ["smcjax", "particles", "cuthbert"]
+PEERS = ["smcx", "smcjax", "particles", "cuthbert"]
 OURS = "our particle filter"
 NAMED = [*PEERS, OURS, "CellKCQF"]
 
@@ -31,7 +31,7 @@ def fastest(runs, error, column):
 def against_peers(results, runs):
     a, b, swing = (runs[runs.example == name] for name in ("a", "b", "swing"))
     peers = lambda runs: runs[runs.name.isin(PEERS)]
-    goal = a.query("name == 'smcjax' and n == 500").error.iloc[0]
+    goal = a.query("name == 'smcx' and n == 500").error.iloc[0]
 
     def row(label, runs, error, ours, theirs):
         peer = fastest(peers(runs), error, theirs)
@@ -155,7 +155,11 @@ def report(results):
     error_against_time(runs, results["exact"])
     fill("speed.md", "peers", against_peers(results, runs))
     renew_headline()
-    fill("speed.md", "scaling", scaling(results["cases"], results["floor"]))
+    fill("speed.md", "details", details(runs))
+    if "floor" not in results:
+        return
+    device = machine(results["cases"]["batch"]["device"])
+    fill("speed.md", "scaling", f"{scaling(results['cases'], results['floor'])}\n\n{device}")
     fill(
         "speed.md",
         "checks",
@@ -164,5 +168,4 @@ def report(results):
             ["Method", "Time that the status adds"],
         ),
     )
-    fill("speed.md", "details", details(runs))
     fill("speed.md", "variants", variants(results["cases"]))
