@@ -59,6 +59,9 @@ class GivenReadings(NamedTuple):
         if samples > 1:
             rows = _reflected(joined([slopes, readings[:, None]], 1), size)
             return GivenReadings(rows[:, :size], rows[:, size])
+        if channels > readings.shape[1]:  # a matrix for all channels would be larger than the readings
+            rows = _reflected(joined([slopes, readings[..., None]], 1), size)
+            return GivenReadings(rows[:, :size], rows[:, size:, 0])
         rows = _reflected(joined([slopes, jnp.eye(channels)[..., None]], 1), size)
         return GivenReadings(rows[:, :size], times(rows[:, size:], readings))
 
