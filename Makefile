@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 # The tests of one file share compiled programs, so one worker takes them all.
 PYTEST = $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-all lint docs paper accuracy inference figures flags channels shapes ensembles training refining bounds particle_filters gallery benchmark first-answer real-time census on-device
+.PHONY: demo test test-all lint docs paper accuracy inference figures flags channels shapes ensembles training refining bounds particle_filters posteriors gallery benchmark first-answer real-time census on-device
 
 demo: $(VENV)/.plot
 	@echo "Running examples/demo.py"
@@ -26,7 +26,7 @@ docs: $(VENV)/.docs
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/site
 	@echo "Open build/site/index.html"
 
-paper accuracy inference figures flags channels shapes ensembles training refining bounds particle_filters gallery: $(VENV)/.dev
+paper accuracy inference figures flags channels shapes ensembles training refining bounds particle_filters posteriors gallery: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.$@
 
 benchmark: $(VENV)/.all

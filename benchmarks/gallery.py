@@ -18,6 +18,7 @@ from .pages import DOCS, fill, span, table
 EXAMPLES = DOCS.parent / "examples"
 FOLDERS = {"gnss": "gnss", "labyrinth": "labyrinth/long", "berlin": "berlin", "nile_minima": "nile_minima"}
 FOLDERS |= {"light_curve": "light_curve", "theophylline": "small", "seal": "seal", "bounded_robot": "labyrinth/long"}
+FOLDERS |= {"ozone": "small"}
 
 
 def listed(values):
@@ -32,11 +33,19 @@ def flu(found):
     )
 
 
+def ozone(found):
+    summary = found.posterior.summary().loc[list(found.prior)]
+    rows = {
+        "`kx.infer`": [f"{mean:.2f} ± {std:.2f}" for mean, std in summary[["mean", "std"]].to_numpy()],
+        "bssm, as published": ["20.86 ± 1.94", "6.37 ± 2.80", "0.34 ± 0.28", "-2.52 ± 0.58", "1.03 ± 0.21"],
+    }
+    return table([[name, *row] for name, row in rows.items()], ["", *(f"`{name}`" for name in summary.index)])
+
+
 def sampler(found):
     name, row = next(found.summary.iterrows())
-    return (
-        f"It gives `{name}` = {row['mean']:.2f} ± {row.sd:.2f}, and the grid {row.grid_mean:.2f} ± {row.grid_sd:.2f}."
-    )
+    own, grid = (f"{row[f'{of}mean']:.2f} ± {row[f'{of}std']:.2f}" for of in ("", "grid_"))
+    return f"It gives `{name}` = {own}, and the grid {grid}."
 
 
 def network(found):
@@ -106,11 +115,14 @@ SENTENCES = {
         + ", and ".join(f"{span(lengths, 1)} {name}" for name, lengths in found.learnt.items())
         + "."
     ),
-    "nile_nuts": sampler,
-    "flu_pmmh": sampler,
+    "nile_posterior": lambda found: (
+        f"{sampler(found)} The log evidence is {found.evidence:.2f}, and the grid's {found.grid_evidence:.2f}."
+    ),
+    "flu_posterior": sampler,
 }
 RESULTS = {name: ("gallery.md", describe) for name, describe in SENTENCES.items()} | {
     "fit_growth": ("training.md", growth),
+    "ozone": ("gallery.md", ozone),
     "labyrinth": ("memory.md", robot),
     "nile_minima": ("memory.md", minima),
     "bounded_robot": ("bounds.md", lambda found: found.table),

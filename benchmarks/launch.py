@@ -54,8 +54,8 @@ def install_peers(backend, only=PEERS):
 
 
 def launch(script, **job):
-    peer = script.removeprefix("with_")
-    python = WORK / peer / "bin" / "python" if peer in PEERS else sys.executable
+    peer = next((peer for peer in PEERS if f"{script}_".startswith(f"with_{peer}_")), None)
+    python = WORK / peer / "bin" / "python" if peer else sys.executable
     job["data"] = str(WORK / f"{job.get('example', 'a')}.npz")
     command = [python, HERE / "contenders" / f"{script}.py", json.dumps(job)]
     environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1", "JAX_ENABLE_COMPILATION_CACHE": "false"} | (
@@ -65,7 +65,7 @@ def launch(script, **job):
     if done.returncode:
         raise RuntimeError(f"{script} failed on {job}:\n{done.stderr}")
     result = json.loads(done.stdout.splitlines()[-1])
-    print(script, {k: v for k, v in job.items() if k != "data"}, result, flush=True)
+    print(script, {k: v for k, v in (job | result).items() if k not in ("data", "chains")}, flush=True)
     return job | result
 
 

@@ -5,7 +5,6 @@ import warnings
 from pathlib import Path
 
 import jax
-import matplotlib.pyplot as plt
 import numpy as np
 
 import kcqf_jax as kx
@@ -27,22 +26,18 @@ def save(figure, options, name):
     print(f"Saved {options.out / name}")
 
 
-def beside_a_grid(summary, draws, log_posterior, axes, options, name):
-    """Draw a sampler's draws of two parameters on a grid's posterior, and print its summary with the grid's moments."""
-    grid = np.meshgrid(*axes.values())
-    logs = jax.lax.map(lambda point: log_posterior(*point), [values.ravel() for values in grid])
-    weights = np.asarray(jax.nn.softmax(logs)).reshape(grid[0].shape)
-    means = [np.sum(weights * values) for values in grid]
-    sds = [np.sqrt(np.sum(weights * (values - mean) ** 2)) for values, mean in zip(grid, means, strict=True)]
-    summary = summary.loc[list(axes)].assign(grid_mean=means, grid_sd=sds)
-    print(summary.round(3).to_string())
+def beside_a_grid(posterior, method, build, prior, ys, axes):
+    """Print a posterior, and the moments of a grid over its parameters. Also returns the grid's log evidence."""
+    grid = dict(zip(axes, (values.ravel() for values in np.meshgrid(*axes.values())), strict=True))
 
-    figure, ax = plt.subplots(figsize=(5.5, 4), layout="constrained")
-    ax.plot(*(np.ravel(draws[axis]) for axis in axes), ".", markersize=2, alpha=0.5)
-    ax.contour(*grid, weights / weights.max(), [0.05, 0.5], colors="k", linewidths=1)
-    ax.set(
-        **dict(zip(["xlabel", "ylabel"], axes, strict=True)),
-        title="Draws, and the grid's density at 50% and 5% of its peak",
-    )
-    save(figure, options, name)
-    return summary
+    def log_posterior(params, key):
+        log_prior = sum(prior[name].log_prob(value) for name, value in params.items())
+        return log_prior + kx.log_likelihood(method, build(params), ys, key=key)
+
+    keys = jax.random.split(jax.random.key(1), len(next(iter(grid.values()))))
+    logs = np.asarray(jax.lax.map(lambda each: log_posterior(*each), (grid, keys)), float)
+    weights, cell = np.exp(logs - logs.max()), np.prod([values[1] - values[0] for values in axes.values()])
+    means = {name: np.average(values, weights=weights) for name, values in grid.items()}
+    stds = {name: np.average((values - means[name]) ** 2, weights=weights) ** 0.5 for name, values in grid.items()}
+    print(posterior, *(f"The grid has {name} = {means[name]:.3f} +/- {stds[name]:.3f}." for name in axes), sep="\n")
+    return posterior.summary().assign(grid_mean=means, grid_std=stds), logs.max() + np.log(weights.sum() * cell)

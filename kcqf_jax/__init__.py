@@ -24,6 +24,7 @@ from .drivers import (
 )
 from .enkf import EnKF
 from .estimate import Estimate
+from .inference import Inference, infer
 from .kalman import CKF, EKF, UKF, Iterated
 from .kcqf import KCQF
 from .learning import Fit, Uncertainty, fit, uncertainty
@@ -49,6 +50,7 @@ __all__ = [
     "FilterWarning",
     "Fit",
     "Independent",
+    "Inference",
     "Iterated",
     "Laplace",
     "Mixture",
@@ -72,6 +74,7 @@ __all__ = [
     "fit",
     "forecast",
     "forget_memory",
+    "infer",
     "load",
     "log_likelihood",
     "metrics",

@@ -24,6 +24,7 @@ from . import linear
 ROOT = Path(__file__).parents[1]
 DATA = Path(os.environ.get("KCQF_DATA", ROOT.parent / "shared" / "data"))
 EXAMPLES = sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"common", "many_hosts"})
+COMPUTE_MUCH = "flu", "fit", "train", "disc", "light", "theo", "seal", "ozone", "nile_posterior"
 
 
 def check_demo(example):
@@ -141,14 +142,23 @@ def check_bounded_robot(example):
         assert (kx.metrics.mean_width(found) < np.ptp(example.log.anchors, axis=0)).all()
 
 
-def check_nile_nuts(example):
+def check_flu_posterior(example):
     table = example.summary
-    assert (table.ess_bulk > 20).all()
-    np.testing.assert_array_less(abs(table["mean"] - table.grid_mean), 5 * table.mcse_mean)
-    np.testing.assert_array_less(abs(table.sd - table.grid_sd), 5 * table.sd / np.sqrt(2 * table.ess_bulk))
+    assert (table.ess_bulk > 100).all()
+    np.testing.assert_array_less(abs(table["mean"] - table.grid_mean), 5 * table["std"] / np.sqrt(table.ess_bulk))
+    np.testing.assert_array_less(abs(table["std"] / table.grid_std - 1), 5 / np.sqrt(2 * table.ess_tail))
 
 
-check_flu_pmmh = check_nile_nuts
+def check_nile_posterior(example):
+    check_flu_posterior(example)
+    assert example.posterior.ok and example.evidence == pytest.approx(example.grid_evidence, abs=0.3)
+
+
+def check_ozone(example):
+    """The means are by quadrature."""
+    table = example.posterior.summary().loc[["error", "level", "slope", "wind", "temp"]]
+    np.testing.assert_array_less(abs(table["mean"] - [20.92, 6.22, 0.331, -2.551, 1.028]), 0.15 * table["std"])
+    assert example.posterior.ok and example.posterior.likelihood == "exact"
 
 
 def check_fit_growth(example):
@@ -229,7 +239,7 @@ def check_train_network(example):
     [
         pytest.param(
             name,
-            marks=[pytest.mark.optimised] * name.startswith(("flu", "fit", "train", "disc", "light", "theo", "seal")),
+            marks=[pytest.mark.optimised] * name.startswith(COMPUTE_MUCH),
         )
         for name in EXAMPLES
     ],
@@ -245,6 +255,7 @@ def test_example(name, tmp_path, monkeypatch, capsys):
         "light_curve": DATA / name,
         "seal": DATA / name,
         "theophylline": DATA / "small",
+        "ozone": DATA / "small",
     }.get(name)
     if folder and not folder.exists():
         pytest.skip(f"needs the data in {folder}; set KCQF_DATA")

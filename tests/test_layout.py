@@ -30,6 +30,7 @@ def test_imports_point_one_way():
     layers = [
         "__init__",
         "plot",
+        "inference",
         "metrics systems learning diagnostics allan verification",
         "drivers",
         "data",

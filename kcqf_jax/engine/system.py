@@ -181,13 +181,13 @@ class System(eqx.Module):
         """`transition` at the noise's mean. A differential equation then need not solve for the noise's spread."""
         return self._moved(x, None if isinstance(self.model.transition, Flow) else mean, row, u)
 
+    def _as_written(self, x: StateVector, w: Vector | None, k: When | Row, u: Inputs) -> StateVector:
+        """The model's own transition, whether or not this row has one."""
+        state, noise = self.state_layout.unpack(x), None if w is None else self.noise_layout.unpack(w)
+        return self.state_layout.pack(self.model.transition(state, noise, k, u))
+
     def _moved(self, x: StateVector, w: Vector | None, row: Row, u: Inputs) -> StateVector:
-        k = self._when(row, row)
-
-        def move(x: StateVector, w: Vector | None) -> StateVector:
-            state, noise = self.state_layout.unpack(x), None if w is None else self.noise_layout.unpack(w)
-            return self.state_layout.pack(self.model.transition(state, noise, k, u))
-
+        move = partial(self._as_written, k=(k := self._when(row, row)), u=u)
         if not (self.model.initial_is_measured or isinstance(k, When)):
             return self.space_of_states.wrapped(move(x, w))
         # The move is left out of the first row, or of any in which no time passes. Its derivative may be NaN, and 0

@@ -24,7 +24,8 @@ def is_affine(system: System, u: Inputs) -> bool:
         row = jnp.zeros((), jnp.int32)  # it is traced, and so stands for every row
         law, origin = system.reading_law(system.measurement(x, row, u), row, u)
         mean, root = law.moments()
-        return (system.transition(x, w, row, u), origin + mean), root, system.space_of_readings(law).period
+        moved = system.space_of_states.wrapped(system._as_written(x, w, system._when(row, row), u))
+        return (moved, origin + mean), root, system.space_of_readings(law).period
 
     means, root, period = dependence_of(outputs, jnp.zeros(system.state_size), jnp.zeros(system.process_noise.size))
     return max(means) <= Dependence.AFFINE and root is Dependence.NONE and period is None

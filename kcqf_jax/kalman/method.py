@@ -106,6 +106,11 @@ class GaussianFilter(Smoother, PathSampler, PredictsReadings):
             if self.n_keys is None and not noise.finite_state:
                 raise needs_keys(self, name, next(term for term in noise.terms if not term.finite_state))
 
+    def has_exact_likelihood(self, system: System, u: Inputs) -> bool:
+        model, noises = system.model, system.model.noises.values()
+        is_gaussian = model.initial.gaussian and system.process_noise.gaussian and system.observation.is_gaussian
+        return is_gaussian and all(noise.finite_state for noise in noises) and not model.angles and is_affine(system, u)
+
     def _require_size(self, system: System) -> None:
         """Raise if the settings do not suit a state of this size."""
 

@@ -23,7 +23,7 @@ from ..drivers.report import warn_about
 from ..method import Method
 from ..model import Model
 from ..status import warn
-from .objective import Objective, minor_program, named_entries, objective_at, program
+from .objective import Objective, gathered_objective, minor_program, named_entries, program
 from .surface import explore, first_search, is_precise
 
 _MOST_ROUNDS = 30
@@ -157,7 +157,7 @@ def uncertainty(
         >>> print(round(float(errors.std["r"]), -3))
         3000.0
     """
-    objective, point = objective_at(
+    objective, point, _ = gathered_objective(
         "uncertainty", method, build, params, ys, key, inputs, times, batched, per_run_inputs
     )
     with explaining_derivatives():

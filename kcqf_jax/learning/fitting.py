@@ -18,7 +18,7 @@ from ..model import Model
 from ..status import warn
 from .convergence import NOT_CONVERGED, warn_about_descent
 from .descent import descend, first_descent
-from .objective import Objective, objective_at
+from .objective import Objective, gathered_objective
 from .result import Fit
 from .steppers import OwnRates, RatesThenPolish, UsersOptimizer
 from .surface import explore, first_search, is_precise
@@ -89,6 +89,7 @@ def fit(
     progress: bool = False,
     gradient: bool = True,
     states: Given = None,
+    prior: Tree = None,
 ) -> Fit:
     """Maximise over `params` the likelihood of `ys`, or the density that the filter gives the true `states`.
 
@@ -115,6 +116,8 @@ def fit(
         states: the true states, with NaN where they are not known. The loss is then
             `kx.metrics.negative_log_density`. Use this to train a `LogDensity` that is not normalised, since its
             likelihood has no maximum.
+        prior: a law for each float of `params`, as for `infer`, or None for one that is left free. The result is then
+            the posterior's mode. It lies within each law's support, or at its edge, as a variance of 0 does.
 
     Returns:
         A `Fit`.
@@ -128,7 +131,7 @@ def fit(
     if not gradient and optimizer is not None:
         raise ValueError("optimizer must be None with gradient=False, which has no gradient to give it.")
     data = ys, key, inputs, times, batched, per_run_inputs, batch_size, states
-    objective, start = objective_at("fit", method, build, params, *data)
+    objective, start, _ = gathered_objective("fit", method, build, params, *data, prior)
     with _advancing(steps, progress) as advance, explaining_derivatives():
         if gradient:
             point, losses, skipped = _by_gradient(objective, start, optimizer, steps, advance)

@@ -16,10 +16,11 @@ from .._support.draws import as_threefry
 from .._support.layout import Layout
 from .._support.trees import take, updated, zero_row
 from .._support.types import Given, Inputs, PerStep, RandomKey, Row, Scalar, StatusBits, Tree, Vector
-from ..data import Axes, gather
+from ..data import Axes, Data, gather
 from ..drivers import log_likelihood, run, run_batch
 from ..drivers.arguments import check_pair, checked_key
 from ..drivers.offline import scored
+from ..drivers.pipeline import Result
 from ..drivers.shapes import check_inputs, require_steps
 from ..drivers.truth import flattened_states, log_densities_at, mean_loss
 from ..engine.binding import bind
@@ -28,13 +29,14 @@ from ..method import Method
 from ..method.abilities import require_distributions
 from ..model import Model
 from ..noise import LogDensity
+from .priors import Prior
 from .result import Fit
 
 _MOST_READINGS_IF_SMALL = 4096
 
 
 def _is_small(objective: "Objective", *_: Tree) -> bool:
-    return not objective.method.random and objective.ys.size <= _MOST_READINGS_IF_SMALL
+    return objective.is_small
 
 
 # For functions whose first argument is the objective. The second is for those that are a small part of a fit's work.
@@ -56,6 +58,12 @@ class Objective(eqx.Module):
     states: PerStep | None = None  # the true ones, flattened, if the loss is on those
     reading: Layout | None = None  # where `ys` holds the leaves of a `LogDensity`'s readings end to end
     clock: Clock | None = None
+    prior: Prior | None = None  # with one, a point holds its coordinates in place of the parameters' values
+
+    @property
+    def is_small(self) -> bool:
+        """Whether compiling takes longer than the work."""
+        return not self.method.random and self.ys.size <= _MOST_READINGS_IF_SMALL
 
     @property
     def noisy(self) -> bool:
@@ -67,7 +75,15 @@ class Objective(eqx.Module):
         return self.ys.shape[0] * (self.ys.shape[1] if self.batched else 1)
 
     def params(self, point: Vector) -> Tree:
-        return eqx.combine(self.layout.unpack(point), self.fixed)
+        return eqx.combine(self._floats(point), self.fixed)
+
+    def _floats(self, point: Vector) -> Tree:
+        return self.layout.unpack(point) if self.prior is None else self.prior.values(self.layout.unpack(point))
+
+    def scored(self, point: Vector, key: RandomKey, with_status: bool) -> Result:
+        """The log-likelihood's terms and their status, and each run's sum, for all the data."""
+        call = self._as_given(self.ys), key, self.inputs, self.clock, self.batched, self.per_run_inputs
+        return scored(self.method, self.build(self.params(point)), *call, None, with_status)
 
     def _as_given(self, ys: Float[Array, "..."]) -> Given:
         return ys if self.reading is None else self.reading.unpack(ys)
@@ -79,6 +95,11 @@ class Objective(eqx.Module):
         return call(self.method, model, self._as_given(ys), key=key, inputs=inputs, times=clock)
 
     def loss(self, point: Vector, number: Row) -> Scalar:
+        """With a prior, each row bears an equal share of minus its log density."""
+        loss = self._loss_on_data(point, number)
+        return loss if self.prior is None else loss - self.prior.log_density(self._floats(point)) / self.rows
+
+    def _loss_on_data(self, point: Vector, number: Row) -> Scalar:
         """Minus the mean log density of a row's readings or true state, with the random numbers of that step."""
         batch_key, filter_key = jax.random.split(jax.random.fold_in(self.key, number))
         model, ys, inputs, states, clock = self.build(self.params(point)), self.ys, self.inputs, self.states, self.clock
@@ -97,13 +118,10 @@ class Objective(eqx.Module):
         """Each row's term of the loss, and its slope. Forward derivatives cannot reach back to an earlier row."""
 
         def terms(point: Vector) -> PerStep:
-            model = self.build(self.params(point))
-            if self.states is not None:
-                return log_densities_at(
-                    self._estimate(model, self.ys, self.inputs, self.clock, self.key), self.states, True
-                )
-            call = self._as_given(self.ys), self.key, self.inputs, self.clock, self.batched, self.per_run_inputs
-            return scored(self.method, model, *call, None, False).by_row[0]
+            if self.states is None:
+                return self.scored(point, self.key, False).by_row[0]
+            estimate = self._estimate(self.build(self.params(point)), self.ys, self.inputs, self.clock, self.key)
+            return log_densities_at(estimate, self.states, True)
 
         return jax.jvp(terms, (point,), (direction,))
 
@@ -128,11 +146,9 @@ class Objective(eqx.Module):
     @minor_program
     def status(self, point: Vector) -> StatusBits:
         """That of every step of the data, for the filter at these parameters."""
-        model = self.build(self.params(point))
-        if self.states is not None:
-            return self._estimate(model, self.ys, self.inputs, self.clock, self.key).status
-        call = self._as_given(self.ys), self.key, self.inputs, self.clock, self.batched, self.per_run_inputs
-        return scored(self.method, model, *call, None, True).by_row[1]
+        if self.states is None:
+            return self.scored(point, self.key, True).by_row[1]
+        return self._estimate(self.build(self.params(point)), self.ys, self.inputs, self.clock, self.key).status
 
 
 def _rows_with(marks: np.ndarray) -> list[int]:
@@ -142,6 +158,9 @@ def _rows_with(marks: np.ndarray) -> list[int]:
 @filter_jit
 def _layout_of_state(model: Model, inputs: Inputs, axes: int, steps: int) -> Layout:
     return bind(model, steps, zero_row(inputs, axes)).state_layout.as_floats()
+
+
+_coordinates = filter_jit(Prior.coordinates)
 
 
 def _trainable(params: Tree) -> Tree:
@@ -159,7 +178,7 @@ def _trainable(params: Tree) -> Tree:
     return jax.tree.map(of_node, params, is_leaf=is_layer)
 
 
-def objective_at(
+def gathered_objective(
     caller: str,
     method: Method,
     build: Callable[[Tree], Model],
@@ -172,8 +191,9 @@ def objective_at(
     per_run_inputs: bool,
     batch_size: int | None = None,
     states: Given = None,
-) -> tuple[Objective, Vector]:
-    """Check a call's arguments. Also returns `params` as a vector."""
+    prior: Given = None,
+) -> tuple[Objective, Vector, Data]:
+    """Check a call's arguments. Also returns `params` as a point, and the data with their labels."""
     if not callable(build):
         raise TypeError(f"build must be a function from params to a kx.Model, but got a {type(build).__name__}.")
     if isinstance(params, Fit):
@@ -182,6 +202,8 @@ def objective_at(
     if not jax.tree.leaves(trained):
         raise ValueError(f"params must hold a float to train, but got {params!r}. Write 4.0 and not 4.")
     trained = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), trained)
+    if prior is not None and not isinstance(prior, Prior):
+        prior = Prior.for_fitting(prior, trained)
     check_pair(method, model := build(eqx.combine(trained, fixed)))
     require_distributions(method, caller)
     given = gather(model, ys, inputs, Axes(bool(batched)), own_inputs=per_run_inputs, times=times)
@@ -203,10 +225,12 @@ def objective_at(
     if batched and not is_traced(ys):
         method = method.for_batch(ys)
     seed = checked_key(key, caller if method.random or batch_size is not None else None)
+    trained = trained if prior is None else _coordinates(prior, trained)
     seed, layout = jax.random.key(0) if seed is None else as_threefry(seed), Layout.of_arrays(trained)
     data = jnp.asarray(ys), inputs, seed, bool(batched), batch_size, bool(per_run_inputs)
     reading = None if reading is None or reading.is_array else reading
-    return Objective(method, build, layout, fixed, *data, states, reading, model._clock), layout.pack(trained)
+    objective = Objective(method, build, layout, fixed, *data, states, reading, model._clock, prior)
+    return objective, layout.pack(trained), given
 
 
 def sizes_of(point: Given) -> Given:

@@ -12,8 +12,8 @@ class Fit(NamedTuple):
 
     Attributes:
         params: the fitted parameters, in the structure that they came in.
-        losses: (steps,). Minus the mean log-likelihood of a row, or the loss on the true states, before each step. If
-            the fit ended early, the last one repeats.
+        losses: (steps,). Minus the mean log-likelihood of a row, or the loss on the true states, before each step. It
+            includes a row's share of a prior. If the fit ended early, the last one repeats.
         skipped: how many steps were skipped because the loss or its gradient was not finite.
 
     Example:

@@ -113,6 +113,10 @@ class Method(_OptionalHooks):
         """This method, set to fill `Estimate.log_likelihood`."""
         return self
 
+    def has_exact_likelihood(self, system: System, u: Inputs) -> bool:
+        """Whether its likelihood is the model's own, or an unbiased estimate of that. `u` is one row of inputs."""
+        return False
+
     def for_training(self) -> "Method":
         """This method, with the gradient that `fit` should use."""
         return self

@@ -186,6 +186,9 @@ class ParticleFilter(Smoother, PathSampler, PredictsReadings, Stepwise):
     def for_likelihood(self) -> Method:
         return updated(self, _likelihood=True) if self._sees_ahead else self
 
+    def has_exact_likelihood(self, system: System, u: Inputs) -> bool:
+        return self.n_keys is None and not self.jitter
+
     def check(self, model: Model) -> None:
         require_some_noise(self, model)
         require_keys_for_process(self, model, self.n_keys)

@@ -61,6 +61,9 @@ class Iterated(Wrapper, Smoother, PathSampler, PredictsReadings, Stepwise):
     def for_likelihood(self) -> Method:
         return updated(self, _likelihood=True)
 
+    def has_exact_likelihood(self, system: System, u: Inputs) -> bool:
+        return self.method.has_exact_likelihood(system, u)
+
     def _is_linear(self, system: System, u: Inputs) -> bool:
         """Whether the plain filter is the Kalman filter, which iterating would leave as it is."""
         return not parts_of(self.method._filter_for(system).plain_updater(u)) and is_affine(system, u)
