@@ -104,8 +104,8 @@ def trace_everything():
             kx.metrics.negative_log_density(kx.smooth(method, scored, ys[0], key=key), jnp.zeros((7, len(unit.mean))))
             kx.advance(method, scored, kx.start(method, scored, key=key, runs=len(ys)), ys)
             gradient(method, scored)
-        for by_gradient in (True, False):
-            kx.fit(kx.EKF(), lambda r: kx.systems.local_level(r=r), 1.0, ys[0, :, 0], gradient=by_gradient)
+        for options in ({"prior": kx.Uniform(0.0, 9.0)}, {"gradient": False}):
+            kx.fit(kx.EKF(), lambda r: kx.systems.local_level(r=r), 1.0, ys[0, :, 0], **options)
 
     def for_accelerators():
         for method in [*methods, kx.KCQF(64, 5), kx.EKF()]:

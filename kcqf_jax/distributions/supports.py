@@ -36,6 +36,10 @@ class Support(eqx.Module):
     def is_at_an_edge(self, value: Parameter) -> Truth:
         return ~jnp.isfinite(self.coordinates(value)).all()
 
+    def has_edges(self) -> Parameter | bool:
+        """Which coordinates `with_edges` changes."""
+        return False
+
     def with_edges(self) -> "Support":
         """The same set, with a map that suits a search for a maximum which may lie at an edge."""
         return self
@@ -78,11 +82,13 @@ class Interval(Support):
 
     def log_jacobian(self, coordinates: Parameter) -> Scalar:
         slopes = self._by_ends(coordinates, lambda z: z, lambda z: jax.nn.log_sigmoid(z) + jax.nn.log_sigmoid(-z))
-        has_an_end = jnp.isfinite(self.lower) | jnp.isfinite(self.upper)
-        return jnp.where(has_an_end, slopes + jnp.log(jnp.abs(self._origin_and_unit()[1])), 0).sum()
+        return jnp.where(self.has_edges(), slopes + jnp.log(jnp.abs(self._origin_and_unit()[1])), 0).sum()
 
     def is_at_an_edge(self, value: Parameter) -> Truth:
         return jnp.any((value == self.lower) | (value == self.upper))
+
+    def has_edges(self) -> Parameter:
+        return jnp.isfinite(self.lower) | jnp.isfinite(self.upper)
 
     def with_edges(self) -> Support:
         return _Folded(self.lower, self.upper)

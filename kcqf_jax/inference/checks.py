@@ -129,7 +129,7 @@ class Findings:
             peaks = ' If that stays, there may be several peaks: use sampler="smc".' * (self.sampler != "smc")
             worst = np.nan_to_num(r_hat[apart], nan=np.inf, posinf=np.inf).max()
             names = self._names(apart)
-            yield f"The chains disagree on {names}, with an R-hat of up to {worst:.3f}. Take more draws.{peaks}"
+            yield f"The chains disagree on {names}, with an R-hat of up to {worst:.4g}. Take more draws.{peaks}"
         effective = np.nan_to_num(np.minimum(bulk, tail))
         if (few := self.moves & (effective < _LEAST_EFFECTIVE)).any():
             yield (

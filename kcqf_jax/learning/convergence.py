@@ -69,6 +69,26 @@ def _can_still_gain(objective: Objective, stepper: Stepper, descent: Descent) ->
     return f"the log-likelihood can still rise by {gain:.2g} or more" if gain > _LEAST_GAIN else None
 
 
+def away_from_an_edge(objective: Objective, stepper: Stepper, descent: Descent) -> Vector | None:
+    """A better point, if a parameter went to the edge of its support while the others were far off, and stayed.
+
+    Its coordinate has no gradient there, and nothing tells its scale. So that is raised tenfold while it does no harm.
+    """
+    point, least = np.asarray(descent.good.point), float(descent.good.loss)
+    with_edges = [] if objective.prior is None else np.flatnonzero(objective.prior.has_edges(objective.layout.sizes))
+    for entry in with_edges:
+        best, lowest = point, least
+        for factor in 10.0 ** np.arange(1, 16):
+            probe = np.where(np.arange(len(point)) == entry, factor * max(abs(point[entry]), 1e-15), point)
+            loss = _loss_at(objective, stepper, descent, jnp.asarray(probe, float))
+            if objective.rows * (loss - lowest) > _LEAST_GAIN:
+                break
+            best, lowest = (probe, loss) if loss < lowest else (best, lowest)
+        if objective.rows * (least - lowest) > _LEAST_GAIN:
+            return jnp.asarray(best, float)
+    return None
+
+
 def warn_about_descent(objective: Objective, stepper: Stepper, descent: Descent, answer: Vector, routine: int) -> None:
     """Up to `routine` skipped steps are a part of how the stepper works."""
     started = np.isfinite(descent.good.loss)

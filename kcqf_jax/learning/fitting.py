@@ -16,11 +16,11 @@ from ..drivers.report import warn_about
 from ..method import Method
 from ..model import Model
 from ..status import warn
-from .convergence import NOT_CONVERGED, warn_about_descent
-from .descent import descend, first_descent
+from .convergence import NOT_CONVERGED, away_from_an_edge, warn_about_descent
+from .descent import Descent, descend, first_descent
 from .objective import Objective, gathered_objective
 from .result import Fit
-from .steppers import OwnRates, RatesThenPolish, UsersOptimizer
+from .steppers import OwnRates, RatesThenPolish, Stepper, UsersOptimizer
 from .surface import explore, first_search, is_precise
 
 Advance = Callable[[Callable[..., Tree], Tree, int], Tree]  # (the loop, its state, the step to stop before)
@@ -44,17 +44,25 @@ def _advancing(steps: int, progress: bool) -> Iterator[Advance]:
         yield in_strides
 
 
+def _descended(objective: Objective, stepper: Stepper, start: Vector, steps: int, advance: Advance) -> Descent:
+    descent, loop = first_descent(stepper, start, steps), partial(descend, objective, stepper)
+    if isinstance(stepper, RatesThenPolish):
+        descent = advance(loop, descent, steps - steps // 4)
+        descent = descent.again_from(descent.good.point, stepper.handed_over(descent.good_state))
+    return advance(loop, descent, steps + 1)
+
+
 def _by_gradient(objective: Objective, start: Vector, optimizer: Given, steps: int, advance: Advance) -> Found:
     objective = updated(objective, method=objective.method.for_training())
     if optimizer is not None:
         stepper = UsersOptimizer(optimizer, objective.layout)
     else:
         stepper = OwnRates(noisy=True) if objective.noisy else RatesThenPolish(objective.rows)
-    descent, loop = first_descent(stepper, start, steps), partial(descend, objective, stepper)
-    if isinstance(stepper, RatesThenPolish):
-        descent = advance(loop, descent, steps - steps // 4)
-        descent = descent.again_from(descent.good.point, stepper.handed_over(descent.good_state))
-    descent = advance(loop, descent, steps + 1)
+    descent = _descended(objective, stepper, start, steps, advance)
+    for _ in range(len(start) * (isinstance(stepper, RatesThenPolish) and not is_traced(descent))):
+        if (better := away_from_an_edge(objective, stepper, descent)) is None:
+            break
+        descent = _descended(objective, stepper, better, steps, advance)
     point, tail = descent.good.point, descent.tail
     if optimizer is None and objective.noisy:
         point = jnp.where(tail.count > 0, tail.point / jnp.maximum(tail.count, 1), point)

@@ -122,6 +122,11 @@ class Prior(eqx.Module):
         total = self.log_density(self.values(coordinates)) + jnp.stack(jacobians).sum()
         return jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
+    def has_edges(self, sizes: list[int]) -> np.ndarray:
+        """For each coordinate, given how many each leaf has."""
+        marks = (np.ravel(own.support.has_edges()) for own in self.marginals)
+        return np.concatenate([np.broadcast_to(mark, size) for mark, size in zip(marks, sizes, strict=True)])
+
     def sample(self, key: RandomKey) -> Tree:
         """One draw of the values."""
         keys = self.structure.unflatten(list(jax.random.split(key, len(self.marginals))))

@@ -1,5 +1,6 @@
 """Priors on the real line, against SciPy, and `fit` with one."""
 
+import itertools
 import warnings
 
 import jax
@@ -86,6 +87,15 @@ def test_a_variance_whose_best_value_is_zero_gets_there(law):
     best = optimize.minimize_scalar(lambda r: -log_likelihood(0, r, SWINGING), bounds=(0.1, 9))
     assert 0 <= found.params["q"] < 1e-5 and found.skipped == 0
     assert log_likelihood(float(found.params["q"]), float(found.params["r"]), SWINGING) > -best.fun - 0.002
+
+
+@pytest.mark.long
+def test_a_variance_that_first_heads_for_zero_comes_back():
+    ys, flat = 5 * np.random.default_rng(0).normal(size=40).cumsum() + 5 * SWINGING, kx.Uniform(0.0, 1e9)
+    best = optimize.minimize(lambda p: -log_likelihood(*p, ys), [20, 20], bounds=[(1e-3, 1e3)] * 2)
+    for q, r in itertools.product([0.01, 10.0, 1e5, 1e8], repeat=2):
+        found = kx.fit(kx.EKF(), level, {"q": q, "r": r}, ys, prior={"q": flat, "r": flat}).params
+        np.testing.assert_allclose([found["q"], found["r"]], best.x, rtol=0.02)
 
 
 @pytest.mark.long
