@@ -58,7 +58,7 @@ def chance_if_uniform(ranks):
 
 
 def calibration():
-    rows = [[name, *(f"{p:.2f}" for p in chance_if_uniform(ranks(500, **own)))] for name, own in SAMPLERS.items()]
+    rows = [[name, *(f"{p:.2f}" for p in chance_if_uniform(ranks(300, **own)))] for name, own in SAMPLERS.items()]
     return table(rows, ["Sampler", "p-value for the level", "For the shock's std"])
 
 
