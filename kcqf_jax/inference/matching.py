@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-from jax.extend.core import Var
 
 from .._support.calls import filter_jit
+from .._support.extensions import used_leaves
 from .._support.trees import take, updated
 from .._support.types import Tree, Vector
 from ..learning.objective import Objective
@@ -66,9 +66,8 @@ def _unread(objective: Objective, point: Vector) -> list[str]:
     def log_likelihood(params: Tree) -> Tree:
         return updated(objective, build=lambda _: objective.build(params)).scored(point, objective.key, False).overall
 
-    jaxpr = jax.make_jaxpr(log_likelihood)(params := objective.params(point)).jaxpr
-    read = {variable for equation in jaxpr.eqns for variable in equation.invars if isinstance(variable, Var)}
-    return [name for name, variable in zip(_names(params), jaxpr.invars, strict=True) if variable not in read]
+    params = objective.params(point)
+    return [name for name, used in zip(_names(params), used_leaves(log_likelihood, params), strict=True) if not used]
 
 
 def require_all_read(objective: Objective, point: Vector) -> None:

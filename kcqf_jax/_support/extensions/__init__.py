@@ -35,11 +35,13 @@ if TYPE_CHECKING:
         record,
         substituted,
         sum_of_products,
+        used_leaves,
         within_a_shard_map,
     )
 else:
     _dependence = _fast_or_plain("dependence")
     dependence_of, is_entrywise = _dependence.dependence_of, _dependence.is_entrywise
+    used_leaves = _dependence.used_leaves
     in_form_of_platform = _fast_or_plain("platforms").in_form_of_platform
     record = _fast_or_plain("recording").record
     substituted = _fast_or_plain("substitution").substituted
@@ -53,5 +55,6 @@ __all__ = [
     "record",
     "substituted",
     "sum_of_products",
+    "used_leaves",
     "within_a_shard_map",
 ]

@@ -52,6 +52,13 @@ def is_entrywise(function: Callable[[Vector], Tree], example: Vector | np.ndarra
     return Dependence.OTHER not in _of_program(jax.make_jaxpr(function)(example).jaxpr, [Dependence.AFFINE], rule)
 
 
+def used_leaves(function: Callable[[Tree], Tree], example: Tree) -> list[bool]:
+    """For each leaf of the argument, False if it is sure to take part in no operation and in no result."""
+    program = jax.make_jaxpr(function)(example).jaxpr
+    used = {id(value) for operation in program.eqns for value in operation.invars} | set(map(id, program.outvars))
+    return [id(value) in used for value in program.invars]
+
+
 def _of_program(program: Jaxpr, arguments: Sequence[Dependence], rule: Rule) -> list[Dependence]:
     known = dict(zip(program.invars, arguments, strict=True))
 
@@ -84,3 +91,4 @@ def _of_affine(operation: JaxprEqn, operands: list[Dependence]) -> list[Dependen
 def try_out() -> None:
     found = dependence_of(lambda x: (jnp.cumsum(x) + 1, jnp.sin(x), jnp.ones(2)), EXAMPLE)
     assert found == (Dependence.AFFINE, Dependence.OTHER, Dependence.NONE) and is_entrywise(jnp.exp, EXAMPLE)
+    assert used_leaves(lambda pair: -pair[0], (EXAMPLE, EXAMPLE)) == [True, False]

@@ -38,6 +38,11 @@ def is_entrywise(function: Callable[[Vector], Tree], example: Vector) -> bool:
     return False
 
 
+def used_leaves(function: Callable[[Tree], Tree], example: Tree) -> list[bool]:
+    """For each leaf of the argument, False if it is sure to take part in no operation and in no result."""
+    return [True] * len(jax.tree.leaves(example))
+
+
 def in_form_of_platform(function: Callable[..., T], *arguments: Tree) -> T:
     """`function(form, *arguments)`, with the `Form` that suits the device. Every form runs anywhere."""
     return function(form_for(jax.default_backend()), *arguments)
