@@ -247,6 +247,12 @@ def invertible(root: Square) -> Square:
     return root + jnp.diag(jnp.where(jnp.diag(root) == 0, 1.0, 0.0))
 
 
+def inverse_of_root(root: Square) -> Square:
+    """Of a lower-triangular root, once that is made `invertible`."""
+    root = invertible(root)
+    return 1 / root if len(root) == 1 else jax.scipy.linalg.solve_triangular(root, jnp.eye(len(root)), lower=True)
+
+
 def _inverse_and_constant(root: Square, keep: Bool[Array, " size"]) -> tuple[Square, Scalar]:
     inverse = jax.scipy.linalg.solve_triangular(root, jnp.diag(keep.astype(root.dtype)), lower=True)
     return inverse, -jnp.log(jnp.diag(root)).sum() - LOG_2PI / 2 * keep.sum()

@@ -28,10 +28,14 @@ def _no_bounds(name: str, part: Given) -> ValueError:
     )
 
 
+def end_to_end(*boxes: Interval) -> Interval:
+    return Interval(*map(joined, zip(*boxes, strict=True)))
+
+
 def bounds_of(name: str, law: Distribution) -> Interval:
     """As a vector. They may have been rounded to floats, which the arithmetic on them allows for."""
     if isinstance(law, Structured):
-        return Interval(*map(joined, zip(*(bounds_of(name, own) for own in law.laws), strict=True)))
+        return end_to_end(*(bounds_of(name, own) for own in law.laws))
     if isinstance(law, Independent):
         return bounds_of(name, law.law).map(lambda end: jnp.tile(end, law.size))
     if isinstance(law, Bounded):
@@ -67,7 +71,7 @@ class NoiseBounds(NamedTuple):
                     drifting.append((term.bounds.lower, term.bounds.upper, term.bounds.change))
                     places += range(channels.start, channels.stop)
         lower, upper, change = (joined([jnp.zeros(0), *(own[i].ravel() for own in drifting)]) for i in range(3))
-        fresh = Interval(*map(joined, zip(*fresh, strict=True))).widened(1)
+        fresh = end_to_end(*fresh).widened(1)
         remembered = Interval(lower, upper).widened(1)
         # The noise's own sum of its last value and its change is rounded too.
         change = Interval(change, change).widened(2, remembered.size).upper

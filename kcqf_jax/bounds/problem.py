@@ -20,7 +20,7 @@ from ..intervals import Interval, Linearised, bounded, linearised
 from ..intervals.arithmetic import rounding_of, times
 from ..record import Faults
 from ..sets import SetEstimate
-from .laws import NoiseBounds, bounds_of
+from .laws import NoiseBounds, bounds_of, end_to_end
 
 TURN = 2 * math.pi
 _SLICES = 12
@@ -38,10 +38,6 @@ def sliced(box: Interval, places: Array, count: int) -> Interval:
 def hull_where(kept: Array, boxes: Interval) -> Interval:
     """Along the last axis."""
     return Interval(jnp.where(kept, boxes.lower, jnp.inf).min(-1), jnp.where(kept, boxes.upper, -jnp.inf).max(-1))
-
-
-def end_to_end(*boxes: Interval) -> Interval:
-    return Interval(*map(joined, zip(*boxes, strict=True)))
 
 
 @dataclasses.dataclass(frozen=True)

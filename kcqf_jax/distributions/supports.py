@@ -133,7 +133,7 @@ class _Constrained(Support):
         return jnp.sum(self._transform().log_abs_det_jacobian(coordinates, self.value(coordinates)))
 
 
-def _interval(shape: tuple[int, ...], lower: External = -math.inf, upper: External = math.inf) -> Interval:
+def interval(shape: tuple[int, ...], lower: External = -math.inf, upper: External = math.inf) -> Interval:
     return Interval(*(jnp.broadcast_to(jnp.asarray(end, float), shape) for end in (lower, upper)))
 
 
@@ -143,7 +143,7 @@ def support_of_constraint(constraint: External, shape: tuple[int, ...]) -> Suppo
     while hasattr(each, "base_constraint"):
         each = each.base_constraint
     ends = getattr(each, "lower_bound", -math.inf), getattr(each, "upper_bound", math.inf)
-    return _interval(shape, *ends) if each.event_dim == 0 else _Constrained(constraint)
+    return interval(shape, *ends) if each.event_dim == 0 else _Constrained(constraint)
 
 
 def _mixes_entries(bijector: External) -> bool:
@@ -155,11 +155,11 @@ def _of_distreqx(law: External, shape: tuple[int, ...]) -> Interval:
     """That library states no supports."""
     match family_of(law):
         case "Gamma":
-            return _interval(shape, 0)
+            return interval(shape, 0)
         case "Beta":
-            return _interval(shape, 0, 1)
+            return interval(shape, 0, 1)
         case "Uniform" if law.low.shape in ((), shape):
-            return _interval(shape, law.low, law.high)
+            return interval(shape, law.low, law.high)
         case "Independent":
             return _of_distreqx(law.distribution, shape)
         case "MixtureSameFamily":
@@ -168,8 +168,8 @@ def _of_distreqx(law: External, shape: tuple[int, ...]) -> Interval:
             base = _of_distreqx(law.distribution, shape)
             with jax.numpy_rank_promotion("allow"):
                 ends: Array = jnp.stack([law.bijector.forward(end) for end in (base.lower, base.upper)])
-            return _interval(shape, jnp.fmax(ends.min(0), -math.inf), jnp.fmin(ends.max(0), math.inf))
-    return _interval(shape)
+            return interval(shape, jnp.fmax(ends.min(0), -math.inf), jnp.fmin(ends.max(0), math.inf))
+    return interval(shape)
 
 
 def support_of(law: Distribution) -> Support:
@@ -186,6 +186,6 @@ def support_of(law: Distribution) -> Support:
     parts = law.components if isinstance(law, Mixture) else [law.law] if isinstance(law, Independent) else []
     supports = list(map(support_of, parts))
     if not (intervals := [own for own in supports if isinstance(own, Interval)]):
-        return supports[0] if supports else _interval(law.shape)
+        return supports[0] if supports else interval(law.shape)
     lower = functools.reduce(jnp.minimum, [own.lower for own in intervals])
-    return _interval(law.shape, lower, functools.reduce(jnp.maximum, [own.upper for own in intervals]))
+    return interval(law.shape, lower, functools.reduce(jnp.maximum, [own.upper for own in intervals]))

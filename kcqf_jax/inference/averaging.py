@@ -8,9 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._support.calls import filter_jit
-from .._support.numerics import einsum
 from .._support.types import RandomKey, StatusBits, Tree
-from ..estimate import Estimate, Variances, changed, layout_of_estimate, space_of_estimate
+from ..estimate import Estimate, Variances, changed, layout_of_estimate, space_of_estimate, spread_of
 from ..posterior import Posterior
 from ..status import Status
 from .target import Target
@@ -55,10 +54,8 @@ def _mixed(each: Estimate) -> Estimate:
     columns = space.unrolled(columns, axis=1)
     mean = columns.mean(-1)
     offsets = (columns - mean[..., None]) / len(means) ** 0.5
-    if isinstance(each._spread, Variances):
-        cov = Variances(each._spread.values.mean(0) + jnp.sum(offsets**2, -1).reshape(means.shape[1:]))
-    else:
-        cov = each.cov.mean(0) + einsum("kid,kjd->kij", offsets, offsets).reshape(each.cov.shape[1:])
+    between = spread_of(offsets, keep_cov=not isinstance(each._spread, Variances))
+    cov = jax.tree.map(lambda within, own: within.mean(0) + own.reshape(within.shape[1:]), each._spread, between)
     if (posterior := each.posterior) is not None:
         samples = jnp.moveaxis(posterior._layout.pack(posterior.samples), 0, -3)
         posterior = _with_samples(posterior, samples.reshape(*samples.shape[:-3], -1, layout.size))

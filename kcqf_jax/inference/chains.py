@@ -21,7 +21,7 @@ from .._support.types import Memory, RandomKey, Truth
 from .cores import OnCores
 from .kernels import Kernel, Pool
 from .progress import Progress
-from .target import Draw, Target, program
+from .target import Draw, Target, evenly_spaced, program
 
 _WINDOWS = 0.0, 0.1, 0.25, 0.45, 0.85, 1.0  # their ends, as shares of the warm-up
 _DRAWS_PER_CALL = 25  # so that progress can be shown, and any number of draws needs one program
@@ -86,8 +86,7 @@ _pool_of = filter_jit(Pool.of)
 
 
 def _pooled(points: Float[np.ndarray, "... size"]) -> Pool:
-    points = points.reshape(-1, points.shape[-1])
-    return _pool_of(points[np.arange(_POOLED) * len(points) // _POOLED])
+    return _pool_of(evenly_spaced(points.reshape(-1, points.shape[-1]), _POOLED))
 
 
 def _far_apart(points: Float[np.ndarray, "points size"], count: int) -> list[int]:

@@ -14,7 +14,7 @@ from .._support.types import External, RandomKey
 from ..status import Status
 from .correction import Weights
 from .progress import Progress
-from .target import Evaluator
+from .target import Evaluator, evenly_spaced
 
 _MOST_R_HAT, _LEAST_EFFECTIVE = 1.01, 400.0  # after Vehtari and others, 2021
 _LEAST_SHARE_OF_WEIGHTS, _MOST_TAIL_SHAPE = 0.1, 0.7
@@ -59,7 +59,7 @@ class Filtering(NamedTuple):
     @staticmethod
     def of(evaluate: Evaluator, points: Float[np.ndarray, "points size"], key: RandomKey) -> "Filtering":
         """The noise is measured at the most central draw, and the flags at draws from all over."""
-        probes = points[np.arange(_PROBES) * len(points) // _PROBES]
+        probes = evenly_spaced(points, _PROBES)
         if evaluate.target.is_noisy:
             distances = np.abs(points - np.median(points, 0)) / (points.std(0) + 1e-30)
             probes = np.concatenate([probes, np.tile(points[distances.max(1).argmin()], (2 * _PROBES, 1))])

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._support.calls import filter_jit
 from .._support.extensions import used_leaves
+from .._support.layout import Layout
 from .._support.trees import take, updated
 from .._support.types import Tree, Vector
 from ..learning.objective import Objective
@@ -17,7 +18,7 @@ _TRIED = 16
 
 
 def _names(params: Tree) -> list[str]:
-    return [f"prior{jax.tree_util.keystr(path)}" for path, _ in jax.tree.leaves_with_path(params)]
+    return Layout.of_arrays(params).names("prior")
 
 
 def _failure(build: Callable[[Tree], Model], params: Tree) -> Exception | None:

@@ -20,15 +20,9 @@ from ..method import Method
 from .averaging import averaged
 from .chains import Chains
 from .checks import Findings, import_arviz
-from .target import Target
+from .target import Target, evenly_spaced
 
 _DRAWS = 256
-_LIKELIHOODS = {
-    "exact": "exact likelihood",
-    "unbiased": "unbiased likelihood",
-    "corrected": "corrected likelihood",
-    "approximate": "approximate likelihood",
-}
 _OF_ANOTHER_MODEL = (
     "The likelihood of {} is approximate here, so this is the posterior of a different model. To make it exact, pass "
     "a particle filter as correct=."
@@ -101,7 +95,7 @@ class Inference:
         columns = {"mean": values.mean(0), "std": values.std(0, ddof=1)}
         columns |= zip(("2.5%", "50%", "97.5%"), np.quantile(values, [0.025, 0.5, 0.975], axis=0), strict=True)
         frame = pandas.DataFrame(columns | mixing._asdict(), index=self._findings.labels)
-        return frame.rename_axis(columns=_LIKELIHOODS[self.likelihood])
+        return frame.rename_axis(columns=f"{self.likelihood} likelihood")
 
     def to_arviz(self) -> External:
         """The draws as ArviZ holds them, with a variable for each leaf."""
@@ -116,11 +110,8 @@ class Inference:
 
     def _some_draws(self, draws: int) -> Tree:
         """Evenly spaced ones, from all chains."""
-        total = self._chains.diverged.size
-        places = np.arange(draws := count("draws", draws)) * total // draws
-        return jax.tree.map(
-            lambda leaf: np.reshape(leaf, (total, *leaf.shape[2:]))[places], jax.device_get(self.params)
-        )
+        draws, params = count("draws", draws), jax.device_get(self.params)
+        return jax.tree.map(lambda leaf: evenly_spaced(leaf.reshape(-1, *leaf.shape[2:]), draws), params)
 
     def _key(self, key: Given) -> RandomKey:
         checked = checked_key(self._call.key if key is None else key, "infer")

@@ -37,6 +37,11 @@ class Draw(NamedTuple):
     log_likelihood: Float[Array | np.ndarray, "*points"]
 
 
+def evenly_spaced(draws: np.ndarray, count: int) -> np.ndarray:
+    """So many from along the first axis. Some repeat if there are fewer."""
+    return draws[np.arange(count) * len(draws) // count]
+
+
 class Target(eqx.Module):
     objective: Objective
     at_once: int = eqx.field(static=True)  # how many likelihoods to compute side by side
@@ -78,7 +83,7 @@ def _facts(objective: Objective, point: Vector) -> tuple[int, bool]:
     model, data = objective.build(objective.params(point)), (objective.ys, objective.inputs)
     system = bind_to_data(method, model, *data, 1 + objective.batched, objective.per_run_inputs)[0]
     system, runs = updated(system, form=form), len(objective.ys) if objective.batched else 1
-    u = jax.tree.map(lambda leaf: leaf[(0,) * (1 + objective.per_run_inputs)], objective.inputs)
+    u = take(objective.inputs, (0,) * (1 + objective.per_run_inputs))
     # The likelihoods of runs that share their samples may each be unbiased, but their product is not.
     is_exact = method.has_exact_likelihood(system, u) and not (runs > 1 and method.shares_samples)
     with_their_rows = form.block_size // (objective.rows * (system.state_size + 1) ** 2)

@@ -9,11 +9,10 @@ from .._support.calls import filter_jit
 from .._support.checks import is_traced
 from .._support.trees import updated
 from .._support.types import Given, Parameter, RandomKey, Scalar, Tree
-from ..distributions import Distribution, Normal, as_distribution, is_distribution
-from ..distributions.bounded import Bounded
+from ..distributions import Distribution, as_distribution, is_distribution
 from ..distributions.foreign import Foreign
 from ..distributions.libraries import family_of, log_density_of
-from ..distributions.supports import Support, support_of, support_of_constraint
+from ..distributions.supports import Support, interval, support_of, support_of_constraint
 
 
 class _Marginal(eqx.Module):
@@ -40,7 +39,7 @@ def _marginal(name: str, given: Given) -> _Marginal:
             "Hold a known value fixed inside build."
         )
     law = as_distribution(name, given)
-    if isinstance(law, Bounded) or not law.has_density:
+    if not law.has_density:
         raise ValueError(
             f"{name} must have a density, but this {type(given).__name__} has none. For bounds, use kx.Uniform. Hold "
             "a known value fixed inside build."
@@ -90,8 +89,10 @@ class Prior(eqx.Module):
                 f"{' and '.join(faults)}."
             )
         for name, value in values.items():
-            anywhere = _Marginal(None, support_of(Normal(np.zeros(value.shape), std=1.0)), value.shape)
-            marginal = anywhere if laws[name] is None else _marginal(f"prior{name}", laws[name])
+            if laws[name] is None:
+                marginal = _Marginal(None, interval(value.shape), value.shape)
+            else:
+                marginal = _marginal(f"prior{name}", laws[name])
             if marginal.shape != value.shape:
                 raise ValueError(
                     f"prior{name} must have the shape {value.shape} of params{name}, but has {marginal.shape}. "

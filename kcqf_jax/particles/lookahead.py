@@ -18,9 +18,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._support.numerics import diagonal, epsilon, joined, matmul, padded
-from .._support.roots import Deviations, invertible, stacked, triangular
+from .._support.roots import Deviations, inverse_of_root, stacked, triangular
 from .._support.trees import row_numbers
-from .._support.types import PerSample, Row, Square, States, Vector
+from .._support.types import PerSample, Row, States, Vector
 from ..engine.system import System
 from ..kalman.smoother import Hindsight, Link
 from ..kernels.conditioning import Gaussian
@@ -79,14 +79,10 @@ def _blur(rows: Deviations, share: np.ndarray | float = _BLUR) -> Vector:
     return jnp.where(stds > 0, share * stds, 1)
 
 
-def _inverse(root: Square) -> Square:
-    return jax.scipy.linalg.solve_triangular(invertible(root), jnp.eye(len(root)), lower=True)
-
-
 def _regressed(rows: Deviations, blur: Vector, given: int) -> tuple[Deviations, Array]:
     """The slopes of the later rows on the first, and a root of what is left of them."""
     root = triangular(joined([rows, jnp.diag(blur)], 1))
-    return matmul(root[given:, :given], _inverse(root[:given, :given])), root[given:, given:]
+    return matmul(root[given:, :given], inverse_of_root(root[:given, :given])), root[given:, given:]
 
 
 def _for_row(system: System, last: Gaussian, link: Link, normals: Gaussian, row: Row) -> tuple[Gaussian, Lookahead]:
@@ -105,11 +101,11 @@ def _for_row(system: System, last: Gaussian, link: Link, normals: Gaussian, row:
 
     blur = _blur(pair := smoothed(stacked(earlier, move)))
     gain, root = _regressed(pair, blur, whole)
-    smoothed_move = Regression(move_mean, gain, _inverse(root))
+    smoothed_move = Regression(move_mean, gain, inverse_of_root(root))
     ahead = jnp.where(is_drawn, link.predicted.root[:both], 0)
     ahead = joined([ahead[:, :whole], jnp.zeros((both, whole)), ahead[:, whole:]], 1)
     gain, root = _regressed(stacked(last.root, ahead), blur, whole)
-    predicted_move = Regression(link.predicted.mean[:both] + matmul(gain, last.mean), gain, _inverse(root))
+    predicted_move = Regression(link.predicted.mean[:both] + matmul(gain, last.mean), gain, inverse_of_root(root))
 
     seen, reach = stacked(state, move, earlier), _FURTHEST * jnp.linalg.norm(smoothed(state), axis=1)
     shares = np.repeat([_BLUR_OF_STATES, _BLUR, _BLUR_OF_NOISE, _BLUR], [size, size, both - size, whole])
@@ -118,7 +114,9 @@ def _for_row(system: System, last: Gaussian, link: Link, normals: Gaussian, row:
     of_normals, rest = jnp.split(matmul(gain, joined([seen, jnp.diag(blur)], 1)), [whole], 1)
     summary = Gaussian(matmul(of_normals, normals.mean), joined([of_normals, triangular(rest)], 1))
     blur = jnp.diag(_blur(smoothed(summary.root)))
-    whiteners = jnp.stack([_inverse(triangular(joined([r, blur], 1))) for r in (smoothed(summary.root), summary.root)])
+    whiteners = jnp.stack(
+        [inverse_of_root(triangular(joined([r, blur], 1))) for r in (smoothed(summary.root), summary.root)]
+    )
     log_scale = jnp.log(diagonal(whiteners[0]) / diagonal(whiteners[1])).sum()
     return summary, Lookahead(
         smoothed_move, predicted_move, state_mean, reach, gain, summary.mean, whiteners, log_scale

@@ -30,6 +30,7 @@ from ..kalman.iterated.method import hindsight_of
 from ..model import Model
 from ..readings.tracking import Remembered
 from ..record import Innovation
+from .least_squares import times
 from .lookahead import Lookahead, Summaries, look_ahead
 from .proposal import Advanced, Swarm
 from .sources import BySources, Normals, Sources
@@ -58,10 +59,6 @@ def _precision_root(smoothed: Float[Array, "both columns"], predicted: Float[Arr
     identity = jnp.eye(smoothed.shape[1])
     outer = triangular(joined([smoothed.T, identity], 1))
     return matmul(outer, jnp.linalg.cholesky(identity - gram(solve_triangular(outer, predicted.T, lower=True))))
-
-
-def _times(matrices: Float[Array, "rows inner #samples"], values: Float[Array, "inner samples"]) -> Array:
-    return matmul(matrices[..., 0], values) if matrices.shape[-1] == 1 else jnp.sum(matrices * values[None], 1)
 
 
 class Smoothed(BySources):
@@ -106,14 +103,14 @@ class Smoothed(BySources):
 
         whitener, spread, pulls, can_steer = jax.vmap(of_root, -1, -1)(detached(sources.root))
         towards, away = (
-            _times(pull, space.difference(law.means(summaries), sources.centre))
+            times(pull, space.difference(law.means(summaries), sources.centre))
             for pull, law in zip(pulls, laws, strict=True)
         )
         centre, fresh = towards - away, draws.part(0).normal(len(spread))
         log_floor_share = jnp.where(can_steer, detached(log_floor_share), 0)
         unguided = jnp.log(draws.part(1).each(jax.random.uniform)) < log_floor_share
-        normals = jnp.where(unguided[None], sources.drawn, _times(spread, centre + fresh))
-        misses = jnp.where(unguided[None], _times(whitener, sources.drawn) - centre, fresh)
+        normals = jnp.where(unguided[None], sources.drawn, times(spread, centre + fresh))
+        misses = jnp.where(unguided[None], times(whitener, sources.drawn) - centre, fresh)
         by_guide = jnp.log(jax.vmap(diagonal, -1, -1)(whitener)).sum(0)
         by_guide -= jnp.sum(jnp.clip(misses, -1e7, 1e7) ** 2 + LOG_2PI, 0) / 2
         by_model = sources.log_density(normals)

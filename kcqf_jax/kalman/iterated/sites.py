@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 
 from ..._support.derivatives import detached
 from ..._support.numerics import diagonal, epsilon, gram, joined, matmul, safe_divide, small_matmul, symmetric
-from ..._support.roots import Deviations, invertible, project_out, stacked, triangular
+from ..._support.roots import Deviations, inverse_of_root, project_out, stacked, triangular
 from ..._support.spaces import Space
 from ..._support.types import Scalar, Square, Vector
 from ...kernels.conditioning import Gaussian
@@ -44,7 +44,7 @@ class Frame(NamedTuple):
     @staticmethod
     def of(law: Gaussian) -> "Frame":
         law = detached(law)
-        return Frame(law.mean, _inverse(_square_root(law.root)))
+        return Frame(law.mean, inverse_of_root(_square_root(law.root)))
 
     def holding(self, law: Gaussian, space: Space) -> Gaussian:
         offset = space.difference(law.mean, self.centre)
@@ -53,11 +53,6 @@ class Frame(NamedTuple):
 
 def _square_root(rows: Deviations) -> Square:
     return triangular(joined([rows, jnp.diag(_JITTER * jnp.linalg.norm(detached(rows), axis=1))], 1))
-
-
-def _inverse(root: Square) -> Square:
-    root = invertible(root)
-    return 1 / root if len(root) == 1 else jax.scipy.linalg.solve_triangular(root, jnp.eye(len(root)), lower=True)
 
 
 def _root_of_inverse(precision: Square) -> Square:
@@ -137,8 +132,8 @@ def step_of_site(site: Site, smoothed: Gaussian, weighed: Gaussian, predicted: D
     `weighed` is the law that the normals of `smoothed` should have. `predicted` is a root of the numbers' covariance
     given the earlier rows, which the filter must be able to multiply by the site. A negative site is limited for that.
     """
-    whitener, identity = _inverse(smoothed.root), jnp.eye(len(smoothed.mean))
-    added = gram(_inverse(_square_root(weighed.root)).T) - identity
+    whitener, identity = inverse_of_root(smoothed.root), jnp.eye(len(smoothed.mean))
+    added = gram(inverse_of_root(_square_root(weighed.root)).T) - identity
     wanted = added + small_matmul(smoothed.root.T, small_matmul(site.precision, smoothed.root))
     negative = jnp.maximum(-wanted, 0) if len(wanted) == 1 else _negative_part(symmetric(wanted))
     predicted = small_matmul(whitener, predicted)
