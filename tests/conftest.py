@@ -38,6 +38,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if (mark := item.get_closest_marker("long_except")) and item.callspec.id not in mark.args:
             item.add_marker(pytest.mark.long)
+        if item.get_closest_marker("cpu") and jax.default_backend() != "cpu":
+            item.add_marker(pytest.mark.skip("is about the program that a CPU gets"))
 
 
 @pytest.fixture(autouse=True)

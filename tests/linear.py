@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.tree_util import Partial
 from scipy import linalg, stats
 from statsmodels.tsa.arima_process import arma_acovf
@@ -152,3 +153,10 @@ METHODS = {
     "particle": kx.ParticleFilter(512),
     "PGM": kx.PGM(256, 2),
 }
+
+
+def mesh_of(shape, names, **options):
+    """A CPU is split into four devices for the tests, but an accelerator cannot be."""
+    if jax.device_count() < np.prod(shape):
+        pytest.skip(f"needs {np.prod(shape)} devices")
+    return jax.make_mesh(shape, names, **options)

@@ -16,9 +16,10 @@ from kcqf_jax._support import forms
 from kcqf_jax._support.calls import compiled
 from kcqf_jax._support.extensions.deferred import deferred
 from kcqf_jax.drivers import online, pipeline, prepared
+from kcqf_jax.kernels import fused
 
 from . import linear
-from .linear import KEY, assert_same
+from .linear import KEY, assert_same, mesh_of
 
 SYSTEM, VECTOR = linear.vector()
 SCALAR = linear.scalar()[1]
@@ -103,6 +104,21 @@ def test_the_forms_give_the_same_estimates(name):
             assert_same(got, wanted)
 
 
+@pytest.mark.parametrize("samples", [8192, 9001], ids=["whole", "in pieces"])
+def test_a_gpus_sums_are_numpys(samples):
+    """No count divides evenly: neither the samples, nor the labels, nor the values. Label 7 stands for none."""
+    random = np.random.default_rng(0)
+    values, labels = 5 + random.normal(size=(13, samples)), random.integers(8, size=samples)
+    found = jax.jit(lambda *arrays: fused.sums_by_label(forms.GPU, *arrays, 7))(values, labels)
+    np.testing.assert_allclose(found, (np.arange(7)[:, None] == labels) @ values.T, rtol=1e-5)
+    logs = np.stack([-(values[2] ** 2), np.full(samples, -np.inf)])
+    sums = jax.jit(partial(fused.weighted_sums, forms.GPU))(logs, values[:2])
+    for i, weights in enumerate([np.exp(logs[0] - logs[0].max()), np.ones(samples)]):
+        np.testing.assert_allclose([sums.total[i], sums.squares[i]], [weights.sum(), weights @ weights], rtol=1e-4)
+        np.testing.assert_allclose(sums.mean[i], np.average(values[:2], 1, weights), rtol=1e-4)
+        np.testing.assert_allclose(sums.cov[i], np.cov(values[:2], aweights=weights, ddof=0), atol=1e-4)
+
+
 # Each gradient takes long to compile, and these cases are close to others.
 NOT_DIFFERENTIATED = "KCQF, vector", "KCQF, AR", "cells, in blocks", "particle, counts", "CKF, long memory"
 
@@ -174,7 +190,7 @@ def test_the_forms_agree_in_the_other_calls(name):
 @pytest.mark.long
 @pytest.mark.parametrize("method", [kx.KCQF(256, 2, **STREAMED), kx.CellKCQF(256, 8)], ids=["KCQF", "cells"])
 def test_the_forms_agree_on_a_mesh(method):
-    mesh, ys = jax.make_mesh((2, 2), ("runs", "samples")), readings(VECTOR, "own")
+    mesh, ys = mesh_of((2, 2), ("runs", "samples")), readings(VECTOR, "own")
     split = in_form(forms.GPU, lambda: kx.run_batch(method, VECTOR, ys, key=KEY, mesh=mesh))
     assert_same(split, kx.run_batch(method, VECTOR, ys, key=KEY))
 
@@ -208,6 +224,7 @@ def lowered(function, platform, *arguments):
 
 
 @pytest.mark.parametrize("closes_over_a_tracer", [False, True])
+@pytest.mark.cpu
 def test_the_form_follows_the_platform_that_a_call_is_compiled_for(closes_over_a_tracer):
     """Each form leaves its own mark in the program."""
     seen = []

@@ -53,6 +53,7 @@ def test_a_traced_function_holds_its_tracers_only_as_leaves():
     [kx.KCQF(64, 2, gradient_steps=2), kx.CellKCQF(64, 4), kx.ParticleFilter(64)],
     ids=["KCQF", "cells", "particle"],
 )
+@pytest.mark.cpu
 def test_a_forward_run_holds_no_path_for_a_gradient(method):
     """Besides the steps themselves, the check of rounding takes one, and the cells' check one with swapped noise."""
     model = kx.Model(UNIT, lambda x, w, k, u: jnp.sinh(x / 9) + w, UNIT, lambda x, k, u: x, UNIT)

@@ -5,6 +5,7 @@ kernels that write little to its memory. Every form gives the same results, to r
 """
 
 import dataclasses
+import math
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,6 +20,7 @@ class Form:
         rows_at_once: how many rows one turn of a filter's loop takes. They share the kernels that store results.
         most_by_entries: up to this many pivots times entries, a matrix is factored entry by entry. See `entries`.
         quick_indexing: whether it reads and adds at computed places about as fast as in order.
+        longest_sum: a sum that stores no terms is taken in pieces if it has more than this many. See `kernels.fused`.
     """
 
     platforms: tuple[str, ...]
@@ -28,6 +30,7 @@ class Form:
     rows_at_once: int
     most_by_entries: int
     quick_indexing: bool
+    longest_sum: float
 
 
 CPU = Form(
@@ -38,6 +41,7 @@ CPU = Form(
     rows_at_once=1,
     most_by_entries=0,
     quick_indexing=True,
+    longest_sum=math.inf,
 )
 GPU = Form(
     ("cuda", "rocm"),
@@ -47,8 +51,11 @@ GPU = Form(
     rows_at_once=2,
     most_by_entries=512,  # enough for six states
     quick_indexing=True,
+    longest_sum=8192,  # beyond this, XLA would split it itself, and less well
 )
-TPU = dataclasses.replace(GPU, platforms=("tpu",), rows_at_once=1, most_by_entries=0, quick_indexing=False)
+TPU = dataclasses.replace(
+    GPU, platforms=("tpu",), rows_at_once=1, most_by_entries=0, quick_indexing=False, longest_sum=math.inf
+)
 
 
 def form_for(platform: str) -> Form:

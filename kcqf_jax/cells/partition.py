@@ -94,8 +94,9 @@ def nearest_cell(form: Form, partition: Partition, features: Features, sound: Sa
         centres, number = group
         distances = squared_distances(points, centres.T).astype(jnp.float32)
         packed = (lax.bitcast_convert_type(distances, jnp.int32) & ~number_bits) | number[:, None]
-        # A CPU is quicker at one minimum after another, for which a TPU would store all the distances.
-        return functools.reduce(jnp.minimum, [packed.min(0)] if form.accelerator else jnp.unstack(packed), best), None
+        # One minimum after another is the quicker, but a TPU would store all the distances for it.
+        each = jnp.unstack(packed) if form.quick_indexing else [packed.min(0)]
+        return functools.reduce(jnp.minimum, each, best), None
 
     none_yet = jnp.full(len(sound), jnp.iinfo(jnp.int32).max, jnp.int32)
     best = lax.scan(try_group, none_yet, (centres, numbers))[0]

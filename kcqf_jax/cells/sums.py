@@ -13,7 +13,7 @@ from .._support.forms import Form
 from .._support.numerics import columns, diagonal, epsilon, matmul
 from .._support.spaces import Space
 from .._support.tracing import inlined
-from ..kernels.fused import sums_weighted_by
+from ..kernels.fused import sums_by_label
 from .partition import Labels
 
 Coordinates = Float[Array, "coordinates samples"]
@@ -78,11 +78,10 @@ def sum_by_cell(
     if not form.accelerator:
         return _by_adding(values, labels, cells)
     labels, values = lax.optimization_barrier((labels, values))  # or XLA stores the members, for the next such sum
-    members = _members(labels, cells)
     if not form.quick_indexing or len(values) > _MOST_FUSED_TERMS:
-        return matmul(members, values.T)
-    sums = sums_weighted_by(members, [jnp.broadcast_to(term, members.shape) for term in detached(values)], (1,))
-    return differentiated_as(partial(_by_adding, cells=cells), jnp.stack(sums, 1), values, labels)
+        return matmul(_members(labels, cells), values.T)
+    sums = sums_by_label(form, detached(values), labels, cells)
+    return differentiated_as(partial(_by_adding, cells=cells), sums, values, labels)
 
 
 @inlined

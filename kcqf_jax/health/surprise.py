@@ -114,8 +114,9 @@ def _evidence_of(residuals: Residuals) -> _Evidence:
     ratios = jnp.stack([*(log_odds + gaussian_log_density(z + shift) for shift in (-_SHIFT, _SHIFT)), wide], 1)
     share = jnp.where(read, jnp.where(share > _LEAST_STATE_SHARE, share, _LEAST_STATE_SHARE), 1).min(1)
     log_errors = [1 + (width.max(1) - jnp.log(share)) / 2, log_error_from_rounding(rounding.max(1))]
-    further = [misled] if bends is None else [jnp.zeros_like(bends) if misled is None else misled, bends]
-    for errors in further:
+    if misled is None and bends is not None:  # the bends keep their place
+        log_errors.append(jnp.zeros_like(share))
+    for errors in (misled, bends):
         if errors is not None:  # from one standard deviation, until it has faded to well within one
             log_errors.append(jnp.log(jnp.where(errors > 1, 1.25 * jnp.minimum(errors, 1e15), 1)).max(1))
     fading = jnp.where(read.any(1), 0.7 * share, 0)[:, None]

@@ -1,6 +1,7 @@
 """The settings of the three Kalman filters, and the models that they refuse."""
 
 import abc
+import dataclasses
 from functools import partial
 
 import equinox as eqx
@@ -152,6 +153,8 @@ class GaussianFilter(Smoother, PathSampler, PredictsReadings):
             return self._parallel_for(system, inputs).filter(ys, inputs)
         if not system.wants_status and is_stepwise(self) and may_have_known_state(system):
             return likelihood_of(system, ys, inputs, partial(super().filter, system, ys, inputs, key))
+        # With two rows in a turn, a GPU would gain under a millisecond, and compile for ten seconds more.
+        system = updated(system, form=dataclasses.replace(system.form, rows_at_once=1))
         first, rows = self.start(system, key, take(inputs, 0)), (ys, row_numbers(ys.shape[0]), inputs)
         return system.scan_rows(lambda carry, row: self.step(system, carry, *row), first, rows)
 

@@ -7,16 +7,17 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._support.derivatives import detached, differentiated_as, recomputed
+from .._support.derivatives import detached, differentiated_as, recomputed, with_derivative_of
 from .._support.extensions import sum_of_products
 from .._support.forms import Form
 from .._support.loops import map_in_blocks
 from .._support.numerics import LEAST_LOG_WEIGHT, einsum
 from .._support.tracing import inlined
 from .._support.trees import take
-from .._support.types import PerSample, Scalar, Tree
+from .._support.types import PerSample, Scalar, Tree, Values
 from ..kernels.fused import sums_weighted_by, weighted_sums, weights_below
 from .densities.gaussian import GaussianDensity, Whitened
 from .frame import Frame
@@ -37,7 +38,7 @@ class FusedWeigher(Weigher):
     for_likelihood: bool
 
     def _sums_of(self, log_weights: LogWeights, frame: Frame) -> Sums:
-        peak, total, squares, mean, cov = weighted_sums(log_weights, frame.states - frame.origin)
+        peak, total, squares, mean, cov = weighted_sums(self.form, log_weights, frame.states - frame.origin)
         return Sums(peak, total, squares, mean[:, 0] + frame.origin.T, cov[:, 0] * total[:, :1, None])
 
     def _among_many(self, key_readings: Readings, predictions: Predictions) -> tuple[PerSample, Scalar]:
@@ -65,6 +66,8 @@ class FusedWeigher(Weigher):
         def of_runs(part: Tree) -> tuple[Sums, PerGroup]:
             own = key_readings._replace(value=part) if shared else part
             predictions = self._picked(table.for_density, table.entry_of(own.slot))
+            if shared and floored and len(own.value) > 1:
+                predictions = predictions._replace(values=_picked_once(predictions.values))
             if shared and not floored and isinstance(self.density, GaussianDensity):
                 return self._gaussian_denominators(self.density, own, predictions, frame)
             logs, constant = self._log_densities(own, predictions, shared)
@@ -88,6 +91,11 @@ class FusedWeigher(Weigher):
         each_group = jax.vmap(_totals, (Whitened(1, 0, 0, 1), 1, None), 1)  # pyright: ignore[reportArgumentType]
         total, squares = differentiated_as(each_group, (sums.total, sums.squares), white, sums.peak, frame.log_prior)
         return sums._replace(total=total, squares=squares), white.constant
+
+
+def _picked_once(values: Values) -> Values:
+    """Or XLA picks them again for each run. A barrier in a derivative can keep its autotuner busy for minutes."""
+    return with_derivative_of(lax.optimization_barrier(detached(values)), values)
 
 
 @inlined

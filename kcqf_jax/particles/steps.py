@@ -121,7 +121,8 @@ def weigh(
     if space.has_angles:
         states = space.unrolled(states, jnp.exp(logs - top)[None])
     fused = form.accelerator and keep_cov and len(states) <= MOST_FUSED_COMPONENTS
-    log_total, values, ess, mean, cov = _fused_sums(logs, states) if fused else _plain_sums(logs, top, states, keep_cov)
+    sums = _fused_sums(form, logs, states) if fused else _plain_sums(logs, top, states, keep_cov)
+    log_total, values, ess, mean, cov = sums
     logs, heaviest = logs - log_total, jnp.exp(peak - detached(log_total))
     log_likelihood = jnp.where(possible, log_total, peak)
     return Weights(logs, values, mean, cov, ess, heaviest, log_likelihood, possible, all_sound)
@@ -140,9 +141,9 @@ def _plain_sums(
     return log_total, values, 1 / jnp.sum(detached(values) ** 2), mean, spread_of(deviations, keep_cov)
 
 
-def _fused_sums(logs: PerSample, states: States) -> tuple[Scalar, PerSample, Scalar, StateVector, Square]:
+def _fused_sums(form: Form, logs: PerSample, states: States) -> tuple[Scalar, PerSample, Scalar, StateVector, Square]:
     origin = nearest_to_zero(states)
-    sums = weighted_sums(logs, states - origin)
+    sums = weighted_sums(form, logs, states - origin)
     log_total = sums.peak + jnp.log(sums.total)
     ess = detached(sums.total**2 / sums.squares)
     return log_total, jnp.exp(logs - log_total), ess, origin[:, 0] + sums.mean, sums.cov

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._support.forms import Form
 from .._support.numerics import finite_peak
 from .._support.spaces import Space
 from .._support.tracing import inlined
@@ -38,7 +39,7 @@ def expected_from_samples(
 
     def moments(values: Float[Array, "size samples"]) -> tuple[Vector, Vector, Scalar]:
         if system.form.accelerator and not space.has_angles and split.axis is None:
-            return _fused_moments(values, log_weights)
+            return _fused_moments(system.form, values, log_weights)
         top = finite_peak(split.largest(log_weights.max())) if peak is None else peak
         mean, variance, total = _weighted_moments(values, jnp.exp(log_weights - top), space, split.total)
         return mean, variance, top + jnp.log(total)
@@ -56,9 +57,11 @@ def expected_from_samples(
     return Expected(centre, variance, noise, space), log_total
 
 
-def _fused_moments(values: Float[Array, "size samples"], log_weights: PerSample) -> tuple[Vector, Vector, Scalar]:
+def _fused_moments(
+    form: Form, values: Float[Array, "size samples"], log_weights: PerSample
+) -> tuple[Vector, Vector, Scalar]:
     """Each row's mean and variance, and the log of the weights' sum, in one kernel. With no weight the mean is NaN."""
-    sums = jax.vmap(weighted_sums, (None, 0))(log_weights, values[:, None])
+    sums = jax.vmap(partial(weighted_sums, form), (None, 0))(log_weights, values[:, None])
     mean = jnp.where(sums.peak > -jnp.inf, sums.mean[:, 0], jnp.nan)
     return mean, sums.cov[:, 0, 0], sums.peak[0] + jnp.log(sums.total[0])
 

@@ -13,7 +13,7 @@ import pytest
 import kcqf_jax as kx
 from benchmarks.bounded_problems import within
 
-from ..linear import KEY
+from ..linear import KEY, mesh_of
 from .test_filters import BOTH, ZONOTOPE, itself, level, walk
 
 
@@ -43,7 +43,7 @@ def test_every_way_to_filter_gives_the_same_set(method):
     data = {"inputs": PUSHES, "times": TIMES}
     truth = kx.simulate(CART, runs=4, key=KEY, at_bounds=0.5, **data)
     ys = truth.measurements.at[:, 3].set(np.nan).at[:, 9:].set(np.nan)
-    batch = kx.run_batch(method, CART, ys, mesh=jax.make_mesh((2,), ("runs",)), **data)
+    batch = kx.run_batch(method, CART, ys, mesh=mesh_of((2,), ("runs",)), **data)
     assert batch.ok.all() and kx.metrics.containment(batch, truth) == 1
     batch = jax.device_get(batch)
     whole = kx.run(method, CART, pd.Series(ys[1], TIMES), inputs=PUSHES)

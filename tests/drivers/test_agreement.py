@@ -100,6 +100,7 @@ def test_a_filter_does_not_draw_the_truth_from_the_same_key():
 
 
 @pytest.mark.long
+@pytest.mark.cpu
 def test_very_different_gaps_are_exact_outside_jit_and_flagged_inside():
     _, model = linear.scalar()
     ys = np.where(np.arange(100) <= np.arange(100)[:, None], np.sin(np.arange(100)), np.nan)
@@ -132,6 +133,7 @@ def test_a_million_steps_in_constant_memory(method):
 
 
 @pytest.mark.long
+@pytest.mark.cpu
 def test_scratch_memory_grows_with_neither_steps_nor_runs():
     def scratch(runs, steps):
         call = jax.jit(lambda ys: kx.run_batch(kx.KCQF(200_000, 3), kx.systems.example_a(), ys, key=KEY).mean)
@@ -193,6 +195,7 @@ def test_start_need_not_know_the_inputs_type(example):
 
 
 @pytest.mark.long
+@pytest.mark.cpu
 def test_saying_whether_gaps_are_the_same_compiles_one_program():
     batch = lambda ys, same: kx.run_batch(kx.KCQF(300, 3, same_gaps=same), MODEL, ys, key=KEY)
     loops = {

@@ -11,7 +11,7 @@ from scipy import linalg, stats
 import kcqf_jax as kx
 
 from .. import linear
-from ..linear import KEY, METHODS, assert_same
+from ..linear import KEY, METHODS, assert_same, mesh_of
 from ..time import dense
 
 EKF = kx.EKF()
@@ -85,13 +85,13 @@ def test_the_readings_ahead_are_drawn_apart_for_each_run():
 
 @pytest.mark.long
 def test_a_mesh_changes_nothing():
-    mesh = jax.make_mesh((2,), ("runs",))
+    mesh = mesh_of((2,), ("runs",))
     assert_same(kx.smooth(EKF, MODEL, YS, batched=True, mesh=mesh), kx.smooth(EKF, MODEL, YS, batched=True))
     ahead = [kx.forecast(EKF, MODEL, YS[:, :9], steps=3, batched=True, mesh=own) for own in (mesh, None)]
     assert_same(*ahead)
     assert kx.diagnose(EKF, MODEL, YS, batched=True, mesh=mesh).residuals.shape == YS.shape
     with pytest.raises(ValueError, match="mesh must have only the axis 'runs'"):
-        kx.smooth(METHODS["KCQF"], MODEL, YS, key=KEY, batched=True, mesh=jax.make_mesh((2,), ("samples",)))
+        kx.smooth(METHODS["KCQF"], MODEL, YS, key=KEY, batched=True, mesh=mesh_of((2,), ("samples",)))
 
 
 def test_a_diagnosis_pools_short_runs_and_pairs_no_readings_of_different_runs():

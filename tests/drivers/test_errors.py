@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ import kcqf_jax as kx
 from kcqf_jax.noise import AR, FractionalGaussian, GaussianProcess, KarhunenLoeve, Sampled, Sum
 
 from .. import linear
-from ..linear import KEY, METHODS
+from ..linear import KEY, METHODS, mesh_of
 
 _, MODEL = linear.vector()
 YS, UNIT, KCQF = np.zeros((5, 2)), kx.Normal(jnp.zeros(2), var=1.0), METHODS["KCQF"]
@@ -146,7 +145,7 @@ CALLS = [
     (lambda: kx.start(KCQF, changed(process_noise=FractionalGaussian(0.7, std=[1.0, 1.0])), key=KEY), "steps="),
     (lambda: kx.step(kx.UKF(), MODEL, kx.start(kx.EKF(), MODEL), YS[0]), "EKF's state"),
     (lambda: kx.step(kx.EKF(), MODEL, kx.start(kx.EKF(), MODEL), YS), r"y must have shape \(2"),
-    (lambda: kx.run_batch(KCQF, MODEL, [YS], key=KEY, mesh=jax.make_mesh((2,), ("x",))), "'runs'"),
+    (lambda: kx.run_batch(KCQF, MODEL, [YS], key=KEY, mesh=mesh_of((2,), ("x",))), "'runs'"),
     (lambda: kx.fit(kx.EKF(), lambda q: kx.systems.local_level(q=q), 4, YS[:, 0]), "Write 4.0"),
 ]
 

@@ -8,7 +8,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 import kcqf_jax as kx
 
-from ..linear import KEY, METHODS, assert_same, scalar
+from ..linear import KEY, METHODS, assert_same, mesh_of, scalar
 
 MODEL = scalar()[1]
 YS = np.random.default_rng(0).normal(size=(4, 6, 1)).astype(np.float32)
@@ -17,7 +17,7 @@ YS = np.random.default_rng(0).normal(size=(4, 6, 1)).astype(np.float32)
 @pytest.mark.long_except("EKF")
 @pytest.mark.parametrize("name", ["EKF", "KCQF", "cells", "particle"])
 def test_readings_on_a_mesh_with_explicit_axes(name):
-    method, mesh = METHODS[name], jax.make_mesh((2,), ("runs",))
+    method, mesh = METHODS[name], mesh_of((2,), ("runs",))
     placed, wanted = (
         jax.device_put(YS, NamedSharding(mesh, PartitionSpec("runs"))),
         kx.run_batch(method, MODEL, YS, key=KEY),
@@ -29,7 +29,7 @@ def test_readings_on_a_mesh_with_explicit_axes(name):
 @pytest.mark.long
 @pytest.mark.parametrize("axis", ["runs", "data"])
 def test_a_mesh_that_is_set_for_the_whole_program(axis):
-    method, mesh = METHODS["KCQF"], jax.make_mesh((2,), (axis,))
+    method, mesh = METHODS["KCQF"], mesh_of((2,), (axis,))
 
     def calls(ys):
         def score(model, ys):

@@ -6,7 +6,7 @@ import pytest
 
 import kcqf_jax as kx
 
-from ..linear import KEY
+from ..linear import KEY, mesh_of
 
 MODEL, YS, EKF = kx.systems.local_level(), np.zeros(3), kx.EKF()
 PUSHED = kx.systems.linear(1.0, 1.0, 1.0, 1.0, B=1.0, initial=[0.0])
@@ -48,7 +48,7 @@ def test_two_devices_hold_what_one_cannot():
     def traced(runs, mesh):
         return jax.eval_shape(lambda ys: kx.run_batch(EKF, MODEL, ys, mesh=mesh), blank(runs, 10**5))
 
-    mesh = jax.make_mesh((2,), ("runs",))
+    mesh = mesh_of((2,), ("runs",))
     assert traced(50_000, mesh).mean.shape == (50_000, 10**5)  # 80 GB
     with pytest.raises(ValueError, match="the device has 60 GB"):
         traced(50_000, None)

@@ -14,7 +14,7 @@ from jax.sharding import PartitionSpec
 import kcqf_jax as kx
 
 from .. import linear
-from ..linear import KEY, METHODS, assert_same
+from ..linear import KEY, METHODS, assert_same, mesh_of
 
 SYSTEM, MODEL = linear.vector()
 YS = np.stack([SYSTEM.readings(gaps=0.2, seed=seed) for seed in range(5)]).astype(np.float32)
@@ -33,7 +33,7 @@ YS = np.stack([SYSTEM.readings(gaps=0.2, seed=seed) for seed in range(5)]).astyp
     ids=["both", "some devices idle", "all", "particle", "cells"],
 )
 def test_a_mesh_changes_nothing(method, shape, names):
-    sharded = kx.run_batch(method, MODEL, YS, key=KEY, mesh=jax.make_mesh(shape, names))
+    sharded = kx.run_batch(method, MODEL, YS, key=KEY, mesh=mesh_of(shape, names))
     assert_same(sharded, kx.run_batch(method, MODEL, YS, key=KEY))
 
 
@@ -43,13 +43,13 @@ def test_gradients_through_a_mesh(method):
     def loss(r, mesh):
         return kx.run_batch(method, kx.systems.example_a(r=r, b=r), YS[:1, :4, 0], key=KEY, mesh=mesh).cov.sum()
 
-    mesh = jax.make_mesh((2, 2), ("runs", "samples"))
+    mesh = mesh_of((2, 2), ("runs", "samples"))
     assert jax.grad(loss)(2.0, mesh) == pytest.approx(float(jax.grad(loss)(2.0, None)), rel=1e-3)
 
 
 @pytest.mark.long
 def test_each_device_holds_only_its_samples_and_only_sums_cross():
-    mesh = jax.make_mesh((4,), ("samples",))
+    mesh = mesh_of((4,), ("samples",))
     call = jax.jit(lambda ys: kx.run_batch(kx.KCQF(4 * 7 * 1024, 3), MODEL, ys, key=KEY, mesh=mesh).mean)
     program = call.lower(YS).compile().as_text()
     assert "7168]" in program and "28672]" not in program
@@ -125,6 +125,6 @@ def test_calls_inside_a_users_shard_map(name):
 
         return jax.jit(jax.value_and_grad(total, has_aux=True))(1500.0)
 
-    mesh = jax.make_mesh((2,), ("mine",), axis_types=(jax.sharding.AxisType.Auto,))
+    mesh = mesh_of((2,), ("mine",), axis_types=(jax.sharding.AxisType.Auto,))
     sharded = jax.shard_map(results, mesh=mesh, in_specs=(whole, by_run, by_run), out_specs=by_run)
     jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-3), with_gradient(sharded), with_gradient(results))

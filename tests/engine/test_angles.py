@@ -10,7 +10,7 @@ from scipy import stats
 
 import kcqf_jax as kx
 
-from ..linear import KEY
+from ..linear import KEY, mesh_of
 
 N, GRID = kx.Normal, np.linspace(-np.pi, np.pi, 720, endpoint=False)
 
@@ -138,7 +138,7 @@ def test_a_narrow_posterior_across_the_cut_is_the_one_on_a_line(method):
     ids=["KCQF", "auto", "cells"],
 )
 def test_samples_that_a_mesh_splits_share_one_cut(method):
-    ys, mesh = np.stack([ROUND_PI[:5], np.full(5, np.nan)]), jax.make_mesh((2,), ("samples",))
+    ys, mesh = np.stack([ROUND_PI[:5], np.full(5, np.nan)]), mesh_of((2,), ("samples",))
     whole, split = (kx.run_batch(method, model_of(), ys, key=KEY, mesh=mesh) for mesh in (None, mesh))
     np.testing.assert_allclose(wrap(split.mean - whole.mean), 0, atol=1e-3)
     np.testing.assert_allclose(split.std, whole.std, rtol=1e-3)

@@ -13,7 +13,7 @@ from kcqf_jax import noise
 from kcqf_jax.enkf.localisation import gaspari_cohn
 
 from .. import linear
-from ..linear import KEY, assert_same
+from ..linear import KEY, assert_same, mesh_of
 from ..particles.test_proposals import with_memory
 
 MANY = 20_000
@@ -142,7 +142,7 @@ def test_the_calls_repeat_a_run(method):
     runs = np.array(kx.simulate(SMALL, 6, runs=2, key=KEY).measurements)
     runs[1, 2, :4] = runs[:, 4:] = np.nan
     estimate, state = kx.run(method, SMALL, runs[1], key=KEY), kx.start(method, SMALL, key=KEY)
-    mesh = jax.make_mesh((2, 2), ("runs", "samples"))
+    mesh = mesh_of((2, 2), ("runs", "samples"))
     assert_same(kx.run_batch(method, SMALL, runs, key=jnp.stack([KEY, KEY]), mesh=mesh)[1], estimate)
     for row, y in enumerate(runs[1]):
         state, latest = kx.step(method, SMALL, state, y)
@@ -151,7 +151,7 @@ def test_the_calls_repeat_a_run(method):
 
 @pytest.mark.long
 def test_a_mesh_shares_the_work_and_keeps_the_gradient():
-    ys, mesh = kx.simulate(SMALL, 4, runs=1, key=KEY).measurements, jax.make_mesh((4,), ("samples",))
+    ys, mesh = kx.simulate(SMALL, 4, runs=1, key=KEY).measurements, mesh_of((4,), ("samples",))
     score = lambda model, mesh: kx.log_likelihood(LOCAL, model, ys, key=KEY, batched=True, mesh=mesh).sum()
     assert "all_gather" in str(jax.make_jaxpr(score, static_argnums=1)(SMALL, mesh))
     jax.tree.map(

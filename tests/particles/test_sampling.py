@@ -12,7 +12,7 @@ from kcqf_jax.kernels.resampling import RESAMPLERS
 from kcqf_jax.noise import AR, FractionalGaussian, GaussianProcess, Sum
 
 from .. import linear
-from ..linear import A2, H2, KEY, Q2, R2, Linear, assert_mean_is, autoregressive, fractional, white
+from ..linear import A2, H2, KEY, Q2, R2, Linear, assert_mean_is, autoregressive, fractional, mesh_of, white
 
 STEPS = 12
 
@@ -47,7 +47,7 @@ def test_with_shared_draws_each_run_is_the_single_run_with_that_seed():
     terms = kx.log_likelihood(method, model, ys, key=KEY, batched=True, per_step=True)
     np.testing.assert_allclose(terms[2], alone.log_likelihood, atol=1e-4)
     with pytest.raises(ValueError, match="mesh must have only the axis 'runs'"):
-        kx.run_batch(method, model, ys, key=KEY, mesh=jax.make_mesh((2,), ("samples",)))
+        kx.run_batch(method, model, ys, key=KEY, mesh=mesh_of((2,), ("samples",)))
 
 
 def assert_repeats_agree(method, system, model, ys):

@@ -15,6 +15,7 @@ import xarray as xr
 
 import kcqf_jax as kx
 
+from ..linear import mesh_of
 from . import dense
 from .dense import KEY, TIMES
 
@@ -210,7 +211,7 @@ def test_a_batch_has_one_row_of_stamps_or_one_for_each_run():
     _assert_each_exact(estimates, OWN_TIMES)
     np.testing.assert_array_equal(estimates[1].index, OWN_TIMES[1])
     np.testing.assert_array_equal(estimates.to_frame().loc[2].index, OWN_TIMES[2])
-    for options in ({"mesh": jax.make_mesh((2,), ("runs",))}, {"progress": True}):
+    for options in ({"mesh": mesh_of((2,), ("runs",))}, {"progress": True}):
         _assert_each_exact(kx.run_batch(EKF, MODEL, BATCH, times=OWN_TIMES, **options), OWN_TIMES)
     totals = kx.log_likelihood(EKF, MODEL, BATCH, times=OWN_TIMES, batched=True)
     np.testing.assert_allclose(
