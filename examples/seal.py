@@ -36,7 +36,7 @@ model = kx.Model(
     time_unit="D",
 )
 once = kx.EKF(update="density")
-methods = {"one pass": once, "iterated": kx.Iterated(once)}
+methods = {"one pass": once, "iterated": kx.Iterated(once, max_iterations=50)}  # outliers side by side settle slowly
 tracks = {name: kx.smooth(method, model, km, times=fixes.index, inputs=scale) for name, method in methods.items()}
 
 errors = {}

@@ -1,12 +1,14 @@
 """State estimation with the Key Conditional Quotient Filter, and the filters it is compared with."""
 
-from . import metrics, noise, plot, systems
+from . import metrics, noise, parts, plot, systems
 from ._support.versions import report_faulty_jaxlib as _report_faulty_jaxlib
 from .bounds import BoxFilter, ZonotopeFilter
 from .cells import CellKCQF, Past
 from .diagnostics import Diagnosis, diagnose
 from .distributions import Independent, Laplace, Mixture, Normal, Poisson, StudentT, Uniform, Wrapped
 from .distributions.bounded import Bounded
+from .distributions.diffuse import Diffuse
+from .distributions.rotation import RandomRotation
 from .drivers import (
     Simulation,
     advance,
@@ -45,6 +47,7 @@ __all__ = [
     "BoxFilter",
     "CellKCQF",
     "Diagnosis",
+    "Diffuse",
     "EnKF",
     "Estimate",
     "FilterWarning",
@@ -60,6 +63,7 @@ __all__ = [
     "Past",
     "Poisson",
     "Posterior",
+    "RandomRotation",
     "SetEstimate",
     "Simulation",
     "Status",
@@ -79,6 +83,7 @@ __all__ = [
     "log_likelihood",
     "metrics",
     "noise",
+    "parts",
     "plot",
     "prepare",
     "run",

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Int
 
 from ._support.checks import import_extra, is_traced
 from ._support.layout import Layout
-from ._support.numerics import diagonal, gram, safe_sqrt
+from ._support.numerics import diagonal, gram, safe_sqrt, symmetric
 from ._support.spaces import Space
 from ._support.types import External, Given, PerStep, StatusBits, Tree
 from .posterior import Posterior
@@ -75,8 +75,8 @@ class Filtered(abc.ABC):
 
     @property
     def labels(self) -> list[str]:
-        """The name of each component of the flattened state, such as "speed" or "position_0"."""
-        return self._layout.labels
+        """The name of each component of the flattened state, such as "speed" or "position_0". A rotation has three."""
+        return self._layout.of_errors.labels
 
     @property
     def ok(self) -> Bool[Array, "..."]:
@@ -119,11 +119,13 @@ class Filtered(abc.ABC):
         layout = self._layout
         if names is not None and len(names) != layout.size:
             raise ValueError(f"names must have one entry for each of {layout.size} components, but got {names!r}.")
-        suffixes = [f"_{name}" * (name != "") for name in (layout.labels if names is None else names)]
+        names = layout.labels if names is None else list(names)
         columns: dict[str, Given] = {}
         for name, values in by_component.items():
-            flat = np.asarray(layout.pack(values)).reshape(-1, layout.size)
-            columns |= zip((name + suffix for suffix in suffixes), flat.T, strict=True)
+            own = Layout.of_arrays(values, self.status.ndim)
+            labels = names if own.size == layout.size else np.delete(np.array(names), layout.starts_of_rotations)
+            flat = np.asarray(own.pack(values)).reshape(-1, own.size)
+            columns |= zip((name + f"_{label}" * (label != "") for label in labels), flat.T, strict=True)
         columns |= {name: np.ravel(values) for name, values in others.items() if values is not None}
         columns["ok"] = status.ravel() == 0
         columns["status"] = [Status(code).name for code in status.ravel().tolist()]
@@ -172,6 +174,7 @@ class Estimate(Filtered):
         innovation: how the readings compared with a method's prediction. It is None in what a call returns.
         angles: the places in the flattened state of the components that are angles. Their means lie within pi of 0.
         _labels: for the package's own use. The stamps and the runs' labels of the data, which `index` may lack.
+        _rotations: likewise. Which leaves of `mean` are quaternions, whose `std` and `cov` are of three angles.
 
     Example:
         >>> estimate = kx.run(kx.EKF(), model, flow)
@@ -190,6 +193,7 @@ class Estimate(Filtered):
     innovation: Tree = None
     angles: tuple[int, ...] = ()
     _labels: Given = None
+    _rotations: tuple[int, ...] = ()
 
     @property
     def _spread(self) -> "PerStep | Variances":
@@ -198,27 +202,29 @@ class Estimate(Filtered):
 
     @property
     def std(self) -> Tree:
-        """The standard deviations, shaped as `mean`."""
+        """The standard deviations, shaped as `mean`. A rotation has three, for angles about the body's axes."""
         if self._scalar:
             return safe_sqrt(self.cov)
-        return layout_of_estimate(self).unpack(safe_sqrt(variances_in(self._spread)))
+        return layout_of_estimate(self).of_errors.unpack(safe_sqrt(variances_in(self._spread)))
 
     @property
     def _layout(self) -> Layout:
-        return Layout.of_arrays(self.mean, self.status.ndim).as_floats()
+        return Layout.of_arrays(self.mean, self.status.ndim).as_floats().with_rotations(self._rotations)
 
     @property
     def _scalar(self) -> bool:
         return layout_of_estimate(self).shape == ()
 
     def in_users_shapes(self, layout: Layout, angles: tuple[int, ...]) -> "Estimate":
-        posterior, space, scalar = self.posterior, Space.with_angles(angles, layout.size), layout.shape == ()
+        posterior, space, scalar = self.posterior, Space.of(layout, angles), layout.shape == ()
         if posterior is not None:
-            samples = layout.unpack(space.wrapped(posterior.samples, -1))
+            samples = layout.unpack(space.normalised(posterior.samples, -1))
             posterior = Posterior(samples, posterior.log_weights, scalar, layout, angles)
-        mean = layout.as_floats().unpack(space.wrapped(self.mean, -1))
+        mean = layout.as_floats().unpack(space.normalised(self.mean, -1))
         cov = self.cov[..., 0, 0] if scalar else self._spread
-        return changed(self, mean=mean, cov=cov, posterior=posterior, innovation=None, angles=angles)
+        cov = _of_angles(space, self.mean, cov) if layout.rotations else cov
+        geometry = {"angles": angles, "_rotations": layout.rotations}
+        return changed(self, mean=mean, cov=cov, posterior=posterior, innovation=None, **geometry)
 
     def to_frame(self, index: Given = None, names: Given = None) -> External:
         """A pandas DataFrame with a row for each step, or for each (run, step).
@@ -240,12 +246,31 @@ class Estimate(Filtered):
         return "\n".join([*lines, self._status_line()])
 
 
+def _of_angles(space: Space, mean: PerStep, cov: PerStep | Variances) -> PerStep:
+    """With three angles in the place of each quaternion. An infinite variance stays out of the products."""
+    if isinstance(cov, Variances):
+        raise ValueError("The std of a kx.RandomRotation needs the covariance. Give the filter keep_cov=True.")
+    unknown = space.without_scalar_parts(space.pooled(jnp.where(diagonal(cov) == jnp.inf, 1.0, 0.0), -1), -1) > 0
+    cov = jnp.where(cov == jnp.inf, 0, cov)
+    cov = symmetric(space.as_errors(space.as_errors(cov, mean[..., None], -2), mean[..., None, :], -1))
+    return jnp.where(unknown[..., None] & np.eye(cov.shape[-1], dtype=bool)[(None,) * (cov.ndim - 2)], jnp.inf, cov)
+
+
+def with_infinite_variances(estimate: Estimate, unknown: Bool[Array, "... n"]) -> Estimate:
+    """Those components get covariances of 0. A variance that has overflowed becomes NaN, to be told from theirs."""
+    is_sound = jnp.isfinite(diagonal(estimate.cov))
+    cov = jnp.where(unknown[..., :, None] | unknown[..., None, :], 0, estimate.cov)
+    on_diagonal = jnp.broadcast_to(jnp.eye(cov.shape[-1], dtype=bool), cov.shape)
+    cov = jnp.where(on_diagonal & unknown[..., None], jnp.inf, cov)
+    return changed(estimate, cov=jnp.where(is_sound[..., None], cov, jnp.nan))
+
+
 def layout_of_estimate(estimate: Filtered) -> Layout:
     return estimate._layout
 
 
 def space_of_estimate(estimate: Filtered) -> Space:
-    return Space.with_angles(estimate.angles, layout_of_estimate(estimate).size)
+    return Space.of(layout_of_estimate(estimate), estimate.angles)
 
 
 def changed(result: Result, **changes: Given) -> Result:
@@ -255,21 +280,23 @@ def changed(result: Result, **changes: Given) -> Result:
     return copy
 
 
-_ARRAYS = [field.name for field in dataclasses.fields(Estimate) if field.name not in ("index", "angles", "_labels")]
+_NO_ARRAYS = "index", "angles", "_labels", "_rotations"
+_ARRAYS = [field.name for field in dataclasses.fields(Estimate) if field.name not in _NO_ARRAYS]
 _KEYS = [jax.tree_util.GetAttrKey(name) for name in _ARRAYS]
 
 
-def _flatten(estimate: Estimate) -> tuple[list[Tree], tuple[int, ...]]:
+def _flatten(estimate: Estimate) -> tuple[list[Tree], tuple]:
     fields = vars(estimate)
-    return [fields[name] for name in _ARRAYS], estimate.angles
+    return [fields[name] for name in _ARRAYS], (estimate.angles, estimate._rotations)
 
 
-def _unflatten(angles: tuple[int, ...], arrays: Given) -> Estimate:
+def _unflatten(geometry: tuple, arrays: Given) -> Estimate:
     estimate = object.__new__(Estimate)
-    vars(estimate).update(zip(_ARRAYS, arrays, strict=True), index=None, angles=angles, _labels=None)
+    vars(estimate).update(zip(_ARRAYS, arrays, strict=True), index=None, _labels=None)
+    vars(estimate).update(angles=geometry[0], _rotations=geometry[1])
     return estimate
 
 
 jax.tree_util.register_pytree_with_keys(
-    Estimate, lambda one: (list(zip(_KEYS, _flatten(one)[0], strict=True)), one.angles), _unflatten, _flatten
+    Estimate, lambda one: (list(zip(_KEYS, _flatten(one)[0], strict=True)), _flatten(one)[1]), _unflatten, _flatten
 )

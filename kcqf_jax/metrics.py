@@ -1,6 +1,7 @@
 """Measures of a filter against the truth. Each takes a result, of one run or a batch, and true states.
 
-A true value that is NaN is not known, and is skipped. The error of an angle is taken the short way round.
+A true value that is NaN is not known, and is skipped. The error of an angle is taken the short way round, and that of
+a rotation is three angles about the estimate's axes.
 """
 
 import time
@@ -19,7 +20,7 @@ from ._support.numerics import safe_divide, safe_sqrt
 from ._support.roots import invertible, masked_covariance, psd_cholesky
 from ._support.types import External, Given, Inputs, PerStep, Scalar, Square, Tree, Vector
 from .drivers import Simulation, run_batch, simulate
-from .drivers.truth import as_true_states, log_densities_at, mean_loss
+from .drivers.truth import as_true_states, errors_of, log_densities_at, mean_loss
 from .estimate import Estimate, layout_of_estimate, space_of_estimate
 from .method import Method
 from .method.abilities import require_distributions
@@ -53,9 +54,8 @@ def _errors(estimate: Estimate, truth: Given) -> tuple[PerStep, Bool[Array, "...
     states = as_true_states(estimate, truth)
     if not is_traced(states) and jnp.isnan(states).all():
         warn("truth is NaN throughout, so there is no error to measure, and the result is NaN.")
-    known = ~jnp.isnan(states)
-    errors = jnp.where(known, layout_of_estimate(estimate).pack(estimate.mean) - states, 0)
-    return space_of_estimate(estimate).wrapped(errors, -1), known
+    errors, known = errors_of(space_of_estimate(estimate), states, layout_of_estimate(estimate).pack(estimate.mean))
+    return -errors, known
 
 
 def _mean_squares(estimate: Estimate, truth: Given) -> tuple[Float[Array, " steps"], Bool[Array, " steps"]]:
@@ -108,8 +108,8 @@ def mean_rms_error(estimate: Estimate, truth: Given) -> Scalar:
 def nees(estimate: Estimate, truth: Given) -> PerStep:
     """The normalised estimation error squared of every step. For an honest filter its mean is the state's size.
 
-    An error in a direction of zero variance gives inf. Only the components whose truth is known count, and a step
-    with none gives NaN.
+    An error in a direction of zero variance gives inf, and one of infinite variance 0. Only the components whose truth
+    is known count, and a step with none gives NaN.
 
     Args:
         estimate: of one run or a batch.
@@ -128,7 +128,8 @@ def nees(estimate: Estimate, truth: Given) -> PerStep:
     size = errors.shape[-1]
 
     def of_step(error: Vector, known: Bool[Array, " n"], cov: Square) -> Scalar:
-        cov = masked_covariance(cov, known)
+        known &= jnp.diag(cov) != jnp.inf
+        error, cov = jnp.where(known, error, 0), masked_covariance(cov, known)
         root = psd_cholesky(cov)
         null = jnp.diag(root) == 0
         whitened = jax.scipy.linalg.solve_triangular(invertible(root), error, lower=True)
@@ -157,7 +158,7 @@ def coverage(estimate: Estimate, truth: Given, level: float = 0.95) -> Scalar:
         True
     """
     require("level", level, lambda p: (p > 0) & (p < 1), "between 0 and 1")
-    (errors, known), std = _errors(estimate, truth), layout_of_estimate(estimate).pack(estimate.std)
+    (errors, known), std = _errors(estimate, truth), layout_of_estimate(estimate).of_errors.pack(estimate.std)
     return jnp.mean(jnp.abs(errors) <= stats.norm.ppf((1 + level) / 2) * std, where=known)
 
 

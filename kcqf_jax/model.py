@@ -17,7 +17,9 @@ from ._support.trees import as_pytree, updated
 from ._support.types import Given, Inputs
 from .continuous import AtTime, Flow
 from .distributions import Distribution, Normal, is_distribution
-from .distributions.structured import as_initial, layout_of_law
+from .distributions.diffuse import Diffuse
+from .distributions.rotation import RandomRotation
+from .distributions.structured import as_initial, holds, layout_of_law
 from .noise import Noise
 from .noise.bundle import as_noise_tree, draws_keys
 from .noise.in_time import needs_stamps
@@ -139,6 +141,12 @@ class Model(eqx.Module):
                 "measurement_noise must be a distribution or a noise, but got a Key, which only a transition can use. "
                 "For a reading with a law of its own, use kx.noise.Reading."
             )
+        for name, noise in self.noises.items():
+            for kind, cure in ((Diffuse, "give it a variance"), (RandomRotation, "draw three angles by a kx.Normal")):
+                if holds(noise, kind):
+                    raise TypeError(
+                        f"{name} holds a kx.{kind.__name__}, which is only for initial. For a noise, {cure}."
+                    )
         if has_function(self.process_noise):
             raise TypeError(
                 "process_noise must be a distribution or a noise, but got a function. To let it vary, "

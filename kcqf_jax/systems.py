@@ -1,6 +1,9 @@
-"""Ready models: a linear one, the paper's two, the Nile's flow and Lorenz's ring. New values compile nothing."""
+"""Ready models: a linear one, a sum of parts, the paper's two, the Nile and Lorenz's ring.
 
-from collections.abc import Callable
+New values of their parameters compile nothing.
+"""
+
+from collections.abc import Callable, Mapping
 from types import ModuleType
 from typing import TypeVar
 
@@ -11,13 +14,15 @@ from jax.typing import ArrayLike
 
 from ._support.checks import count, parameter, positive, require_covariance
 from ._support.numerics import matmul
+from ._support.trees import updated
 from ._support.types import Given, Inputs, Parameter, Row, Scalar, Values
 from .continuous import LinearFlow
 from .distributions import Normal, Uniform, is_distribution
 from .model import Model
 from .noise import KarhunenLoeve, Noise
+from .parts.base import Added, EachMoved, Part
 
-__all__ = ["example_a", "example_b", "linear", "local_level", "lorenz96", "nile_flow"]
+__all__ = ["example_a", "example_b", "linear", "local_level", "lorenz96", "nile_flow", "structural"]
 
 Function = TypeVar("Function", bound=Callable[..., Given])
 
@@ -150,6 +155,33 @@ def linear(
         if getattr(part, "size", size) != size:
             raise ValueError(f"{name} must have {size} entries, like the side of F, but has shape {part.shape}.")
     return model
+
+
+def structural(parts: Mapping[str, Part], noise: Given, *, timed: bool = False, time_unit: str = "s") -> Model:
+    """A series that is the sum of a level, a trend, seasons, cycles or regressions, read with any noise.
+
+    Args:
+        parts: a dict of parts from `kx.parts`. The state is a dict with the same names.
+        noise: any measurement noise: a distribution, a noise with memory, or `kx.noise.Reading` for counts.
+        timed: the parts move by the time between the rows' stamps, which may be uneven, and not by rows.
+        time_unit: as for `Model`.
+
+    Returns:
+        A `Model` with a scalar prediction. The parts' starts hold at the first row.
+
+    Example:
+        >>> river = kx.systems.structural({"trend": kx.parts.Trend(38.0, 0.0)}, kx.Normal(std=123.0))
+        >>> print(f"{kx.smooth(kx.EKF(), river, flow).mean['trend']['slope'][-1]:.1f}")
+        -3.3
+    """
+    is_named = isinstance(parts, Mapping) and all(isinstance(name, str) for name in parts)
+    if not (is_named and parts and all(isinstance(part, Part) for part in parts.values())):
+        raise TypeError(f'parts must be a dict such as {{"level": kx.parts.Level(1.0)}}, but got {parts!r}.')
+    initial = {name: part.initial(f"parts[{name!r}]", bool(timed)) for name, part in parts.items()}
+    draws = {name: Normal(jnp.zeros(part.draws(bool(timed))), std=1.0) for name, part in parts.items()}
+    parts = {name: updated(part, start=None) for name, part in parts.items()}  # `initial` holds the starts
+    options = {"initial_is_measured": not timed, "timed": timed, "time_unit": time_unit}
+    return Model(initial, EachMoved(parts), draws, Added(parts), noise, **options)
 
 
 def _growth_model(b: ArrayLike, process_noise: Given, r: ArrayLike) -> Model:

@@ -56,6 +56,7 @@ class Layout:
     paths: tuple[tuple, ...]
     shapes: tuple[Shape, ...]
     kinds: tuple[Kind, ...]
+    rotations: tuple[int, ...] = ()  # which leaves are quaternions, or in `of_errors` their three angles
 
     @staticmethod
     def of(
@@ -97,12 +98,28 @@ class Layout:
         return np.repeat([kind < Kind.FLOAT for kind in self.kinds], self.sizes)
 
     @property
+    def starts_of_rotations(self) -> tuple[int, ...]:
+        return tuple(sum(self.sizes[:leaf]) for leaf in self.rotations)
+
+    @property
+    def in_rotations(self) -> list[int]:
+        """The places of all their entries."""
+        starts = zip(self.rotations, self.starts_of_rotations, strict=True)
+        return [start + entry for leaf, start in starts for entry in range(self.sizes[leaf])]
+
+    @property
+    def of_errors(self) -> "Layout":
+        """That of the standard deviations, where a rotation has three angles."""
+        shapes = tuple((3,) if leaf in self.rotations else shape for leaf, shape in enumerate(self.shapes))
+        return dataclasses.replace(self, shapes=shapes)
+
+    @property
     def labels(self) -> list[str]:
-        """A name for each entry, such as "speed" or "position_0"."""
+        """A name for each entry, such as "speed", "position_0" or "attitude_x"."""
         return [
             "_".join(map(str, [*(jax.tree_util.keystr((step,), simple=True) for step in path), *place]))
-            for path, shape in zip(self.paths, self.shapes, strict=True)
-            for place in np.ndindex(shape)
+            for leaf, (path, shape) in enumerate(zip(self.paths, self.shapes, strict=True))
+            for place in ("wxyz"[-shape[0] :] if leaf in self.rotations else np.ndindex(shape))
         ]
 
     def names(self, root: str) -> list[str]:
@@ -129,6 +146,9 @@ class Layout:
 
     def with_kinds(self, kinds: Sequence[Kind]) -> "Layout":
         return dataclasses.replace(self, kinds=tuple(kinds))
+
+    def with_rotations(self, leaves: Sequence[int]) -> "Layout":
+        return dataclasses.replace(self, rotations=tuple(leaves))
 
     def as_floats(self) -> "Layout":
         return self.with_kinds([max(kind, Kind.FLOAT) for kind in self.kinds])

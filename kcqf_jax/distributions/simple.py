@@ -1,6 +1,7 @@
 """The standard families. Array parameters give independent channels, but for `Normal(cov=)`."""
 
 import abc
+import contextlib
 from functools import partial
 
 import jax
@@ -60,6 +61,15 @@ def _symmetric_tails(z: Vector, outer: Vector) -> Tails:
     return jnp.where(z < 0, outer, 1 - outer), jnp.where(z < 0, 1 - outer, outer)
 
 
+def _require_proper(name: str, spread: ArrayLike) -> None:
+    with contextlib.suppress(TypeError):  # what is traced, or no number, has checks of its own
+        if np.isposinf(spread).any():
+            raise ValueError(
+                f"{name} must be finite, but got {spread}. For a start of which nothing is known, use kx.Diffuse() in "
+                "its place, or as that leaf of initial."
+            )
+
+
 def _checked_root(cov: ArrayLike) -> Scalar | Square:
     matrix = parameter("cov", cov, max_rank=2)
     if matrix.ndim == 0:
@@ -108,6 +118,7 @@ class Normal(_Family):
         given = [name for name, value in (("var", var), ("std", std), ("cov", cov)) if value is not None]
         if len(given) != 1:
             raise TypeError(f"Normal takes exactly one of var=, std= and cov=, but got {given or 'none'}.")
+        _require_proper(given[0], next(value for value in (var, std, cov) if value is not None))
         if cov is not None:
             loc, root = parameter("mean", mean), _checked_root(cov)
             self.loc, spread = same_shape(mean=loc, cov=root[0] if root.ndim else root)

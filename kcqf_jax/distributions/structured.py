@@ -8,15 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Bool, Float, Shaped
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from .._support.checks import ANY_RANK, is_traced, parameter
 from .._support.layout import Kind, Layout, Shape, kind_of
 from .._support.types import ChannelMask, Given, RandomKey, ReadingVector, Scalar, Square, Tails, Tree, Truth, Vector
 from .base import Distribution
 from .bounded import Bounded
+from .diffuse import Diffuse
 from .foreign import Foreign, as_distribution, is_distribution
 from .independent import Independent
+from .rotation import RandomRotation
 
 
 class Known(Distribution):
@@ -163,6 +165,26 @@ def laws_by_channels(law: Distribution) -> list[tuple[slice, Distribution]]:
     return [(slice(end - own.size, end), own) for own, end in zip(law.laws, ends, strict=True)]
 
 
+def holds(tree: Tree, kind: type) -> bool:
+    """Whether a law of that kind stands anywhere in the tree."""
+    return any(isinstance(leaf, kind) for leaf in jax.tree.leaves(tree, lambda node: isinstance(node, kind)))
+
+
+def diffuse_places(law: Distribution) -> Int[np.ndarray, " unknowns"]:
+    """The entries of a start of which nothing is known."""
+    laws = [own for _, own in laws_by_channels(law)]
+    return np.flatnonzero(np.repeat([isinstance(own, Diffuse) for own in laws], [own.size for own in laws]))
+
+
+def known_where_diffuse(law: Distribution) -> Distribution:
+    """With zeros at those entries."""
+    return jax.tree.map(
+        lambda own: Known("initial", np.zeros(own.shape)) if isinstance(own, Diffuse) else own,
+        law,
+        is_leaf=lambda node: isinstance(node, Diffuse),
+    )
+
+
 def joined_periods(parts: list) -> Vector | None:
     """Of laws or noises that lie end to end."""
     if all(part.period is None for part in parts):
@@ -180,7 +202,8 @@ def kind_drawn(law: Distribution) -> Kind:
 
 def layout_of_law(law: Distribution) -> Layout:
     parts = law.parts if isinstance(law, Structured) else law
-    return Layout.of(parts, lambda leaf: (leaf.shape, kind_drawn(leaf)), _is_law)
+    rotations = [leaf for leaf, own in enumerate(jax.tree.leaves(parts, _is_law)) if isinstance(own, RandomRotation)]
+    return Layout.of(parts, lambda leaf: (leaf.shape, kind_drawn(leaf)), _is_law).with_rotations(rotations)
 
 
 def at_each_leaf(name: str, tree: Tree, convert: Callable[[str, Given], Given], is_leaf: Callable) -> Tree:
@@ -210,6 +233,12 @@ def as_initial(given: Given) -> Distribution:
     def convert(name: str, leaf: Given) -> Distribution:
         if isinstance(leaf, Bounded) and leaf.change is not None:
             raise ValueError(f"{name} must have no change=, which is for a noise. Leave it out.")
+        for kind in (Diffuse, RandomRotation):
+            if holds(leaf, kind) and not isinstance(leaf, kind | Structured):
+                raise ValueError(
+                    f"{name} is a {type(leaf).__name__} that holds a kx.{kind.__name__}, which must be a leaf of "
+                    "initial itself. For several, give a list or a dict of them."
+                )
         return as_distribution(name, leaf) if is_distribution(leaf) else Known(name, leaf)
 
     return _as_one_law(at_each_leaf("initial", given, convert, lambda node: is_distribution(node) or is_array(node)))

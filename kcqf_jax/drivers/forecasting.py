@@ -53,7 +53,7 @@ class _LastRows(Report):
 
 def _described(system: System, ahead: ReadingsAhead, draws: Draws, row: Row, keep_cov: bool) -> Estimate:
     """The moments of the mixture of the samples' laws, and draws from it."""
-    law_at, predicted, log_weights = ahead
+    law_at, predicted, log_weights, unknown = ahead
     sound = (predicted < largest_value()).all(0)
     predicted = jnp.where(sound[None], predicted, detached(predicted[:, jnp.argmax(sound), None]))
     log_weights = jax.nn.log_softmax(jnp.where(sound, log_weights, -jnp.inf))
@@ -75,7 +75,8 @@ def _described(system: System, ahead: ReadingsAhead, draws: Draws, row: Row, kee
     mean, cov = space.wrapped(mean), jax.tree.map(jnp.add, spread_of(deviations, keep_cov), within)
     faults = Faults(not_finite=~(jnp.isfinite(mean).all() & jnp.isfinite(variances_in(cov)).all()))
     on_diagonal = jnp.eye(len(mean), dtype=bool) if keep_cov else True
-    cov = jax.tree.map(lambda values: jnp.where(on_diagonal & ~finite.all(), jnp.inf, values), cov)
+    is_infinite = ~finite.all() if unknown is None else ~finite.all() | unknown[(None,) * keep_cov]
+    cov = jax.tree.map(lambda values: jnp.where(on_diagonal & is_infinite, jnp.inf, values), cov)
 
     copies, noise = -(-draws.count // len(weights)), system.measurement_noise
     predicted, draws = jnp.tile(predicted, (1, copies)), updated(draws.part(1), count=copies * len(weights))
@@ -88,7 +89,10 @@ def _described(system: System, ahead: ReadingsAhead, draws: Draws, row: Row, kee
             return origin + law.sample(key_from_seed(seed)).reshape(-1)
 
         samples = jax.vmap(read, 1, 1)(predicted, draws.each(jax.random.key_data))
-    posterior = Posterior(space.nearest_to(mean[:, None], samples).T, jnp.tile(log_weights, copies) - math.log(copies))
+    samples = space.nearest_to(mean[:, None], samples)
+    if unknown is not None:
+        samples = jnp.where(unknown[:, None], jnp.where(samples < mean[:, None], -jnp.inf, jnp.inf), samples)
+    posterior = Posterior(samples.T, jnp.tile(log_weights, copies) - math.log(copies))
     return with_faults(Estimate(mean, cov, jnp.int32(0), posterior=posterior), faults)
 
 

@@ -42,7 +42,7 @@ class _DrawingPaths(Route):
 class _Paths(Report):
     def result(self, system: System, estimate: Estimate, rows: Rows, key: Given) -> Result:
         assert estimate.posterior is not None
-        paths = system.space_of_states.wrapped(estimate.posterior.samples.swapaxes(0, 1), -1)
+        paths = system.space_of_states.normalised(estimate.posterior.samples.swapaxes(0, 1), -1)
         return Result(estimate.status, system.state_layout.unpack(paths))
 
 

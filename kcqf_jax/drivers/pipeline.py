@@ -23,6 +23,7 @@ from ..estimate import Estimate
 from ..health.monitor import judge, without_fill_values
 from ..health.rows import Rows
 from ..method import Method
+from ..method.abilities import suited_to
 from ..model import Model
 from .padding import Shape, padding_for
 from .predicting import Predicting
@@ -101,7 +102,7 @@ def filter_and_judge(
     ys, bad_readings = without_fill_values(rows.ys)
     rows = rows._replace(ys=ys)
     with jax.named_scope("filter"):
-        estimate = route.hook(method)(system, ys, rows.inputs, key)
+        estimate = route.hook(suited_to(system, method))(system, ys, rows.inputs, key)
         if report.lacks_predictions(estimate):
             estimate = route.hook(Predicting.around(method, system))(system, ys, rows.inputs, key)
     estimate, _ = judge(method, system, estimate, rows, bad_readings, smoothed=route.looks_back)

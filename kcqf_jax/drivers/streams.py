@@ -22,7 +22,7 @@ from ..health.monitor import judge, without_fill_values
 from ..health.rows import Rows
 from ..health.surprise import Alarms, no_alarms
 from ..method import Method, SharesSamples
-from ..method.abilities import is_stepwise
+from ..method.abilities import is_stepwise, suited_to
 from ..model import Model, needs_times
 from .arguments import key_for_each_run
 from .live_clock import continued, first_clock, to_keep
@@ -43,6 +43,7 @@ class State(eqx.Module):
 
 
 def _first_carry(method: Method, system: System, state: State, key: Given, u: Inputs) -> Memory:
+    method = suited_to(system, method)
     if state.runs is None:
         return method.start(system, key, u)
     if state.shared:
@@ -125,7 +126,7 @@ def take_step(
     y = jnp.full(system.channels, jnp.nan) if y is None else as_rows(system, y, 0)
     system, row = updated(system, form=form), state.steps_taken
     ys, bad_readings = without_fill_values(y[None])
-    carry, estimate = method.step(system, state.carry, ys[0], row, u)
+    carry, estimate = suited_to(system, method).step(system, state.carry, ys[0], row, u)
     rows = Rows(ys, row[None], repeated(u, 1))
     estimate, alarms = judge(method, system, repeated(estimate, 1), rows, bad_readings, state.alarms)
     state = _after(method, system, state, 1, carry, alarms)
@@ -214,7 +215,7 @@ def _filtered(method: Method, system: System, state: State, rows: Rows) -> tuple
     def of_run(run: tuple[Memory, Array, Inputs]) -> tuple[Memory, Estimate]:
         carry, ys, own = run
         inputs = own if rows.own_inputs else rows.inputs
-        return through(lambda *arguments: method.step(system, *arguments), carry, ys, inputs, state.runs or 1)
+        return through(partial(suited_to(system, method).step, system), carry, ys, inputs, state.runs or 1)
 
     if state.runs is None:
         return of_run((state.carry, rows.ys, None))

@@ -3,11 +3,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool
 
 from .._support.calls import filter_jit
 from .._support.derivatives import detached
 from .._support.layout import Layout
 from .._support.numerics import diagonal, spacing
+from .._support.spaces import Space
 from .._support.trees import take
 from .._support.types import Given, PerStep, Scalar, Vector
 from ..data import Labels, Stamps, to_array, true_states, true_values
@@ -45,6 +47,13 @@ def as_true_states(estimate: Filtered, truth: Given, name: str = "truth") -> Per
     return flattened_states(layout_of_estimate(estimate), estimate.status.shape, _labels_of(estimate), truth, name)
 
 
+def errors_of(space: Space, truth: PerStep, estimates: PerStep) -> tuple[PerStep, Bool[Array, "..."]]:
+    """The true states less the estimates, along the last axis, and which of those errors are known. Others are 0."""
+    missing = jnp.isnan(truth)
+    known = space.without_scalar_parts(space.pooled(missing.astype(float), -1), -1) == 0
+    return jnp.where(known, space.errors(jnp.where(missing, detached(estimates), truth), estimates, -1), 0), known
+
+
 @filter_jit
 def log_densities_at(estimate: Estimate, states: PerStep, from_samples: bool) -> PerStep:
     """Each step's log density of these flattened states. It is 0 where all are NaN, and -inf for a failed estimate."""
@@ -56,19 +65,15 @@ def log_densities_at(estimate: Estimate, states: PerStep, from_samples: bool) ->
         weighted = layout.pack(estimate.posterior.samples), estimate.posterior.log_weights
 
     def of_step(truth: Vector, mean: Vector, spread: PerStep, weighted: tuple | None) -> Scalar:
-        known, failed = ~jnp.isnan(truth), ~(jnp.isfinite(mean).all() & jnp.isfinite(spread).all())
-        truth, least_std = jnp.where(known, truth, 0), detached(4 * spacing(mean) + _LEAST_STD)
-        error = space.difference(truth, mean)
-        if weighted is None:
+        (error, known), failed = errors_of(space, truth, mean), ~(jnp.isfinite(mean).all() & jnp.isfinite(spread).all())
+        least_std = detached(4 * space.without_scalar_parts(spacing(mean)) + _LEAST_STD)
+        errors = None if weighted is None else errors_of(space, truth[None], weighted[0])[0].T
+        if weighted is None or errors is None:
             found = gaussian_log_densities(error[:, None], spread, least_std, known)[0]
         elif weighted[1].ndim == 1:
-            errors = space.difference(truth[:, None], weighted[0].T)
             found = kernel_log_density(errors, weighted[1], error, spread, least_std, known)
         else:  # each component has weights of its own
-            errors, variances = (
-                space.difference(truth[:, None], weighted[0].T),
-                spread if spread.ndim == 1 else diagonal(spread),
-            )
+            variances = spread if spread.ndim == 1 else diagonal(spread)
             alone = take((error, variances, least_std, known), np.s_[:, None])
             found = jnp.sum(jax.vmap(kernel_log_density)(errors[:, None], weighted[1].T, *alone), where=known)
         return jnp.where(known.any(), jnp.where(failed | jnp.isnan(found), -jnp.inf, found), 0)

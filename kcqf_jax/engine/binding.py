@@ -63,6 +63,8 @@ def bind(model: Model, steps: int | None, u: Inputs, *, probe: bool = True, draw
             raise
     if probe and (whole := [arguments.x.labels[i] or "the state" for i in model.angles if arguments.x.whole[i]]):
         raise ValueError(f"angles must name floats, but {', '.join(whole)} is an integer or a bool. Write 0.0, not 0.")
+    if named := [arguments.x.labels[i] for i in model.angles if i in arguments.x.in_rotations]:
+        raise ValueError(f"angles must leave out a kx.RandomRotation, but names {', '.join(named)}.")
     try:
         sensing = sensing_of(model, measured, arguments.x, u)
     except MISTAKES:

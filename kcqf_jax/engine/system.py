@@ -157,7 +157,7 @@ class System(eqx.Module):
     @property
     def space_of_states(self) -> Space:
         """How states are subtracted and averaged."""
-        return Space.with_angles(self.model.angles, self.state_size)
+        return Space.of(self.state_layout, self.model.angles)
 
     def space_of_readings(self, law: Distribution | None = None) -> Space:
         """Likewise. Where the noise depends on the prediction, that takes the `law` of some reading."""
@@ -181,25 +181,27 @@ class System(eqx.Module):
         """`transition` at the noise's mean. A differential equation then need not solve for the noise's spread."""
         return self._moved(x, None if isinstance(self.model.transition, Flow) else mean, row, u)
 
+    def _unpacked(self, x: StateVector) -> Tree:
+        return self.state_layout.unpack(self.space_of_states.with_unit_rotations(x))
+
     def _as_written(self, x: StateVector, w: Vector | None, k: When | Row, u: Inputs) -> StateVector:
         """The model's own transition, whether or not this row has one."""
-        state, noise = self.state_layout.unpack(x), None if w is None else self.noise_layout.unpack(w)
+        state, noise = self._unpacked(x), None if w is None else self.noise_layout.unpack(w)
         return self.state_layout.pack(self.model.transition(state, noise, k, u))
 
     def _moved(self, x: StateVector, w: Vector | None, row: Row, u: Inputs) -> StateVector:
-        move = partial(self._as_written, k=(k := self._when(row, row)), u=u)
+        move, space = partial(self._as_written, k=(k := self._when(row, row)), u=u), self.space_of_states
         if not (self.model.initial_is_measured or isinstance(k, When)):
-            return self.space_of_states.wrapped(move(x, w))
+            return space.normalised(space.with_signs_of(x, move(x, w)))
         # The move is left out of the first row, or of any in which no time passes. Its derivative may be NaN, and 0
         # times that is still NaN. So what goes into it is cut off there, along with the parameters that it closes over.
         stays = k.interval == 0 if isinstance(k, When) else row == 0
         function, *arguments = detached_where(stays, (traced_once(move, x, w), x, w))
-        return self.space_of_states.wrapped(jnp.where(stays, x, function(*arguments)))
+        return space.normalised(space.with_signs_of(x, jnp.where(stays, x, function(*arguments))))
 
     def measurement(self, x: StateVector, row: Row, u: Inputs) -> Prediction:
         """What the model predicts for that state, as a vector."""
-        state = self.state_layout.unpack(x)
-        return self.prediction_layout.pack(self.model.measurement(state, self._when(row, row + 1), u))
+        return self.prediction_layout.pack(self.model.measurement(self._unpacked(x), self._when(row, row + 1), u))
 
     def reading_law(self, predicted: Prediction, row: Row, u: Inputs) -> tuple[Distribution, Vector]:
         """A law and an origin: under white noise, the reading is the origin plus a draw from the law."""

@@ -117,6 +117,10 @@ class EnKF(Smoother, PathSampler, PredictsReadings, Splittable, Stepwise):
         if self.n_keys is None and not noise.finite_state:
             raise needs_keys(self, "measurement_noise", next(term for term in noise.terms if not term.finite_state))
 
+    @property
+    def takes_rotations(self) -> bool:
+        return True
+
     def keeps_cov(self, system: System) -> bool:
         by_default = system.state_size <= _MOST_STATES_FOR_A_COVARIANCE
         return system.state_size == 1 or (by_default if self.keep_cov is None else self.keep_cov)

@@ -8,6 +8,8 @@ from .._support.derivatives import detached
 from .._support.numerics import largest_value
 from .._support.tracing import inlined
 from .._support.types import Values
+from ..distributions.diffuse import Diffuse
+from ..distributions.structured import holds
 from ..engine.system import System
 from ..estimate import Estimate, changed
 from ..method import Method
@@ -53,7 +55,7 @@ def judge(
     if isinstance(estimate, Estimate):  # any other result has no moments to check
         if system.steps is None and system.length is not None:
             estimate = _ended(estimate, jnp.broadcast_to(rows.numbers >= system.length, estimate.status.shape))
-        estimate = _checked_for_nan(estimate)
+        estimate = _checked_for_nan(estimate, holds(system.model.initial, Diffuse))
         if not system.wants_status:
             return estimate, alarms
         found, alarms = _faults_in_moments(method, *detached((system, estimate, rows)), alarms, smoothed)
@@ -90,9 +92,13 @@ def _ended(estimate: Estimate, past_end: Bool[Array, "..."]) -> Estimate:
 
 
 @inlined
-def _checked_for_nan(estimate: Estimate) -> Estimate:
-    """Where an estimate is not finite it is flagged, and its term of the likelihood is -inf."""
+def _checked_for_nan(estimate: Estimate, may_be_unknown: bool) -> Estimate:
+    """Where an estimate is not finite it is flagged, and its term of the likelihood is -inf.
+
+    With `may_be_unknown`, an infinite variance is no fault.
+    """
     (spread,) = jax.tree.leaves(estimate._spread)
+    spread = jnp.where(spread == jnp.inf, 0, spread) if may_be_unknown else spread
     finite = jnp.isfinite(estimate.mean).all(-1) & jnp.isfinite(spread).all(range(estimate.status.ndim, spread.ndim))
     if (terms := estimate.log_likelihood) is not None:
         finite &= ~jnp.isnan(terms)

@@ -12,7 +12,7 @@ from .._support.trees import row_numbers
 from .._support.types import Inputs, ReadingVector, Row, StateVector, Truth, Values
 from ..distributions.foreign import with_rough_moments
 from ..engine.system import System
-from ..estimate import Estimate, variances_in
+from ..estimate import Estimate, Variances, changed, variances_in
 from ..method import Method, SharesSamples
 from ..noise import Noise
 from ..noise.bundle import draws_keys
@@ -59,10 +59,17 @@ def _swallows_noise(ys: Values, variance: Values) -> Bool[Array, "..."]:
     return jnp.any((jnp.abs(ys) > 0) & (variance > 0) & (spacing(ys) ** 2 > variance), -1)
 
 
+def _pooled(system: System, estimate: Estimate) -> Estimate:
+    if not system.state_layout.rotations:
+        return estimate
+    return changed(estimate, cov=Variances(system.space_of_states.pooled(variances_in(estimate._spread), -1)))
+
+
 def coarse_state(system: System, estimate: Estimate, u: Inputs) -> Bool[Array, "..."]:
     """Steps where a component lies so far from 0 that its spread is lost. One that is known exactly is fine."""
     noisy = (system.example_law(u).channel_variances() != 0).all() if system.observation.has_law else jnp.asarray(True)
-    return _spread_is_lost(estimate, _own_variance(system, u), noisy, system.state_layout.whole)
+    own_variance = system.space_of_states.pooled(_own_variance(system, u))
+    return _spread_is_lost(_pooled(system, estimate), own_variance, noisy, system.state_layout.whole)
 
 
 def stalled_updates(system: System, estimate: Estimate, numbers: Int[Array, " steps"]) -> Bool[Array, "..."] | None:
@@ -73,7 +80,7 @@ def stalled_updates(system: System, estimate: Estimate, numbers: Int[Array, " st
     """
     if estimate.ess is not None or estimate.innovation is None:
         return None
-    return _is_stalled(estimate, numbers, system.state_layout.whole)
+    return _is_stalled(_pooled(system, estimate), numbers, system.state_layout.whole)
 
 
 @inlined

@@ -157,7 +157,8 @@ def normal_scores(system: System, innovation: Innovation, rows: Rows, key: Rando
     below, above = tails.below + share * own, tails.above + (1 - share) * own
     scores = jnp.where(below < above, special.ndtri(below), -special.ndtri(above))
     beyond_floats = jnp.where(below < above, jnp.fmin(z, -5), jnp.fmax(z, 5))
-    return jnp.where(jnp.isnan(rows.ys), jnp.nan, jnp.where(jnp.minimum(below, above) > 1e-30, scores, beyond_floats))
+    scores = jnp.where(jnp.minimum(below, above) > 1e-30, scores, beyond_floats)
+    return jnp.where(jnp.isnan(rows.ys) | (jnp.isnan(below) & jnp.isnan(z)), jnp.nan, scores)
 
 
 def vague_predictions(innovation: Innovation) -> Bool[Array, "steps channels"]:

@@ -53,14 +53,16 @@ def _mixed(each: Estimate) -> Estimate:
     columns = jnp.moveaxis(means.reshape(len(means), -1, layout.size), 0, -1)
     columns = space.unrolled(columns, axis=1)
     mean = columns.mean(-1)
-    offsets = (columns - mean[..., None]) / len(means) ** 0.5
+    offsets = space.as_errors(columns - mean[..., None], mean[..., None], axis=1) / len(means) ** 0.5
     between = spread_of(offsets, keep_cov=not isinstance(each._spread, Variances))
     cov = jax.tree.map(lambda within, own: within.mean(0) + own.reshape(within.shape[1:]), each._spread, between)
     if (posterior := each.posterior) is not None:
         samples = jnp.moveaxis(posterior._layout.pack(posterior.samples), 0, -3)
         posterior = _with_samples(posterior, samples.reshape(*samples.shape[:-3], -1, layout.size))
-    mean = layout.unpack(space.wrapped(mean, -1).reshape(means.shape[1:]))
-    return Estimate(mean, cov, _common_flags(each.status), posterior=posterior, angles=each.angles)
+    mean = layout.unpack(space.normalised(mean, -1).reshape(means.shape[1:]))
+    return Estimate(
+        mean, cov, _common_flags(each.status), posterior=posterior, angles=each.angles, _rotations=each._rotations
+    )
 
 
 def averaged(target: Target, call: Callable[[Tree, RandomKey], Estimate], params: Tree, key: RandomKey) -> Estimate:

@@ -241,6 +241,7 @@ _ENTRYWISE: dict[str, Callable[..., Value]] = {
     "div": _divided,
     "rem": _remainder,
     "square": lambda a: _whole_power(a, 2),
+    "one_minus_square": lambda a: add(negate(_whole_power(a, 2)), _whole_power(a, 0)),
     "pow": _power,
     "atan2": _angle,
     "abs": values.absolute,

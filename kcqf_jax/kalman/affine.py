@@ -19,6 +19,8 @@ from .recursion import KalmanFilter
 
 def is_affine(system: System, u: Inputs) -> bool:
     """Whether the transition and the reading's mean are sure to be affine, and the reading's covariance fixed."""
+    if system.state_layout.rotations:
+        return False
 
     def outputs(x: StateVector, w: Vector) -> tuple:
         row = jnp.zeros((), jnp.int32)  # it is traced, and so stands for every row

@@ -49,7 +49,7 @@ def _changes(function: Callable[[StateVector], Vector], points: Points, space: S
     """The function's values less the first of them, and how much of a difference of those may be rounding."""
     values = jax.vmap(function, 1, 1)(points)
     sizes = jnp.where(jnp.isnan(values), 0, jnp.abs(values)).max(1)
-    return space.difference(values, values[:, :1]), 16 * epsilon() * sizes
+    return space.difference(space.in_the_plane_of(values[:, :1], values), values[:, :1]), 16 * epsilon() * sizes
 
 
 def _largest(departure: Vector, rounding: Vector, stds: Vector) -> Scalar:
@@ -85,7 +85,8 @@ def bend_of_transition(system: System, before: Gaussian, predicted: Gaussian, ro
         return None
     changes, rounding = _changes(partial(moved, row=row), _across(before), system.space_of_states)
     # A component that is dying away may bend much beside what is left of it, and do no harm.
-    allowed = _MOST_IN_A_TRANSITION * jnp.maximum(*(jnp.linalg.norm(law.root, axis=1) for law in (before, predicted)))
+    variances = jnp.maximum(*(jnp.sum(law.root**2, 1) for law in (before, predicted)))
+    allowed = _MOST_IN_A_TRANSITION * jnp.sqrt(system.space_of_states.pooled(variances))
     has_died = jnp.abs(before.mean) + allowed < _DIED_AWAY * jnp.abs(system.model.initial.channel_means())
     return _largest(
         _larger(*_over_spread(changes, system.space_of_states)), rounding, jnp.where(has_died, jnp.inf, allowed)

@@ -23,8 +23,8 @@ from ..estimate import Estimate
 from ..kernels.conditioning import Gaussian
 from ..kernels.gaps import have_same_gaps
 from ..kernels.transforms import SigmaPoints, Transformed, VectorMap, linearised, points_with_moments_of
-from ..method import PathSampler, PredictsReadings, ReadingsAhead, Smoother, Stepwise
-from ..method.abilities import is_stepwise
+from ..method import Method, PathSampler, PredictsReadings, ReadingsAhead, Smoother, Stepwise
+from ..method.abilities import TakesDiffuseStart, is_stepwise
 from ..method.refusals import needs_keys
 from ..model import FromInputs, Model
 from ..noise.bundle import draws_keys
@@ -33,6 +33,7 @@ from ..observation.terms import terms_by_moments
 from ..status import warn
 from . import smoother
 from .affine import is_affine, with_one_covariance
+from .diffuse import FromDiffuseStart
 from .known_state import likelihood_of, may_have_known_state
 from .parallel import ParallelFilter
 from .recursion import KalmanFilter, State, regimes_of
@@ -41,7 +42,7 @@ _MAX_ITERATIONS = 30
 _USE_SAMPLES = "Use kx.ParticleFilter or kx.CellKCQF."
 
 
-class GaussianFilter(Smoother, PathSampler, PredictsReadings):
+class GaussianFilter(Smoother, PathSampler, PredictsReadings, TakesDiffuseStart):
     """A filter that holds the state as one Gaussian. A subclass says how to pass that through a function."""
 
     n_keys: int | None = eqx.field(static=True)
@@ -82,6 +83,10 @@ class GaussianFilter(Smoother, PathSampler, PredictsReadings):
         return self.parallel
 
     @property
+    def takes_rotations(self) -> bool:
+        return True
+
+    @property
     def _by_density(self) -> bool:
         return self.update == "density"
 
@@ -111,6 +116,9 @@ class GaussianFilter(Smoother, PathSampler, PredictsReadings):
         model, noises = system.model, system.model.noises.values()
         is_gaussian = model.initial.gaussian and system.process_noise.gaussian and system.observation.is_gaussian
         return is_gaussian and all(noise.finite_state for noise in noises) and not model.angles and is_affine(system, u)
+
+    def from_diffuse_start(self) -> Method:
+        return FromDiffuseStart(self)
 
     def _require_size(self, system: System) -> None:
         """Raise if the settings do not suit a state of this size."""

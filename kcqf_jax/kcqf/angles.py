@@ -1,4 +1,4 @@
-"""The sums of `quotient` for a state that holds angles.
+"""The sums of `quotient` for a state that holds angles or rotations.
 
 Each run cuts the circle opposite its own mean direction. That must be known before any moment is summed, so the
 samples are not split into blocks, and every device learns of it first.
@@ -36,7 +36,7 @@ class AngleWeigher(BlockWeigher):
         peak = finite_peak(self.split.largest(detached(log_weights).max(-1, keepdims=True)))
         states, weights = frame.states[None], jnp.exp(log_weights - peak)
         direction = self.space.direction(states, weights, axis=1, total=self.split.total)
-        by_run = self.space.nearest_to(direction, states, axis=1)
+        by_run = self.space.laid_flat_about(direction, states, axis=1)
         of_run = partial(block_sums, origin=frame.origin, keep_cov=self.keep_cov)
         return take(jax.vmap(of_run)(log_weights[:, None], by_run), (slice(None), 0))
 

@@ -155,6 +155,10 @@ class KCQF(EnsembleMethod, KeepsOldRows, Stepwise):
                 'none to rank. Give n_keys a number or "all", and leave out window, per_component, lags and keys.'
             )
 
+    @property
+    def takes_rotations(self) -> bool:
+        return not self.per_component
+
     def keeps_cov(self, system: System) -> bool:
         return self.keep_cov or system.state_size == 1
 
@@ -238,7 +242,7 @@ class KCQF(EnsembleMethod, KeepsOldRows, Stepwise):
         form, keys_weighed = system.form, n_keys + self._likelihood * system.channels_with_law
         few_moments = self._likelihood or not (per_component or system.state_size > MOST_FUSED_COMPONENTS)
         keep_cov = self.keeps_cov(system)
-        if system.model.angles:
+        if not system.space_of_states.is_flat:
             return AngleWeigher(density, self._block_size(system), split, system.space_of_states, keep_cov=keep_cov)
         if form.accelerator and keep_cov and few_moments and keys_weighed <= MOST_UNROLLED_KEYS:
             return FusedWeigher(density, self._block_size(system), split, form, self._likelihood)

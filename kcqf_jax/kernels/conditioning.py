@@ -15,7 +15,7 @@ from .._support.forms import CPU, Form
 from .._support.numerics import LOG_2PI, diagonal, epsilon, joined, padded
 from .._support.roots import project_out, stacked, triangular
 from .._support.tracing import inlined
-from .._support.types import ChannelMask, ReadingVector, Scalar, Vector
+from .._support.types import ChannelMask, ReadingVector, Scalar, Square, Vector
 
 
 class Gaussian(NamedTuple):
@@ -29,9 +29,10 @@ class Conditioned(NamedTuple):
     shifts: Float[Array, "n columns"]  # the gain times each column of the residuals
     remainder: Float[Array, "n width"]  # a root of what is left of the state's covariance
     log_density: Scalar  # of the first column
+    root: Square  # lower triangular, of the readings' covariance
     fixed: ChannelMask  # the readings that follow from the others, or are known beforehand
-    misfit: ReadingVector  # how far each reading is from its mean given those before it
-    whitened: Float[Array, "channels columns"]  # the same for every column, in standard deviations; 0 where `fixed`
+    misfits: Float[Array, "channels columns"]  # each column of the residuals, given the readings before
+    whitened: Float[Array, "channels columns"]  # the same in standard deviations; 0 where `fixed`
 
 
 @inlined
@@ -60,8 +61,9 @@ def condition(
         stacked(readings, states), len(readings), right_sides, magnitudes, form=form
     )
     assert shifts is not None and pivots.whitened is not None and pivots.right_sides is not None
+    root = pivots.coefficients[:, : len(readings)].T
     log_density, fixed = _log_density(pivots.coefficients, pivots.whitened)
-    return Conditioned(-shifts, remainder, log_density, fixed, pivots.right_sides[:, 0], pivots.whitened)
+    return Conditioned(-shifts, remainder, log_density, root, fixed, pivots.right_sides, pivots.whitened)
 
 
 def condition_on_many(
@@ -74,7 +76,7 @@ def condition_on_many(
     """`condition`, in time linear in the channels, for independent noises that `readings` does not hold.
 
     Divided by their noises, the readings can be rotated at will. A QR factorisation rotates them so that the first
-    few say all there is to say. `fixed`, `misfit` and `whitened` are of those few. A reading with no noise is given
+    few say all there is to say. The fields for each reading are of those few. A reading with no noise is given
     that of its rounding.
     """
     rows, width = joined([readings, residuals], 1), readings.shape[1]

@@ -99,6 +99,7 @@ class SigmaPoints(NamedTuple):
             root, units = pivots.coefficients.T, pivots.units
         offsets, points = self._points(law.mean, root)
         values = jax.vmap(function, 1, 1)(points)
+        values = space.in_the_plane_of(values[:, -1:], values)
         centre, changes = values[:, -1], values[:, :-1] - values[:, -1:]
         if space.has_angles:
             changes = jax.vmap(partial(unwound, function, law.mean, space), 1, 1)(offsets, changes)

@@ -10,6 +10,7 @@ from .._support.draws import Draws
 from .._support.loops import map_in_blocks
 from .._support.types import (
     Batch,
+    ChannelMask,
     Inputs,
     MaybeKey,
     Memory,
@@ -20,6 +21,8 @@ from .._support.types import (
     Series,
     WholeRuns,
 )
+from ..distributions.diffuse import Diffuse
+from ..distributions.structured import holds
 from ..engine.system import System
 from ..estimate import Estimate
 from ..model import Model
@@ -142,6 +145,7 @@ class ReadingsAhead(NamedTuple):
         law_at: as `System.reading_law` at that row. It takes one column of `predicted`.
         predicted: a column for each sample.
         log_weights: one for each sample.
+        unknown: the channels, if any, whose variance is infinite, since nothing is known of some part of the state.
 
     Example:
         >>> ahead = kx.method.ReadingsAhead(lambda x: (kx.Normal(std=1.0), x), jnp.zeros((1, 8)), jnp.zeros(8))
@@ -150,6 +154,7 @@ class ReadingsAhead(NamedTuple):
     law_at: LawAt
     predicted: Predicted
     log_weights: PerSample
+    unknown: ChannelMask | None = None
 
 
 class PredictsReadings(Method):
@@ -214,6 +219,20 @@ class GivesSets(Method):
     """A method for `Bounded` noise. Its result is a set, and not a distribution."""
 
 
+class TakesDiffuseStart(Method):
+    """A method that takes `Diffuse` in a model's `initial`."""
+
+    @abc.abstractmethod
+    def from_diffuse_start(self) -> Method:
+        """The method whose hooks do the work for such a model."""
+
+
+def suited_to(system: System, method: Method) -> Method:
+    """The method whose hooks a driver should call."""
+    is_diffuse = isinstance(method, TakesDiffuseStart) and holds(system.model.initial, Diffuse)
+    return method.from_diffuse_start() if is_diffuse else method  # pyright: ignore[reportAttributeAccessIssue]
+
+
 class Wrapper(Method):
     """A method that is built on another. It filters as that does, until a subclass changes a hook."""
 
@@ -222,6 +241,10 @@ class Wrapper(Method):
     @property
     def random(self) -> bool:
         return self.method.random
+
+    @property
+    def takes_rotations(self) -> bool:
+        return self.method.takes_rotations
 
     def check(self, model: Model) -> None:
         self.method.check(model)

@@ -102,6 +102,11 @@ class Method(_OptionalHooks):
         """Whether it takes no loop over all the rows. The checks then take none either."""
         return False
 
+    @property
+    def takes_rotations(self) -> bool:
+        """Whether it allows for a `RandomRotation`, whose quaternions q and -q are alike. If not, one is refused."""
+        return False
+
     def check(self, model: Model) -> None:
         """Raise if this method cannot filter the model."""
 

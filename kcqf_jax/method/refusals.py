@@ -1,21 +1,29 @@
 """The errors for a model that a method cannot take."""
 
-import jax
-
 from ..distributions.bounded import NO_DENSITY, Bounded
+from ..distributions.diffuse import CANNOT_BE_DRAWN, Diffuse
+from ..distributions.rotation import RandomRotation
+from ..distributions.structured import holds
 from ..model import Model
 from ..noise.base import Noise
 from ..noise.bundle import leaves_of_noise
 from ..noise.white import White
-from .abilities import GivesSets
+from .abilities import GivesSets, TakesDiffuseStart
 from .base import Method
 
 
 def require_suitable(method: Method, model: Model) -> None:
-    """`method.check`, after what all methods but those for bounds refuse, a user's own too."""
+    """`method.check`, after what a method must refuse unless it has that ability, a user's own too."""
     for name, part in {} if isinstance(method, GivesSets) else ({"initial": model.initial} | model.noises).items():
-        if any(isinstance(leaf, Bounded) for leaf in jax.tree.leaves(part, lambda node: isinstance(node, Bounded))):
+        if holds(part, Bounded):
             raise ValueError(f"{type(method).__name__} needs a law for {name}, but got only its bounds. {NO_DENSITY}")
+    if holds(model.initial, Diffuse) and not isinstance(method, TakesDiffuseStart | GivesSets):
+        raise ValueError(f"{type(method).__name__} needs a proper law for initial, but {CANNOT_BE_DRAWN}")
+    if holds(model.initial, RandomRotation) and not method.takes_rotations:
+        raise ValueError(
+            f"initial holds a kx.RandomRotation, which this {type(method).__name__} cannot take. Use kx.EKF, kx.UKF, "
+            "kx.CKF, kx.EnKF or kx.PGM; or kx.ParticleFilter without gaussian=, or kx.KCQF without per_component."
+        )
     method.check(model)
 
 

@@ -120,7 +120,7 @@ def smooth_by_ancestry(system: System, filtered: Estimate, history: Generation) 
         chosen, unreliable = _choose_lag(detached(by_lag), descendants, lags, detached(states), whole)
         weights: PerSample = by_lag[:, chosen]
         states = space.unrolled(states, weights[None])
-        mean, deviations = weighted_moments(states, weights)
+        mean, deviations = weighted_moments(space.laid_flat(states, weights[None]), weights)
         cov, gathered = spread_of(deviations, keep_cov), None
         if kalman is not None:
             gathered = Gathered(*(_handed_down(sums, survivors) for sums in later[2])).started(own, lags == 0)

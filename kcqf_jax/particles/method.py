@@ -215,6 +215,10 @@ class ParticleFilter(Smoother, PathSampler, PredictsReadings, Stepwise):
             return _PROPOSALS[self.proposal](system, self.n_keys)
         return Marginalised(system, self.n_keys, system.state_layout.places_of("gaussian", self.gaussian), looks_back)
 
+    @property
+    def takes_rotations(self) -> bool:
+        return not self.gaussian
+
     def keeps_cov(self, system: System) -> bool:
         return self.keep_cov or system.state_size == 1
 

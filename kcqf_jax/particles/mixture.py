@@ -109,6 +109,10 @@ class PGM(PredictsReadings, Stepwise):
         self.unscented = bool(unscented)
         self.n_keys = optional_count("n_keys", n_keys)
 
+    @property
+    def takes_rotations(self) -> bool:
+        return True
+
     def check(self, model: Model) -> None:
         require_distribution("PGM", model.measurement_noise, is_filter=True)
         require_keys_for_process(self, model, self.n_keys)

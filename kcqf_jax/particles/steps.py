@@ -118,8 +118,8 @@ def weigh(
     possible, any_living = peak > LEAST_LOG_WEIGHT, peak_of_living > -jnp.inf
     logs = jnp.where(possible, weighted, jnp.where(any_living, of_living, log_weights))
     top = jnp.where(possible, peak, jnp.where(any_living, peak_of_living, peak_before))
-    if space.has_angles:
-        states = space.unrolled(states, jnp.exp(logs - top)[None])
+    if not space.is_flat:
+        states = space.laid_flat(states, jnp.exp(logs - top)[None])
     fused = form.accelerator and keep_cov and len(states) <= MOST_FUSED_COMPONENTS
     sums = _fused_sums(form, logs, states) if fused else _plain_sums(logs, top, states, keep_cov)
     log_total, values, ess, mean, cov = sums

@@ -3,6 +3,7 @@
 from .checks import allan, comparison, diagnostics, verification
 from .inference import parameters, predictive
 from .states import density, ess, estimate, keys
+from .structure import parts
 
 __all__ = [
     "allan",
@@ -13,6 +14,7 @@ __all__ = [
     "estimate",
     "keys",
     "parameters",
+    "parts",
     "predictive",
     "verification",
 ]

@@ -112,7 +112,8 @@ def verification(
         run = int(np.abs(result.mean_errors).max((1, 2)).argmax()) if run is None else run
         parts = [part[run] for part in parts]
     own, exact, distances, ratios = parts
-    component = int(np.abs(distances).max(0).argmax()) if component is None else place_of(own, component)[0]
+    layout = own._layout.of_errors
+    component = int(np.abs(distances).max(0).argmax()) if component is None else place_of(layout, component)[0]
     if axes is None:
         pyplot = import_extra("matplotlib.pyplot", "plot")
         axes = pyplot.subplots(3, figsize=(9, 6.5), layout="constrained", sharex=True, height_ratios=[2, 1, 1])[1]

@@ -3,8 +3,9 @@
 import numpy as np
 
 from .._support.checks import import_extra
+from .._support.layout import Layout
 from .._support.types import External, Given
-from ..estimate import Filtered, layout_of_estimate
+from ..estimate import Filtered
 
 
 def axes_or_new(ax: External) -> External:
@@ -49,9 +50,8 @@ def column_of(values: Given, component: int) -> np.ndarray:
     return columns[:, component]
 
 
-def place_of(result: Filtered, component: int | str) -> tuple[int, str]:
+def place_of(layout: Layout, component: int | str) -> tuple[int, str]:
     """A component's number in the flattened state, and its name."""
-    layout = layout_of_estimate(result)
     if isinstance(component, str):
         if component not in layout.labels:
             raise ValueError(f"component must be a number or one of {layout.labels}, but got {component!r}.")

@@ -9,7 +9,7 @@ from .._support.spaces import Space
 from .._support.types import External, Given
 from ..drivers import Simulation
 from ..drivers.truth import as_true_states, in_the_estimates_order
-from ..estimate import Estimate, Filtered, layout_of_estimate
+from ..estimate import Estimate, Filtered, layout_of_estimate, space_of_estimate
 from ..sets import SetEstimate
 from .common import add_legend, axes_or_new, column_of, place_of, times_of
 
@@ -38,6 +38,8 @@ def estimate(
 ) -> External:
     """One component's mean, with its Gaussian band; or the bounds of a set, with their middle.
 
+    For a rotation it draws the angle about one of the estimate's axes, from the estimate. So the mean lies at 0.
+
     Args:
         result: an `Estimate` or a `SetEstimate` of one run.
         truth: the true states, or their `Simulation`, to draw as dots.
@@ -56,19 +58,25 @@ def estimate(
     require("level", level, lambda p: (p > 0) & (p < 1), "between 0 and 1")
     ax = axes_or_new(ax)
     times = times_of(result, times, ax)
-    layout, (component, name) = layout_of_estimate(result), place_of(result, component)
+    layout, space = layout_of_estimate(result), space_of_estimate(result)
+    component, name = place_of(layout.of_errors, component)
+    is_rotation = component in layout.of_errors.in_rotations
+    place = int(space.without_scalar_parts(jnp.arange(layout.size))[component])
     if isinstance(result, SetEstimate):
         centres, spreads, factor, band = result.middle, result.width, 0.5, "sure bounds"
     else:
         centres, spreads, factor, band = result.mean, result.std, stats.norm.ppf((1 + level) / 2), f"{level:.0%} band"
-    mean, reach = (column_of(layout.pack(values), component) for values in (centres, spreads))
-    reach = float(factor) * reach
-    is_angle = component in result.angles
-    mean = np.unwrap(mean) if is_angle else mean  # so that the line does not jump at each turn
+    mean = column_of(layout.pack(centres), place) * (not is_rotation)
+    reach = float(factor) * column_of(layout.of_errors.pack(spreads), component)
+    mean, is_angle = np.where(np.isinf(reach), np.nan, mean), place in result.angles
+    if is_angle:  # so that the line does not jump at each turn
+        mean[~np.isnan(mean)] = np.unwrap(mean[~np.isnan(mean)])
     (line,) = ax.plot(times, mean, label=f"{label}, {band}")
     ax.fill_between(times, mean - reach, mean + reach, color=line.get_color(), alpha=0.2, linewidth=0)
     if truth is not None:
-        values = _true_component(result, truth, component)
+        values = _true_component(result, truth, place)
+        if is_rotation:
+            values = column_of(space.errors(as_true_states(result, truth), layout.pack(centres), -1), component)
         if is_angle:
             values = Space.with_angles((0,), 1).nearest_to(jnp.asarray(mean), jnp.asarray(values))
         ax.plot(times, values, "k.", markersize=4, label="truth")
@@ -120,7 +128,9 @@ def keys(result: Estimate, *, component: int | str = 0, times: Given = None, ax:
     places = np.asarray(_field(result, "keys", "Only the KCQF reports them, and not with n_keys='all'."))
     ax = axes_or_new(ax)
     times = times_of(result, times, ax)
-    rows, channels = np.moveaxis(places[:, place_of(result, component)[0]] if places.ndim == 4 else places, -1, 0)
+    rows, channels = np.moveaxis(
+        places[:, place_of(layout_of_estimate(result), component)[0]] if places.ndim == 4 else places, -1, 0
+    )
     used = np.unique(channels[channels >= 0])
     for position, channel in enumerate(used):
         steps, which = np.nonzero(channels == channel)
@@ -155,7 +165,7 @@ def density(
     if result.status.ndim != 1:
         raise ValueError(f"result must be one run, but its leading axes are {result.status.shape}.")
     posterior: External = result[step].posterior
-    layout, (component, name) = layout_of_estimate(result), place_of(result, component)
+    component, name = place_of(layout := layout_of_estimate(result), component)
     low, high = column_of(layout.pack(posterior.quantile(np.array([0.001, 0.999]))), component)
     margin = 0.25 * (high - low) or 1.0
     points = np.linspace(low - margin, high + margin, 400)

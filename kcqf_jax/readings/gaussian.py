@@ -193,7 +193,7 @@ def _where_read(joint: Joint, y: ReadingVector, read: ChannelMask) -> tuple[Devi
 @inlined
 def _update_from(joint: Joint, result: Conditioned, y: ReadingVector, read: ChannelMask) -> Update:
     """A reading with no variance of its own is impossible unless it has its one value, to within rounding."""
-    y, expected, readings, misfit = detached((y, joint.expected, joint.readings, result.misfit))
+    y, expected, readings, misfit = detached((y, joint.expected, joint.readings, result.misfits[:, 0]))
     fixed, size = read & result.fixed, jnp.abs(y) + jnp.abs(expected) + jnp.abs(readings).max(-1)
     impossible = jnp.any(fixed & (jnp.abs(misfit) > 1000 * epsilon() * size))
     log_likelihood = jnp.where(impossible, -jnp.inf, result.log_density)

@@ -15,12 +15,13 @@ from ..estimate import Estimate, layout_of_estimate
 from ..method import Method
 
 PerComponent = Float[np.ndarray, "*runs steps n"]
+States = Float[np.ndarray, "*runs steps _"]  # a rotation has one entry more here
 PerRun = Float[np.ndarray, "*runs"]
 
 
 class Answer(NamedTuple):
     estimate: Estimate
-    mean: PerComponent
+    mean: States
     std: PerComponent
     log_likelihood: PerRun
 
@@ -39,5 +40,7 @@ class Question(NamedTuple):
         if terms is None or not (self.smoothed or scoring is method):
             terms = execute_on(data, Filtering(), Likelihood(False), scoring, key, None).by_row[0]
         layout = layout_of_estimate(estimate)
-        mean, std = (np.asarray(layout.pack(values), float) for values in (estimate.mean, estimate.std))
+        mean, std = (
+            np.asarray(own, float) for own in (layout.pack(estimate.mean), layout.of_errors.pack(estimate.std))
+        )
         return Answer(estimate, mean, std, np.asarray(terms, float).sum(-1))

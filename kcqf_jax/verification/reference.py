@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
@@ -19,7 +20,7 @@ from ..kcqf import KCQF
 from ..method import Method
 from ..particles import ParticleFilter
 from ..status import Status
-from .answers import Answer, PerComponent, PerRun, Question
+from .answers import Answer, PerComponent, PerRun, Question, States
 
 REPEATS = 8
 STANDARD_ERRORS = 3.0  # that a difference may owe to the reference
@@ -40,7 +41,7 @@ class Reference(NamedTuple):
     """The average of the repeats. Each error is a standard error."""
 
     call: str
-    mean: PerComponent
+    mean: States
     std: PerComponent
     negligible: PerComponent  # a spread that is too small to judge
     mean_error: PerComponent  # in units of `scale`
@@ -81,7 +82,9 @@ class Limits(NamedTuple):
 
 
 def difference(estimate: Estimate, values: np.ndarray, origin: np.ndarray) -> np.ndarray:
-    """The short way round for angles. It is taken in float64, so that it adds no rounding."""
+    """The short way round for angles. It is taken in float64, so that it adds no rounding, unless it has rotations."""
+    if estimate._rotations:
+        return np.asarray(space_of_estimate(estimate).errors(jnp.asarray(values), jnp.asarray(origin), -1), float)
     period = space_of_estimate(estimate).period
     period = np.zeros(1) if period is None else np.asarray(period, float)
     return values - origin - period * np.round((values - origin) / np.where(period > 0, period, np.inf))
@@ -90,8 +93,9 @@ def difference(estimate: Estimate, values: np.ndarray, origin: np.ndarray) -> np
 def _averaged(call: str, answers: list[Answer]) -> Reference:
     first, (means, stds, logs) = answers[0], map(np.array, list(zip(*answers, strict=True))[1:])
     offsets = difference(first.estimate, means, first.mean)
-    mean, std = first.mean + offsets.mean(0), np.sqrt(np.mean(stds**2, 0) + offsets.var(0))
-    rounding = 64 * epsilon() * np.abs(mean) + np.finfo(np.float32).tiny
+    space, std = space_of_estimate(first.estimate), np.sqrt(np.mean(stds**2, 0) + offsets.var(0))
+    mean = np.asarray(space.plus_errors(first.mean, offsets.mean(0), -1), float)  # pyright: ignore[reportArgumentType]
+    rounding = 64 * epsilon() * np.abs(space.without_scalar_parts(mean, -1)) + np.finfo(np.float32).tiny
     negligible = _NEGLIGIBLE_SHARE * np.quantile(std, 0.75, axis=-2, keepdims=True) + rounding
     scale, log_mean = np.hypot(std, negligible), np.logaddexp.reduce(logs) - np.log(REPEATS)
     spreads = offsets / scale, np.hypot(stds, negligible) / scale, logs

@@ -79,7 +79,14 @@ def _as_estimate(reference: Reference, like: Estimate) -> Estimate:
     mean, variances = layout_of_estimate(like).unpack(jnp.asarray(reference.mean)), jnp.asarray(reference.std**2)
     cov = variances[..., 0] if like._scalar else Variances(variances)
     return changed(
-        Estimate(mean, cov, jnp.zeros_like(like.status)), index=like.index, angles=like.angles, _labels=like._labels
+        like,
+        mean=mean,
+        cov=cov,
+        status=jnp.zeros_like(like.status),
+        ess=None,
+        keys=None,
+        log_likelihood=None,
+        posterior=None,
     )
 
 

@@ -180,7 +180,7 @@ def step_towards(base: KalmanFilter, reference: Reference, arguments: Gaussian) 
 
     def of_part(old: Moments, new: Gaussian, space: Space) -> tuple[Moments, Moments]:
         mean, root = detached(new)
-        size = safe_sqrt(jnp.sum(root**2, 1)) + 16 * epsilon() / tolerance() * jnp.abs(mean)
+        size = safe_sqrt(space.pooled(jnp.sum(root**2, 1))) + 16 * epsilon() / tolerance() * jnp.abs(mean)
         size = jnp.maximum(size, jnp.finfo(size.dtype).tiny ** 0.45)
         if old.cov is None:
             return Moments(space.difference(new.mean, old.mean), None), Moments(size, None)

@@ -10,10 +10,11 @@ from ..._support.types import Inputs, MaybeKey, ReadingVector, Row, Series, Whol
 from ...engine.system import System
 from ...estimate import Estimate
 from ...method import Method, PathSampler, PredictsReadings, ReadingsAhead, Smoother, Stepwise
-from ...method.abilities import Wrapper
+from ...method.abilities import TakesDiffuseStart, Wrapper
 from ...model import Model
 from .. import smoother
 from ..affine import is_affine
+from ..diffuse import FromDiffuseStart
 from ..method import GaussianFilter
 from ..parallel import ParallelFilter
 from ..recursion import KalmanFilter, State
@@ -23,7 +24,7 @@ from .linearising import Relinearised
 from .propagation import parts_of
 
 
-class Iterated(Wrapper, Smoother, PathSampler, PredictsReadings, Stepwise):
+class Iterated(Wrapper, Smoother, PathSampler, PredictsReadings, TakesDiffuseStart, Stepwise):
     """A Gaussian filter that linearises again about its own result, until that settles.
 
     In `run`, `step`, `forecast` and `diagnose`, each row is linearised about its own result. In `smooth`,
@@ -64,12 +65,18 @@ class Iterated(Wrapper, Smoother, PathSampler, PredictsReadings, Stepwise):
     def has_exact_likelihood(self, system: System, u: Inputs) -> bool:
         return self.method.has_exact_likelihood(system, u)
 
+    def from_diffuse_start(self) -> Method:
+        return FromDiffuseStart(self, by_paths=self._likelihood)
+
+    def _filter_for(self, system: System) -> KalmanFilter:
+        return self.method._filter_for(system)
+
     def _is_linear(self, system: System, u: Inputs) -> bool:
         """Whether the plain filter is the Kalman filter, which iterating would leave as it is."""
-        return not parts_of(self.method._filter_for(system).plain_updater(u)) and is_affine(system, u)
+        return not parts_of(self._filter_for(system).plain_updater(u)) and is_affine(system, u)
 
     def _by_rows(self, system: System) -> IteratedRows:
-        base = self.method._filter_for(system)
+        base = self._filter_for(system)
         return IteratedRows(system, base.transform, base.n_keys, base.by_density, max_iterations=self.max_iterations)
 
     def step(self, system: System, carry: State, y: ReadingVector, row: Row, u: Inputs) -> tuple[State, Estimate]:
@@ -91,7 +98,7 @@ class Iterated(Wrapper, Smoother, PathSampler, PredictsReadings, Stepwise):
         )
 
     def _by_paths(self, system: System, ys: Series, inputs: Inputs) -> IteratedPaths:
-        return IteratedPaths(self.method._filter_for(system), self._look_back, ys, inputs)
+        return IteratedPaths(self._filter_for(system), self._look_back, ys, inputs)
 
     def filter(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
         if self._is_linear(system, take(inputs, 0)):

@@ -1,0 +1,278 @@
+"""Rotations in the state, against SciPy's rotations and a multiplicative Kalman filter in NumPy."""
+
+import os
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from jax.tree_util import Partial
+from scipy.spatial.transform import Rotation
+
+import kcqf_jax as kx
+
+from ..linear import KEY
+
+DATA = Path(os.environ.get("KCQF_DATA", Path(__file__).parents[3] / "shared" / "data"))
+NO_TURN, ASKEW = np.array([1.0, 0, 0, 0]), Rotation.from_rotvec([1.0, -2.0, 2.1]).as_quat(scalar_first=True)
+DIRECTIONS = np.array([[0.0, 0.0, 1.0], [0.8, 0.0, -0.6]])
+
+
+def rotation(q):
+    return Rotation.from_quat(np.array(q, float), scalar_first=True)
+
+
+def times(p, q):
+    return jnp.append(p[0] * q[0] - p[1:] @ q[1:], p[0] * q[1:] + q[0] * p[1:] + jnp.cross(p[1:], q[1:]))
+
+
+def turned(q, angles):
+    half = jnp.sqrt(angles @ angles + 1e-20) / 2
+    return times(q, jnp.append(jnp.cos(half), jnp.sin(half) / half * angles / 2))
+
+
+def in_the_body(directions, q):
+    return jax.vmap(lambda v: times(times(q * jnp.array([1.0, -1, -1, -1]), jnp.append(0.0, v)), q)[1:])(directions)
+
+
+def spin(x, w, k, u):
+    return {"attitude": turned(x["attitude"], u - x["bias"] + w[:3]), "bias": x["bias"] + w[3:]}
+
+
+def spin_with_w_positive(x, w, k, u):
+    moved = spin(x, w, k, u)
+    return moved | {"attitude": moved["attitude"] * jnp.sign(moved["attitude"][0])}
+
+
+def look(directions, x, k, u):
+    return in_the_body(directions, x["attitude"]).ravel()
+
+
+def spinning(start=ASKEW, std=0.1, transition=spin, bias=None, steps=(0.03, 0.002), errors=0.2, directions=DIRECTIONS):
+    initial = {"attitude": kx.RandomRotation(start, std=std), "bias": bias or kx.Normal(jnp.zeros(3), std=0.01)}
+    noises = kx.Normal(0.0, std=np.repeat(steps, 3)), kx.Normal(jnp.zeros(6), std=errors)
+    return kx.Model(initial, transition, noises[0], Partial(look, jnp.asarray(directions)), noises[1])
+
+
+def cross_matrix(v):
+    return np.cross(np.eye(3), v)
+
+
+def multiplicative_filter(start, std, rates, ys, steps=(0.03, 0.002), errors=0.2, directions=DIRECTIONS, bias_std=0.01):
+    """Each row's attitude, bias and covariance, and the smoothed attitudes with their covariances."""
+    attitude, bias, cov, rows = rotation(start), np.zeros(3), np.diag(np.repeat([std, bias_std], 3) ** 2), []
+    for rate, y in zip(rates, ys, strict=True):
+        step, skew = Rotation.from_rotvec(rate - bias), cross_matrix(rate - bias)
+        by_rate = np.eye(3) - skew / 2 + skew @ skew / 6
+        move = np.block([[step.as_matrix().T, -by_rate], [np.zeros((3, 3)), np.eye(3)]])
+        noise = np.block(
+            [[by_rate @ by_rate.T * steps[0] ** 2, np.zeros((3, 3))], [np.zeros((3, 3)), np.eye(3) * steps[1] ** 2]]
+        )
+        before, attitude, cov = cov, attitude * step, move @ cov @ move.T + noise
+        back, read, seen = before @ move.T @ np.linalg.inv(cov), ~np.isnan(y), attitude.inv().apply(directions)
+        sensor = np.hstack([np.vstack([cross_matrix(own) for own in seen]), np.zeros((6, 3))])[read]
+        total = sensor @ cov @ sensor.T + np.diag(np.broadcast_to(errors, 6)[read] ** 2)
+        gain = np.linalg.solve(total, sensor @ cov).T
+        shift, taken = gain @ (y - seen.ravel())[read], gain @ sensor @ cov
+        attitude, bias, cov = attitude * Rotation.from_rotvec(shift[:3]), bias + shift[3:], cov - taken
+        rows.append((attitude, cov, back, shift, taken))
+    offset, less, smoothed = np.zeros(6), np.zeros((6, 6)), []
+    for attitude, cov, back, shift, taken in reversed(rows):
+        smoothed.insert(0, (attitude * Rotation.from_rotvec(offset[:3]), cov - less))
+        offset, less = back @ (offset + shift), back @ (less + taken) @ back.T
+    return [
+        (Rotation.concatenate([row[0] for row in own]), np.array([row[1] for row in own])) for own in (rows, smoothed)
+    ]
+
+
+RATES = np.tile([0.3, -0.1, 0.25], (24, 1))  # one and a half turns, so every quaternion's sign comes up
+
+
+def readings(runs=None, **options):
+    return kx.simulate(spinning(**options), len(RATES), runs=runs, key=KEY, inputs=RATES)
+
+
+def assert_near(estimate, expected, tolerance):
+    (attitudes, cov), q = expected, estimate.mean["attitude"]
+    std = np.sqrt(np.einsum("kii->ki", cov))
+    np.testing.assert_allclose(np.linalg.norm(q, axis=1), 1, atol=1e-5)
+    np.testing.assert_array_less(np.abs((attitudes.inv() * rotation(q)).as_rotvec()) / std[:, :3], tolerance)
+    np.testing.assert_array_less(np.abs(estimate.cov - cov) / std[:, None] / std[..., None], 2 * tolerance)
+
+
+# The tolerance of a filter that samples is five standard errors of the few hundred samples that its weights leave.
+METHODS = {
+    "EKF": (kx.EKF(), 0.03),
+    "UKF": (kx.UKF(), 0.1),
+    "parallel": (kx.EKF(parallel=True), 0.03),
+    "iterated": (kx.Iterated(kx.EKF()), 0.1),
+    "iterated CKF": (kx.Iterated(kx.CKF()), 0.1),
+    "particle": (kx.ParticleFilter(16384), 0.25),
+    "guided": (kx.ParticleFilter(16384, proposal="linearised", jitter=0.1), 0.25),
+    "EnKF": (kx.EnKF(4096), 0.25),
+    "PGM": (kx.PGM(4096, 1), 0.25),
+}
+
+
+@pytest.mark.long_except("EKF")
+@pytest.mark.optimised
+@pytest.mark.parametrize("name", METHODS)
+def test_filters_and_smoothers_match_a_multiplicative_filter_whatever_the_signs(name):
+    (method, tolerance), ys = METHODS[name], np.asarray(readings().measurements)
+    model, options = spinning(-ASKEW, transition=spin_with_w_positive), {"inputs": RATES, "key": KEY}
+    filtered, smoothed = multiplicative_filter(ASKEW, 0.1, RATES, ys)
+    estimate = kx.run(method, model, ys, **options)
+    assert_near(estimate, filtered, tolerance)
+    assert estimate.ok.all()
+    if name != "PGM":
+        assert_near(kx.smooth(method, model, ys, **options), smoothed, tolerance * (1 + method.random))
+
+
+@pytest.mark.long
+@pytest.mark.optimised
+@pytest.mark.parametrize("method", [kx.ParticleFilter(2**17), kx.KCQF(2**17, 2)], ids=["particle", "KCQF"])
+def test_samples_from_any_rotation_find_it_though_they_hold_both_signs(method):
+    """The true quaternion has w near 0, so it lies on the edge of the half that the prior draws from."""
+    ys = np.asarray(readings(errors=0.3).measurements)[:2]
+    found = kx.run(method, spinning(NO_TURN, None, errors=0.3), ys, inputs=RATES[:2], key=KEY)
+    wanted = kx.run(method, spinning(ASKEW, None, errors=0.3), ys, inputs=RATES[:2], key=jax.random.key(1))
+    apart = (rotation(wanted.mean["attitude"]).inv() * rotation(found.mean["attitude"])).as_rotvec()
+    np.testing.assert_array_less(np.abs(apart) / wanted.std["attitude"], 0.25)
+    np.testing.assert_allclose(found.std["attitude"], wanted.std["attitude"], rtol=0.15)
+    assert found.std["attitude"].max() < 0.5
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("method", [kx.EKF(), kx.UKF(), kx.ParticleFilter(20_000)], ids=["EKF", "UKF", "particle"])
+def test_a_wide_spread_lasts_through_rows_that_are_not_read(method):
+    std = np.array([0.2, 0.5, 0.7])
+    model = spinning(std=std, steps=(0.0, 0.0), bias=kx.Normal(jnp.zeros(3), std=0.0))
+    found = kx.run(method, model, np.full((24, 6), np.nan), inputs=RATES, key=KEY)
+    turn = Rotation.from_rotvec(RATES.sum(0)).as_matrix()
+    np.testing.assert_allclose(
+        found.cov[-1, :3, :3], turn.T @ np.diag(std**2) @ turn, atol=0.02 if method.random else 1e-3
+    )
+    assert found.ok.all()
+
+
+def test_the_law_draws_what_it_states():
+    law, count = kx.RandomRotation(ASKEW, std=[0.1, 0.3, 0.5]), 20_000
+    for own in (law, kx.RandomRotation(ASKEW, std=None)):
+        angles = (rotation(ASKEW).inv() * rotation(own.sample(KEY, (count,)))).as_rotvec()
+        np.testing.assert_allclose(angles.std(0), own.std, rtol=4 / (2 * count) ** 0.5)
+    assert np.abs(rotation(own.sample(KEY, (count,))).as_matrix().mean(0)).max() < 4 / (3 * count) ** 0.5
+
+
+@pytest.mark.long
+def test_metrics_tables_and_plots_speak_of_three_angles():
+    truth = readings(runs=200)
+    estimates = kx.run_batch(kx.EKF(), spinning(), truth.measurements, inputs=RATES)
+    flipped = truth.states | {"attitude": -truth.states["attitude"]}
+    pairs = (rotation(own["attitude"].reshape(-1, 4)) for own in (estimates.mean, truth.states))
+    angles = (next(pairs).inv() * next(pairs)).magnitude().reshape(200, -1)
+    unknown_bias = flipped | {"bias": np.nan * flipped["bias"]}
+    np.testing.assert_allclose(kx.metrics.rms_error(estimates, unknown_bias), np.sqrt(np.mean(angles**2, 0)), rtol=1e-3)
+    assert float(kx.metrics.nees(estimates, flipped).mean()) == pytest.approx(6, abs=4 * (12 / 200) ** 0.5)
+    assert float(kx.metrics.coverage(estimates, flipped)) == pytest.approx(0.95, abs=0.025)
+    loss = (kx.metrics.nees(estimates, truth) + np.linalg.slogdet(2 * np.pi * estimates.cov)[1]).mean() / 2
+    assert float(kx.metrics.negative_log_density(estimates, flipped)) == pytest.approx(float(loss), abs=0.01)
+
+    one = estimates[0]
+    assert one.labels[:4] == ["attitude_x", "attitude_y", "attitude_z", "bias_0"] and "attitude" in repr(one)
+    frame = one.to_frame()
+    assert (
+        frame.mean_attitude_w[3] == one.mean["attitude"][3, 0] and frame.std_attitude_x[3] == one.std["attitude"][3, 0]
+    )
+    own = jax.tree.map(lambda leaf: leaf[0], flipped)
+    dots = kx.plot.estimate(one, own, component="attitude_y").lines[1].get_ydata()
+    errors = (rotation(one.mean["attitude"]).inv() * rotation(own["attitude"])).as_rotvec()
+    np.testing.assert_allclose(dots, errors[:, 1], atol=1e-5)
+    np.testing.assert_allclose(kx.plot.estimate(one, component="bias_0").lines[0].get_ydata(), one.mean["bias"][:, 0])
+    plt.close("all")
+
+
+@pytest.mark.long
+def test_the_other_calls():
+    model, ys, method = spinning(), np.asarray(readings().measurements), kx.EKF()
+    whole, smoothed = kx.run(method, model, ys, inputs=RATES), kx.smooth(method, model, ys, inputs=RATES)
+    first = kx.step(method, model, kx.start(method, model, u=RATES[0]), ys[0], u=RATES[0])[1]
+    np.testing.assert_allclose(first.cov, whole.cov[0], atol=1e-6)
+    paths = kx.sample_paths(method, model, ys, inputs=RATES, n_paths=2000, key=KEY)["attitude"]
+    np.testing.assert_allclose(np.linalg.norm(paths, axis=-1), 1, atol=1e-5)
+    angles = (rotation(smoothed.mean["attitude"][5]).inv() * rotation(paths[:, 5])).as_rotvec()
+    np.testing.assert_allclose(angles.std(0), smoothed.std["attitude"][5], rtol=4 / 4000**0.5)
+    assert kx.forecast(method, model, ys[:20], steps=4, inputs=RATES).std["attitude"].shape == (4, 3)
+    assert kx.verify(method, model, ys[:4], inputs=RATES[:4], key=KEY, smoothed=False).ok
+
+    def score(errors):
+        return kx.log_likelihood(method, spinning(errors=errors), ys, inputs=RATES)
+
+    assert float(jax.grad(score)(0.15)) == pytest.approx(float(score(0.152) - score(0.148)) / 0.004, rel=0.01)
+
+
+@pytest.mark.long
+def test_a_bias_of_which_nothing_is_known():
+    ys = np.asarray(readings(errors=0.02).measurements)
+    found = kx.smooth(kx.EKF(), spinning(std=0.02, errors=0.02, bias=kx.Diffuse(3)), ys, inputs=RATES)
+    wanted = kx.smooth(
+        kx.EKF(), spinning(std=0.02, errors=0.02, bias=kx.Normal(jnp.zeros(3), std=0.3)), ys, inputs=RATES
+    )
+    np.testing.assert_array_less(np.abs(found.mean["bias"] - wanted.mean["bias"]), 0.2 * wanted.std["bias"])
+    unread = kx.run(kx.EKF(), spinning(bias=kx.Diffuse(3)), np.nan * ys, inputs=RATES)
+    assert np.isinf(unread.std["attitude"]).all() and not np.isnan(unread.cov).any()
+
+
+def imu_log():
+    if not (DATA / "imu").exists():
+        pytest.skip("needs the data in imu/; set KCQF_DATA")
+    log = pd.read_csv(DATA / "imu/repoIMU.csv", sep=";", skiprows=2, header=None).to_numpy()
+    ys = np.hstack([log[:, 5:8], np.where(np.arange(len(log))[:, None] % 5, np.nan, log[:, 11:14])])
+    directions = np.stack([log[:100, 5:8].mean(0), log[:100, 11:14].mean(0)])
+    settings = {"steps": (1e-3, 1e-7), "errors": np.repeat([1.0, 0.1], 3), "directions": directions}
+    return log[:, 1:5], 0.01 * log[:, 8:11], ys, settings
+
+
+@pytest.mark.long
+@pytest.mark.optimised
+def test_on_a_real_log_the_ekf_is_a_multiplicative_one():
+    truth, rates, ys, settings = imu_log()
+    model = spinning(NO_TURN, 0.1, bias=kx.Normal(jnp.zeros(3), std=1e-4), **settings)
+    found = rotation(kx.run(kx.EKF(), model, ys, inputs=rates).mean["attitude"])
+    wanted = multiplicative_filter(NO_TURN, 0.1, rates, ys, bias_std=1e-4, **settings)[0][0]
+    assert np.degrees((wanted.inv() * found).magnitude().max()) < 0.05
+    assert np.degrees(np.sqrt(np.mean((rotation(truth).inv() * found).magnitude()[500:] ** 2))) < 2
+
+
+@pytest.mark.parametrize(
+    "call, error, message",
+    [
+        (lambda: kx.RandomRotation([1, 0, 0], std=0.1), ValueError, "quaternion must be four numbers"),
+        (lambda: kx.RandomRotation([0, 0, 0, 0], std=0.1), ValueError, "quaternion must be of length 1"),
+        (lambda: kx.RandomRotation(NO_TURN, std=[1, 1]), ValueError, "std must be one number, or three"),
+        (lambda: kx.run(kx.CellKCQF(64), spinning(), np.zeros((24, 6)), inputs=RATES), ValueError, "cannot take"),
+        (lambda: kx.run(kx.KCQF(64, per_component=True), spinning(), [0.0]), ValueError, "without per_component"),
+        (lambda: kx.run(kx.ParticleFilter(64, gaussian=["bias"]), spinning(), [0.0]), ValueError, "without gaussian"),
+        (lambda: kx.run(kx.BoxFilter(), spinning(), [0.0]), ValueError, "cannot take"),
+        (
+            lambda: kx.run(kx.EnKF(8, keep_cov=False), spinning(), np.zeros((24, 6)), inputs=RATES, key=KEY),
+            ValueError,
+            "keep_cov=True",
+        ),
+        (
+            lambda: kx.simulate(kx.Model(**vars(spinning()) | {"angles": [1]}), 24, key=KEY, inputs=RATES),
+            ValueError,
+            "attitude_x",
+        ),
+        (
+            lambda: kx.Model(**vars(spinning()) | {"process_noise": kx.RandomRotation(NO_TURN, std=1)}),
+            TypeError,
+            "only for initial",
+        ),
+    ],
+)
+def test_a_bad_use_explains(call, error, message):
+    with pytest.raises(error, match=message):
+        call()
