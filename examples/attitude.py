@@ -4,6 +4,8 @@ The log is tests/repoIMU.csv of github.com/Mayitzin/ahrs (MIT licence). Cameras 
 that is used only to judge the result.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -38,55 +40,38 @@ def read_log(folder):
     return stamps, truth, rate, {"force": force, "field": np.where(np.arange(len(log))[:, None] % 5, np.nan, field)}
 
 
-def sensor(readings, gyro_noise, reading_noise):
-    """It lies still at first, which shows gravity and the magnetic field."""
-    at_rest = {name: jnp.asarray(np.nanmean(values[:100], 0)) for name, values in readings.items()}
-    return kx.Model(
-        initial=kx.RandomRotation([1.0, 0.0, 0.0, 0.0], std=0.05),
-        transition=turn,
-        process_noise=gyro_noise,
-        measurement=lambda attitude, when, rate: {name: in_the_body(attitude, at_rest[name]) for name in at_rest},
-        measurement_noise=reading_noise,
-        timed=True,
-    )
-
-
 def white(std):
     return kx.Normal(jnp.zeros(3), std=std)
 
 
-def lasting(std, timescale, white_std):
-    return kx.noise.Sum(kx.noise.OrnsteinUhlenbeck(timescale, std=std * jnp.ones(3)), white(white_std))
+def with_a_wandering_bias(std, bias_std, timescale):
+    return kx.noise.Sum(white(std), kx.noise.OrnsteinUhlenbeck(timescale, std=bias_std * jnp.ones(3)))
 
 
-GYRO = {"white": {"std": 0.1}, "lasting": {"std": 0.01, "timescale": 1.0, "white_std": 0.1}}
-READINGS = {"white": {"force": {"std": 1.0}, "field": {"std": 0.1}}}
-READINGS["lasting"] = {
-    "force": {"std": 0.5, "timescale": 0.3, "white_std": 0.1},
-    "field": {"std": 0.03, "timescale": 3.0, "white_std": 0.02},
-}
-STARTS = {
-    "white noise": (GYRO["white"], READINGS["white"]),
-    "a gyro with memory": (GYRO["lasting"], READINGS["white"]),
-    "all with memory": (GYRO["lasting"], READINGS["lasting"]),
+GYROS = {
+    "white noise": (white, {"std": 0.1}),
+    "with a wandering bias": (with_a_wandering_bias, {"std": 0.1, "bias_std": 0.01, "timescale": 10.0}),
 }
 
 if __name__ == "__main__":
     options = parse(__doc__, "the folder with repoIMU.csv")
     stamps, truth, rate, readings = jax.tree.map(lambda a: a[: 1500 if options.quick else None], read_log(options.data))
     data = {"inputs": rate, "times": stamps}
+    at_rest = {name: np.nanmean(values[:100], 0) for name, values in readings.items()}  # gravity, and the field
 
-    def noise(logs):
-        return (lasting if "timescale" in logs else white)(**jax.tree.map(jnp.exp, logs))
+    def directions(attitude, when, rate):
+        return {name: in_the_body(attitude, vector) for name, vector in at_rest.items()}
 
-    def build(logs):
-        return sensor(readings, noise(logs[0]), {name: noise(own) for name, own in logs[1].items()})
+    def build(gyro, logs):
+        """The accelerometer's error is mostly the body's own acceleration."""
+        start, errors = kx.RandomRotation([1.0, 0.0, 0.0, 0.0], std=0.05), {"force": white(1.0), "field": white(0.1)}
+        return kx.Model(start, turn, gyro(**jax.tree.map(jnp.exp, logs)), directions, errors, timed=True)
 
-    figure, axes = plt.subplots(len(STARTS), sharex=True, sharey=True, figsize=(9, 7), layout="constrained")
+    figure, axes = plt.subplots(len(GYROS), sharex=True, sharey=True, figsize=(9, 5.5), layout="constrained")
     results = {}
-    for (name, start), ax in zip(STARTS.items(), axes, strict=True):
-        fit = kx.fit(kx.EKF(), build, jax.tree.map(jnp.log, start), readings, steps=40, **data)
-        model = build(fit.params)
+    for (name, (gyro, guess)), ax in zip(GYROS.items(), axes, strict=True):
+        fit = kx.fit(kx.EKF(), partial(build, gyro), jax.tree.map(jnp.log, guess), readings, **data)
+        model = build(gyro, fit.params)
         estimate = kx.run(kx.EKF(), model, readings, **data)
         late = estimate[SETTLED:], truth[SETTLED:]
         results[name] = {
@@ -95,7 +80,7 @@ if __name__ == "__main__":
             "in the 95% bands": float(kx.metrics.coverage(*late)),
             "ok": float(estimate.ok.mean()),
         }
-        print(name, jax.tree.map(lambda log: round(float(jnp.exp(log)), 4), fit.params), estimate)
+        print(f"{name}:", ", ".join(f"{key} {jnp.exp(log):.3g}" for key, log in fit.params.items()))
         kx.plot.estimate(estimate, truth, component="z", label=name, ax=ax).set_ylabel("about the z axis (rad)")
     results = pd.DataFrame(results).T
     print(results.round(2))

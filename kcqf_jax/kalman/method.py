@@ -84,7 +84,7 @@ class GaussianFilter(Smoother, PathSampler, PredictsReadings, TakesDiffuseStart)
 
     @property
     def takes_rotations(self) -> bool:
-        return True
+        return not self.parallel  # its blocks would not agree on the signs of their quaternions
 
     @property
     def _by_density(self) -> bool:

@@ -21,8 +21,9 @@ def require_suitable(method: Method, model: Model) -> None:
         raise ValueError(f"{type(method).__name__} needs a proper law for initial, but {CANNOT_BE_DRAWN}")
     if holds(model.initial, RandomRotation) and not method.takes_rotations:
         raise ValueError(
-            f"initial holds a kx.RandomRotation, which this {type(method).__name__} cannot take. Use kx.EKF, kx.UKF, "
-            "kx.CKF, kx.EnKF or kx.PGM; or kx.ParticleFilter without gaussian=, or kx.KCQF without per_component."
+            f"initial holds a kx.RandomRotation, which this {type(method).__name__} cannot take. Use kx.EKF, kx.UKF "
+            "or kx.CKF without parallel, kx.ParticleFilter without gaussian=, kx.KCQF without per_component, kx.EnKF "
+            "or kx.PGM."
         )
     method.check(model)
 

@@ -84,7 +84,9 @@ class Limits(NamedTuple):
 def difference(estimate: Estimate, values: np.ndarray, origin: np.ndarray) -> np.ndarray:
     """The short way round for angles. It is taken in float64, so that it adds no rounding, unless it has rotations."""
     if estimate._rotations:
-        return np.asarray(space_of_estimate(estimate).errors(jnp.asarray(values), jnp.asarray(origin), -1), float)
+        return np.asarray(
+            space_of_estimate(estimate).errors(*map(jnp.asarray, np.broadcast_arrays(values, origin)), -1), float
+        )
     period = space_of_estimate(estimate).period
     period = np.zeros(1) if period is None else np.asarray(period, float)
     return values - origin - period * np.round((values - origin) / np.where(period > 0, period, np.inf))

@@ -103,17 +103,16 @@ def assert_near(estimate, expected, tolerance):
     np.testing.assert_array_less(np.abs(estimate.cov - cov) / std[:, None] / std[..., None], 2 * tolerance)
 
 
-# The tolerance of a filter that samples is five standard errors of the few hundred samples that its weights leave.
+# Filters differ by terms of the second order, which here are some hundredths of a standard deviation. The tolerance of
+# one that samples is five standard errors of the few hundred samples that its weights leave.
 METHODS = {
-    "EKF": (kx.EKF(), 0.03),
-    "UKF": (kx.UKF(), 0.1),
-    "parallel": (kx.EKF(parallel=True), 0.03),
-    "iterated": (kx.Iterated(kx.EKF()), 0.1),
-    "iterated CKF": (kx.Iterated(kx.CKF()), 0.1),
-    "particle": (kx.ParticleFilter(16384), 0.25),
-    "guided": (kx.ParticleFilter(16384, proposal="linearised", jitter=0.1), 0.25),
-    "EnKF": (kx.EnKF(4096), 0.25),
-    "PGM": (kx.PGM(4096, 1), 0.25),
+    "EKF": kx.EKF(),
+    "UKF": kx.UKF(),
+    "iterated CKF": kx.Iterated(kx.CKF()),
+    "particle": kx.ParticleFilter(65536),
+    "guided": kx.ParticleFilter(16384, proposal="linearised", jitter=0.1),
+    "EnKF": kx.EnKF(4096, lag=24),
+    "PGM": kx.PGM(4096, 1),
 }
 
 
@@ -121,19 +120,24 @@ METHODS = {
 @pytest.mark.optimised
 @pytest.mark.parametrize("name", METHODS)
 def test_filters_and_smoothers_match_a_multiplicative_filter_whatever_the_signs(name):
-    (method, tolerance), ys = METHODS[name], np.asarray(readings().measurements)
-    model, options = spinning(-ASKEW, transition=spin_with_w_positive), {"inputs": RATES, "key": KEY}
-    filtered, smoothed = multiplicative_filter(ASKEW, 0.1, RATES, ys)
+    method, sizes = METHODS[name], {"std": 0.01, "steps": (0.006, 0.0002), "errors": 0.012}
+    bias = kx.Normal(jnp.zeros(3), std=0.001)
+    ys, tolerance = np.asarray(readings(bias=bias, **sizes).measurements), 0.25 if method.random else 0.06
+    model = spinning(-ASKEW, transition=spin_with_w_positive, bias=bias, **sizes)
+    options = {"inputs": RATES, "key": KEY}
+    filtered, smoothed = multiplicative_filter(ASKEW, rates=RATES, ys=ys, bias_std=0.001, **sizes)
     estimate = kx.run(method, model, ys, **options)
     assert_near(estimate, filtered, tolerance)
     assert estimate.ok.all()
     if name != "PGM":
-        assert_near(kx.smooth(method, model, ys, **options), smoothed, tolerance * (1 + method.random))
+        # The particles' smoother looks only a few rows ahead, which is too few for the bias.
+        rows = slice(-4 if isinstance(method, kx.ParticleFilter) else 0, None)
+        assert_near(kx.smooth(method, model, ys, **options)[rows], [own[rows] for own in smoothed], tolerance)
 
 
 @pytest.mark.long
 @pytest.mark.optimised
-@pytest.mark.parametrize("method", [kx.ParticleFilter(2**17), kx.KCQF(2**17, 2)], ids=["particle", "KCQF"])
+@pytest.mark.parametrize("method", [kx.ParticleFilter(2**17), kx.KCQF(2**17, "all")], ids=["particle", "KCQF"])
 def test_samples_from_any_rotation_find_it_though_they_hold_both_signs(method):
     """The true quaternion has w near 0, so it lies on the edge of the half that the prior draws from."""
     ys = np.asarray(readings(errors=0.3).measurements)[:2]
@@ -246,6 +250,38 @@ def test_on_a_real_log_the_ekf_is_a_multiplicative_one():
     assert np.degrees(np.sqrt(np.mean((rotation(truth).inv() * found).magnitude()[500:] ** 2))) < 2
 
 
+def steps_that_are_ok_and_far_off(estimate, truth):
+    errors = (rotation(estimate.mean["attitude"]).inv() * rotation(truth)).as_rotvec()
+    return np.sum(estimate.ok & (np.abs(errors) > 5 * estimate.std["attitude"]).any(1))
+
+
+def far_starts(truth):
+    axes = np.vstack([np.eye(3), np.random.default_rng(0).normal(size=(5, 3))])
+    turns = Rotation.from_rotvec(2 * axes / np.linalg.norm(axes, axis=1, keepdims=True))
+    return (rotation(truth) * turns).as_quat(scalar_first=True)
+
+
+@pytest.mark.long
+@pytest.mark.optimised
+def test_on_a_real_log_a_start_two_radians_off_is_flagged_until_it_is_mended():
+    truth, rates, ys, settings = imu_log()
+    for start in far_starts(truth[0]):
+        model = spinning(start, 2.0, bias=kx.Normal(jnp.zeros(3), std=1e-4), **settings)
+        found = kx.run(kx.EKF(), model, ys, inputs=rates)
+        assert steps_that_are_ok_and_far_off(found, truth) == 0 and found.ok[2000:].all()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("call", [kx.run, kx.smooth], ids=["run", "smooth"])
+@pytest.mark.parametrize("method", [kx.EKF(), kx.UKF()], ids=["EKF", "UKF"])
+def test_so_it_is_under_a_sharp_sensor(method, call):
+    truth = readings(std=0.0, errors=0.02)
+    for start, std in [(ASKEW * [1, -1, 1, -1], None), *((own, 2.0) for own in far_starts(ASKEW))]:
+        found = call(method, spinning(start, std, errors=0.02), truth.measurements, inputs=RATES)
+        np.testing.assert_allclose(np.linalg.norm(found.mean["attitude"], axis=1), 1, atol=1e-5)
+        assert steps_that_are_ok_and_far_off(found, truth.states["attitude"]) == 0
+
+
 @pytest.mark.parametrize(
     "call, error, message",
     [
@@ -255,6 +291,7 @@ def test_on_a_real_log_the_ekf_is_a_multiplicative_one():
         (lambda: kx.run(kx.CellKCQF(64), spinning(), np.zeros((24, 6)), inputs=RATES), ValueError, "cannot take"),
         (lambda: kx.run(kx.KCQF(64, per_component=True), spinning(), [0.0]), ValueError, "without per_component"),
         (lambda: kx.run(kx.ParticleFilter(64, gaussian=["bias"]), spinning(), [0.0]), ValueError, "without gaussian"),
+        (lambda: kx.run(kx.Iterated(kx.EKF(parallel=True)), spinning(), [0.0]), ValueError, "without parallel"),
         (lambda: kx.run(kx.BoxFilter(), spinning(), [0.0]), ValueError, "cannot take"),
         (
             lambda: kx.run(kx.EnKF(8, keep_cov=False), spinning(), np.zeros((24, 6)), inputs=RATES, key=KEY),
