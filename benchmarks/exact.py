@@ -70,3 +70,10 @@ def growth_log_likelihood(ys, b, q, r, points=601):
 
     first = jnp.tile(spacing * norm.pdf(grid, 0, 2**0.5), (len(ys), 1))
     return jax.lax.scan(row, first, (jnp.arange(ys.shape[1]), ys.T))[1].sum()
+
+
+def station_terms(events):
+    """The GNSS station's least squares: a constant, a rate for each day, two yearly waves, and these inputs."""
+    days = np.arange(len(next(iter(events.values()))))
+    waves = [wave(2 * np.pi * cycles * days / 365.25) for cycles in (1, 2) for wave in (np.cos, np.sin)]
+    return np.column_stack([np.ones(len(days)), days, *waves, *events.values()])

@@ -18,7 +18,7 @@ from .pages import DOCS, fill, span, table
 EXAMPLES = DOCS.parent / "examples"
 FOLDERS = {"gnss": "gnss", "labyrinth": "labyrinth/long", "berlin": "berlin", "nile_minima": "nile_minima"}
 FOLDERS |= {"light_curve": "light_curve", "theophylline": "small", "seal": "seal", "bounded_robot": "labyrinth/long"}
-FOLDERS |= {"ozone": "small"}
+FOLDERS |= {"ozone": "small", "uk_drivers": "small", "attitude": "imu"}
 
 
 def listed(values):
@@ -91,7 +91,14 @@ def seal(found):
     return table(rows, ["Smoother", "RMS error", "Largest error", "Least error bar, as a share of the true one"])
 
 
+def attitude(found):
+    rows = [[name.capitalize(), f"{a:,.1f}", f"{b:.2f}", f"{c:.0%}"] for name, (a, b, c, _) in found.results.iterrows()]
+    return table(rows, ["The gyro's noise", "Log-likelihood", "RMS error, degrees", "Coverage of 95% intervals"])
+
+
 SENTENCES = {
+    "uk_drivers": lambda found: found.summary,
+    "coal": lambda found: f"Its means are within {found.found.mean_error:.2f} standard deviations of the exact ones.",
     "light_curve": light_curve,
     "theophylline": theophylline,
     "seal": seal,
@@ -122,6 +129,7 @@ SENTENCES = {
 }
 RESULTS = {name: ("gallery.md", describe) for name, describe in SENTENCES.items()} | {
     "fit_growth": ("training.md", growth),
+    "attitude": ("rotations.md", attitude),
     "ozone": ("gallery.md", ozone),
     "labyrinth": ("memory.md", robot),
     "nile_minima": ("memory.md", minima),

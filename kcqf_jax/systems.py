@@ -1,4 +1,4 @@
-"""Ready models: a linear one, a sum of parts, the paper's two, the Nile and Lorenz's ring.
+"""Ready models: a linear one, a sum of parts, the paper's two and Lorenz's ring; and two real records.
 
 New values of their parameters compile nothing.
 """
@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from ._support.checks import count, parameter, positive, require_covariance
 from ._support.numerics import matmul
+from ._support.records import MAUNA_LOA, NILE_FLOW
 from ._support.trees import updated
 from ._support.types import Given, Inputs, Parameter, Row, Scalar, Values
 from .continuous import LinearFlow
@@ -22,7 +23,7 @@ from .model import Model
 from .noise import KarhunenLoeve, Noise
 from .parts.base import Added, EachMoved, Part
 
-__all__ = ["example_a", "example_b", "linear", "local_level", "lorenz96", "nile_flow", "structural"]
+__all__ = ["example_a", "example_b", "linear", "local_level", "lorenz96", "mauna_loa", "nile_flow", "structural"]
 
 Function = TypeVar("Function", bound=Callable[..., Given])
 
@@ -314,13 +315,20 @@ def nile_flow() -> tuple[np.ndarray, np.ndarray]:
     Example:
         >>> years, flow = kx.systems.nile_flow()
     """
-    return np.arange(1871, 1971), np.array(_NILE_FLOW.split(), float)
+    return np.arange(1871, 1971), np.array(NILE_FLOW.split(), float)
 
 
-_NILE_FLOW = """
-1120 1160 963 1210 1160 1160 813 1230 1370 1140 995 935 1110 994 1020 960 1180 799 958 1140
-1100 1210 1150 1250 1260 1220 1030 1100 774 840 874 694 940 833 701 916 692 1020 1050 969
-831 726 456 824 702 1120 1100 832 764 821 768 845 864 862 698 845 744 796 1040 759
-781 865 845 944 984 897 822 1010 771 676 649 846 812 742 801 1040 860 874 848 890
-744 749 838 1050 918 986 797 923 975 815 1020 906 901 1170 912 746 919 718 714 740
-"""
+def mauna_loa() -> tuple[np.ndarray, np.ndarray]:
+    """Carbon dioxide in the air at Mauna Loa, from March 1958 to 1969 (Keeling and Whorf, 2004; public domain).
+
+    The readings are weekly means, with gaps of up to 19 weeks.
+
+    Returns:
+        The dates of the weeks that have a reading, and those readings in parts per million.
+
+    Example:
+        >>> dates, ppm = kx.systems.mauna_loa()
+    """
+    weekly = np.array(MAUNA_LOA.replace("-", "nan").split(), float)
+    weeks = np.flatnonzero(~np.isnan(weekly))
+    return np.datetime64("1958-03-29") + 7 * weeks, weekly[weeks]

@@ -64,6 +64,16 @@ def trace_everything():
         return jax.grad(lambda model: kx.log_likelihood(method, model, ys, key=key, batched=True).sum())(model)
 
     def every_call():
+        unknown = kx.Model(**vars(others[0]) | {"initial": kx.Diffuse(3)})
+        seasonal = kx.systems.structural(
+            {"a": kx.parts.Trend(1, 1), "b": kx.parts.Seasonal(9, 1, 3)}, kx.Normal(std=1.0)
+        )
+        turning = kx.Model(kx.RandomRotation([1, 0, 0, 0], std=1), lambda x, w, k, u: x, unit, white.measurement, heavy)
+        for method, own, readings in [(kx.UKF(), unknown, ys[0]), (kx.EKF(), seasonal, ys[0, :, 0])]:
+            kx.smooth(method, own, readings)
+            kx.forecast(method, own, readings, steps=2, readings=True)
+        for method in (kx.UKF(), kx.ParticleFilter(64), kx.KCQF(64)):
+            kx.run(method, turning, ys[0], key=key)
         for method in [*methods, kx.KCQF(64, "all", keep_samples=True), kx.EKF()]:
             kx.run_batch(method, white, ys, key=key)
             kx.step(method, white, kx.start(method, white, key=key), ys[0, 0])

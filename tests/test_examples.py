@@ -15,16 +15,17 @@ import pytest
 from filterpy.common import Q_continuous_white_noise
 from filterpy.kalman import predict, update
 from scipy import linalg, stats
+from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import kcqf_jax as kx
-from benchmarks.exact import power_law_covariance
+from benchmarks.exact import power_law_covariance, station_terms
 
 from . import linear
 
 ROOT = Path(__file__).parents[1]
 DATA = Path(os.environ.get("KCQF_DATA", ROOT.parent / "shared" / "data"))
 EXAMPLES = sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"common", "many_hosts"})
-COMPUTE_MUCH = "flu", "fit", "train", "disc", "light", "theo", "seal", "ozone", "nile_posterior"
+COMPUTE_MUCH = "flu", "fit", "train", "disc", "light", "theo", "seal", "ozone", "nile_posterior", "atti"
 
 
 def check_demo(example):
@@ -181,16 +182,39 @@ def check_gnss(example):
     """Generalised least squares, with the dense covariance of each noise."""
     read, (white, amplitude, index) = ~np.isnan(example.position), example.PUBLISHED.values()
     power_law = power_law_covariance(index, amplitude * 365.25 ** (-index / 4), len(read))[np.ix_(read, read)]
-    identity, data = np.eye(read.sum()), np.column_stack([example.terms, example.position])[read]
+    identity, data = np.eye(read.sum()), np.column_stack([station_terms(example.events), example.position])[read]
     for name, cov in (
         ("white noise", example.scatter**2 * identity),
         ("published noise", power_law + white**2 * identity),
     ):
         whitened = linalg.solve_triangular(linalg.cholesky(cov.astype(float), lower=True), data, lower=True)
         terms, position = whitened[:, :-1], whitened[:, -1]
-        posterior = np.linalg.inv(terms.T @ terms + np.eye(11) / example.PRIOR_STD**2)
+        posterior = np.linalg.inv(terms.T @ terms)
         rate, error = (posterior @ terms.T @ position)[1], posterior[1, 1] ** 0.5
-        np.testing.assert_allclose(example.rates[name], [rate, error], atol=0.1 * error)
+        np.testing.assert_allclose(example.rates[name], [365.25 * rate, 365.25 * error], atol=36.525 * error)
+
+
+def check_uk_drivers(example):
+    """statsmodels' own fit, from an exact diffuse start."""
+    settings = {"seasonal": 12, "stochastic_seasonal": False, "mle_regression": False, "use_exact_diffuse": True}
+    theirs = UnobservedComponents(example.hurt.to_numpy(), "llevel", exog=example.inputs.to_numpy(), **settings)
+    theirs, ours = theirs.fit(disp=False), example.smoothed
+    np.testing.assert_allclose(example.variances[::-1], theirs.params, rtol=0.02)
+    assert float(ours.log_likelihood.sum()) == pytest.approx(theirs.llf, abs=0.01)
+    means, stds = ([own["level"], *own["season"].T, *own["effects"].values()] for own in (ours.mean, ours.std))
+    std = np.sqrt(np.einsum("iik->ik", theirs.smoothed_state_cov))
+    np.testing.assert_array_less(np.abs([means - theirs.smoothed_state, stds - std]) / std, 0.01)
+
+
+def check_coal(example):
+    assert example.found.ok and example.counts.sum() == 191
+    assert example.smoothed.mean["level"][:35].mean() - example.smoothed.mean["level"][45:].mean() > 1
+
+
+def check_attitude(example):
+    """The cameras' attitude."""
+    white, lasting = (row for _, row in example.results.iterrows())
+    assert lasting["log-likelihood"] > white["log-likelihood"] and example.results["error, degrees"].max() < 3
 
 
 def check_labyrinth(example):
@@ -256,6 +280,8 @@ def test_example(name, tmp_path, monkeypatch, capsys):
         "seal": DATA / name,
         "theophylline": DATA / "small",
         "ozone": DATA / "small",
+        "uk_drivers": DATA / "small",
+        "attitude": DATA / "imu",
     }.get(name)
     if folder and not folder.exists():
         pytest.skip(f"needs the data in {folder}; set KCQF_DATA")

@@ -41,7 +41,7 @@ def test_every_code_block_runs_and_every_link_leads_somewhere(page, tmp_path, mo
 
 
 def public_objects():
-    for path in ("", ".noise", ".metrics", ".plot", ".systems", ".method"):
+    for path in ("", ".noise", ".parts", ".metrics", ".plot", ".systems", ".method"):
         module = importlib.import_module(f"kcqf_jax{path}")
         for name in module.__all__:
             if not inspect.ismodule(value := getattr(module, name)):
