@@ -40,6 +40,8 @@ def run(method, model):
 
 ROWS = {
     "A count": lambda: model(initial=0, move=lambda x, w, k, u: x + (w > 0)),
+    "An unknown start": lambda: model(initial=kx.Diffuse()),
+    "A [rotation]": lambda: model(initial=kx.RandomRotation([1, 0, 0, 0], std=1), read=lambda x, k, u: x[1]),
     "A simulator": lambda: model(noise.Key(), move=lambda x, key, k, u: x + jax.random.normal(key)),
     "Readings with a distribution": lambda: model(errors=noise.Reading(lambda x, k, u: kx.Poisson(jnp.exp(x)))),
     "A sensor that is any": lambda: model(errors=noise.LogDensity(lambda x, y, k, u: -abs(x - y))),

@@ -20,6 +20,7 @@ from .._support.trees import updated
 from .._support.types import (
     Channel,
     ChannelMask,
+    Given,
     Parameter,
     RandomKey,
     ReadingVector,
@@ -61,7 +62,7 @@ def _symmetric_tails(z: Vector, outer: Vector) -> Tails:
     return jnp.where(z < 0, outer, 1 - outer), jnp.where(z < 0, 1 - outer, outer)
 
 
-def _require_proper(name: str, spread: ArrayLike) -> None:
+def _require_proper(name: str, spread: Given) -> None:
     with contextlib.suppress(TypeError):  # what is traced, or no number, has checks of its own
         if np.isposinf(spread).any():
             raise ValueError(

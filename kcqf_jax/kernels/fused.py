@@ -18,7 +18,7 @@ from .._support.forms import Form
 from .._support.loops import even_blocks
 from .._support.numerics import finite_peak, safe_divide
 from .._support.tracing import inlined
-from .._support.types import States
+from .._support.types import States, Tree
 
 MOST_FUSED_COMPONENTS = 8  # with more, the entries of a covariance would not fit one kernel's registers
 # One warp of a GPU adds up this many terms, so it need not wait for another.
@@ -65,7 +65,7 @@ def _joined(a: _Part, b: _Part) -> _Part:
     return _Part(peak, total, squares, mean, cov)
 
 
-def _reduced(form: Form, terms: T, empty: T, join: Callable[[T, T], T]) -> T:
+def _reduced(form: Form, terms: T, empty: Tree, join: Callable[[T, T], T]) -> T:
     """`lax.reduce` along the last axis."""
     *shape, count = jax.tree.leaves(terms)[0].shape
     if count > form.longest_sum:

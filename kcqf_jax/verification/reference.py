@@ -84,9 +84,8 @@ class Limits(NamedTuple):
 def difference(estimate: Estimate, values: np.ndarray, origin: np.ndarray) -> np.ndarray:
     """The short way round for angles. It is taken in float64, so that it adds no rounding, unless it has rotations."""
     if estimate._rotations:
-        return np.asarray(
-            space_of_estimate(estimate).errors(*map(jnp.asarray, np.broadcast_arrays(values, origin)), -1), float
-        )
+        both = jnp.asarray(np.stack(np.broadcast_arrays(values, origin)))
+        return np.asarray(space_of_estimate(estimate).errors(both[0], both[1], -1), float)
     period = space_of_estimate(estimate).period
     period = np.zeros(1) if period is None else np.asarray(period, float)
     return values - origin - period * np.round((values - origin) / np.where(period > 0, period, np.inf))
@@ -97,7 +96,7 @@ def _averaged(call: str, answers: list[Answer]) -> Reference:
     offsets = difference(first.estimate, means, first.mean)
     space, std = space_of_estimate(first.estimate), np.sqrt(np.mean(stds**2, 0) + offsets.var(0))
     mean = np.asarray(space.plus_errors(first.mean, offsets.mean(0), -1), float)  # pyright: ignore[reportArgumentType]
-    rounding = 64 * epsilon() * np.abs(space.without_scalar_parts(mean, -1)) + np.finfo(np.float32).tiny
+    rounding = 64 * epsilon() * np.abs(space.without_scalar_parts(jnp.asarray(mean), -1)) + np.finfo(np.float32).tiny
     negligible = _NEGLIGIBLE_SHARE * np.quantile(std, 0.75, axis=-2, keepdims=True) + rounding
     scale, log_mean = np.hypot(std, negligible), np.logaddexp.reduce(logs) - np.log(REPEATS)
     spreads = offsets / scale, np.hypot(stds, negligible) / scale, logs

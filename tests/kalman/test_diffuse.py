@@ -193,6 +193,14 @@ def test_the_gradient_is_that_of_the_dense_likelihood(method):
     )
 
 
+def test_the_gradient_stays_finite_once_the_start_is_forgotten():
+    def score(q, initial):
+        return kx.log_likelihood(kx.EKF(), kx.systems.local_level(q=q, r=100.0, initial=initial), NILE)
+
+    found, wanted = (jax.jit(jax.grad(score))(9000.0, start) for start in (kx.Diffuse(), kx.Normal(1120.0, std=1e4)))
+    assert float(found) == pytest.approx(float(wanted), rel=1e-3)
+
+
 def regression(noise):
     return kx.Model(kx.Diffuse(3), lambda x, w, k, u: x, kx.Normal(std=0.0), lambda x, k, u: u @ x, noise)
 

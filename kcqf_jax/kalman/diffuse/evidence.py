@@ -105,7 +105,8 @@ def with_equations(evidence: Evidence, equations: Equations, tolerance: float) -
                 std,
             )
             cosine = jnp.where(fixes, 0, jnp.where(std == 0, 1, safe_divide(rest.stds, std)))
-            gain = jnp.where(fixes, safe_divide(1.0, slope), slope * safe_divide(old.stds, std) ** 2)
+            pivot, ratio = jnp.where(fixes, slope, 0), safe_divide(old.stds, std)  # a slope may have all but died away
+            gain = safe_divide(1.0, pivot) + (slope * ratio) * ratio
             # A weak equation adds a correction, so that rounding does not pile up. A strong one would cancel that way.
             row = jnp.where(
                 cosine > 0.5, old.combinations + gain * left.slopes, cosine**2 * old.combinations + gain * slopes
@@ -116,7 +117,7 @@ def with_equations(evidence: Evidence, equations: Equations, tolerance: float) -
                 jnp.where(fixes, rest.stds * jnp.abs(gain), cosine * old.stds),
                 old.free & ~fixes,
             )
-            return jax.tree.map(lambda part: jnp.where(fixes, 0, part), left), (new, jnp.where(fixes, slope, 0))
+            return jax.tree.map(lambda part: jnp.where(fixes, 0, part), left), (new, pivot)
 
         rest, (evidence, pivots) = lax.scan(rotate, equation, (places, evidence))
         return evidence, Left(rest.residuals, rest.stds, pivots.sum())
