@@ -176,7 +176,8 @@ if __name__ == "__main__":
     estimates = {name: kx.run(*own, **data) for name, own in models.items()}
     likeliest = max(estimates, key=lambda name: estimates[name].log_likelihood.sum())
     method, model = models[likeliest]
-    smoothers = {"smoothed": method, "iterated": kx.Iterated(method), "iterated by moments": kx.Iterated(plain)}
+    iterated = {"iterated": kx.Iterated(method), "iterated by moments": kx.Iterated(plain)}
+    smoothers = {"smoothed": method} | ({} if options.quick else iterated)
     estimates |= {f"{likeliest}, {name}": kx.smooth(own, model, **data) for name, own in smoothers.items()}
 
     rows, notes = {}, []
