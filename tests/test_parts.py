@@ -60,6 +60,7 @@ def test_the_likelihood_and_the_shares_are_statsmodels(name):
     plt.close("all")
 
 
+@pytest.mark.long
 def test_a_share_is_unknown_only_where_it_rests_on_what_is_unknown():
     model = kx.systems.structural(CASES["level, season and inputs"][0], kx.Normal(std=2.0))
     filtered = kx.run(kx.EKF(), model, YS, inputs=INPUTS)

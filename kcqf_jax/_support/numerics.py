@@ -48,6 +48,13 @@ def safe_sqrt(x: Values) -> Values:
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
 
+def safe_hypot(a: Values, b: Values) -> Values:
+    """The slopes of `jnp.hypot` are NaN at 0 in JAX 0.12, and near 0 in JAX 0.10."""
+    scale = lax.stop_gradient(jnp.maximum(jnp.abs(a), jnp.abs(b)))
+    scale = jnp.where(scale > 0, scale, 1)
+    return scale * safe_sqrt((a / scale) ** 2 + (b / scale) ** 2)
+
+
 def safe_log(x: Values) -> Values:
     """The log, which is -inf at 0 and has slope 0 there."""
     return jnp.where(x > 0, jnp.log(jnp.where(x > 0, x, 1)), -jnp.inf)

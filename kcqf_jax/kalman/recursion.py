@@ -23,7 +23,7 @@ from .._support.numerics import gram, joined, padded
 from .._support.roots import Deviations, stacked, triangular, widened
 from .._support.spaces import Space
 from .._support.trees import take, updated
-from .._support.types import ChannelMask, Inputs, Memory, ReadingVector, Row, Vector
+from .._support.types import ChannelMask, Inputs, Memory, ReadingVector, Row, StateVector, Vector
 from ..engine.system import System
 from ..kernels.conditioning import Gaussian
 from ..kernels.transforms import Transform, Transformed, linearised
@@ -146,7 +146,7 @@ class KalmanFilter:
         system, space = self.system, self.system.space_of_states
         by_state = self.transform(lambda x: system._moved_at_mean(x, w.mean, row, u), x, space)
 
-        def of_noise(w: Vector) -> Vector:
+        def of_noise(w: Vector) -> StateVector:
             return system.transition(x.mean, w, row, u)
 
         # Most noises are simply added. Sigma points would then find what the slope does, at more cost. Under memory

@@ -88,7 +88,7 @@ def exact_reading():
 PROBLEMS = {"white": Problem, "memory": lasting, "exact": exact_reading, "many channels": many_channels}
 
 
-@pytest.mark.long_except("white", "exact")
+@pytest.mark.long_except("white")
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_filter_and_the_smoother_are_the_limit_of_a_vast_variance(name):
     problem = PROBLEMS[name]()
@@ -107,6 +107,7 @@ def test_what_no_reading_fixes_stays_infinite():
     assert float(filtered.log_likelihood.sum()) == pytest.approx(problem.log_likelihood(fixed=1), abs=2e-3)
 
 
+@pytest.mark.long
 def test_each_term_of_the_likelihood_is_statsmodels():
     problem = Problem(errors=linear.white(np.eye(2), STEPS), noise=kx.Normal(jnp.zeros(2), cov=np.eye(2)), unread=0)
     start = Initialization(3)
@@ -247,6 +248,7 @@ def test_a_filter_that_would_be_unstable_from_a_known_start():
     assert float(found.log_likelihood.sum()) == pytest.approx(total, abs=0.01)
 
 
+@pytest.mark.long_except("Normal")
 @pytest.mark.parametrize("noise", [kx.Normal(std=123.0), kx.StudentT(9.0, 0.0, 108.0)], ids=["Normal", "Student"])
 def test_diagnose_leaves_out_the_rows_that_had_no_prediction(noise):
     model = kx.Model(**vars(kx.systems.local_level(initial=kx.Diffuse())) | {"measurement_noise": noise})

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._support.derivatives import detached, with_derivative_of
-from ..._support.numerics import LOG_2PI, diagonal, matmul, safe_divide
+from ..._support.numerics import LOG_2PI, diagonal, matmul, safe_divide, safe_hypot
 from ..._support.roots import triangular
 from ..._support.types import Scalar, Square, Vector
 
@@ -97,7 +97,7 @@ def with_equations(evidence: Evidence, equations: Equations, tolerance: float) -
             slopes = jnp.where(strict, without_rounding(rest.slopes, rest.magnitudes, tolerance), rest.slopes)
             slope = jnp.sum(jnp.where(places == place, slopes, 0))
             fixes, explained = old.free & (slope != 0), slope * old.combinations
-            std = jnp.hypot(rest.stds, slope * old.stds)
+            std = safe_hypot(rest.stds, slope * old.stds)
             left = Equations(
                 jnp.where(places > place, slopes - explained, 0),
                 rest.magnitudes + jnp.abs(detached(explained)),
