@@ -57,7 +57,7 @@ def angles_between(origin: Quaternions, q: Quaternions) -> Angles:
     return 2 * step[1:] * jnp.where(sine == 0, 1, safe_divide(jnp.arctan2(sine, step[:1]), sine))
 
 
-def on_the_side_of(centre: Quaternions, q: Quaternions) -> Quaternions:
+def on_the_side_of(centre: Float[Array, "4 ..."], q: Quaternions) -> Quaternions:
     """Of q and -q, which are one rotation, the nearer to `centre`."""
     return jnp.where(jnp.sum(centre * q, 0, keepdims=True) < 0, -q, q)
 
