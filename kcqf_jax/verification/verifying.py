@@ -24,9 +24,9 @@ from .result import Verification, measured
 def _better_method(method: Method, question: Question, reference: Reference, limits: Limits) -> str:
     """It names only what has been run on these data. The iterated Kalman filter is the cheapest that may do."""
     is_gaussian = question.data.model.measurement_noise.gaussian
-    rival, call = Iterated(EKF()), "kx.Iterated(kx.EKF())"
+    rival, call = Iterated(EKF(None)), "kx.Iterated(kx.EKF())"
     if not is_gaussian:  # outliers side by side settle slowly
-        rival = Iterated(EKF(update="density"), max_iterations=50)
+        rival = Iterated(EKF(None, update="density"), max_iterations=50)
         call = 'kx.Iterated(kx.EKF(update="density"), max_iterations=50)'
     forgetting = " This KCQF uses only its key readings, so more of those may do too." * method.forgets_readings
     try:
