@@ -58,6 +58,11 @@ def with_derivative_of(value: Values, source: Values) -> Values:
     return differentiated_as(_itself, value, source)
 
 
+def without_rounding(values: Array, magnitudes: Array, tolerance: float) -> Array:
+    """With 0 for each entry that is within `tolerance` of the magnitude of its terms."""
+    return with_derivative_of(jnp.where(jnp.abs(values) <= tolerance * detached(magnitudes), 0, values), values)
+
+
 def reciprocal(x: Values) -> Values:
     """1 / x. The derivative of a plain division squares x, which float32 cannot do below 1e-19 or above 1e19."""
     return differentiated_as(_rescaled_reciprocal, value := 1 / detached(x), x, value)

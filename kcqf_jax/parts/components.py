@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from .._support.checks import count, is_traced, optional_count, parameter, positive, require
-from .._support.derivatives import with_derivative_of
+from .._support.derivatives import without_rounding
 from .._support.numerics import epsilon, joined, padded, safe_divide, safe_sqrt
 from .._support.types import Given, Inputs, Parameter, Scalar, Tree, Vector
 from .base import Interval, Part, root_of, start_of_shape, starts_by_name
@@ -26,8 +26,7 @@ def _std(name: str, value: ArrayLike) -> Scalar:
 def _turned(pairs: Float[Array, "waves 2"], turns: Float[Array, " waves"]) -> Float[Array, "waves 2"]:
     """Half a turn is exact. Its rounding would let the readings seem to show a pair's second entry."""
     angles = 2 * jnp.pi * (turns - jnp.round(turns))
-    cosine, sine = jnp.cos(angles), jnp.sin(angles)
-    sine = with_derivative_of(jnp.where(jnp.abs(sine) < 4 * epsilon() * jnp.abs(angles), 0, sine), sine)
+    cosine, sine = jnp.cos(angles), without_rounding(jnp.sin(angles), jnp.abs(angles), 4 * epsilon())
     first, second = pairs.T
     return jnp.stack([cosine * first + sine * second, cosine * second - sine * first], 1)
 

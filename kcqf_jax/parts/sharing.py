@@ -45,11 +45,13 @@ def shares(model: Model, estimate: Estimate, *, inputs: Given = None) -> Estimat
     columns = _columns_of(inputs, [name for part in sensor.parts.values() for name in part.columns], leading)
 
     def of_state(x: Vector, u: Inputs) -> Vector:
-        return jnp.stack([sensor.shares(layout.unpack(x), u)[name] for name in names])
+        each = sensor.shares(layout.unpack(x), u)
+        return jnp.stack([each[name] for name in names])
 
-    means = layout.pack(estimate.mean).reshape(-1, layout.size)
-    loadings = jax.vmap(jax.jacfwd(of_state))(means, columns).reshape(*leading, len(names), layout.size)
-    mean = einsum("...pi,...i->...p", loadings, layout.pack(estimate.mean))
+    states = layout.pack(estimate.mean)
+    loadings = jax.vmap(jax.jacfwd(of_state))(states.reshape(-1, layout.size), columns)
+    loadings = loadings.reshape(*leading, len(names), layout.size)
+    mean = einsum("...pi,...i->...p", loadings, states)
     cov = einsum("...pi,...ij,...qj->...pq", loadings, jnp.where(estimate.cov == jnp.inf, 0, estimate.cov), loadings)
     unknown = ((loadings != 0) & (diagonal(estimate.cov) == jnp.inf)[..., None, :]).any(-1)
     found = changed(estimate, mean=dict(zip(names, jnp.unstack(mean, axis=-1), strict=True)), cov=cov, posterior=None)

@@ -8,6 +8,7 @@ from .._support.types import External, Given
 from ..allan import allan_variance, allan_variance_in_time, averaging_lengths, averaging_times, paths_of
 from ..data import clock_of_series, to_array
 from ..diagnostics import Diagnosis
+from ..estimate import layout_of_estimate
 from ..noise.white import as_noise
 from ..verification import Verification
 from .common import add_legend, axes_or_new, column_of, place_of, times_of
@@ -112,7 +113,7 @@ def verification(
         run = int(np.abs(result.mean_errors).max((1, 2)).argmax()) if run is None else run
         parts = [part[run] for part in parts]
     own, exact, distances, ratios = parts
-    layout = own._layout.of_errors
+    layout = layout_of_estimate(own).of_errors
     component = int(np.abs(distances).max(0).argmax()) if component is None else place_of(layout, component)[0]
     if axes is None:
         pyplot = import_extra("matplotlib.pyplot", "plot")

@@ -26,6 +26,7 @@ from .._support.types import Channel, ChannelMask, Inputs, Memory, Prediction, R
 from ..distributions import Distribution
 from ..distributions.foreign import is_users_own, with_rough_moments
 from ..distributions.structured import laws_by_channels
+from ..engine.system import System
 from ..kernels.conditioning import Gaussian
 from ..kernels.directions import Direction, length_and_direction, with_moments_along
 from ..kernels.quadrature import Weighed, mixed, mixture_of, weigh_normal
@@ -111,13 +112,19 @@ def _directions(
     return _first_with_length(rows, 0.0, slopes), first, second, falls_short
 
 
+def _rough_law_at(system: System, row: Row, u: Inputs, predicted: Prediction) -> tuple[Distribution, Vector]:
+    law, origin = system.reading_law(predicted, row, u)
+    return with_rough_moments(law), origin
+
+
+def rough_moments_given(system: System, row: Row, u: Inputs, x: Vector) -> tuple[ReadingVector, ReadingVector]:
+    """The mean and the variance of each channel's reading, given the state."""
+    return reading_moments(partial(_rough_law_at, system, row, u), system.measurement(x, row, u))
+
+
 @dataclasses.dataclass(frozen=True)
 class ByOwnLaw(ByMoments):
     """The law's moments serve only to look for its peak and to scale the checks, so rough ones do."""
-
-    def _law_at(self, row: Row, u: Inputs, predicted: Prediction) -> tuple[Distribution, Vector]:
-        law, origin = self.system.reading_law(predicted, row, u)
-        return with_rough_moments(law), origin
 
     def linearised_part(self) -> None:
         return None
@@ -126,10 +133,7 @@ class ByOwnLaw(ByMoments):
         """Only the checks use its reading."""
         system, state = self.system, take(prior, slice(self.system.state_size))
         space = space_of_readings(system, state.mean, row, u)
-
-        def moments(x: Vector) -> tuple[ReadingVector, ReadingVector]:
-            return reading_moments(partial(self._law_at, row, u), system.measurement(x, row, u))
-
+        moments = partial(rough_moments_given, system, row, u)
         reading, magnitudes = reading_by(self.transform, lambda x: moments(x)[0], detached(state), space)
         stds = safe_sqrt(moments(detached(state.mean))[1])
         return Joint(*prior, *reading, magnitudes, reading.root[:, :0], space, stds)
@@ -145,7 +149,8 @@ class ByOwnLaw(ByMoments):
 
     def _compared(self, belief: Gaussian, y: ReadingVector, row: Row, u: Inputs) -> Comparison:
         joint = self.joint(detached(belief), row, u)
-        law, origin = self._law_at(row, u, self.system.measurement(joint.mean[: self.system.state_size], row, u))
+        predicted = self.system.measurement(joint.mean[: self.system.state_size], row, u)
+        law, origin = _rough_law_at(self.system, row, u, predicted)
         each = (usual_errors([own], jnp.ones((1, 1))) for _, own in laws_by_channels(law))
         centres, stds = (joined(part) for part in zip(*each, strict=True))
         return Comparison(joint.readings, joint.space.difference(y, origin + centres), stds, ~jnp.isnan(y))
@@ -219,7 +224,7 @@ class ByOwnLaw(ByMoments):
             leaf: int, first: int, belief: Gaussian, channel: Channel, y: Scalar, wanted: Truth | bool
         ) -> tuple[Gaussian, Outcome, Factor | None]:
             reading = _OneReading(
-                partial(self._law_at, row, u), leaf, channel, jnp.nan_to_num(y), ~jnp.isnan(y) & wanted
+                partial(_rough_law_at, system, row, u), leaf, channel, jnp.nan_to_num(y), ~jnp.isnan(y) & wanted
             )
             if image is None:
                 belief, weighed, loadings = self._in_the_state(reading, belief, one_number, row, u)

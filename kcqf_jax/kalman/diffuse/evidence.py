@@ -11,17 +11,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._support.derivatives import detached, with_derivative_of
+from ..._support.derivatives import detached, without_rounding
 from ..._support.numerics import LOG_2PI, diagonal, matmul, safe_divide, safe_hypot
 from ..._support.roots import triangular
 from ..._support.types import Scalar, Square, Vector
 
 Slopes = Float[Array, "_ unknowns"]
-
-
-def without_rounding(values: Array, magnitudes: Array, tolerance: float) -> Array:
-    """With 0 for each entry that is within `tolerance` of the magnitude of its terms."""
-    return with_derivative_of(jnp.where(jnp.abs(values) <= tolerance * detached(magnitudes), 0, values), values)
 
 
 def product_without_rounding(left: Array, right: Array, tolerance: float) -> Array:
@@ -55,7 +50,7 @@ class Evidence(NamedTuple):
         free = jnp.where(self.free[None], inverse, 0)
         magnitudes = matmul(jnp.abs(inverse), matmul(jnp.abs(self.combinations), jnp.abs(free)))
         free = jnp.where(identity > 0, free, without_rounding(free, magnitudes, tolerance))
-        return Solution(matmul(inverse, self.means), inverse, free)
+        return Solution(matmul(inverse, self.means), inverse, free, self.stds)
 
 
 class Solution(NamedTuple):
@@ -64,6 +59,11 @@ class Solution(NamedTuple):
     mean: Vector
     directions: Square  # column j changes combination j alone
     free: Square  # the same columns, with zeros for those that are fixed
+    stds: Vector  # of each combination
+
+    def root(self) -> Square:
+        """Of their covariance, in which the free directions have no share."""
+        return self.directions * self.stds[None]
 
     def log_volume(self) -> Scalar:
         """Of the free directions. A prior with one variance for all unknowns is that much thinner along the others."""

@@ -54,7 +54,7 @@ def _conditioned(
 def _with_the_unknowns(joint: Joint, moved: Slopes, seen: Slopes, evidence: Evidence) -> Joint:
     """The whole prediction, from the one that takes them as known, and the slopes of its state and its reading."""
     solution = evidence.solved(least_slope())
-    root = solution.directions * evidence.stds[None]
+    root = solution.root()
     return joint._replace(
         mean=joint.mean + matmul(moved, solution.mean),
         states=joined([matmul(moved, root), joint.states], 1),
@@ -92,7 +92,7 @@ def exact_step(
     changes = jnp.maximum(carry.changes, jnp.abs(detached(result.shifts[:, 2:])))
     evidence, left = with_equations(carry.evidence, equations, tolerance)
     solution = evidence.solved(tolerance)
-    root_of_unknowns, log_volume = solution.directions * evidence.stds[None], solution.log_volume()
+    root_of_unknowns, log_volume = solution.root(), solution.log_volume()
     spread = matmul(slopes, root_of_unknowns)
 
     predicted = _with_the_unknowns(*detached((joint, moved, seen, carry.evidence)))

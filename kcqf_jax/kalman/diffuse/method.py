@@ -111,7 +111,7 @@ class FromDiffuseStart(Wrapper, Smoother, PathSampler, PredictsReadings):
         if widened is not None:
             last, widened = detached((last, widened))
         solution = last.evidence.solved(least_slope() if widened is None else least_slope_to_widen())
-        prior: Square = detached(last.prior + widening_for_smoother() * solution.directions * last.evidence.stds[None])
+        prior: Square = detached(last.prior + widening_for_smoother() * solution.root())
         places = first.slopes[: system.state_size]
         mean, root = known_where_diffuse(system.model.initial).checked_moments()
         root = triangular(joined([root, matmul(places, prior)], 1))
@@ -145,7 +145,7 @@ class FromDiffuseStart(Wrapper, Smoother, PathSampler, PredictsReadings):
         assert isinstance(self.method, PredictsReadings)
         tolerance = least_slope() if self._is_exact(system, u) else least_slope_to_widen()
         system, size, solution = _with_unknowns_at_zero(system), system.state_size, carry.evidence.solved(tolerance)
-        spread = matmul(carry.slopes, solution.directions * carry.evidence.stds[None])
+        spread = matmul(carry.slopes, solution.root())
         mean = carry.known.mean + matmul(carry.slopes, solution.mean)
         known = carry.known._replace(mean=mean, root=triangular(joined([carry.known.root, spread], 1)))
 

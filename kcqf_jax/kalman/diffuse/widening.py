@@ -18,12 +18,11 @@ from ..._support.numerics import epsilon, joined, matmul, padded, safe_sqrt
 from ..._support.roots import triangular, widened
 from ..._support.trees import take, updated
 from ..._support.types import Inputs, ReadingVector, Row, Scalar, StateVector, Truth
-from ...distributions.foreign import with_rough_moments
 from ...engine.system import System
 from ...estimate import Estimate, changed, with_infinite_variances
 from ...kernels.conditioning import Gaussian
+from ...readings.by_own_law import rough_moments_given
 from ...readings.gaussian import space_of_readings
-from ...readings.moments import reading_moments
 from ..recursion import KalmanFilter
 from .carry import Carry, not_compared, slopes_of_transition
 from .evidence import Equations, product_without_rounding, with_equations
@@ -55,12 +54,7 @@ class Widened(NamedTuple):
 
 def mean_and_std(system: System, row: Row, u: Inputs, x: StateVector) -> Float[Array, "2 channels"]:
     """Of a reading, given the state."""
-
-    def law_at(predicted: Array) -> tuple:
-        law, origin = system.reading_law(predicted, row, u)
-        return with_rough_moments(law), origin
-
-    mean, variance = reading_moments(law_at, system.measurement(x, row, u))
+    mean, variance = rough_moments_given(system, row, u, x)
     return jnp.stack([mean, safe_sqrt(variance)])
 
 
