@@ -32,7 +32,8 @@ def test_imports_point_one_way():
         "plot",
         "inference",
         "metrics systems learning diagnostics allan verification",
-        "drivers parts",
+        "parts",
+        "drivers",
         "data",
         "health",
         "particles",  # one of its proposals is built on the Kalman smoother

@@ -70,6 +70,49 @@ def test_a_share_is_unknown_only_where_it_rests_on_what_is_unknown():
     np.testing.assert_allclose(shares.std["inputs"][20:41], wanted, rtol=1e-4)
 
 
+def priced(**options):
+    parts = {"level": Level(0.5, start=UNIT), "inputs": Regression("price", start=UNIT)}
+    return kx.systems.structural(parts, UNIT, **options)
+
+
+def assert_shares_at(prices, model, estimate, inputs, **options):
+    found = kx.parts.shares(model, estimate, inputs=inputs, **options).mean["inputs"]
+    np.testing.assert_allclose(found, np.asarray(prices) * estimate.mean["inputs"]["price"], rtol=1e-5)
+
+
+@pytest.mark.long
+def test_shares_and_their_plot_pair_rows_by_their_labels():
+    model, inputs = priced(), INPUTS.set_axis(pd.date_range("2020-01-01", periods=60)).assign(note="text")
+    ys, shuffled = YS.set_axis(inputs.index)[:50], inputs.sample(frac=1, random_state=0)
+    smoothed = kx.smooth(kx.EKF(), model, ys, inputs=shuffled)
+    for given in (shuffled, inputs[49::-1], {"price": inputs.price.to_numpy()[:50]}):
+        assert_shares_at(inputs.price[:50], model, smoothed, given)
+    assert_shares_at(inputs.price[50:53], model, kx.forecast(kx.EKF(), model, ys, steps=3, inputs=shuffled), shuffled)
+    assert_shares_at(inputs.price.iloc[7], model, smoothed[7], {"price": inputs.price.iloc[7]})
+    np.testing.assert_allclose(kx.plot.parts(model, smoothed, ys[::-1], inputs=shuffled)[0].lines[0].get_ydata(), ys)
+    plt.close("all")
+
+    prices = np.stack([inputs.price[:2], inputs.price[2:4]])  # as many runs as rows
+    batch = kx.run_batch(kx.EKF(), model, np.ones((2, 2)), inputs={"price": prices}, per_run_inputs=True)
+    assert_shares_at(prices, model, batch, {"price": prices}, per_run_inputs=True)
+    assert_shares_at(prices[[0, 0]], model, batch, {"price": prices[0]})
+    for estimate, given, message in (
+        (batch, {"price": prices}, "pass per_run_inputs=True"),
+        (smoothed, None, r"with the columns \['price'\]"),
+        (smoothed, inputs[5:55], "a row for each label"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            kx.parts.shares(model, estimate, inputs=given)
+
+
+@pytest.mark.long
+def test_a_share_takes_the_input_that_holds_at_its_time():
+    model, ys = priced(timed=True), pd.Series([1.0, 2.0, 0.5], [0.0, 1.5, 4.0])
+    inputs = {"price": pd.Series([3.0, 5.0, 7.0], [1.0, 2.0, 4.0])}
+    assert_shares_at([3, 3, 5, 5, 7], model, kx.smooth(kx.EKF(), model, ys, inputs=inputs), inputs)
+    assert_shares_at([7, 3, 5], model, kx.smooth(kx.EKF(), model, ys, inputs=inputs, at=[3.0, 0.5, 2.0]), inputs)
+
+
 @pytest.mark.long
 def test_all_the_harmonics_make_the_same_pattern_as_the_effects():
     """The wave with two rows to a cycle has only one entry, so nothing is left unknown."""

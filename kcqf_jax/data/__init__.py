@@ -7,7 +7,7 @@ each labelled object, and from there on all of them take one path, in NumPy.
 from .arrays import to_array
 from .channels import Channels
 from .containers import frame_like
-from .entry import gather, true_states, true_values
+from .entry import gather, inputs_of_result, true_states, true_values
 from .gathered import Data
 from .spacing import following
 from .stamps import Labels, Stamps
@@ -27,6 +27,7 @@ __all__ = [
     "following",
     "frame_like",
     "gather",
+    "inputs_of_result",
     "on_prepared_rows",
     "read_times",
     "shape_of",

@@ -1,4 +1,4 @@
-"""The one way in for a call's data, and for the true states that a result is compared with."""
+"""The one way in for a call's data, and for the true states and inputs that go with a result."""
 
 from functools import partial
 
@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from .._support.layout import Layout
-from .._support.types import Given, Inputs, PerStep, Tree
+from .._support.types import External, Given, Inputs, PerStep, Tree
 from ..model import Model, ignores_inputs, needs_times
 from ..status import warn
 from .arrays import to_array
@@ -21,7 +21,8 @@ from .scheduling import Schedule, Wanted, schedule_of
 from .stamps import NUMBERS, Labels, Stamps
 from .tables import ONE_RUN, Axes, Table
 from .timed import on_schedule, times_of, warn_about_spacing
-from .timeline import as_tables
+from .timeline import as_tables, held_at, with_own_stamps
+from .times import read_times
 
 NO_READINGS = object()
 
@@ -122,6 +123,17 @@ def gather(
     arrays = None if tables is None else as_arrays(of_inputs, as_the_model_takes(model, of_inputs, tables, own_axes))
     data = Data(model, array, arrays, of_data, index, later, schedule._replace(inputs=None), axes.runs, own_axes.runs)
     return on_schedule(data, own_axes.leading, inputs_may_tell) if has_times else data
+
+
+def inputs_of_result(model: Model, inputs: Inputs, axes: Axes, labels: Labels, index: External) -> Inputs:
+    """Those that the model had at each step of a result with these labels and this index."""
+    tables = tables_in("inputs", inputs, axes := axes._replace(timed=needs_times(model)))
+    if model.timed and index is not None and isinstance(times := read_times("index", index, ONE_RUN), tuple):
+        tables = held_at(
+            with_own_stamps("inputs", tables, times[0], shared_by(labels.stamps)), times[0], int(axes.runs)
+        )
+    tables = paired("inputs", tables, Pairing(list(labels.stamps), labels.runs, axes, strict=True))[0]
+    return as_arrays("inputs", as_the_model_takes(model, "inputs", tables, axes))
 
 
 def true_values(name: str, truth: Tree, leading: int, labels: Labels) -> Tree:

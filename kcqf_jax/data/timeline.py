@@ -137,6 +137,19 @@ def inputs_at(name: str, inputs: Tree, rows: Stamps, of_the_rest: Stamps, axis: 
     return jax.tree.map_with_path(at_rows, inputs, is_leaf=is_leaf)
 
 
+def held_at(inputs: Tree, times: Stamps, axis: int) -> Tree:
+    """Each leaf that has stamps of its own, at these times. They may come in any order."""
+    order = np.argsort(times.values, kind="stable")
+
+    def at_times(leaf: Given) -> Given:
+        if not isinstance(leaf, Stamped):
+            return leaf
+        require_one_kind({"the result": times, leaf.name: leaf.stamps})
+        return taken(leaf.table, holding_at(times[order], leaf.stamps, leaf.name)[np.argsort(order)], axis, leaf.name)
+
+    return jax.tree.map(at_times, inputs, is_leaf=is_leaf)
+
+
 def require_rows(name: str, leaf: Given, count: int, axis: int) -> None:
     if (found := rows_in(leaf, axis, name)) != count:
         raise ValueError(

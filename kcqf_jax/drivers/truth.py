@@ -20,7 +20,7 @@ from .simulation import Simulation
 _LEAST_STD = 1e-12
 
 
-def _labels_of(estimate: Filtered) -> Labels:
+def labels_of_estimate(estimate: Filtered) -> Labels:
     """Of an estimate that a user made, or whose index was changed or dropped, only the index counts."""
     labels, index = estimate._labels or Labels(), estimate.index
     first, *others = labels.stamps or [None]
@@ -33,8 +33,8 @@ def _labels_of(estimate: Filtered) -> Labels:
     return Labels((Stamps.of_index(index),))
 
 
-def in_the_estimates_order(estimate: Filtered, truth: Given) -> Given:
-    return to_array("truth", true_values("truth", truth, estimate.status.ndim, _labels_of(estimate)))
+def in_the_estimates_order(estimate: Filtered, truth: Given, name: str = "truth") -> Given:
+    return to_array(name, true_values(name, truth, estimate.status.ndim, labels_of_estimate(estimate)))
 
 
 def flattened_states(layout: Layout, leading: tuple[int, ...], labels: Labels, truth: Given, name: str) -> PerStep:
@@ -44,7 +44,9 @@ def flattened_states(layout: Layout, leading: tuple[int, ...], labels: Labels, t
 
 def as_true_states(estimate: Filtered, truth: Given, name: str = "truth") -> PerStep:
     """The flattened states, behind the estimate's leading axes."""
-    return flattened_states(layout_of_estimate(estimate), estimate.status.shape, _labels_of(estimate), truth, name)
+    return flattened_states(
+        layout_of_estimate(estimate), estimate.status.shape, labels_of_estimate(estimate), truth, name
+    )
 
 
 def errors_of(space: Space, truth: PerStep, estimates: PerStep) -> tuple[PerStep, Bool[Array, "..."]]:

@@ -1,33 +1,50 @@
 """Each part's share of the readings."""
 
+from collections.abc import Mapping
+
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from .._support.numerics import diagonal, einsum
 from .._support.types import Given, Inputs, Vector
+from ..data import Axes, inputs_of_result
+from ..drivers.truth import labels_of_estimate
 from ..estimate import Estimate, changed, layout_of_estimate, with_infinite_variances
 from ..model import Model
 from .base import Added
 
 
-def _columns_of(inputs: Given, names: list[str], leading: tuple[int, ...]) -> Inputs:
-    try:
-        return {name: jnp.broadcast_to(jnp.asarray(np.asarray(inputs[name], float)), leading).ravel() for name in names}
-    except (TypeError, KeyError, IndexError, ValueError) as error:
-        raise ValueError(
-            f"inputs must be a frame or a dict with the columns {names}, and a row for each of the estimate's "
-            f"{leading[-1:]} steps, but reading them failed: {error!r}."
-        ) from error
+def _columns_of(model: Model, estimate: Estimate, inputs: Given, names: list[str], per_run: bool) -> Inputs:
+    """Each of those inputs, with an entry for every step of every run."""
+    if not names:
+        return {}
+    leading = estimate.status.shape
+    if per_run and len(leading) < 2:
+        raise ValueError(f"per_run_inputs=True needs the estimate of a batch, but its leading axes are {leading}.")
+    axes = Axes(runs=bool(per_run), steps=bool(leading))
+    found = inputs_of_result(model, inputs, axes, labels_of_estimate(estimate), estimate.index)
+    if not isinstance(found, Mapping) or not set(names) <= set(found):
+        given = f"the columns {list(found)}" if isinstance(found, Mapping) else "none of them by name"
+        raise ValueError(f"inputs must be a frame or a dict with the columns {names}, but has {given}.")
+    shape = leading[len(leading) - axes.leading :]
+    for name in names:
+        if (own := jnp.shape(found[name])) not in (shape, (*shape, 1)):
+            raise ValueError(
+                f"inputs[{name!r}] must have the shape {shape} of the estimate's steps, but has {own}."
+                + " If each run has its own, pass per_run_inputs=True." * (own == leading)
+            )
+    return {name: jnp.broadcast_to(jnp.reshape(found[name], shape), leading).ravel() for name in names}
 
 
-def shares(model: Model, estimate: Estimate, *, inputs: Given = None) -> Estimate:
+def shares(model: Model, estimate: Estimate, *, inputs: Given = None, per_run_inputs: bool = False) -> Estimate:
     """What each part of a structural model adds to the prediction of the readings.
 
     Args:
         model: from `kx.systems.structural`.
         estimate: of its states, as `kx.smooth`, `kx.run` or `kx.forecast` gives it.
-        inputs: what a `Regression` reads, with a row for each step of the estimate.
+        inputs: what a `Regression` reads. Labelled rows are paired with the estimate's steps, as in the call that made
+            it. Plain arrays need a row for each of those steps.
+        per_run_inputs: in a batch, whether each run has its own.
 
     Returns:
         An `Estimate` whose mean is a dict with one number for each part. Those add up to the prediction.
@@ -42,7 +59,8 @@ def shares(model: Model, estimate: Estimate, *, inputs: Given = None) -> Estimat
     if not isinstance(estimate, Estimate) or not isinstance(estimate.mean, dict) or {*estimate.mean} != {*sensor.parts}:
         raise ValueError(f"estimate must be of this model's states, which have the parts {list(sensor.parts)}.")
     layout, leading, names = layout_of_estimate(estimate), estimate.status.shape, sorted(sensor.parts)
-    columns = _columns_of(inputs, [name for part in sensor.parts.values() for name in part.columns], leading)
+    read = [name for part in sensor.parts.values() for name in part.columns]
+    columns = _columns_of(model, estimate, inputs, read, per_run_inputs)
 
     def of_state(x: Vector, u: Inputs) -> Vector:
         each = sensor.shares(layout.unpack(x), u)

@@ -4,6 +4,7 @@ import numpy as np
 
 from .._support.checks import import_extra
 from .._support.types import External, Given
+from ..drivers.truth import in_the_estimates_order
 from ..estimate import Estimate
 from ..model import Model
 from ..parts import shares
@@ -27,7 +28,7 @@ def parts(
         model: from `kx.systems.structural`.
         result: an `Estimate` of one run, as `kx.smooth` gives it.
         ys: the readings, to draw as dots. They must be on the prediction's scale, so for a log link give their logs.
-        inputs: what a `Regression` reads, with a row for each step.
+        inputs: what a `Regression` reads, as for `kx.parts.shares`.
         level: the probability of the bands.
         times: the steps' places on the horizontal axis; by default the data's index.
         axes: one for the sum and one for each part; new ones by default.
@@ -47,7 +48,9 @@ def parts(
         raise ValueError(f"axes must be {len(names) + 1}, for the sum and for each part, but are {len(axes)}.")
     places = times_of(each, times, axes[-1])
     if ys is not None:
-        axes[0].plot(places, np.asarray(ys, float), ".", color="gray", markersize=3, label="readings")
+        axes[0].plot(
+            places, in_the_estimates_order(result, ys, "ys"), ".", color="gray", markersize=3, label="readings"
+        )
     total = sum(np.where(np.isinf(each.std[name]), np.nan, each.mean[name]) for name in names)
     axes[0].plot(places, total, label="sum of the parts")
     add_legend(axes[0])
