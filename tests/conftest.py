@@ -4,6 +4,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads would spin while they wait for a busy core
 # The tests mostly compile, so they ask for the quickest compiler. They already keep every core busy, so no program is
 # split among threads. A flag that XLA does not know is fatal, so most are given only to the version that they suit.
 flags = ["--xla_backend_optimization_level=1", "--xla_disable_hlo_passes=cpu-parallel-task-assigner"]

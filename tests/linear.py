@@ -144,12 +144,12 @@ def assert_same(a, b, tolerance=2e-4):
     np.testing.assert_array_equal(a.keys, b.keys)
 
 
+# The CKF is the UKF with other constants. test_every_call.py and the tests of the Gaussian filters take it too.
 METHODS = {
     "KCQF": kx.KCQF(512, 2),
     "cells": kx.CellKCQF(512, 32),
     "EKF": kx.EKF(),
     "UKF": kx.UKF(),
-    "CKF": kx.CKF(),
     "particle": kx.ParticleFilter(512),
     "PGM": kx.PGM(256, 2),
 }

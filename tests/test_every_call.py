@@ -7,9 +7,10 @@ import pytest
 import kcqf_jax as kx
 
 from . import linear
-from .linear import KEY, METHODS, assert_same
+from .linear import KEY, assert_same
 from .test_diagnostics import standardised_innovations
 
+METHODS = linear.METHODS | {"CKF": kx.CKF()}
 SYSTEM, MODEL = linear.vector()
 YS = SYSTEM.readings(gaps=0.2)
 YS[-2:] = np.nan

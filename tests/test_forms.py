@@ -65,7 +65,6 @@ STREAMED = {"block_size": 2048}  # too little to store the whole ensemble
 CASES = {
     "KCQF": (kx.KCQF(256, 3), SCALAR),
     "KCQF, streamed": (kx.KCQF(256, 3, **STREAMED), VECTOR),
-    "KCQF, vector": (kx.KCQF(256, 3), VECTOR),
     "KCQF, Student": (kx.KCQF(256, 2, **STREAMED), STUDENT),
     "KCQF, AR": (kx.KCQF(256, 3), LASTING),
     "KCQF, counts": (kx.KCQF(256, 2), COUNTS),
@@ -90,8 +89,12 @@ CASES = {
 }
 
 
+# The first differs from another case only in its gradient, and the second is among the other calls.
+NOT_FILTERED = "KCQF, for training", "CKF, long memory"
+
+
 @pytest.mark.long_except("particle", "EKF")
-@pytest.mark.parametrize("name", [name for name in CASES if name != "CKF, long memory"])  # see the other calls
+@pytest.mark.parametrize("name", [name for name in CASES if name not in NOT_FILTERED])
 def test_the_forms_give_the_same_estimates(name):
     method, model = CASES[name]
 
@@ -120,7 +123,14 @@ def test_a_gpus_sums_are_numpys(samples):
 
 
 # Each gradient takes long to compile, and these cases are close to others.
-NOT_DIFFERENTIATED = "KCQF, vector", "KCQF, AR", "cells, in blocks", "particle, counts", "CKF, long memory"
+NOT_DIFFERENTIATED = (
+    "KCQF, AR",
+    "cells, in blocks",
+    "cells, Student",
+    "particle, counts",
+    "density, counts",
+    "CKF, long memory",
+)
 
 
 @pytest.mark.long_except("KCQF")

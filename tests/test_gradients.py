@@ -265,7 +265,7 @@ def test_a_gradient_that_is_not_finite_is_traced_to_its_row_and_parameter(call):
 
 
 @pytest.mark.long_except("EKF")
-@pytest.mark.parametrize("method", [kx.EKF(), kx.UKF(), kx.CKF()], ids=["EKF", "UKF", "CKF"])
+@pytest.mark.parametrize("method", [kx.EKF(), kx.UKF()], ids=["EKF", "UKF"])
 def test_the_gradient_is_right_while_a_state_without_noise_decays_to_nothing(method):
     """The first entry's std passes every size from 1 to 1e-26. The second entry collects what the first loses."""
     ys, rows = 1 + np.random.default_rng(0).normal(size=20) / 2, np.arange(1, 21)

@@ -156,7 +156,7 @@ def test_a_bad_call_explains(call, message):
         call()
 
 
-@pytest.mark.parametrize("name", ["EKF", "UKF", "CKF", "particle", "PGM"])
+@pytest.mark.parametrize("name", ["EKF", "UKF", "particle", "PGM"])
 @pytest.mark.parametrize("side", ["process_noise", "measurement_noise"])
 def test_memory_with_no_finite_state_asks_for_keys(name, side):
     with pytest.raises(ValueError, match=rf"{side}.*n_keys=.*kx.KCQF.*kx.forget_memory"):

@@ -24,8 +24,11 @@ METHODS = linear.METHODS | {
 
 
 @pytest.mark.long_except("with_memory-EKF", "vector-particle")
-@pytest.mark.parametrize("name", METHODS)
-@pytest.mark.parametrize("make", [linear.vector, with_memory])
+@pytest.mark.parametrize(
+    "make, name",
+    [(linear.vector, name) for name in METHODS if name != "density"]  # which is the UKF under Gaussian noise
+    + [(with_memory, name) for name in METHODS],
+)
 def test_the_moments_and_quantiles_of_a_linear_model(make, name):
     (system, model), method = make(), METHODS[name]
     ys = system.readings()[:2]

@@ -86,7 +86,9 @@ def by_dense_sums(density, y, scale):
 @pytest.mark.long
 @pytest.mark.optimised
 @pytest.mark.parametrize(
-    "name, how", [pair for pair in itertools.product(LAWS, ["added", "own law"]) if pair != ("censored", "added")]
+    "name, how",
+    [(name, "added") for name in LAWS if name != "censored"]
+    + [(name, "own law") for name in LAWS if name != "Student-t"],  # Cauchy's law is one of those
 )
 def test_a_sensor_may_be_a_thousand_times_sharper_or_wider(name, how):
     law, density = LAWS[name]
@@ -112,7 +114,7 @@ def test_a_reading_far_beyond_light_tails_is_followed_and_beyond_heavy_ones_igno
 
 
 @pytest.mark.long_except("EKF")
-@pytest.mark.parametrize("name", ["EKF", "UKF", "CKF"])
+@pytest.mark.parametrize("name", ["EKF", "UKF"])
 def test_gaussian_noise_gives_the_kalman_filter(name):
     """Also where a mixture hides that it is Gaussian, so that the channels are weighed one by one."""
     system, model = linear.vector()

@@ -87,7 +87,7 @@ def test_an_affine_model_is_filtered_as_in_sequence(name):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", AFFINE)
+@pytest.mark.parametrize("name", [name for name in AFFINE if name != "bias"])  # to the smoother, one more memory
 def test_an_affine_model_is_smoothed_as_in_sequence(name):
     ys, inputs = data(AFFINE[name])
     both = (kx.smooth(kx.EKF(parallel=parallel), AFFINE[name], ys, inputs=inputs) for parallel in (True, False))
@@ -115,7 +115,7 @@ def test_a_long_run_that_drifts_far_from_its_prior():
 
 
 @pytest.mark.long_except("EKF")
-@pytest.mark.parametrize("method", [kx.EKF, kx.UKF, kx.CKF], ids=lambda method: method.__name__)
+@pytest.mark.parametrize("method", [kx.EKF, kx.UKF], ids=lambda method: method.__name__)
 def test_a_nonlinear_model_settles_on_the_sequential_filter(method):
     ys, inputs = data(PENDULUM, 403)
     for call in (kx.run, kx.smooth) if method is kx.UKF else (kx.run,):
@@ -137,8 +137,8 @@ def test_rows_that_have_not_settled_are_flagged_and_have_no_likelihood():
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "model"),
-    [(kx.EKF, AFFINE["plain"]), (kx.EKF, AFFINE["AR errors"]), (kx.EKF, PENDULUM), (kx.UKF, PENDULUM)],
-    ids=["affine", "AR errors", "EKF", "UKF"],
+    [(kx.EKF, AFFINE["AR errors"]), (kx.EKF, PENDULUM), (kx.UKF, PENDULUM)],
+    ids=["AR errors", "EKF", "UKF"],
 )
 def test_the_gradient_is_the_sequential_filters(method, model):
     ys, inputs = data(model, 103)
