@@ -116,18 +116,18 @@ METHODS = {
     "EnKF": kx.EnKF(4096, lag=24),
     "PGM": kx.PGM(4096, 1),
 }
+NARROW = {"std": 0.01, "steps": (0.006, 0.0002), "errors": 0.012}
 
 
 @pytest.mark.long_except("EKF")
 @pytest.mark.optimised
 @pytest.mark.parametrize("name", METHODS)
 def test_filters_and_smoothers_match_a_multiplicative_filter_whatever_the_signs(name):
-    method, sizes = METHODS[name], {"std": 0.01, "steps": (0.006, 0.0002), "errors": 0.012}
-    bias = kx.Normal(jnp.zeros(3), std=0.001)
-    ys, tolerance = np.asarray(readings(bias=bias, **sizes).measurements), 0.25 if method.random else 0.06
-    model = spinning(-ASKEW, transition=spin_with_w_positive, bias=bias, **sizes)
+    method, bias = METHODS[name], kx.Normal(jnp.zeros(3), std=0.001)
+    ys, tolerance = np.asarray(readings(bias=bias, **NARROW).measurements), 0.25 if method.random else 0.06
+    model = spinning(-ASKEW, transition=spin_with_w_positive, bias=bias, **NARROW)
     options = {"inputs": RATES, "key": KEY}
-    filtered, smoothed = multiplicative_filter(ASKEW, rates=RATES, ys=ys, bias_std=0.001, **sizes)
+    filtered, smoothed = multiplicative_filter(ASKEW, rates=RATES, ys=ys, bias_std=0.001, **NARROW)
     estimate = kx.run(method, model, ys, **options)
     assert_near(estimate, filtered, tolerance)
     assert estimate.ok.all()
@@ -135,6 +135,16 @@ def test_filters_and_smoothers_match_a_multiplicative_filter_whatever_the_signs(
         # The particles' smoother looks only a few rows ahead, which is too few for the bias.
         rows = slice(-4 if isinstance(method, kx.ParticleFilter) else 0, None)
         assert_near(kx.smooth(method, model, ys, **options)[rows], [own[rows] for own in smoothed], tolerance)
+
+
+@pytest.mark.long
+def test_so_does_the_update_by_a_density():
+    """Student's t with very many degrees of freedom is Gaussian."""
+    bias = kx.Normal(jnp.zeros(3), std=0.001)
+    ys, model = np.asarray(readings(bias=bias, **NARROW).measurements), spinning(-ASKEW, bias=bias, **NARROW)
+    model = kx.Model(**vars(model) | {"measurement_noise": kx.StudentT(1e4, jnp.zeros(6), NARROW["errors"])})
+    wanted = multiplicative_filter(ASKEW, rates=RATES, ys=ys, bias_std=0.001, **NARROW)[0]
+    assert_near(kx.run(kx.EKF(update="density"), model, ys, inputs=RATES), wanted, 0.06)
 
 
 @pytest.mark.long
