@@ -25,7 +25,21 @@ from . import linear
 ROOT = Path(__file__).parents[1]
 DATA = Path(os.environ.get("KCQF_DATA", ROOT.parent / "shared" / "data"))
 EXAMPLES = sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"common", "many_hosts"})
-COMPUTE_MUCH = "flu", "fit", "train", "disc", "light", "theo", "seal", "ozone", "nile_posterior", "atti"
+COMPUTE_MUCH = (
+    "flu",
+    "fit",
+    "train",
+    "disc",
+    "light",
+    "theo",
+    "seal",
+    "ozone",
+    "nile_posterior",
+    "atti",
+    "berlin",
+    "bounded",
+    "gnss",
+)
 
 
 def check_demo(example):

@@ -122,6 +122,13 @@ def test_all_the_harmonics_make_the_same_pattern_as_the_effects():
 
 
 @pytest.mark.long
+def test_stamps_that_come_at_every_half_turn_never_show_a_waves_second_entry():
+    model = kx.systems.structural({"wave": Seasonal(2.0, harmonics=1)}, UNIT, timed=True)
+    std = kx.run(kx.EKF(), model, YS.to_numpy(), times=np.arange(60.0)).std["wave"][-1]
+    np.testing.assert_allclose(std, [YS.count() ** -0.5, np.inf], rtol=1e-4)
+
+
+@pytest.mark.long
 def test_at_uneven_stamps_the_parts_have_their_covariances_in_continuous_time():
     time, drawn = np.append(0, np.sort(np.random.default_rng(1).uniform(0, 30, 24))), {"start": UNIT}
     parts = {"level": Level(0.5, start=2), "trend": Trend(0.2, 0.1, **drawn), "season": Seasonal(7.0, 0.3, 2, **drawn)}

@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 from scipy.spatial.transform import Rotation
 
 import kcqf_jax as kx
+from kcqf_jax._support.quaternions import mean_rotation
 
 from ..linear import KEY
 
@@ -165,13 +166,21 @@ def test_samples_from_any_rotation_find_it_though_they_hold_both_signs(method):
 @pytest.mark.parametrize("method", [kx.EKF(), kx.UKF(), kx.ParticleFilter(20_000)], ids=["EKF", "UKF", "particle"])
 def test_a_wide_spread_lasts_through_rows_that_are_not_read(method):
     std = np.array([0.2, 0.5, 0.7])
-    model = spinning(std=std, steps=(0.0, 0.0), bias=kx.Normal(jnp.zeros(3), std=0.0))
+    model = spinning(std=std, transition=spin_with_w_positive, steps=(0.0, 0.0), bias=kx.Normal(jnp.zeros(3), std=0.0))
     found = kx.run(method, model, np.full((24, 6), np.nan), inputs=RATES, key=KEY)
     turn = Rotation.from_rotvec(RATES.sum(0)).as_matrix()
     np.testing.assert_allclose(
         found.cov[-1, :3, :3], turn.T @ np.diag(std**2) @ turn, atol=0.02 if method.random else 1e-3
     )
     assert found.ok.all()
+
+
+def test_the_mean_of_widely_spread_rotations_is_scipys():
+    random = np.random.default_rng(0)
+    samples, weights = rotation(ASKEW) * Rotation.from_rotvec(random.normal(size=(50, 3))), random.random(50)
+    q = samples.as_quat(scalar_first=True).T * random.choice([-1, 1], 50)
+    found = jax.jit(lambda q, weights: mean_rotation(q, weights, 1, lambda sums: sums))(q, weights[None])
+    assert (samples.mean(weights).inv() * rotation(found[:, 0])).magnitude() < 1e-5
 
 
 def test_the_law_draws_what_it_states():

@@ -226,6 +226,45 @@ def test_regressors_of_any_units_and_nearly_alike_keep_their_digits():
             np.testing.assert_array_less(np.abs([found.mean * units - mean, found.std * units - std]) / std, 0.01)
 
 
+ROWS = np.arange(2000)
+# Each has the regressors, with zeros for any rows that it leaves out, and their coefficients.
+HARD_REGRESSIONS = {
+    "a constant far from zero": (np.stack([ROWS**0, np.sin(ROWS / 50), np.cos(ROWS / 117)], 1), [1e4, 3, 2]),
+    "faint at first": ([[1e-7, 1, 0], [1, 0.3, 0], [0, 0, 1]], [3, 20, 1]),
+    "faint, and then alone": ([[1e-7, 1, 0], [0, 1, 0], [1, 0.3, 0], [0, 0, 1]], [3, 20, 1]),
+    "faint for long": ([[1e-6, 1, 0]] * 20 + [[1, 1, 0], [0, 0, 1]], [3, 1e3, 1]),
+    "a ramp": (np.stack([special.expit(ROWS / 62.5 - 16), ROWS**0, np.sin(ROWS)], 1), [3, 1e3, 1]),
+}
+
+
+def least_squares(name):
+    columns, true = HARD_REGRESSIONS[name]
+    columns = np.pad(columns, [(0, len(ROWS) - len(columns)), (0, 0)]).astype(np.float32)
+    ys = (columns @ true + np.random.default_rng(0).normal(size=len(ROWS))).astype(np.float32)
+    cov = np.linalg.inv(columns.T.astype(float) @ columns)
+    return columns, ys, cov @ columns.T @ ys, np.sqrt(np.diag(cov))
+
+
+@pytest.mark.long
+@pytest.mark.optimised
+@pytest.mark.parametrize("name", HARD_REGRESSIONS)
+def test_large_constants_and_faint_regressors_keep_their_digits(name):
+    columns, ys, mean, std = least_squares(name)
+    found = kx.run(kx.EKF(), regression(UNIT), ys, inputs=columns)[-1]
+    np.testing.assert_array_less(np.abs([found.mean - mean, found.std - std]) / std, 0.05)  # a float may be 0.04
+
+
+@pytest.mark.long
+def test_a_wide_prior_from_a_faint_regressor_flags_what_it_spoils():
+    columns, ys, mean, std = least_squares("a ramp")
+    arguments = kx.EKF(update="density"), regression(kx.StudentT(1e5, 0.0, 1.0)), ys
+    found = kx.smooth(*arguments, inputs=columns)
+    np.testing.assert_array_less((np.abs(np.asarray(found.mean) - mean) / std)[found.ok], 1)
+    assert found.ok[len(ys) // 2 :].all()
+    status = kx.sample_paths(*arguments, inputs=columns, n_paths=2, key=KEY, with_status=True)[1]
+    assert status[0] & kx.Status.COARSE
+
+
 @pytest.mark.long
 def test_exact_readings_of_constants_solve_their_equations():
     columns = np.array([[1.0, 1, 0], [2, 2, 0], [1, 0, 1], [0, 0, 2], [1, 1, 1], [1, 1, 1]])
@@ -249,10 +288,14 @@ def test_a_filter_that_would_be_unstable_from_a_known_start():
 
 
 @pytest.mark.long_except("Normal")
-@pytest.mark.parametrize("noise", [kx.Normal(std=123.0), kx.StudentT(9.0, 0.0, 108.0)], ids=["Normal", "Student"])
-def test_diagnose_leaves_out_the_rows_that_had_no_prediction(noise):
+@pytest.mark.parametrize(
+    "noise, update",
+    [(kx.Normal(std=123.0), "moments"), (kx.StudentT(9.0, 0.0, 108.0), "density")],
+    ids=["Normal", "Student"],
+)
+def test_diagnose_leaves_out_the_rows_that_had_no_prediction(noise, update):
     model = kx.Model(**vars(kx.systems.local_level(initial=kx.Diffuse())) | {"measurement_noise": noise})
-    found = kx.diagnose(kx.EKF(), model, np.append(np.nan, 1e4 + NILE))
+    found = kx.diagnose(kx.EKF(update=update), model, np.append(np.nan, 1e4 + NILE))
     assert np.isnan(found.residuals).nonzero()[0].tolist() == [0, 1] and found.findings == []
 
 

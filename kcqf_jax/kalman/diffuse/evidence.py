@@ -108,12 +108,16 @@ def with_equations(evidence: Evidence, equations: Equations, tolerance: float) -
             pivot, ratio = jnp.where(fixes, slope, 0), safe_divide(old.stds, std)  # a slope may have all but died away
             gain = safe_divide(1.0, pivot) + (slope * ratio) * ratio
             # A weak equation adds a correction, so that rounding does not pile up. A strong one would cancel that way.
-            row = jnp.where(
-                cosine > 0.5, old.combinations + gain * left.slopes, cosine**2 * old.combinations + gain * slopes
+            row, mean = (
+                jnp.where(cosine > 0.5, before + gain * unexplained, cosine**2 * before + gain * whole)
+                for before, unexplained, whole in (
+                    (old.combinations, left.slopes, slopes),
+                    (old.means, left.residuals, rest.residuals),
+                )
             )
             new = Evidence(
                 jnp.where(places > place, row, places == place),
-                cosine**2 * old.means + gain * rest.residuals,
+                mean,
                 jnp.where(fixes, rest.stds * jnp.abs(gain), cosine * old.stds),
                 old.free & ~fixes,
             )

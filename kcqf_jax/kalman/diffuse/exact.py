@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool
 
 from ..._support.derivatives import detached
 from ..._support.numerics import LOG_2PI, diagonal, epsilon, gram, joined, matmul, safe_divide
@@ -13,7 +14,7 @@ from ...readings.gaussian import Joint, gaussian_innovation
 from ...record import Faults, Innovation, Record
 from ..recursion import KalmanFilter
 from .carry import Carry, depends_on_free, least_slope, not_compared
-from .evidence import Equations, Evidence, Left, Slopes, product_without_rounding, with_equations
+from .evidence import Equations, Evidence, Left, Slopes, Solution, product_without_rounding, with_equations
 
 _MOST_GROWTH = 32.0
 _FAR = 8.0  # standard deviations from the centre
@@ -76,6 +77,12 @@ def _faults_and_innovation(
     return faults, not_compared(innovation, (left.pivots != 0).any())
 
 
+def _is_surely_off_centre(solution: Solution) -> Bool[Array, " unknowns"]:
+    """Each unknown is judged alone. One that is read faintly has a wild mean, though a sum of it is well known."""
+    mean, root, free = detached((solution.mean, solution.root(), solution.free))
+    return (jnp.abs(mean) > _FAR * jnp.linalg.norm(root, axis=1)) & (free == 0).all(1)
+
+
 def exact_step(
     kalman: KalmanFilter, places: np.ndarray, carry: Carry, y: ReadingVector, row: Row, u: Inputs
 ) -> tuple[Carry, Estimate]:
@@ -110,14 +117,13 @@ def exact_step(
     # A filter that is sure of its start can be unstable. If its slopes grow, what is fixed therefore joins its root.
     joins = jnp.abs(diagonal(slopes[places])).max() > _MOST_GROWTH
     root = triangular(joined([result.remainder, jnp.where(joins, spread, 0)], 1), scales=joint.scales(size))
-    # Small residuals keep their digits. But weak evidence has wild means, to which the centre must not move.
-    steps = jnp.where(joins | (jnp.abs(evidence.means) > _FAR * evidence.stds), evidence.means, 0)
-    shift = matmul(solution.directions, steps)
+    shift = jnp.where(joins | _is_surely_off_centre(solution), solution.mean, 0)  # small residuals keep their digits
+    means, stds = jnp.where(joins, 0, jnp.stack([evidence.means - matmul(evidence.combinations, shift), evidence.stds]))
     after = Carry(
         Gaussian(mean + matmul(slopes, shift), widened(root, width)),
         jnp.where(joins, product_without_rounding(slopes, solution.free, tolerance), slopes),
         jnp.where(joins, 0, changes),
-        evidence._replace(means=evidence.means - steps, stds=jnp.where(joins, 0, evidence.stds)),
+        evidence._replace(means=means, stds=stds),
         carry.centre + shift,
         carry.prior + jnp.where(joins, widening_for_smoother() * detached(root_of_unknowns), 0),
         log_volume,

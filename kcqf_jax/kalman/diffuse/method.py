@@ -7,11 +7,13 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._support.derivatives import detached, recomputed
 from ..._support.draws import Draws
-from ..._support.numerics import joined, matmul
+from ..._support.numerics import diagonal, epsilon, joined, matmul, safe_sqrt
 from ..._support.roots import triangular
 from ..._support.trees import row_numbers, take, updated
 from ..._support.types import Inputs, MaybeKey, ReadingVector, Row, Series, Square, StateVector, WholeRuns
@@ -33,6 +35,8 @@ from .widening import Widened, least_slope_to_widen, mean_and_std, with_bends_of
 
 Unknown = Bool[Array, "steps n"]
 
+_FLOATS_OF_ROUNDING = 8
+
 
 def _starting_at(system: System, initial: object) -> System:
     return updated(system, model=updated(system.model, initial=initial))
@@ -49,12 +53,24 @@ class _FirstPass(NamedTuple):
     widened: Widened | None  # for each row, unless the filter is exact
     system: System  # with that start
     free: Float[Array, "n unknowns"]  # the directions of the first state that no reading fixed
+    places: np.ndarray  # of the unknowns in the state
 
     def with_terms(self, found: Estimate) -> Estimate:
         """What the plain method found from that start, with the diffuse likelihood and checks."""
         if self.widened is not None:
             return jax.vmap(Widened.added_to)(self.widened._replace(unknown=self.widened.unknown & False), found)
         return changed(self.filtered, mean=found.mean, cov=found.cov, status=self.filtered.status | found.status)
+
+    def lost_to_rounding(self, smoothed: Estimate, inputs: Inputs) -> Faults:
+        """An unknown that is first read faintly has a vast error. Smoothing removes that, but not its rounding."""
+        before, after, system = detached((self.filtered, smoothed, self.system))
+        errors = jnp.maximum(
+            jnp.abs(after.mean - before.mean), safe_sqrt(jnp.nan_to_num(diagonal(before.cov), posinf=0))
+        )
+        rounding = _FLOATS_OF_ROUNDING * epsilon() * lax.cummax(errors, reverse=True)
+        is_lost = ((errors > 0) & (rounding**2 > diagonal(after.cov)))[:, self.places].any(1)
+        # Where a reading has no noise, a variance may rightly be about 0.
+        return Faults(coarse=is_lost & (system.example_law(take(inputs, 0)).channel_variances() != 0).all())
 
     def never_fixed(self, means: Float[Array, "steps n"], inputs: Inputs) -> Unknown:
         """Which components depend on those directions, along a path with these means."""
@@ -112,11 +128,13 @@ class FromDiffuseStart(Wrapper, Smoother, PathSampler, PredictsReadings):
             last, widened = detached((last, widened))
         solution = last.evidence.solved(least_slope() if widened is None else least_slope_to_widen())
         prior: Square = detached(last.prior + widening_for_smoother() * solution.root())
-        places = first.slopes[: system.state_size]
+        slopes = first.slopes[: system.state_size]
         mean, root = known_where_diffuse(system.model.initial).checked_moments()
-        root = triangular(joined([root, matmul(places, prior)], 1))
-        proper = _starting_at(system, normal_from_root(mean + matmul(places, last.centre + solution.mean), root))
-        return _FirstPass(filtered, widened, proper, matmul(places, solution.free))
+        root = triangular(joined([root, matmul(slopes, prior)], 1))
+        proper = _starting_at(system, normal_from_root(mean + matmul(slopes, last.centre + solution.mean), root))
+        return _FirstPass(
+            filtered, widened, proper, matmul(slopes, solution.free), diffuse_places(system.model.initial)
+        )
 
     def filter(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
         if not self.by_paths or self._is_exact(system, take(inputs, 0)):
@@ -127,6 +145,8 @@ class FromDiffuseStart(Wrapper, Smoother, PathSampler, PredictsReadings):
     def smooth(self, system: System, ys: Series, inputs: Inputs, key: MaybeKey) -> Estimate:
         first = self._first_pass(system, ys, inputs)
         smoothed = first.with_terms(self.method.smooth(first.system, ys, inputs, key))
+        if first.widened is not None:
+            smoothed = with_faults(smoothed, first.lost_to_rounding(smoothed, inputs))
         return with_infinite_variances(smoothed, first.never_fixed(smoothed.mean, inputs))
 
     def sample_paths(
@@ -136,7 +156,11 @@ class FromDiffuseStart(Wrapper, Smoother, PathSampler, PredictsReadings):
         first = self._first_pass(system, ys, inputs)
         estimate, paths = self.method.sample_paths(first.system, ys, inputs, key, draws)
         unknown = first.never_fixed(estimate.mean, inputs)
-        estimate = with_faults(first.with_terms(estimate), Faults(not_finite=unknown.any(1)))
+        faults = Faults(not_finite=unknown.any(1))
+        if first.widened is not None:  # the paths are rounded as the smoother's means are
+            smoothed = self.method.smooth(first.system, ys, inputs, key)
+            faults = faults.joined(first.lost_to_rounding(smoothed, inputs))
+        estimate = with_faults(first.with_terms(estimate), faults)
         return estimate, jnp.where(unknown[..., None], jnp.inf, paths)
 
     def readings_ahead(
