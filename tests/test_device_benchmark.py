@@ -46,7 +46,8 @@ def test_the_plain_gradient_is_the_kcqfs():
 
 
 @pytest.mark.parametrize("seconds, code", [(400, 0), (0.1, 2)])
-def test_the_command_writes_its_table_and_keeps_its_time_limit(tmp_path, seconds, code):
+def test_the_command_writes_its_table_and_keeps_its_time_limit(tmp_path, seconds, code, monkeypatch):
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     absent = "import sys, runpy; sys.modules.update(dict.fromkeys(['narwhals', 'pandas', 'tabulate']))"
     program = f"{absent}; runpy.run_module('benchmarks.device', run_name='__main__')"
     options = ["--small", "--only", "parallel", "--seconds", str(seconds), "--out", tmp_path / "table.md"]

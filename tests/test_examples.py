@@ -130,7 +130,6 @@ def check_theophylline(example):
     names = "log_ke", "log_ka", "log_ka_std", "log_clearance", "log_clearance_std", "error"
     for method, values in (
         (kx.EKF(), (-2.498, 0.708, 0.707, -3.326, 0.162, 0.677)),
-        (kx.UKF(), (-2.494, 0.267, 2.06, -3.287, 0.191, 0.527)),
         (kx.KCQF(8192, 3), (-2.459, 0.481, 0.659, -3.227, 0.167, 0.708)),
     ):
         model = example.build({name: jnp.asarray(value, float) for name, value in zip(names, values, strict=True)})

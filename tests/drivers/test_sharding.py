@@ -61,7 +61,8 @@ def test_each_device_holds_only_its_samples_and_only_sums_cross():
 
 
 @pytest.mark.long
-def test_two_processes():
+def test_two_processes(monkeypatch):
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     isolated = ["unshare", "-n", "-u", "sh", "-c"]
     setup = "hostname localhost && ip link set lo up"
     if not shutil.which("unshare") or subprocess.run([*isolated, setup], capture_output=True).returncode:

@@ -121,8 +121,9 @@ NARROW = {"std": 0.01, "steps": (0.006, 0.0002), "errors": 0.012}
 
 
 @pytest.mark.long_except("EKF")
-@pytest.mark.optimised
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.optimised] * method.random) for name, method in METHODS.items()]
+)
 def test_filters_and_smoothers_match_a_multiplicative_filter_whatever_the_signs(name):
     method, bias = METHODS[name], kx.Normal(jnp.zeros(3), std=0.001)
     ys, tolerance = np.asarray(readings(bias=bias, **NARROW).measurements), 0.25 if method.random else 0.06

@@ -135,7 +135,9 @@ def test_with_a_known_state_the_likelihood_is_the_forward_algorithms(name, share
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", linear.METHODS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.optimised] * (name == "cells")) for name in linear.METHODS]
+)
 def test_every_filter_takes_both_on_either_side(name):
     """Each must do about as well as the best linear filter, and give a finite gradient."""
     each = kx.Independent(GLITCHES, 2)
