@@ -35,7 +35,7 @@ from .widening import Widened, least_slope_to_widen, mean_and_std, with_bends_of
 
 Unknown = Bool[Array, "steps n"]
 
-_FLOATS_OF_ROUNDING = 8
+_FLOATS_OF_ROUNDING = 32  # the backward pass gathers about ten, which must be well within a standard deviation
 
 
 def _starting_at(system: System, initial: object) -> System:
