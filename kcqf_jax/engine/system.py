@@ -32,6 +32,7 @@ from .._support.types import (
     States,
     StateVector,
     Tree,
+    Truth,
     Vector,
 )
 from ..continuous import Flow
@@ -210,6 +211,10 @@ class System(eqx.Module):
     def example_law(self, u: Inputs) -> Distribution:
         """The law of some reading, to tell its family."""
         return self.reading_law(jnp.ones(self.prediction_size), jnp.int32(0), u)[0]
+
+    def _every_channel_has_noise(self, u: Inputs) -> Truth:
+        """If one has none, a state's variance may rightly be about 0."""
+        return (self.example_law(u).channel_variances() != 0).all() if self.observation.has_law else jnp.asarray(True)
 
     def for_channels(self, sound: Bool[Array, "predictions samples"]) -> Bool[Array, "#channels samples"]:
         """Which channels have all the predictions that they need."""

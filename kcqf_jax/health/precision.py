@@ -67,7 +67,7 @@ def _pooled(system: System, estimate: Estimate) -> Estimate:
 
 def coarse_state(system: System, estimate: Estimate, u: Inputs) -> Bool[Array, "..."]:
     """Steps where a component lies so far from 0 that its spread is lost. One that is known exactly is fine."""
-    noisy = (system.example_law(u).channel_variances() != 0).all() if system.observation.has_law else jnp.asarray(True)
+    noisy = system._every_channel_has_noise(u)
     own_variance = system.space_of_states.pooled(_own_variance(system, u))
     return _spread_is_lost(_pooled(system, estimate), own_variance, noisy, system.state_layout.whole)
 

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool
 from ..._support.derivatives import detached
 from ..._support.numerics import LOG_2PI, diagonal, epsilon, gram, joined, matmul, safe_divide
 from ..._support.roots import triangular, widened
-from ..._support.types import Inputs, ReadingVector, Row, Scalar
+from ..._support.types import Inputs, ReadingVector, Row, Scalar, Square
 from ...estimate import Estimate, with_infinite_variances
 from ...kernels.conditioning import Conditioned, Gaussian, condition, condition_on_many
 from ...readings.gaussian import Joint, gaussian_innovation
@@ -77,9 +77,9 @@ def _faults_and_innovation(
     return faults, not_compared(innovation, (left.pivots != 0).any())
 
 
-def _is_surely_off_centre(solution: Solution) -> Bool[Array, " unknowns"]:
+def _is_surely_off_centre(solution: Solution, root: Square) -> Bool[Array, " unknowns"]:
     """Each unknown is judged alone. One that is read faintly has a wild mean, though a sum of it is well known."""
-    mean, root, free = detached((solution.mean, solution.root(), solution.free))
+    mean, root, free = detached((solution.mean, root, solution.free))
     return (jnp.abs(mean) > _FAR * jnp.linalg.norm(root, axis=1)) & (free == 0).all(1)
 
 
@@ -117,13 +117,14 @@ def exact_step(
     # A filter that is sure of its start can be unstable. If its slopes grow, what is fixed therefore joins its root.
     joins = jnp.abs(diagonal(slopes[places])).max() > _MOST_GROWTH
     root = triangular(joined([result.remainder, jnp.where(joins, spread, 0)], 1), scales=joint.scales(size))
-    shift = jnp.where(joins | _is_surely_off_centre(solution), solution.mean, 0)  # small residuals keep their digits
-    means, stds = jnp.where(joins, 0, jnp.stack([evidence.means - matmul(evidence.combinations, shift), evidence.stds]))
+    # The centre follows the unknowns, since small residuals keep their digits.
+    shift = jnp.where(joins | _is_surely_off_centre(solution, root_of_unknowns), solution.mean, 0)
+    means = jnp.where(joins, 0, evidence.means - matmul(evidence.combinations, shift))
     after = Carry(
         Gaussian(mean + matmul(slopes, shift), widened(root, width)),
         jnp.where(joins, product_without_rounding(slopes, solution.free, tolerance), slopes),
         jnp.where(joins, 0, changes),
-        evidence._replace(means=means, stds=stds),
+        evidence._replace(means=means, stds=jnp.where(joins, 0, evidence.stds)),
         carry.centre + shift,
         carry.prior + jnp.where(joins, widening_for_smoother() * detached(root_of_unknowns), 0),
         log_volume,

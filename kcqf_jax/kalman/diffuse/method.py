@@ -69,8 +69,7 @@ class _FirstPass(NamedTuple):
         )
         rounding = _FLOATS_OF_ROUNDING * epsilon() * lax.cummax(errors, reverse=True)
         is_lost = ((errors > 0) & (rounding**2 > diagonal(after.cov)))[:, self.places].any(1)
-        # Where a reading has no noise, a variance may rightly be about 0.
-        return Faults(coarse=is_lost & (system.example_law(take(inputs, 0)).channel_variances() != 0).all())
+        return Faults(coarse=is_lost & system._every_channel_has_noise(take(inputs, 0)))
 
     def never_fixed(self, means: Float[Array, "steps n"], inputs: Inputs) -> Unknown:
         """Which components depend on those directions, along a path with these means."""
